@@ -1,0 +1,51 @@
+import { existsSync } from 'node:fs'
+import { dirname, resolve } from 'node:path'
+import { parseArgs } from 'node:util'
+import { contenders } from './contenders/index.ts'
+import { workloads } from './workloads.ts'
+
+export interface Options {
+  /** An absolute path. */
+  readonly json: string | undefined
+  readonly only: readonly string[]
+  readonly contenders: readonly string[]
+  readonly samples: number | undefined
+}
+
+const USAGE = 'Usage: npm run bench -- [--json FILE] [--only WORKLOADS] [--contenders NAMES] [--samples N]'
+
+/** Reads the command line. On a mistake, prints it with the usage and exits. */
+export function readOptions(): Options {
+  try {
+    const text = { type: 'string' } as const
+    const { values } = parseArgs({ options: { json: text, only: text, contenders: text, samples: text } })
+    return {
+      json: values.json === undefined ? undefined : outputPath(values.json),
+      only: choose('workload', values.only, [...Object.keys(workloads), 'heap']),
+      contenders: choose('contender', values.contenders, Object.keys(contenders)),
+      samples: values.samples === undefined ? undefined : sampleCount(values.samples),
+    }
+  } catch (error) {
+    console.error(`${(error as Error).message}\n${USAGE}`)
+    process.exit(2)
+  }
+}
+
+function outputPath(file: string): string {
+  // npm runs scripts in the package's root, and names the caller's folder in INIT_CWD.
+  const path = resolve(process.env.INIT_CWD ?? '.', file)
+  if (!existsSync(dirname(path))) throw new Error(`The folder ${dirname(path)} does not exist.`)
+  return path
+}
+
+function choose(kind: string, list: string | undefined, known: readonly string[]): readonly string[] {
+  const names = list?.split(',') ?? known
+  const unknown = names.find((name) => !known.includes(name))
+  if (unknown !== undefined) throw new Error(`Unknown ${kind} "${unknown}". Choose from ${known.join(',')}.`)
+  return known.filter((name) => names.includes(name))
+}
+
+function sampleCount(text: string): number {
+  if (!/^[1-9]\d*$/.test(text)) throw new Error('--samples takes a positive integer.')
+  return Number(text)
+}
