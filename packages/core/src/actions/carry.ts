@@ -1,0 +1,106 @@
+import { VarveError } from '../errors.js'
+import { type Column, namesOf } from '../schema/model.js'
+import { candidatesOf, isStoredMember, relatedTo, wasEverLoaded } from '../state/members.js'
+import { isPairEdited, pairFrom } from '../state/pairs.js'
+import { describeObject, detailsOf, refOf } from '../state/refs.js'
+import { objectAt, type State } from '../state/state.js'
+import { type Cell, isInSession, parentIn, type Tracked } from '../state/tracked.js'
+import { wasDeleted } from '../state/faults.js'
+import type { Stored } from '../values/stored.js'
+import type { Carried, CarriedPair, Commands } from './action.js'
+
+/** Packs a detached or transient object for another session, with all that `add` would take along. */
+export function pack(state: State, root: Tracked): Commands['adopt'] {
+  if (root.wasDeleted) throw wasDeleted(root)
+  if (isInSession(root)) {
+    const message = `${describeObject(root)} is still in its session, and an object can be in only one. Expunge it or close that session first, or use merge.`
+    throw new VarveError('identity-conflict', message, detailsOf(root))
+  }
+  const taken = new Map([[root.slot, root]])
+  for (const object of taken.values()) {
+    for (const other of savedWith(state, object))
+      if (!isInSession(other) && !other.wasDeleted) taken.set(other.slot, other)
+  }
+  const objects = [...taken.values()]
+  return {
+    objects: objects.map((object) => packObject(state, object, taken)),
+    pairs: objects.flatMap((object) => packPairs(state, object, taken)),
+  }
+}
+
+/** What follows an object along save-update: its relations, and the stored ones that were unlinked while it was away. */
+export function savedWith(state: State, object: Tracked): Tracked[] {
+  const found: Tracked[] = []
+  for (const relation of object.entity.relations) {
+    if (!relation.cascade.saveUpdate) continue
+    for (const other of relatedTo(state, object, relation)) found.push(other)
+    if (object.stored === undefined) continue
+    const { side } = relation
+    const former =
+      relation.kind === 'belongsTo' ? [parentIn(object.stored, side.foreignKey!)] : candidatesOf(object, side)
+    for (const slot of former) {
+      const other = slot === undefined ? undefined : objectAt(state, slot)
+      if (
+        other?.state === 'detached' &&
+        (relation.kind === 'belongsTo' || isStoredMember(state, object.slot, side, other))
+      )
+        found.push(other)
+    }
+  }
+  return found
+}
+
+function byAttribute(columns: readonly Column[], cells: readonly Cell[]): Carried['values'] {
+  return Object.fromEntries(
+    columns
+      .filter(({ index }) => cells[index] !== undefined)
+      .map(({ name, index }) => [name, cells[index] as Stored]),
+  )
+}
+
+function packObject(state: State, object: Tracked, taken: ReadonlyMap<number, Tracked>): Carried {
+  const { entity, values, stored, forced } = object
+  const parents: Record<string, string | null> = {}
+  for (const foreignKey of entity.foreignKeys) {
+    const slot = parentIn(values, foreignKey)
+    if (values[foreignKey.cell] === null) parents[foreignKey.side.id] = null
+    else if (slot !== undefined && taken.has(slot)) parents[foreignKey.side.id] = refOf(objectAt(state, slot))
+  }
+  const isWhole = (side: (typeof entity.sides)[number]): boolean =>
+    wasEverLoaded(object, side) &&
+    side.relation !== undefined &&
+    relatedTo(state, object, side.relation).every(({ slot }) => taken.has(slot))
+  return {
+    ref: refOf(object),
+    values: byAttribute(entity.columns, values),
+    ...(stored && { stored: byAttribute(entity.columns, stored) as Record<string, Stored> }),
+    ...(forced && { forced: namesOf(forced) }),
+    parents,
+    loaded: entity.sides.filter(isWhole).map((side) => side.id),
+  }
+}
+
+function packPairs(state: State, object: Tracked, taken: ReadonlyMap<number, Tracked>): CarriedPair[] {
+  return object.entity.sides.flatMap((side) => {
+    const { end } = side
+    if (end === undefined) return []
+    return candidatesOf(object, side).flatMap((slot) => {
+      const pair = pairFrom(state, end, object.slot, slot)
+      if (pair?.editedFrom !== end.position) return []
+      const other = objectAt(state, slot)
+      if (taken.has(slot))
+        return [
+          {
+            ref: refOf(object),
+            side: side.id,
+            other: refOf(other),
+            present: pair.present,
+            stored: pair.stored ?? null,
+          },
+        ]
+      if (!isPairEdited(pair) || other.wasDeleted) return []
+      const message = `${describeObject(object)} has an unflushed link to ${describeObject(other)}, which would stay behind. Expunge that one too.`
+      throw new VarveError('unflushed-edits', message, detailsOf(object, side.relation?.name))
+    })
+  })
+}

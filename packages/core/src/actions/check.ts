@@ -1,0 +1,367 @@
+// An action may have been written by hand or read from a file. This checks it and returns a copy of our own.
+import { kindOf, quoteName, suggest, VarveError } from '../errors.js'
+import {
+  type Column,
+  columnNamed,
+  type Entity,
+  entityNamed,
+  fieldNamed,
+  type Model,
+  relationNamed,
+  sideNamed,
+} from '../schema/model.js'
+import type { Loaded, Need, RowBatch } from '../state/loaded.js'
+import { entityOfRef, isRef } from '../state/refs.js'
+import { type Atomic, parseAtomic } from '../values/atomic.js'
+import { type Json, jsonText } from '../values/json.js'
+import { deepFreeze, isPlainObject, type KeyValues, Mismatch, type Stored } from '../values/stored.js'
+import {
+  type ActionName,
+  type Carried,
+  type Draft,
+  type Graph,
+  isOutcome,
+  type KnownAction,
+  type Payloads,
+  type Target,
+  type Values,
+} from './action.js'
+
+type Fields = Record<string, unknown>
+
+function expect(condition: boolean, what: string, value: unknown): void {
+  if (!condition) throw new Mismatch(`expected ${what}, got ${kindOf(value)}`)
+}
+
+function fields(value: unknown): Fields {
+  expect(isPlainObject(value), 'an object', value)
+  return value as Fields
+}
+
+function list<T>(value: unknown, each: (item: unknown, index: number) => T): T[] {
+  expect(Array.isArray(value), 'an array', value)
+  return Array.from(value as unknown[], each)
+}
+
+function refText(value: unknown): string {
+  expect(isRef(value), 'a ref', value)
+  return value as string
+}
+
+function flag(value: unknown): boolean {
+  expect(typeof value === 'boolean', 'a boolean', value)
+  return value as boolean
+}
+
+/** Spreads to nothing when the value is absent, as it would be after JSON. */
+function optional<Name extends string, T>(
+  name: Name,
+  value: unknown,
+  read: (value: unknown) => T,
+): { [K in Name]?: T } {
+  return (value === undefined ? {} : { [name]: read(value) }) as { [K in Name]?: T }
+}
+
+export function reviveCell(column: Column, value: unknown): Stored {
+  return value === null ? null : column.codec.revive(value)
+}
+
+function checkValues(entity: Entity, given: unknown): Values {
+  const values: Record<string, Stored | Atomic> = {}
+  for (const name in fields(given)) {
+    const column = columnNamed(entity, name)
+    const value = (given as Fields)[name]
+    values[name] =
+      (value === null ? undefined : parseAtomic(column, value, column.codec.revive)) ??
+      reviveCell(column, value)
+  }
+  return values
+}
+
+function checkGraph(model: Model, { origin, objects, roots }: Fields): Graph {
+  expect(Array.isArray(objects), 'a list of objects', objects)
+  const given = objects as unknown[]
+  const index = (value: unknown): number => {
+    expect(Number.isInteger(value) && given[value as number] !== undefined, 'the index of an object', value)
+    return value as number
+  }
+  const drafts = list(given, (item): Draft => {
+    const { entity: name, values, defaults, links, mustExist, mustBelong } = fields(item)
+    const entity = entityNamed(model, name)
+    const draft: Draft = { entity: entity.name, values: checkValues(entity, values) }
+    if (defaults !== undefined) draft.defaults = checkValues(entity, defaults)
+    if (mustExist === true) draft.mustExist = true
+    if (mustBelong === true) draft.mustBelong = true
+    if (links === undefined) return draft
+    draft.links = {}
+    for (const [attribute, targets] of Object.entries(fields(links))) {
+      const relation = relationNamed(entity, attribute)
+      const target = (value: unknown): Target => {
+        const named = isRef(value) ? entityOfRef(model, value).name : fields(given[index(value)])['entity']
+        expect(
+          named === relation.target.name,
+          `a ${relation.target.name} for ${entity.name}.${attribute}`,
+          value,
+        )
+        return value as Target
+      }
+      draft.links[attribute] = relation.toMany
+        ? list(targets, target)
+        : targets === null
+          ? null
+          : target(targets)
+    }
+    return draft
+  })
+  expect(roots !== undefined || drafts.length > 0, 'at least one object', objects)
+  return {
+    ...optional('origin', origin, refText),
+    objects: drafts,
+    ...optional('roots', roots, (value) => list(value, index)),
+  }
+}
+
+/** A ref that names the first object must be of its entity. */
+function checkRootRef(model: Model, ref: unknown, graph: Graph): string {
+  expect(
+    graph.objects.length === 0 || entityOfRef(model, refText(ref)).name === graph.objects[0]!.entity,
+    `a ref of ${graph.objects[0]?.entity}`,
+    ref,
+  )
+  return ref as string
+}
+
+function checkNewGraph(model: Model, payload: Fields): Graph {
+  const graph = checkGraph(model, payload)
+  checkRootRef(model, graph.origin, graph)
+  return graph
+}
+
+function checkRelation(model: Model, { ref, relation, target }: Fields): Payloads['unlink'] {
+  const found = relationNamed(entityOfRef(model, refText(ref)), relation)
+  const targetEntity = target === undefined ? found.target : entityOfRef(model, refText(target))
+  if (targetEntity !== found.target || (target === undefined && found.toMany)) {
+    const message = `${found.entity.name}.${found.name} takes a ${found.target.name}, got ${target === undefined ? 'none' : `a ${targetEntity.name}`}.`
+    throw new VarveError('invalid-value', message, { entity: found.entity.name, attribute: found.name })
+  }
+  return { ref: ref as string, relation: found.name, ...optional('target', target, refText) }
+}
+
+export function checkKey(columns: readonly Column[], value: unknown): KeyValues {
+  expect(Array.isArray(value) && value.length === columns.length, `a key of ${columns.length} values`, value)
+  return columns.map((column, at) => column.codec.revive((value as unknown[])[at]))
+}
+
+function checkNeed(model: Model, given: unknown): Need {
+  const { kind, entity: name, by, side, keys, deep } = fields(given)
+  const entity = entityNamed(model, name)
+  if (kind === 'rows') {
+    const columns = list(by, (attribute) => columnNamed(entity, attribute))
+    return {
+      kind,
+      entity: entity.name,
+      by: columns.map((column) => column.name),
+      keys: list(keys, (key) => checkKey(columns, key)),
+    }
+  }
+  expect(kind === 'members', 'a kind of need', kind)
+  return {
+    kind: 'members',
+    entity: entity.name,
+    side: sideNamed(entity, side).id,
+    keys: list(keys, (key) => checkKey(entity.key, key)),
+    ...optional('deep', deep, flag),
+  }
+}
+
+function checkBatch(model: Model, given: unknown): RowBatch {
+  const { entity: name, attributes, rows, through } = fields(given)
+  const entity = entityNamed(model, name)
+  const columns = list(attributes, (attribute) => columnNamed(entity, attribute))
+  expect(
+    entity.key.every((column) => columns.includes(column)),
+    'rows with their primary key',
+    attributes,
+  )
+  const checkedRows = list(rows, (row) => {
+    expect(Array.isArray(row) && row.length === columns.length, `a row of ${columns.length} values`, row)
+    return columns.map((column, at) =>
+      column.isKey ? column.codec.revive((row as unknown[])[at]) : reviveCell(column, (row as unknown[])[at]),
+    )
+  })
+  return {
+    entity: entity.name,
+    attributes: columns.map((column) => column.name),
+    rows: checkedRows,
+    ...optional('through', through, (value) => {
+      const { entity: ownerName, side: id, owners } = fields(value)
+      const side = sideNamed(entityNamed(model, ownerName), id)
+      const keys = list(owners, (key) => checkKey(side.owner.key, key))
+      expect(
+        side.end !== undefined && side.member === entity && keys.length === checkedRows.length,
+        'an owner for each row',
+        owners,
+      )
+      return { entity: side.owner.name, side: side.id, owners: keys }
+    }),
+  }
+}
+
+function checkCarried(model: Model, given: unknown): Carried {
+  const { ref, values, stored, forced, parents, loaded } = fields(given)
+  const entity = entityOfRef(model, refText(ref))
+  return {
+    ref: ref as string,
+    values: checkValues(entity, values),
+    ...optional('stored', stored, (value) =>
+      Object.fromEntries(
+        Object.entries(fields(value)).map(([name, cell]) => [
+          name,
+          reviveCell(columnNamed(entity, name), cell),
+        ]),
+      ),
+    ),
+    ...optional('forced', forced, (value) => list(value, (name) => columnNamed(entity, name).name)),
+    parents: Object.fromEntries(
+      Object.entries(fields(parents)).map(([id, parent]) => {
+        const fits = entity.foreignKeys.some(
+          (key) =>
+            key.side.id === id && (parent === null || entityOfRef(model, refText(parent)) === key.parent),
+        )
+        expect(fits, `a parent of ${entity.name}`, parent)
+        return [id, parent as string | null]
+      }),
+    ),
+    loaded: list(loaded, (id) => sideNamed(entity, id).id),
+  }
+}
+
+export function copyJson(value: unknown): Json {
+  return deepFreeze(JSON.parse(jsonText(value)) as Json)
+}
+
+const oneRef = (_: Model, { ref }: Fields): { ref: string } => ({ ref: refText(ref) })
+
+const CHECKS: {
+  [Name in ActionName]: Payloads[Name] extends undefined
+    ? undefined
+    : (model: Model, payload: Fields) => Payloads[Name]
+} = {
+  create: checkNewGraph,
+  add: (model, payload) =>
+    payload['refs'] === undefined ? checkNewGraph(model, payload) : { refs: list(payload['refs'], refText) },
+  adopt: (model, { objects, pairs }) => ({
+    objects: list(objects, (object) => checkCarried(model, object)),
+    pairs: list(pairs, (pair) => {
+      const { ref, side: id, other, present, stored } = fields(pair)
+      const side = sideNamed(entityOfRef(model, refText(ref)), id)
+      expect(
+        side.end !== undefined && side.member === entityOfRef(model, refText(other)),
+        'a many-to-many link',
+        pair,
+      )
+      return {
+        ref: ref as string,
+        side: side.id,
+        other: other as string,
+        present: flag(present),
+        stored: stored === null ? null : flag(stored),
+      }
+    }),
+  }),
+  update(model, payload) {
+    const graph = checkGraph(model, payload)
+    expect(graph.objects.length === 1 || graph.origin !== undefined, 'an origin', graph.origin)
+    return { ref: checkRootRef(model, payload['ref'], graph), ...graph }
+  },
+  link: (model, payload) => ({ ...checkRelation(model, payload), target: refText(payload['target']) }),
+  unlink: checkRelation,
+  delete: (_, { refs }) => ({ refs: list(refs, refText) }),
+  merge(model, payload) {
+    const graph = checkNewGraph(model, payload)
+    return {
+      ...optional('ref', payload['ref'], (ref) => checkRootRef(model, ref, graph)),
+      ...graph,
+      ...optional('by', payload['by'], (by) =>
+        Object.fromEntries(Object.entries(fields(by)).map(([name, names]) => [name, list(names, String)])),
+      ),
+      ...(payload['load'] === false && { load: false }),
+    }
+  },
+  expunge: oneRef,
+  expungeAll: undefined,
+  expire: (model, { ref, attributes }) => ({
+    ref: refText(ref),
+    ...optional('attributes', attributes, (names) =>
+      list(names, (name) => fieldNamed(entityOfRef(model, ref as string), name).name),
+    ),
+  }),
+  expireAll: undefined,
+  makeTransient: oneRef,
+  makeTransientToDetached: oneRef,
+  prune: (_, { keep }) => ({ keep: list(keep, refText) }),
+  configure: (_, { info, autoflush }) => ({
+    ...optional('info', info, copyJson),
+    ...optional('autoflush', autoflush, flag),
+  }),
+  batch: (model, { actions }) => ({ actions: flattenBatch(model, actions) }),
+  undo: undefined,
+  redo: undefined,
+  began: undefined,
+  loaded: (model, { needs, batches, overwrite }): Loaded => ({
+    needs: list(needs, (need) => checkNeed(model, need)),
+    batches: list(batches, (batch) => checkBatch(model, batch)),
+    ...optional('overwrite', overwrite, flag),
+  }),
+  // The values are checked against the plan, which says what they are.
+  flushed: (_, { results }) => ({
+    results: list(results, (rows) => list(rows, (row) => list(row, (value) => value as Stored))),
+  }),
+  savepointCreated: undefined,
+  savepointReleased: undefined,
+  savepointRolledBack: undefined,
+  committed: undefined,
+  rolledBack: undefined,
+  closed: undefined,
+}
+
+const MOST_BATCH_LEVELS = 32
+
+function flattenBatch(model: Model, actions: unknown, into: KnownAction[] = [], depth = 0): KnownAction[] {
+  expect(Array.isArray(actions), 'a list of actions', actions)
+  if (depth > MOST_BATCH_LEVELS)
+    throw new Mismatch('the batch contains itself or is nested too deep', 'limit-exceeded')
+  for (const given of actions as unknown[]) {
+    if (into.length >= model.limits.objects)
+      throw new Mismatch(`a batch holds ${model.limits.objects} actions at most`, 'limit-exceeded')
+    if (fields(given)['type'] === 'varve/batch') {
+      flattenBatch(model, fields((given as Fields)['payload'])['actions'], into, depth + 1)
+      continue
+    }
+    const action = checkAction(model, given)
+    if (isOutcome(action) || action.type === 'varve/undo' || action.type === 'varve/redo')
+      throw new Mismatch(`${action.type} cannot be in a batch`)
+    into.push(action)
+  }
+  return into
+}
+
+export function checkAction(model: Model, action: unknown): KnownAction {
+  if (!isPlainObject(action) || typeof action['type'] !== 'string') {
+    throw new VarveError('invalid-action', `Expected an action from createActions(), got ${kindOf(action)}.`)
+  }
+  const { type, payload } = action
+  const name = type.slice('varve/'.length) as ActionName
+  if (!type.startsWith('varve/') || !Object.hasOwn(CHECKS, name)) {
+    const known = Object.keys(CHECKS).map((each) => `varve/${each}`)
+    throw new VarveError('invalid-action', `There is no action ${quoteName(type)}. ${suggest(type, known)}`)
+  }
+  try {
+    const check = CHECKS[name]
+    return (check === undefined ? { type } : { type, payload: check(model, fields(payload)) }) as KnownAction
+  } catch (error) {
+    if (!(error instanceof Mismatch)) throw error
+    const code = error.code === 'limit-exceeded' ? error.code : 'invalid-action'
+    throw new VarveError(code, `The ${type} action is malformed: ${error.reason}.`)
+  }
+}

@@ -1,0 +1,174 @@
+import { checkOptions, kindOf, VarveError } from '../errors.js'
+import { limitsOver } from '../schema/compile.js'
+import { type Entity, entityNamed, type Model } from '../schema/model.js'
+import type { Schema } from '../schema/schema.js'
+import { entityOfRef, isRef, resolveRef } from '../state/refs.js'
+import type { State } from '../state/state.js'
+import type { ActionOf, KnownAction, MergePayload } from './action.js'
+import { compileAllow } from './allow.js'
+import { pack } from './carry.js'
+import { checkAction } from './check.js'
+import type { Edits, MergeOptions } from './edits.js'
+import { flatten } from './flatten.js'
+import { asRef, ref, refOfHandle, Stamp } from './handles.js'
+import { patchFromRecipe } from './recipe.js'
+
+/** The edits without their types: they check at run time all that the compiler would have. */
+export type Creators = { readonly [Name in keyof Edits<Schema, never>]: (...given: unknown[]) => KnownAction }
+
+type LooseOptions = Omit<MergeOptions<Schema, string>, 'by'> & {
+  readonly by?: Record<string, string | readonly string[]>
+}
+
+function listOf(call: string, given: unknown): readonly unknown[] {
+  if (Array.isArray(given)) return given
+  throw new VarveError('invalid-value', `${call} takes an array, not ${kindOf(given)}.`)
+}
+
+/** `stateOf` opens a session, for `adopt`. */
+export function creatorsFor(model: Model, stateOf: (session: unknown) => State): Creators {
+  const { limits } = model
+  const checked = (action: unknown): KnownAction => checkAction(model, action)
+  const refsOf = (call: string, objects: unknown): string[] => Array.from(listOf(call, objects), refOfHandle)
+  const subjectOf = (subject: unknown): [Entity, string | undefined] => {
+    const named = typeof subject === 'string' && !isRef(subject) ? undefined : refOfHandle(subject)
+    return [named === undefined ? entityNamed(model, subject) : entityOfRef(model, named), named]
+  }
+  const newGraph = (
+    subject: unknown,
+    data: readonly unknown[],
+    isList: boolean,
+  ): ActionOf<'create'>['payload'] => {
+    const [entity, named] = subjectOf(subject)
+    return {
+      origin: named ?? ref(entity.name),
+      ...flatten(model, entity, data, isList, { mode: 'new', limits }),
+    }
+  }
+  const merge = (
+    subject: unknown,
+    data: readonly unknown[],
+    isList: boolean,
+    given: unknown = {},
+  ): KnownAction => {
+    const [entity, named] = subjectOf(subject)
+    const payload = mergePayload(model, entity, data, isList, given)
+    return { type: 'varve/merge', payload: named === undefined ? payload : { ref: named, ...payload } }
+  }
+
+  return {
+    create: (subject, data) => ({ type: 'varve/create', payload: newGraph(subject, [data], false) }),
+    add: (subject, ...data) => ({
+      type: 'varve/add',
+      payload: data.length === 0 ? { refs: [refOfHandle(subject)] } : newGraph(subject, [data[0]], false),
+    }),
+    addAll: (subject, data) => ({
+      type: 'varve/add',
+      payload:
+        typeof subject === 'string'
+          ? newGraph(entityNamed(model, subject).name, listOf('addAll', data), true)
+          : { refs: refsOf('addAll', subject) },
+    }),
+    adopt(object, from) {
+      const source = stateOf(from)
+      return { type: 'varve/adopt', payload: pack(source, resolveRef(source, refOfHandle(object))) }
+    },
+    update(object, change) {
+      const named = refOfHandle(object)
+      const entity = Stamp.sourceOf(object)?.entity.name ?? entityOfRef(model, named).name
+      const target = entityNamed(model, entity)
+      if (typeof change === 'function' && asRef(object) === object) {
+        throw new VarveError(
+          'invalid-action',
+          'A recipe needs values to work on: pass the object as it was read, not its ref.',
+        )
+      }
+      const patch =
+        typeof change === 'function'
+          ? patchFromRecipe(target, object as Record<string, unknown>, change as () => void)
+          : change
+      const { objects } = flatten(model, target, [patch], false, { mode: 'patch', limits })
+      return {
+        type: 'varve/update',
+        payload: objects.length > 1 ? { ref: named, origin: ref(entity), objects } : { ref: named, objects },
+      }
+    },
+    link: (object, relation, target) =>
+      checked({
+        type: 'varve/link',
+        payload: { ref: refOfHandle(object), relation, target: refOfHandle(target) },
+      }),
+    unlink: (object, relation, ...target) =>
+      checked({
+        type: 'varve/unlink',
+        payload: {
+          ref: refOfHandle(object),
+          relation,
+          target: target.length === 0 ? undefined : refOfHandle(target[0]),
+        },
+      }),
+    delete: (object) => ({ type: 'varve/delete', payload: { refs: [refOfHandle(object)] } }),
+    deleteAll: (objects) => ({ type: 'varve/delete', payload: { refs: refsOf('deleteAll', objects) } }),
+    merge: (subject, data, options) => merge(subject, [data], false, options),
+    mergeAll: (entity, data, options) =>
+      merge(entityNamed(model, entity).name, listOf('mergeAll', data), true, options),
+    expunge: (object) => ({ type: 'varve/expunge', payload: { ref: refOfHandle(object) } }),
+    expungeAll: () => ({ type: 'varve/expungeAll' }),
+    expire: (object, attributes) =>
+      checked({ type: 'varve/expire', payload: { ref: refOfHandle(object), attributes } }),
+    expireAll: () => ({ type: 'varve/expireAll' }),
+    makeTransient: (object) => ({ type: 'varve/makeTransient', payload: { ref: refOfHandle(object) } }),
+    makeTransientToDetached: (object) => ({
+      type: 'varve/makeTransientToDetached',
+      payload: { ref: refOfHandle(object) },
+    }),
+    prune: (keep = []) => ({ type: 'varve/prune', payload: { keep: refsOf('prune', keep) } }),
+    configure(settings) {
+      checkOptions('configure()', settings, ['info', 'autoflush'])
+      return checked({ type: 'varve/configure', payload: settings })
+    },
+    batch: (actions) => checked({ type: 'varve/batch', payload: { actions } }),
+    undo: () => ({ type: 'varve/undo' }),
+    redo: () => ({ type: 'varve/redo' }),
+  }
+}
+
+function mergePayload(
+  model: Model,
+  entity: Entity,
+  data: readonly unknown[],
+  isList: boolean,
+  given: unknown,
+): MergePayload {
+  checkOptions('merge()', given, ['allow', 'unlisted', 'missing', 'by', 'load', 'limits'])
+  const options = given as LooseOptions
+  const { unlisted = 'refuse', missing = 'create', load = true } = options
+  if (
+    !['refuse', 'ignore'].includes(unlisted) ||
+    !['create', 'refuse'].includes(missing) ||
+    typeof load !== 'boolean'
+  ) {
+    throw new VarveError(
+      'invalid-option',
+      "In merge(), unlisted is 'refuse' or 'ignore', missing is 'create' or 'refuse', and load is a boolean.",
+    )
+  }
+  if (!load && ('allow' in options || options.by !== undefined)) {
+    throw new VarveError(
+      'invalid-option',
+      'load: false trusts its data and matches by primary key, so it takes neither allow nor by.',
+    )
+  }
+  const graph = flatten(model, entity, data, isList, {
+    mode: load ? 'merge' : 'clean',
+    limits: limitsOver(model.limits, options.limits),
+    // An allow list that is undefined by mistake must not open everything.
+    permit: 'allow' in options ? compileAllow(entity, options.allow) : undefined,
+    ignoreUnlisted: unlisted === 'ignore',
+    refuseMissing: missing === 'refuse',
+  })
+  const by =
+    options.by &&
+    Object.fromEntries(Object.entries(options.by).map(([name, attributes]) => [name, [attributes].flat()]))
+  return { origin: ref(entity.name), ...graph, ...(by && { by }), ...(!load && { load }) }
+}

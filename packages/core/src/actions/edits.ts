@@ -1,0 +1,153 @@
+import type { Limits } from '../schema/definition.js'
+import type {
+  Allow,
+  AttributeName,
+  ColumnName,
+  Editable,
+  EntityName,
+  Handle,
+  MergeData,
+  NewData,
+  Patch,
+  Ref,
+  RelationName,
+  Subject,
+  TargetName,
+} from '../schema/infer.js'
+import type { Schema } from '../schema/schema.js'
+import type { Json } from '../values/json.js'
+import type { Action } from './action.js'
+
+/** Options of `merge` and `mergeAll`. */
+export interface MergeOptions<S extends Schema, E> {
+  /** For data from outside: the attributes that may be written. Keys and versions are always read. */
+  readonly allow?: Allow<S, E>
+  /** What becomes of an attribute that `allow` does not list. The default is `refuse`. */
+  readonly unlisted?: 'refuse' | 'ignore'
+  /** What becomes of a key that no row has. The default is `create`. */
+  readonly missing?: 'create' | 'refuse'
+  /** For some entities, the attributes of a unique constraint to match by: `{ Author: 'email' }`. */
+  readonly by?: { readonly [Name in EntityName<S>]?: ColumnName<S, Name> | readonly ColumnName<S, Name>[] }
+  /** With `false`, take the data as what the database holds: no query, and nothing to flush. */
+  readonly load?: boolean
+  /** Limits for this call, in place of the schema's. */
+  readonly limits?: Limits
+}
+
+type Fixed<T> = [T][T extends unknown ? 0 : never]
+
+/**
+ * The vocabulary of edits. A session has each as a method that returns the next session;
+ * {@link createActions} has each as a function that returns an action.
+ */
+export interface Edits<S extends Schema, Result> {
+  /** Makes a transient object: one that is not in the session yet. */
+  create<E extends EntityName<S>>(ref: Ref<E>, data: NewData<S, Fixed<E>>): Result
+
+  /** Makes a pending object, named by a ref or by none, along with the new objects nested in `data`. */
+  add<E extends EntityName<S>>(subject: Subject<E>, data: NewData<S, Fixed<E>>): Result
+  /** Takes a transient or detached object into the session, along `save-update`. Drops a mark for deletion. */
+  add(object: Handle<EntityName<S>>): Result
+
+  /** Makes many pending objects in one step. */
+  addAll<E extends EntityName<S>>(entity: E, data: readonly NewData<S, Fixed<E>>[]): Result
+  /** Takes many transient or detached objects into the session. */
+  addAll(objects: readonly Handle<EntityName<S>>[]): Result
+
+  /** Takes a detached or transient object of another session into this one, with its edits and its ref. */
+  adopt(object: Handle<EntityName<S>>, from: { readonly schema: S }): Result
+
+  /**
+   * Changes an object by a patch, or by an Immer recipe over its columns.
+   * To make an action of a recipe, pass the object as it was read, since a ref has no values.
+   */
+  update<E extends EntityName<S>>(
+    object: Handle<E>,
+    change: Patch<S, Fixed<E>> | ((draft: Editable<S, Fixed<E>>) => void),
+  ): Result
+
+  /** Adds a member to a collection, which need not be loaded, or sets a to-one relation. */
+  link<E extends EntityName<S>, R extends RelationName<S, E>>(
+    object: Handle<E>,
+    relation: R,
+    target: Handle<TargetName<S, E, R>>,
+  ): Result
+
+  /** Takes a member out of a collection. A to-one relation needs no `target`. */
+  unlink<E extends EntityName<S>, R extends RelationName<S, E>>(
+    object: Handle<E>,
+    relation: R,
+    target?: Handle<TargetName<S, E, R>>,
+  ): Result
+
+  /** Marks a stored object for deletion. The flush works out the cascade. */
+  delete(object: Handle<EntityName<S>>): Result
+
+  /** Marks many stored objects for deletion. */
+  deleteAll(objects: readonly Handle<EntityName<S>>[]): Result
+
+  /**
+   * Copies outside data onto the object with its key, or onto a new one. A new ref comes to name the result;
+   * a handle on an existing object fixes the target. Data whose type is not known needs `allow`.
+   */
+  merge<E extends EntityName<S>>(
+    subject: Subject<E>,
+    data: unknown,
+    options: MergeOptions<S, Fixed<E>> & { readonly allow: object },
+  ): Result
+  /** Copies trusted data onto the object with its key, or onto a new one. */
+  merge<E extends EntityName<S>>(
+    subject: Subject<E>,
+    data: MergeData<S, Fixed<E>>,
+    options?: MergeOptions<S, Fixed<E>>,
+  ): Result
+
+  /** Merges a list from outside, with one query for each table. */
+  mergeAll<E extends EntityName<S>>(
+    entity: E,
+    data: unknown,
+    options: MergeOptions<S, Fixed<E>> & { readonly allow: object },
+  ): Result
+  /** Merges a list of trusted data, with one query for each table. */
+  mergeAll<E extends EntityName<S>>(
+    entity: E,
+    data: readonly MergeData<S, Fixed<E>>[],
+    options?: MergeOptions<S, Fixed<E>>,
+  ): Result
+
+  /** Takes an object out of the session, along the `expunge` cascade. It stays readable. */
+  expunge(object: Handle<EntityName<S>>): Result
+
+  /** Takes every object out of the session. */
+  expungeAll(): Result
+
+  /** Drops an object's unflushed edits and stops trusting its values: all, along `refresh-expire`, or the named ones. */
+  expire<E extends EntityName<S>>(
+    object: Handle<E>,
+    attributes?: readonly AttributeName<S, Fixed<E>>[],
+  ): Result
+
+  /** Expires every object. */
+  expireAll(): Result
+
+  /** Forgets an object's row and its generated key, so that adding it inserts a new one. */
+  makeTransient(object: Handle<EntityName<S>>): Result
+
+  /** Claims, with no query, that a transient object's row exists. */
+  makeTransientToDetached(object: Handle<EntityName<S>>): Result
+
+  /** Forgets every clean object but those in `keep`, which keeps the heap of a long job flat. */
+  prune(keep?: readonly Handle<EntityName<S>>[]): Result
+
+  /** Changes the settings that may vary during a session's life. */
+  configure(settings: { readonly info?: Json; readonly autoflush?: boolean }): Result
+
+  /** Applies actions in one pass: all of them, or none. They are one step to undo. */
+  batch(actions: readonly Action[]): Result
+
+  /** Takes back the last unflushed edit, if there is one. The session needs an `undoLimit`. */
+  undo(): Result
+
+  /** Makes again the edit that `undo` took back, if there is one. */
+  redo(): Result
+}

@@ -1,0 +1,289 @@
+// Checks a caller's nested data against the schema and copies it into drafts.
+import { type ErrorCode, kindOf, quoteName, suggest } from '../errors.js'
+import type { Limits } from '../schema/definition.js'
+import type { Column, Entity, Model, Relation } from '../schema/model.js'
+import { entityOfRef } from '../state/refs.js'
+import { hasEdits } from '../state/tracked.js'
+import { type Atomic, parseAtomic } from '../values/atomic.js'
+import { Mismatch, type Stored } from '../values/stored.js'
+import type { Draft, Target } from './action.js'
+import type { Permit } from './allow.js'
+import { asRef, Stamp } from './handles.js'
+import { faultAt } from './paths.js'
+
+export interface Reading {
+  /** `patch` is `new` with a first object that exists. `clean` is a merge with `load: false`. */
+  readonly mode: 'new' | 'patch' | 'merge' | 'clean'
+  readonly limits: Required<Limits>
+  readonly permit?: Permit | undefined
+  readonly ignoreUnlisted?: boolean
+  readonly refuseMissing?: boolean
+}
+
+interface Visit {
+  readonly data: unknown
+  readonly entity: Entity
+  readonly depth: number
+  readonly permit: Permit | undefined
+  readonly via: Relation | undefined
+  /** Where its index goes: a list and a position, or a draft's links and a relation. */
+  readonly holder: Target[] | NonNullable<Draft['links']>
+  readonly at: number | string
+}
+
+export function flatten(
+  model: Model,
+  entity: Entity,
+  data: readonly unknown[],
+  isList: boolean,
+  reading: Reading,
+): { objects: Draft[]; roots?: number[] } {
+  const flattener = new Flattener(model, reading, isList)
+  flattener.run(entity, data)
+  return flattener.graph
+}
+
+class Flattener {
+  readonly graph: { objects: Draft[]; roots?: number[] }
+  readonly #open: Visit[] = []
+  readonly #isMerge: boolean
+  /** The objects on the way down, and the depth of each, to see one that contains itself. */
+  readonly #path: unknown[] = []
+  #depths: Map<unknown, number> | undefined
+  #queued = 0
+
+  constructor(
+    private readonly model: Model,
+    private readonly reading: Reading,
+    isList: boolean,
+  ) {
+    this.graph = isList ? { objects: [], roots: [] } : { objects: [] }
+    this.#isMerge = reading.mode === 'merge' || reading.mode === 'clean'
+  }
+
+  run(entity: Entity, data: readonly unknown[]): void {
+    const holder = this.graph.roots ?? []
+    this.#count(data.length, entity)
+    for (let at = 0; at < data.length; at++) {
+      this.#visit({
+        data: data[at],
+        entity,
+        depth: 0,
+        permit: this.reading.permit,
+        via: undefined,
+        holder,
+        at,
+      })
+      while (this.#open.length > 0) this.#visit(this.#open.pop()!)
+    }
+  }
+
+  #refuse(
+    code: ErrorCode,
+    entity: Entity,
+    attribute: string | undefined,
+    problem: string,
+    cause?: unknown,
+  ): never {
+    const index = this.graph.objects.length - 1
+    throw faultAt(index < 0 ? { objects: [] } : this.graph, index, {
+      code,
+      entity,
+      attribute,
+      problem,
+      cause,
+    })
+  }
+
+  #count(more: number, entity: Entity, attribute?: string): void {
+    const most = this.reading.limits.objects
+    this.#queued += more
+    if (this.#queued > most)
+      this.#refuse(
+        'limit-exceeded',
+        entity,
+        attribute,
+        `the data has over ${most} objects. Split it, or raise limits.objects.`,
+      )
+  }
+
+  #visit(visit: Visit): void {
+    const { data, entity, permit } = visit
+    const values: Record<string, Stored | Atomic> = {}
+    const draft: Draft = { entity: entity.name, values }
+    const index = this.graph.objects.push(draft) - 1
+    ;(visit.holder as Record<number | string, Target>)[visit.at] = index
+    this.#checkObject(visit)
+    const firstChild = this.#open.length
+    const given = data as Record<string, unknown>
+    for (const name of Object.keys(given)) {
+      const input = given[name]
+      if (input === undefined) continue
+      const field = entity.fields.get(name)
+      const rule = permit?.fields.get(name)
+      if (
+        permit !== undefined &&
+        rule === undefined &&
+        !(field?.field === 'column' && (field.isKey || field === entity.version))
+      ) {
+        if (this.reading.ignoreUnlisted) continue
+        if (field !== undefined)
+          this.#refuse('not-allowed', entity, name, 'it is not in the allow list of this merge.')
+      }
+      if (field === undefined) {
+        const hint = suggest(name, (permit ?? entity).fields.keys())
+        this.#refuse(
+          'unknown-attribute',
+          entity,
+          quoteName(name).slice(1, -1),
+          `there is no such attribute. ${hint}`,
+        )
+      }
+      if (field.field === 'relation') {
+        this.#readRelation(visit, draft, field, input, rule as Permit | undefined)
+      } else {
+        const value = this.#readColumn(entity, field, input)
+        if (value !== undefined) values[name] = value
+      }
+    }
+    if (this.#isMerge) this.#guard(visit, draft)
+    if (this.reading.mode !== 'clean' && (this.reading.mode !== 'patch' || index > 0))
+      this.#addDefaults(entity, draft)
+    this.#reverseFrom(firstChild)
+  }
+
+  /** The stack gives the children back last first, and they should be numbered in their order. */
+  #reverseFrom(first: number): void {
+    const open = this.#open
+    for (let low = first, high = open.length - 1; low < high; low++, high--) {
+      const visit = open[low]!
+      open[low] = open[high]!
+      open[high] = visit
+    }
+  }
+
+  #checkObject({ data, entity, depth }: Visit): void {
+    if (
+      typeof data !== 'object' ||
+      data === null ||
+      Object.prototype.toString.call(data) !== '[object Object]'
+    ) {
+      const hint = Array.isArray(data) && depth === 0 ? ' For a list, use addAll or mergeAll.' : ''
+      this.#refuse('invalid-value', entity, undefined, `expected an object, got ${kindOf(data)}.${hint}`)
+    }
+    const { limits, mode } = this.reading
+    if (depth > limits.depth) {
+      this.#refuse(
+        'limit-exceeded',
+        entity,
+        undefined,
+        `the data is over ${limits.depth} levels deep. Flatten it, or raise limits.depth.`,
+      )
+    }
+    const seenAt = this.#depths?.get(data)
+    if (seenAt !== undefined && seenAt < depth && this.#path[seenAt] === data) {
+      this.#refuse(
+        'invalid-value',
+        entity,
+        undefined,
+        'the data contains itself. Refer back by key, or by a ref.',
+      )
+    }
+    const source = Stamp.sourceOf(data)
+    if (mode === 'clean' && source !== undefined && hasEdits(source)) {
+      this.#refuse(
+        'unflushed-edits',
+        entity,
+        undefined,
+        'load: false takes only clean data, and this object has unflushed edits. Flush it first.',
+      )
+    }
+    this.#path[depth] = data
+  }
+
+  #readColumn(entity: Entity, column: Column, input: unknown): Stored | Atomic | undefined {
+    const isVersion = column === entity.version
+    if (column.readOnly || isVersion) {
+      if (!this.#isMerge)
+        this.#refuse('not-allowed', entity, column.name, 'it is maintained for you and cannot be set.')
+      // Data that was read carries these columns. Of them only a version or a key says anything.
+      if (!isVersion && !column.isKey && this.reading.mode !== 'clean') return undefined
+    }
+    if (input === null) {
+      if (this.#isMerge && (column.isKey || isVersion)) return undefined
+      if (column.nullable || (column.foreignKeys.length > 0 && !column.isKey)) return null
+      const hint = column.type.kind === 'json' ? ' For the JSON value null, pass jsonNull.' : ''
+      this.#refuse('invalid-value', entity, column.name, `it is not nullable, but got null.${hint}`)
+    }
+    try {
+      return (
+        (this.#isMerge ? undefined : parseAtomic(column, input, column.codec.parse)) ??
+        column.codec.parse(input)
+      )
+    } catch (error) {
+      if (error instanceof Mismatch)
+        this.#refuse(error.code, entity, column.name, `${error.reason}.`, error.cause)
+      throw error
+    }
+  }
+
+  #readRelation(
+    visit: Visit,
+    draft: Draft,
+    relation: Relation,
+    input: unknown,
+    permit: Permit | undefined,
+  ): void {
+    const { entity, name, target } = relation
+    if (this.#isMerge && !relation.cascade.merge) return
+    const links = (draft.links ??= {})
+    if (relation.toMany !== Array.isArray(input)) {
+      this.#refuse(
+        'invalid-value',
+        entity,
+        name,
+        `expected ${relation.toMany ? 'an array' : 'one object or null'}, got ${kindOf(input)}.`,
+      )
+    }
+    if (input === null) return void (links[name] = null)
+    const items = relation.toMany ? (input as unknown[]) : [input]
+    this.#count(items.length, entity, name)
+    ;(this.#depths ??= new Map()).set(visit.data, visit.depth)
+    const holder = relation.toMany ? (links[name] = new Array<Target>(items.length)) : links
+    for (let position = 0; position < items.length; position++) {
+      const data = items[position]
+      const at = relation.toMany ? position : name
+      // To a merge, an object that was read is data. Under an allow list so is any text: it came from outside.
+      const ref =
+        permit !== undefined || (this.#isMerge && typeof data !== 'string') ? undefined : asRef(data)
+      if (ref === undefined) {
+        this.#open.push({ data, entity: target, depth: visit.depth + 1, permit, via: relation, holder, at })
+      } else if (ref.startsWith(target.name) && entityOfRef(this.model, ref) === target) {
+        ;(holder as Record<number | string, Target>)[at] = ref
+      } else {
+        this.#refuse('invalid-value', entity, name, `expected an object or a ref of ${target.name}.`)
+      }
+    }
+  }
+
+  #guard({ entity, permit, via }: Visit, draft: Draft): void {
+    const givenKey = entity.key.filter((column) => Object.hasOwn(draft.values, column.name))
+    const refusesKey = this.reading.refuseMissing
+      ? givenKey.length > 0
+      : permit !== undefined &&
+        givenKey.some((column) => column.databaseDefault || column.makeDefault !== undefined)
+    if (refusesKey || permit?.linkOnly) draft.mustExist = true
+    if (permit === undefined || via === undefined || permit.adopt) return
+    // Linking a child takes it from its parent. Linking any other target changes nothing of it.
+    if (!permit.linkOnly || via.kind === 'hasMany' || via.kind === 'hasOne' || via.cascade.deleteOrphan)
+      draft.mustBelong = true
+  }
+
+  #addDefaults(entity: Entity, draft: Draft): void {
+    for (const column of entity.columns) {
+      if (column.makeDefault === undefined || Object.hasOwn(draft.values, column.name)) continue
+      const value = this.#readColumn(entity, column, column.makeDefault())
+      if (value !== undefined) draft.defaults = { ...draft.defaults, [column.name]: value }
+    }
+  }
+}

@@ -1,0 +1,57 @@
+import { type ErrorCode, VarveError } from '../errors.js'
+import type { Entity } from '../schema/model.js'
+import type { Graph } from './action.js'
+
+const MOST_SEGMENTS = 16
+
+/** Where a draft of a graph stands in the data that it was made from. */
+export function pathOf({ objects, roots }: Graph, index: number, attribute?: string): string {
+  const holders = new Map<number, [number, string]>()
+  objects.forEach(({ links }, holder) => {
+    for (const [relation, targets] of Object.entries(links ?? {})) {
+      if (typeof targets === 'number') holders.set(targets, [holder, `.${relation}`])
+      if (!Array.isArray(targets)) continue
+      targets.forEach(
+        (target, at) => typeof target === 'number' && holders.set(target, [holder, `.${relation}[${at}]`]),
+      )
+    }
+  })
+  const segments = attribute === undefined ? [] : [`.${attribute}`]
+  let at = index
+  for (
+    let step = holders.get(at);
+    step !== undefined && segments.length <= MOST_SEGMENTS;
+    step = holders.get(at)
+  ) {
+    segments.push(step[1])
+    at = step[0]
+  }
+  if (holders.has(at)) segments.push('…')
+  else if (roots !== undefined) segments.push(`[${roots.indexOf(at)}]`)
+  return segments.reverse().join('').replace(/^\./, '')
+}
+
+export interface Fault {
+  readonly code: ErrorCode
+  readonly entity: Entity
+  readonly attribute?: string | undefined
+  readonly problem: string
+  readonly cause?: unknown
+}
+
+/** An error about one place in the data of an action. */
+export function faultAt(
+  graph: Graph,
+  index: number,
+  { code, entity, attribute, problem, cause }: Fault,
+): VarveError {
+  const path = pathOf(graph, index, attribute)
+  const subject = attribute === undefined ? entity.name : `${entity.name}.${attribute}`
+  const place = path === '' || path === attribute ? subject : `${subject} at ${path}`
+  return new VarveError(code, `${place}: ${problem}`, {
+    entity: entity.name,
+    attribute,
+    path: path || undefined,
+    cause,
+  })
+}

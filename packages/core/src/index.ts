@@ -1,0 +1,45 @@
+export type { Action } from './actions/action.js'
+export type { MergeOptions } from './actions/edits.js'
+export { ref } from './actions/handles.js'
+export { type ErrorCode, VarveError } from './errors.js'
+export { explain } from './plan/explain.js'
+export type { Plan, PlanStep } from './plan/plan.js'
+export {
+  array,
+  bigint,
+  boolean,
+  bytes,
+  type ColumnBuilder,
+  custom,
+  date,
+  enumeration,
+  float,
+  integer,
+  json,
+  numeric,
+  text,
+  timestamp,
+  timestamptz,
+  type Types,
+  uuid,
+} from './schema/columns.js'
+export type {
+  Allow,
+  EntityName,
+  Handle,
+  Include,
+  Key,
+  MergeData,
+  NewData,
+  Patch,
+  Read,
+  Ref,
+} from './schema/infer.js'
+export { belongsTo, hasMany, hasOne, manyToMany, type RelationBuilder } from './schema/relations.js'
+export { defineSchema, entity, type EntityBuilder, type Schema } from './schema/schema.js'
+export { createSession, type SessionOptions } from './session/create.js'
+export { type Actions, createActions, isSession, type Session } from './session/session.js'
+export { plan, reduce, type SessionEvent, step } from './session/step.js'
+export type { ObjectState } from './state/tracked.js'
+export { type DatabaseNow, databaseNow, type Increment, increment } from './values/atomic.js'
+export { type Json, jsonNull } from './values/json.js'

@@ -1,0 +1,156 @@
+// Which objects does the flush delete? It follows from the final state alone, never from the order of edits.
+import { type ForeignKey, type JoinEnd, oppositeSide, type Relation, type Side } from '../schema/model.js'
+import { editedPairs, touchedObjects } from '../state/changed.js'
+import { holderOf } from '../state/identity.js'
+import { candidatesOf, isComplete, isFresh, isStoredMember, membersOf } from '../state/members.js'
+import { isPairEdited, pairFrom } from '../state/pairs.js'
+import { describeObject } from '../state/refs.js'
+import { isLinkTrusted, isStoredLinkExpired, objectAt, type Pair, type State } from '../state/state.js'
+import { isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+
+export interface Fate {
+  /** The reason for each object that goes. A pending one is dropped instead of deleted. */
+  readonly doomed: Map<number, string>
+  /** Children that outlive their parent. */
+  readonly released: { readonly child: number; readonly foreignKey: ForeignKey; readonly parent: Tracked }[]
+  /** For each relation that a delete acts on, the doomed owners whose members are not all known. */
+  readonly unloaded: Map<Relation, Tracked[]>
+  /** For each end of a join table, the doomed owners whose join rows must go. */
+  readonly unjoined: Map<JoinEnd, Tracked[]>
+  /** Children that the database's ON DELETE may change or delete. */
+  readonly leftToDatabase: number[]
+  /** Expired objects and stubs whose rows the decision depends on. */
+  readonly unread: Tracked[]
+}
+
+/** What the cascade is known to reach, without asking the database. */
+export function knownDoomed(state: State): ReadonlyMap<number, string> {
+  return decideFate(state, touchedObjects(state), editedPairs(state)).doomed
+}
+
+export function decideFate(state: State, changed: readonly Tracked[], pairs: readonly Pair[]): Fate {
+  const fate: Fate = {
+    doomed: new Map(),
+    released: [],
+    unloaded: new Map(),
+    unjoined: new Map(),
+    leftToDatabase: [],
+    unread: [],
+  }
+  for (const object of changed) if (object.marked) fate.doomed.set(object.slot, 'deleted')
+  for (const object of changed) if (object.state === 'persistent') findOrphans(state, fate, object)
+  for (const pair of pairs) if (!pair.present) findJoinOrphans(state, fate, pair)
+  // The loop also visits the entries that it adds.
+  for (const slot of fate.doomed.keys()) {
+    const object = objectAt(state, slot)
+    for (const relation of object.entity.relations) {
+      if (relation.kind === 'belongsTo') followToParent(state, fate, object, relation)
+      else followToMembers(state, fate, object, relation)
+    }
+  }
+  return fate
+}
+
+function doom(state: State, fate: Fate, given: Tracked, reason: string): void {
+  if (given.wasDeleted || given.state === 'transient') return
+  // A detached object has left, but its row has not.
+  const object =
+    given.state === 'detached' ? (holderOf(state, given.entity, given.identity!) ?? given) : given
+  if (!isInSession(object)) fate.unread.push(object)
+  else if (!fate.doomed.has(object.slot)) fate.doomed.set(object.slot, reason)
+}
+
+function place(owner: Tracked, relation: Relation): string {
+  return `${describeObject(owner)}.${relation.name}`
+}
+
+function hasHolder(state: State, target: Tracked, side: Side): boolean {
+  return membersOf(state, target, side).some(isInSession)
+}
+
+function findOrphans(state: State, fate: Fate, object: Tracked): void {
+  for (const foreignKey of object.entity.foreignKeys) {
+    const { toParent, side } = foreignKey
+    const isOwned = side.relation?.cascade.deleteOrphan === true && object.values[foreignKey.cell] === null
+    if (!(isOwned || toParent?.cascade.deleteOrphan) || !isLinkEdited(object, foreignKey)) continue
+    if (isStoredLinkExpired(state, object, foreignKey)) {
+      fate.unread.push(object)
+      continue
+    }
+    const slot = parentIn(object.stored, foreignKey)
+    if (slot === undefined) continue
+    const former = objectAt(state, slot)
+    if (isOwned) doom(state, fate, object, `orphan of ${place(former, side.relation!)}`)
+    if (toParent?.cascade.deleteOrphan && !hasHolder(state, former, side))
+      doom(state, fate, former, `orphan of ${place(object, toParent)}`)
+  }
+}
+
+function findJoinOrphans(state: State, fate: Fate, pair: Pair): void {
+  for (const end of pair.join.ends) {
+    const { relation } = end.side
+    const [owner, target] = [
+      objectAt(state, pair.slots[end.position]),
+      objectAt(state, pair.slots[1 - end.position]!),
+    ]
+    if (
+      !relation?.cascade.deleteOrphan ||
+      pair.stored !== true ||
+      !isInSession(objectAt(state, pair.slots[pair.editedFrom]))
+    )
+      continue
+    if (!hasHolder(state, target, oppositeSide(end)))
+      doom(state, fate, target, `orphan of ${place(owner, relation)}`)
+  }
+}
+
+function followToParent(state: State, fate: Fate, object: Tracked, relation: Relation): void {
+  const foreignKey = relation.side.foreignKey!
+  if (!relation.cascade.delete) return
+  if (!isLinkTrusted(state, object, foreignKey)) return void fate.unread.push(object)
+  const slot = parentIn(object.values, foreignKey)
+  if (slot !== undefined) doom(state, fate, objectAt(state, slot), `cascade from ${place(object, relation)}`)
+}
+
+function addTo<K>(groups: Map<K, Tracked[]>, key: K, object: Tracked): void {
+  if (groups.get(key)?.push(object) === undefined) groups.set(key, [object])
+}
+
+function followToMembers(state: State, fate: Fate, owner: Tracked, relation: Relation): void {
+  const { side, cascade, passiveDeletes } = relation
+  const { foreignKey, end } = side
+  const fresh = isFresh(state, owner, side)
+  const isPassive = passiveDeletes === 'all' || (passiveDeletes && !fresh && !state.settings.loadCascades)
+  let reason: string | undefined
+  for (const member of membersOf(state, owner, side)) {
+    if (!isInSession(member)) continue
+    const isKnown =
+      fresh ||
+      (foreignKey !== undefined
+        ? isLinkTrusted(state, member, foreignKey)
+        : isPairTrusted(state, side, owner, member))
+    if (passiveDeletes === 'all' && owner.stored !== undefined) {
+      if (foreignKey !== undefined) fate.leftToDatabase.push(member.slot)
+    } else if (isKnown && cascade.delete) {
+      doom(state, fate, member, (reason ??= `cascade from ${place(owner, relation)}`))
+    } else if (isKnown && foreignKey !== undefined) {
+      fate.released.push({ child: member.slot, foreignKey, parent: owner })
+    }
+  }
+  if (isPassive || owner.stored === undefined) return
+  const complete = isComplete(state, owner, side)
+  if (!complete && (end === undefined || cascade.delete || state.settings.loadCascades))
+    addTo(fate.unloaded, relation, owner)
+  if (end === undefined) return
+  if (
+    !complete ||
+    candidatesOf(owner, side).some((slot) => isStoredMember(state, owner.slot, side, objectAt(state, slot)))
+  ) {
+    addTo(fate.unjoined, end, owner)
+  }
+}
+
+function isPairTrusted(state: State, side: Side, owner: Tracked, member: Tracked): boolean {
+  const pair = pairFrom(state, side.end!, owner.slot, member.slot)!
+  return pair.epoch === state.epoch || isPairEdited(pair)
+}

@@ -1,0 +1,132 @@
+// A flush plan is plain data. It names entities and attributes, and knows no SQL.
+import type { Atomic } from '../values/atomic.js'
+import type { KeyValues, Stored } from '../values/stored.js'
+
+/** Stands for a value that the database will give to a row of an earlier step. */
+export interface Generated {
+  readonly $varve: 'generated'
+  readonly ref: string
+  readonly attribute: string
+}
+
+export type PlanValue = Stored | Generated | Atomic
+
+export interface InsertRow {
+  readonly ref: string
+  /** Why the row is in the plan, for people. */
+  readonly reason: string
+  /** Absent when the database gives the key. */
+  readonly key?: readonly (Stored | Generated)[]
+  /** A column that is absent takes the database's default. */
+  readonly values: Readonly<Record<string, PlanValue>>
+}
+
+export interface DeleteRow {
+  readonly ref: string
+  readonly reason: string
+  readonly key: readonly (Stored | Generated)[]
+  /** What the version column must hold. */
+  readonly version?: Stored
+}
+
+export interface UpdateRow extends DeleteRow {
+  /** Only the columns that change. */
+  readonly values: Readonly<Record<string, PlanValue>>
+}
+
+export interface InsertStep {
+  readonly kind: 'insert'
+  readonly entity: string
+  readonly rows: readonly InsertRow[]
+  /** The attributes to read back. */
+  readonly returning: readonly string[]
+  /** Some rows refer to earlier rows of this step. */
+  readonly ordered?: true
+}
+
+export interface UpdateStep {
+  readonly kind: 'update'
+  readonly entity: string
+  readonly rows: readonly UpdateRow[]
+  readonly returning: readonly string[]
+}
+
+export interface DeleteStep {
+  readonly kind: 'delete'
+  readonly entity: string
+  readonly rows: readonly DeleteRow[]
+  /** Some rows refer to later rows of this step. */
+  readonly ordered?: true
+}
+
+/** Names a join table by one of its ends. */
+export interface JoinStepBase {
+  readonly entity: string
+  readonly side: string
+  readonly table: string
+}
+
+export interface LinkRow {
+  readonly reason: string
+  /** The keys of the object at the step's end, and of the one at the other. */
+  readonly key: readonly (Stored | Generated)[]
+  readonly otherKey: readonly (Stored | Generated)[]
+}
+
+export interface LinkStep extends JoinStepBase {
+  readonly kind: 'link' | 'unlink'
+  readonly rows: readonly LinkRow[]
+  /** False when the collection was not loaded, so that a join row may be there, or be gone, already. */
+  readonly certain: boolean
+}
+
+export interface KeySet {
+  readonly entity: string
+  readonly keys: readonly KeyValues[]
+}
+
+/** The rows whose attributes `via` hold the key of a row in `of`. */
+export interface ChildSet {
+  readonly entity: string
+  readonly via: readonly string[]
+  readonly of: RowSet
+  /** The attributes of a foreign key to the same entity: the set includes all descendants over it. */
+  readonly tree?: readonly string[]
+}
+
+/** Rows that need not have been loaded. */
+export type RowSet = KeySet | ChildSet
+
+export interface DeleteSetStep {
+  readonly kind: 'deleteSet'
+  readonly entity: string
+  readonly set: ChildSet
+  readonly reason: string
+  /** The session holds objects that may be in the set, so it must be told the keys. */
+  readonly reportKeys: boolean
+}
+
+/** Sets `attributes` to NULL, and counts up a version counter. */
+export interface ClearSetStep extends Omit<DeleteSetStep, 'kind'> {
+  readonly kind: 'clearSet'
+  readonly attributes: readonly string[]
+}
+
+export interface UnlinkSetStep extends JoinStepBase {
+  readonly kind: 'unlinkSet'
+  readonly owners: RowSet
+  readonly reason: string
+}
+
+/** One batch of writes to one table. Later releases may add kinds. */
+export type PlanStep =
+  InsertStep | UpdateStep | DeleteStep | LinkStep | DeleteSetStep | ClearSetStep | UnlinkSetStep
+
+/** What a flush would write, in order. It has no steps when there is nothing to write. */
+export interface Plan {
+  readonly steps: readonly PlanStep[]
+}
+
+export function isGenerated(value: PlanValue | undefined): value is Generated {
+  return typeof value === 'object' && (value as Generated | null)?.$varve === 'generated'
+}

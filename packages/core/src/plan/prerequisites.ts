@@ -1,0 +1,84 @@
+// What the planner must have read, apart from the cascade, so that its plan does not depend on what was loaded.
+import { backRelation, oppositeSide, type Relation, type Side } from '../schema/model.js'
+import { secondParent } from '../state/faults.js'
+import { holderOf, storedKey } from '../state/identity.js'
+import { isComplete, isFresh, membersOf } from '../state/members.js'
+import type { Needs } from '../state/needs.js'
+import { isExpired, objectAt, type Pair, type State } from '../state/state.js'
+import { hasEdits, isInSession, isKeyEdited, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import type { Fate } from './fate.js'
+
+export function askForPrerequisites(
+  state: State,
+  changed: readonly Tracked[],
+  pairs: readonly Pair[],
+  fate: Fate,
+  needs: Needs,
+): void {
+  const { trackChanges } = state.settings
+  const askForMembers = (owner: Tracked, side: Side): void => {
+    if (holderOf(state, owner.entity, owner.identity!)?.slot === owner.slot)
+      needs.members(side, storedKey(owner))
+  }
+  const checkSingleParent = (target: Tracked, side: Side, relation: Relation): void => {
+    if (!isFresh(state, target, side)) return askForMembers(target, side)
+    const parents = membersOf(state, target, side).filter(
+      (parent) => isInSession(parent) && !fate.doomed.has(parent.slot),
+    )
+    if (parents.length > 1) throw secondParent(target, relation, parents)
+  }
+  const lacksVersion = ({ entity, stored }: Tracked): boolean =>
+    entity.version !== undefined && stored![entity.version.index] === undefined
+
+  for (const object of fate.unread) needs.row(object)
+  for (const slot of fate.doomed.keys()) {
+    const object = objectAt(state, slot)
+    if (!isExpired(state, object)) continue
+    // Rows that may refer to each other are deleted in the order that the database's foreign keys give.
+    const { entity } = object
+    const ordersOthers =
+      fate.doomed.size > 1 && (entity.inCycle || entity.foreignKeys.some(({ parent }) => parent === entity))
+    if (trackChanges || ordersOthers || lacksVersion(object)) needs.row(object)
+  }
+  for (const object of changed) {
+    const { entity } = object
+    if (object.members !== undefined && object.stored !== undefined) {
+      for (const side of entity.sides)
+        if (object.members[side.index]?.displacedBy !== undefined) askForMembers(object, side)
+    }
+    if (!isInSession(object) || fate.doomed.has(object.slot)) continue
+    if (isExpired(state, object) && hasEdits(object) && (trackChanges || lacksVersion(object)))
+      needs.row(object)
+    if (isKeyEdited(object)) {
+      for (const side of entity.sides)
+        if ((side.end === undefined || trackChanges) && !isComplete(state, object, side))
+          askForMembers(object, side)
+    }
+    for (const foreignKey of entity.foreignKeys) {
+      const parent =
+        foreignKey.toParent?.singleParent && isLinkEdited(object, foreignKey)
+          ? parentIn(object.values, foreignKey)
+          : undefined
+      if (parent !== undefined)
+        checkSingleParent(objectAt(state, parent), foreignKey.side, foreignKey.toParent!)
+    }
+  }
+  for (const pair of pairs) {
+    for (const end of pair.join.ends) {
+      const owner = objectAt(state, pair.slots[end.position])
+      const holding = backRelation(end.side)
+      if (pair.present && holding?.singleParent) checkSingleParent(owner, end.side, holding)
+      const mustKnow =
+        (trackChanges && end.position === pair.editedFrom) ||
+        (!pair.present && oppositeSide(end).relation?.cascade.deleteOrphan)
+      if (mustKnow && !isCertain(state, pair) && !isFresh(state, owner, end.side))
+        askForMembers(owner, end.side)
+    }
+  }
+}
+
+/** Whether it is known if the database has the join row. */
+export function isCertain(state: State, pair: Pair): boolean {
+  if (pair.stored !== undefined && pair.epoch === state.epoch) return true
+  return pair.slots.some((slot) => objectAt(state, slot).stored === undefined)
+}

@@ -1,0 +1,118 @@
+// Turns the drafts of an action into objects.
+import type { Draft, Graph, Target, Values } from '../actions/action.js'
+import { faultAt } from '../actions/paths.js'
+import { quoteName, VarveError } from '../errors.js'
+import type { Column, Entity, Relation } from '../schema/model.js'
+import type { Editor } from '../state/editor.js'
+import { pointByColumns } from '../state/foreign-keys.js'
+import { isCallerRef, resolveRef } from '../state/refs.js'
+import { blankCells, type Cell, type Origin } from '../state/tracked.js'
+import { isAtomic } from '../values/atomic.js'
+import { setColumns } from './columns.js'
+import { assign } from './relations.js'
+
+export function entityOf(editor: Editor, draft: Draft): Entity {
+  return editor.state.model.entityByName.get(draft.entity)!
+}
+
+export function newOrigin(editor: Editor, ref: string): Origin {
+  if (isCallerRef(ref) && editor.state.names.get(ref) === undefined) return { ref }
+  const message = `The ref ${quoteName(ref)} already names an object. A new one needs a new ref(), and an action that creates objects can be applied only once. To change the object, use update or merge.`
+  throw new VarveError('duplicate-ref', message)
+}
+
+export function writeCells(entity: Entity, cells: Cell[], values: Values | undefined): Cell[] {
+  for (const name in values) cells[(entity.fields.get(name) as Column).index] = values[name]
+  return cells
+}
+
+/** Makes a transient object of a draft. Its links, and those that its columns give, come later. */
+export function instantiate(
+  editor: Editor,
+  graph: Graph,
+  index: number,
+  origin: Origin,
+  values = graph.objects[index]!.values,
+): number {
+  const draft = graph.objects[index]!
+  const entity = entityOf(editor, draft)
+  const cells = writeCells(entity, writeCells(entity, blankCells(entity), draft.defaults), values)
+  for (const column of entity.columns) {
+    const cell = cells[column.index]
+    if (cell === undefined) cells[column.index] = startValue(graph, index, entity, column)
+    else if (column.readOnly) cells[column.index] = undefined
+    else if (isAtomic(cell) && cell.$varve === 'increment') {
+      throw faultAt(graph, index, {
+        code: 'invalid-value',
+        entity,
+        attribute: column.name,
+        problem: 'a new object has no value to increment.',
+      })
+    }
+  }
+  const object = editor.create(entity, 'transient', cells)
+  object.origin = origin
+  object.ordinal = index
+  object.valuesOwner = editor.owner
+  editor.emit('created', object.slot)
+  return object.slot
+}
+
+function startValue(graph: Graph, index: number, entity: Entity, column: Column): Cell {
+  if (column.constantDefault !== undefined) return column.constantDefault
+  if (column.databaseDefault) return undefined
+  if (column.nullable) return null
+  // A link may still give it. If none does, the planner says so.
+  if (column.foreignKeys.length > 0) return undefined
+  throw faultAt(graph, index, {
+    code: 'missing-value',
+    entity,
+    attribute: column.name,
+    problem: 'a new object needs a value for it.',
+  })
+}
+
+/** Links a new object to the parents that its columns name, unless a relation gave it one. */
+export function linkByColumns(editor: Editor, slot: number): void {
+  for (const foreignKey of editor.get(slot).entity.foreignKeys) {
+    if (editor.get(slot).values[foreignKey.cell] === undefined) pointByColumns(editor, slot, foreignKey)
+  }
+}
+
+export function slotsOfTargets(
+  editor: Editor,
+  targets: Target | readonly Target[] | null,
+  slots: readonly number[],
+): number[] {
+  const slotOf = (target: Target): number =>
+    typeof target === 'number' ? slots[target]! : resolveRef(editor.state, target).slot
+  return targets === null ? [] : typeof targets === 'object' ? targets.map(slotOf) : [slotOf(targets)]
+}
+
+/** Creates and links the objects of a graph, and returns their slots. With `first`, the first draft patches that object. */
+export function build(editor: Editor, graph: Graph, first?: number): number[] {
+  const { objects } = graph
+  const firstNew = first === undefined ? 0 : 1
+  const slots = first === undefined ? [] : [first]
+  if (first !== undefined) setColumns(editor, first, objects[0]!.values)
+  if (objects.length > firstNew) {
+    const origin = newOrigin(editor, graph.origin!)
+    for (let index = firstNew; index < objects.length; index++)
+      slots.push(instantiate(editor, graph, index, origin))
+    editor.name(origin.ref, slots.length === 1 ? slots[0]! : slots)
+  }
+  // From the last to the first, so that a patched object takes in its new members when those are whole.
+  for (let index = objects.length - 1; index >= 0; index--) {
+    const { links } = objects[index]!
+    const { entity } = editor.get(slots[index]!)
+    for (const name in links)
+      assign(
+        editor,
+        slots[index]!,
+        entity.fields.get(name) as Relation,
+        slotsOfTargets(editor, links[name]!, slots),
+      )
+  }
+  for (let index = firstNew; index < objects.length; index++) linkByColumns(editor, slots[index]!)
+  return slots
+}

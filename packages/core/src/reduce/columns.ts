@@ -1,0 +1,75 @@
+import type { Values } from '../actions/action.js'
+import { VarveError } from '../errors.js'
+import type { Column } from '../schema/model.js'
+import type { Editor } from '../state/editor.js'
+import { followColumns } from '../state/foreign-keys.js'
+import { detailsOf } from '../state/refs.js'
+import { isColumnExpired } from '../state/state.js'
+import type { Cell, Tracked } from '../state/tracked.js'
+import { addStored, type Atomic, isAtomic } from '../values/atomic.js'
+import { Mismatch, sameValue, type Stored } from '../values/stored.js'
+
+/** Sets columns of an existing object. A value equal to the stored one is no edit. */
+export function setColumns(editor: Editor, slot: number, values: Values): void {
+  const { entity } = editor.get(slot)
+  let linking: Column[] | undefined
+  for (const name in values) {
+    const column = entity.fields.get(name) as Column
+    const object = editor.get(slot)
+    if (column.readOnly || column === entity.version) continue
+    const cell = nextCell(object, column, values[name] as Stored | Atomic)
+    const isForced = !column.isKey && isColumnExpired(editor.state, object, column)
+    if (
+      cell === object.values[column.index] &&
+      !isForced &&
+      !(cell === null && column.foreignKeys.length > 0)
+    )
+      continue
+    editor.setCell(slot, column.index, cell)
+    if (isForced) editor.force(slot, column)
+    if (column.isKey || column.foreignKeys.length > 0) (linking ??= []).push(column)
+  }
+  if (linking !== undefined) followColumns(editor, slot, linking)
+}
+
+function nextCell(object: Tracked, column: Column, given: Stored | Atomic): Cell {
+  const { codec, index } = column
+  const current = object.values[index]
+  if (given === current || given === null) return given
+  if (isAtomic(given)) return given.$varve === 'increment' ? incremented(object, column, given.by) : given
+  if (codec.canonical === undefined) return given
+  const stored = object.stored?.[index] as Stored | undefined
+  const previous = current === undefined || isAtomic(current) ? stored : current
+  if (previous === undefined || previous === null)
+    return stored !== undefined && sameValue(codec, stored, given) ? stored : given
+  const value = codec.carryOver?.(previous, given) ?? given
+  if (sameValue(codec, previous, value)) return previous
+  return stored !== undefined && stored !== previous && sameValue(codec, stored, value) ? stored : value
+}
+
+/** The database adds to what it holds. Where the session is about to write a value anyway, it adds to that. */
+function incremented(object: Tracked, column: Column, by: Stored): Cell {
+  const current = object.values[column.index]
+  const refuse = (reason: string): never => {
+    throw new VarveError(
+      'invalid-value',
+      `${object.entity.name}.${column.name}: ${reason}.`,
+      detailsOf(object, column.name),
+    )
+  }
+  try {
+    if (isAtomic(current) && current.$varve === 'increment')
+      return { $varve: 'increment', by: addStored(column, current.by, by) }
+    const isWritten =
+      object.stored === undefined ||
+      current !== object.stored[column.index] ||
+      object.forced?.includes(column)
+    if (!isWritten) return { $varve: 'increment', by }
+    return current === undefined
+      ? refuse('increment() needs a value to add to')
+      : addStored(column, current as Stored, by)
+  } catch (error) {
+    if (error instanceof Mismatch) refuse(`after increment(), ${error.reason}`)
+    throw error
+  }
+}

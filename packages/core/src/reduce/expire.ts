@@ -1,0 +1,87 @@
+import type { Column, Relation, Side } from '../schema/model.js'
+import { editedPairs, touchedObjects } from '../state/changed.js'
+import type { Editor } from '../state/editor.js'
+import { notInSession } from '../state/faults.js'
+import { updateClaim } from '../state/foreign-keys.js'
+import { candidatesOf, editMembers, expireMembers } from '../state/members.js'
+import { isPairEdited, pairFrom, revertPair } from '../state/pairs.js'
+import { revert } from '../state/rows.js'
+import { EXPIRED, isInSession, type Tracked } from '../state/tracked.js'
+import { leave } from '../state/transitions.js'
+import { HashMap } from '../collections/hash-map.js'
+import { reach } from './attach.js'
+
+export function expire(editor: Editor, root: Tracked, attributes: readonly string[] | undefined): void {
+  if (root.state !== 'persistent') throw notInSession(root, 'expire')
+  editor.assign({ lookups: HashMap.empty })
+  if (attributes !== undefined) return expireAttributes(editor, root, attributes)
+  for (const { slot, state, entity } of reach(editor.state, root, 'refreshExpire', isInSession)) {
+    // A pending object is nothing but an unflushed edit.
+    if (state === 'pending') {
+      leave(editor, slot)
+      continue
+    }
+    dropEdits(editor, slot)
+    editor.edit(slot).epoch = EXPIRED
+    for (const side of entity.sides) expireCollection(editor, slot, side)
+  }
+}
+
+function expireAttributes(editor: Editor, { slot, entity }: Tracked, attributes: readonly string[]): void {
+  const columns = new Set<Column>()
+  for (const name of attributes) {
+    const field = entity.fields.get(name) as Column | Relation
+    if (field.field === 'column') columns.add(field)
+    else if (field.kind === 'belongsTo')
+      for (const column of field.side.foreignKey!.columns) columns.add(column)
+    else expireCollection(editor, slot, field.side)
+  }
+  if (columns.size === 0) return
+  revert(editor, slot, (column) => columns.has(column))
+  const object = editor.edit(slot)
+  object.expired = [...new Set([...(object.expired ?? []), ...columns])]
+}
+
+/** Drops the edits that were made from this side. With an inverse, a link over a foreign key is the child's edit. */
+function expireCollection(editor: Editor, slot: number, side: Side): void {
+  const { foreignKey, end } = side
+  for (const other of candidatesOf(editor.get(slot), side)) {
+    const pair = end && pairFrom(editor.state, end, slot, other)
+    if (pair !== undefined && isPairEdited(pair) && pair.editedFrom === end!.position)
+      revertPair(editor, pair)
+    const member = editor.get(other)
+    if (foreignKey === undefined || foreignKey.toParent !== undefined || member.state !== 'persistent')
+      continue
+    const isOwnEdit =
+      member.values[foreignKey.cell] === slot ||
+      (member.values[foreignKey.cell] === null && member.stored![foreignKey.cell] === slot)
+    if (isOwnEdit) revert(editor, other, (column) => foreignKey.columns.includes(column))
+  }
+  expireMembers(editor, slot, side)
+}
+
+function dropEdits(editor: Editor, slot: number): void {
+  revert(editor, slot, () => true)
+  updateClaim(editor, slot)
+}
+
+/** Drops every unflushed edit of a stored object, and stops trusting all that was read. Costs what was changed. */
+export function expireAll(editor: Editor): void {
+  const { state } = editor
+  for (const object of touchedObjects(state)) {
+    if (object.state === 'persistent') dropEdits(editor, object.slot)
+    for (const side of object.entity.sides) {
+      if (object.members?.[side.index]?.displacedBy !== undefined)
+        editMembers(editor, object.slot, side).displacedBy = undefined
+    }
+  }
+  for (const pair of editedPairs(state)) {
+    if (
+      pair.slots.every((slot) => editor.get(slot).stored !== undefined) &&
+      editor.get(pair.slots[pair.editedFrom]).state !== 'detached'
+    ) {
+      revertPair(editor, pair)
+    }
+  }
+  editor.assign({ epoch: state.epoch + 1, lookups: HashMap.empty })
+}

@@ -1,0 +1,164 @@
+// Objects that lose their row, or are said to have one.
+import type { Carried, Commands } from '../actions/action.js'
+import { VarveError } from '../errors.js'
+import { type Column, oppositeSide, sideNamed } from '../schema/model.js'
+import type { Editor } from '../state/editor.js'
+import { followKey, moveChildren, repoint, setParent } from '../state/foreign-keys.js'
+import { identityIn, storedKey } from '../state/identity.js'
+import { addCandidate, candidatesOf, editMembers, expireMembers } from '../state/members.js'
+import { pairFrom, putPair, slotsFrom } from '../state/pairs.js'
+import { describeObject, detailsOf, entityOfRef, lookUpRef, refOf, resolveRef } from '../state/refs.js'
+import { resolveParents } from '../state/rows.js'
+import { blankCells, EXPIRED, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
+import { enter, leave } from '../state/transitions.js'
+import { isAtomic } from '../values/atomic.js'
+import { isHeld } from './attach.js'
+import { linkByColumns, writeCells } from './build.js'
+
+export function makeTransient(editor: Editor, { slot }: Tracked): void {
+  if (isHeld(editor.get(slot))) leave(editor, slot)
+  const object = editor.get(slot)
+  if (object.stored === undefined) return
+  if (!object.wasDeleted) {
+    // The row lives on, so its children keep it as their parent and its collections now lack it.
+    const holder = editor.holderOrStub(object.entity, object.identity!, storedKey(object))
+    moveChildren(
+      editor,
+      object,
+      holder.slot,
+      (child, foreignKey) => parentIn(child.stored, foreignKey) === slot,
+    )
+    for (const foreignKey of object.entity.foreignKeys) {
+      const parent = parentIn(object.stored, foreignKey)
+      if (parent !== undefined) expireMembers(editor, parent, foreignKey.side)
+    }
+    for (const side of object.entity.sides) {
+      if (side.end !== undefined)
+        for (const other of candidatesOf(object, side)) expireMembers(editor, other, oppositeSide(side.end))
+    }
+  }
+  forgetRow(editor, slot, (column) => column.definition.generated === true)
+  // A new origin, because this is a new row to insert, not the old one again.
+  const transient = editor.edit(slot)
+  transient.origin = { ref: transient.origin!.ref }
+  transient.epoch = editor.state.epoch
+}
+
+/** Makes an object that is out of the identity map transient. It keeps its links, and the values that are its own. */
+export function forgetRow(editor: Editor, slot: number, isGenerated: (column: Column) => boolean): void {
+  const object = editor.edit(slot)
+  const { entity, stored } = object
+  object.values = object.values.slice()
+  for (const column of entity.columns) {
+    const { index } = column
+    if (column.readOnly || (isGenerated(column) && object.values[index] === stored![index]))
+      object.values[index] = undefined
+    else if (column === entity.version) object.values[index] = column.constantDefault
+    else if (isAtomic(object.values[index])) object.values[index] = stored![index]
+  }
+  object.state = 'transient'
+  object.stored = object.identity = object.expired = object.forced = object.flatRead = undefined
+  object.marked = object.wasDeleted = false
+  followKey(editor, slot)
+  setPairsStored(editor, object, false)
+}
+
+function setPairsStored(editor: Editor, object: Tracked, stored: boolean): void {
+  for (const side of object.entity.sides) {
+    if (side.end === undefined) continue
+    for (const other of candidatesOf(object, side)) {
+      const pair = pairFrom(editor.state, side.end, object.slot, other)
+      if (pair === undefined || (stored && editor.get(other).stored === undefined)) continue
+      putPair(editor, { ...pair, stored: stored && pair.present, editedFrom: side.end.position })
+    }
+  }
+}
+
+export function makeTransientToDetached(editor: Editor, given: Tracked): void {
+  const identity = identityIn(given.values, given.entity.key)
+  if (given.state !== 'transient' || identity === undefined) {
+    const problem =
+      given.state === 'transient' ? 'has no key. Set its key first' : `is ${given.state}, not transient`
+    throw new VarveError(
+      'invalid-action',
+      `makeTransientToDetached: ${describeObject(given)} ${problem}.`,
+      detailsOf(given),
+    )
+  }
+  const object = editor.edit(given.slot)
+  object.values = object.stored = object.values.map((cell) => (isAtomic(cell) ? undefined : cell))
+  detach(editor, object)
+  for (const side of object.entity.sides) editMembers(editor, object.slot, side).loadedAt = NEVER_LOADED
+  setPairsStored(editor, object, true)
+}
+
+/** Nothing that it holds was read in this session's transaction. */
+function detach(editor: Editor, object: Tracked): void {
+  object.state = 'detached'
+  object.identity = identityIn(object.stored!, object.entity.key)
+  object.epoch = EXPIRED
+  object.flatRead = undefined
+  editor.state.hasDetached = true
+}
+
+export function adopt(editor: Editor, { objects, pairs }: Commands['adopt']): void {
+  const slots = objects.map((carried) => unpack(editor, carried))
+  const slotOf = (ref: string): number => resolveRef(editor.state, ref).slot
+  objects.forEach(({ parents, loaded }, at) => {
+    const slot = slots[at]!
+    const { entity } = editor.get(slot)
+    for (const foreignKey of entity.foreignKeys) {
+      const given = parents[foreignKey.side.id]
+      const stub = parentIn(editor.get(slot).stored, foreignKey)
+      if (stub !== undefined) addCandidate(editor, stub, foreignKey.side, slot)
+      if (given === undefined) continue
+      const parent = given === null ? undefined : editor.get(slotOf(given))
+      if (parent !== undefined && stub !== undefined && parent.identity === editor.get(stub).identity)
+        repoint(editor, slot, foreignKey, stub, parent.slot)
+      if (editor.get(slot).values[foreignKey.cell] !== (parent?.slot ?? null))
+        setParent(editor, slot, foreignKey, parent?.slot ?? null)
+    }
+    linkByColumns(editor, slot)
+    for (const id of loaded) editMembers(editor, slot, sideNamed(entity, id)).loadedAt = EXPIRED
+  })
+  for (const { ref, side: id, other, present, stored } of pairs) {
+    const [own, far] = [slotOf(ref), slotOf(other)]
+    const end = sideNamed(editor.get(own).entity, id).end!
+    putPair(editor, {
+      join: end.join,
+      slots: slotsFrom(end, own, far),
+      present,
+      stored: stored ?? undefined,
+      editedFrom: end.position,
+      epoch: EXPIRED,
+    })
+    addCandidate(editor, own, end.side, far)
+    addCandidate(editor, far, oppositeSide(end), own)
+  }
+  for (const slot of slots) enter(editor, slot)
+}
+
+function unpack(editor: Editor, { ref, values, stored, forced }: Carried): number {
+  const entity = entityOfRef(editor.state.model, ref)
+  const rival = lookUpRef(editor.state, ref)
+  if (rival !== undefined) {
+    const message = `This session already has ${describeObject(rival)} under the ref ${refOf(rival)}. Use merge to copy data onto it.`
+    throw new VarveError('identity-conflict', message, detailsOf(rival))
+  }
+  const object = editor.create(entity, 'transient', writeCells(entity, blankCells(entity), values))
+  editor.christen(object, ref)
+  if (stored === undefined) return object.slot
+  const row = (object.stored = writeCells(entity, blankCells(entity), stored))
+  if (identityIn(row, entity.key) === undefined)
+    throw new VarveError('invalid-action', `The carried object ${ref} has a row but no key.`)
+  resolveParents(editor, entity, row)
+  for (const { index } of entity.columns) {
+    if (JSON.stringify(object.values[index]) === JSON.stringify(row[index])) object.values[index] = row[index]
+  }
+  for (const { columns, cell } of entity.foreignKeys) {
+    if (columns.every(({ index }) => object.values[index] === row[index])) object.values[cell] = row[cell]
+  }
+  object.forced = forced?.map((name) => entity.fields.get(name) as Column)
+  detach(editor, object)
+  return object.slot
+}

@@ -1,0 +1,215 @@
+// Takes in rows that the effect layer has read.
+import {
+  type Column,
+  columnNamed,
+  type Entity,
+  entityNamed,
+  type ForeignKey,
+  type JoinEnd,
+  oppositeSide,
+  type Side,
+  sideNamed,
+} from '../schema/model.js'
+import type { Editor } from '../state/editor.js'
+import { displaceOthers, repoint } from '../state/foreign-keys.js'
+import { holderOf, identityIn, identityOfKey, lookupName, MISSING, uniqueOver } from '../state/identity.js'
+import type { Loaded, MembersNeed, RowBatch, RowsNeed } from '../state/loaded.js'
+import { addCandidate, candidatesOf, editMembers, keepCandidates } from '../state/members.js'
+import { isPairEdited, pairOf, pairFrom, putPair, slotsFrom } from '../state/pairs.js'
+import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
+import { isColumnExpired, isExpired, isLinkTrusted } from '../state/state.js'
+import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { bury } from '../state/transitions.js'
+import type { Identity } from '../values/stored.js'
+
+export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
+  const { model } = editor.state
+  const firstNewSlot = editor.state.slotCount
+  const collections = needs.flatMap((need) =>
+    need.kind === 'members' ? [[need, sideNamed(entityNamed(model, need.entity), need.side)] as const] : [],
+  )
+  const askedLinks = collections.flatMap(([, side]) => side.foreignKey ?? [])
+  const read = new Map<Entity, number[]>()
+  const pairsRead = new Set<string>()
+  for (const batch of batches) {
+    const entity = entityNamed(model, batch.entity)
+    const slots = takeRows(editor, entity, batch, overwrite, askedLinks)
+    read.set(entity, (read.get(entity) ?? []).concat(slots))
+    if (batch.through !== undefined) takePairs(editor, batch.through, slots, pairsRead)
+  }
+  for (const [need, side] of collections) {
+    const { foreignKey } = side
+    const owners = ownersOf(editor, need, side, read)
+    for (const owner of owners) {
+      confirmMembers(editor, owner, side, (member) =>
+        foreignKey === undefined
+          ? pairsRead.has(`${side.id} ${owner} ${member.slot}`)
+          : member.slot >= firstNewSlot || isLinkTrusted(editor.state, member, foreignKey),
+      )
+    }
+  }
+  for (const need of needs) if (need.kind === 'rows') noteLookups(editor, need, read)
+}
+
+function takeRows(
+  editor: Editor,
+  entity: Entity,
+  { attributes, rows }: RowBatch,
+  overwrite: boolean,
+  askedLinks: readonly ForeignKey[],
+): number[] {
+  const indexes = attributes.map((name) => columnNamed(entity, name).index)
+  const blank = blankCells(entity)
+  // A recording may predate a nullable column.
+  for (const column of entity.columns) if (column.nullable) blank[column.index] = null
+  return rows.map((row) => {
+    const cells = blank.slice()
+    for (let at = 0; at < indexes.length; at++) cells[indexes[at]!] = row[at]
+    const holder = holderOf(editor.state, entity, identityIn(cells, entity.key)!)
+    if (holder?.state !== 'persistent') return takeNewRow(editor, entity, cells, holder).slot
+    if (overwrite || isExpired(editor.state, holder)) refresh(editor, holder, cells, overwrite)
+    for (const foreignKey of askedLinks)
+      if (foreignKey.child === entity) refreshLink(editor, editor.get(holder.slot), foreignKey, cells)
+    return holder.slot
+  })
+}
+
+function refresh(editor: Editor, object: Tracked, row: readonly Cell[], overwrite: boolean): void {
+  const { entity } = object
+  // Edits were made against the version that was read then. Taking a newer one would hide a conflict.
+  const heldVersion = object.marked || hasEdits(object) ? entity.version : undefined
+  const takes = (column: Column): boolean =>
+    object.stored![column.index] === undefined ||
+    (column !== heldVersion && (overwrite || isColumnExpired(editor.state, object, column)))
+  const cells = object.stored!.slice()
+  for (const column of entity.columns) if (takes(column)) cells[column.index] = row[column.index]
+  resolveParents(editor, entity, cells)
+  rebase(editor, object.slot, cells, () => false)
+  const refreshed = editor.edit(object.slot)
+  refreshed.epoch = editor.state.epoch
+  refreshed.expired = refreshed.forced = undefined
+}
+
+/** A query leaves a fresh object as it is, except that the link by which it was found must agree. */
+function refreshLink(editor: Editor, object: Tracked, foreignKey: ForeignKey, row: readonly Cell[]): void {
+  const identity = identityIn(row, foreignKey.columns)
+  const parent = identity === undefined ? undefined : holderOf(editor.state, foreignKey.parent, identity)
+  if (identity === undefined || (parent !== undefined && parent.slot === parentIn(object.stored, foreignKey)))
+    return
+  const cells = object.stored!.slice()
+  for (const { index } of foreignKey.columns) cells[index] = row[index]
+  resolveParents(editor, object.entity, cells)
+  rebase(editor, object.slot, cells, () => false)
+}
+
+function takePairs(
+  editor: Editor,
+  through: NonNullable<RowBatch['through']>,
+  members: readonly number[],
+  read: Set<string>,
+): void {
+  const side = sideNamed(entityNamed(editor.state.model, through.entity), through.side)
+  through.owners.forEach((key, at) => {
+    const owner = editor.holderOrStub(side.owner, identityOfKey(side.owner.key, key), key).slot
+    confirmPair(editor, side.end!, owner, members[at]!)
+    read.add(`${side.id} ${owner} ${members[at]}`)
+  })
+}
+
+/** Notes that a join row exists. An unflushed unlink stays. */
+export function confirmPair(editor: Editor, end: JoinEnd, own: number, other: number): void {
+  const slots = slotsFrom(end, own, other)
+  const known = pairOf(editor.state, end.join, slots)
+  const editedFrom = known?.editedFrom ?? end.position
+  putPair(editor, {
+    join: end.join,
+    slots,
+    present: known?.present ?? true,
+    stored: true,
+    editedFrom,
+    epoch: editor.state.epoch,
+  })
+  if (known !== undefined) return
+  addCandidate(editor, own, end.side, other)
+  addCandidate(editor, other, oppositeSide(end), own)
+}
+
+function ownersOf(
+  editor: Editor,
+  need: MembersNeed,
+  side: Side,
+  read: ReadonlyMap<Entity, readonly number[]>,
+): number[] {
+  const owners = new Set(
+    need.keys.flatMap(
+      (key) => holderOf(editor.state, side.owner, identityOfKey(side.owner.key, key))?.slot ?? [],
+    ),
+  )
+  if (!need.deep) return [...owners]
+  const rows = new Set(read.get(side.member))
+  for (const owner of owners) {
+    for (const slot of candidatesOf(editor.get(owner), side)) {
+      if (rows.has(slot) && parentIn(editor.get(slot).stored, side.foreignKey!) === owner) owners.add(slot)
+    }
+  }
+  return [...owners]
+}
+
+/** Marks a collection as loaded, and forgets the stored members that `isThere` does not confirm. */
+export function confirmMembers(
+  editor: Editor,
+  owner: number,
+  side: Side,
+  isThere: (member: Tracked) => boolean,
+): void {
+  const { state } = editor
+  const { foreignKey, end } = side
+  let hasOutsiders = false
+  for (const slot of candidatesOf(editor.get(owner), side)) {
+    const member = editor.get(slot)
+    if (member.state !== 'persistent') {
+      hasOutsiders ||= member.stored !== undefined
+    } else if (isThere(member)) {
+      continue
+    } else if (foreignKey !== undefined) {
+      if (!isLinkEdited(member, foreignKey)) repoint(editor, slot, foreignKey, owner, undefined)
+    } else {
+      const pair = pairFrom(state, end!, owner, slot)
+      if (pair !== undefined)
+        putPair(editor, {
+          ...pair,
+          present: pair.present && isPairEdited(pair),
+          stored: false,
+          epoch: state.epoch,
+        })
+    }
+  }
+  if (hasOutsiders)
+    keepCandidates(editor, owner, side, (member) => member.state !== 'detached' && member.state !== 'deleted')
+  const members = editMembers(editor, owner, side)
+  const keeper = members.displacedBy
+  members.loadedAt = state.epoch
+  members.displacedBy = undefined
+  if (keeper !== undefined) displaceOthers(editor, owner, foreignKey!, keeper)
+}
+
+/** Remembers the answers that the identity map cannot give: which rows are missing, and which has a unique value. */
+function noteLookups(editor: Editor, need: RowsNeed, read: ReadonlyMap<Entity, readonly number[]>): void {
+  const { state } = editor
+  const entity = entityNamed(state.model, need.entity)
+  const columns = uniqueOver(entity, need.by)
+  if (columns === undefined) return
+  const found = new Map<Identity | undefined, number>()
+  for (const slot of read.get(entity) ?? []) found.set(identityIn(editor.get(slot).stored!, columns), slot)
+  for (const key of need.keys) {
+    const identity = identityOfKey(columns, key)
+    const slot = found.get(identity)
+    if (slot !== undefined && columns === entity.key) continue
+    editor.assign({
+      lookups: state.lookups.set(lookupName(entity, columns, identity), slot ?? MISSING, editor.owner),
+    })
+    const holder = columns === entity.key ? holderOf(state, entity, identity) : undefined
+    // An object with edits stays, so that its flush fails instead of losing them.
+    if (holder?.state === 'persistent' && !holder.marked && !hasEdits(holder)) bury(editor, holder.slot)
+  }
+}

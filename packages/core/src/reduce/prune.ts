@@ -1,0 +1,112 @@
+import { chainOf, itemsOf } from '../collections/chain.js'
+import { HashMap } from '../collections/hash-map.js'
+import { Vector } from '../collections/vector.js'
+import { editedPairs } from '../state/changed.js'
+import type { Editor } from '../state/editor.js'
+import { candidatesOf, keepCandidates } from '../state/members.js'
+import { putPair } from '../state/pairs.js'
+import type { Journal, State } from '../state/state.js'
+import { blankCells, EXPIRED, hasEdits, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
+
+/** Builds the indexes anew from the objects that stay, so that nothing refers to the others any more. */
+export function prune(editor: Editor, named: readonly Tracked[]): void {
+  const old = { ...editor.state }
+  const all = old.objects.values()
+  const kept = keptSlots(old, all, named)
+  // A parent that is dropped stays as a stub, for the sake of the link.
+  const stubs = new Set(
+    [...kept].flatMap((slot) => parentsOf(old.objects.get(slot)!)).filter((slot) => !kept.has(slot)),
+  )
+  if (all.every(({ slot, state }) => kept.has(slot) || (stubs.has(slot) && state === 'stub'))) return
+
+  const staying = all.filter(({ slot }) => kept.has(slot) || stubs.has(slot))
+  const journals = keptJournals([...old.savepoints, old.journal], kept)
+  editor.assign({
+    objects: Vector.empty,
+    identities: Vector.empty,
+    pairs: Vector.empty,
+    names: HashMap.empty,
+    lookups: HashMap.empty,
+    touched: chainOf([...new Set(itemsOf(old.touched))].filter((slot) => kept.has(slot))),
+    journal: journals.pop()!,
+    savepoints: journals,
+  })
+  for (const object of staying) {
+    const copy = editor.put(object.copy(editor.owner))
+    if (stubs.has(copy.slot)) reduceToStub(copy)
+    if (old.identities.get(copy.entity.index)?.get(copy.identity!) === copy.slot)
+      editor.identify(copy, copy.identity!)
+  }
+  for (const [ref, slots] of old.names.entries()) {
+    if ([slots].flat().some((slot) => kept.has(slot))) editor.name(ref as string, slots)
+  }
+  for (const pairs of old.pairs.values()) {
+    for (const pair of pairs.entries().values())
+      if (pair.slots.every((slot) => kept.has(slot))) putPair(editor, pair)
+  }
+  for (const object of staying) {
+    for (const side of object.entity.sides) {
+      if (candidatesOf(object, side).every((slot) => kept.has(slot))) continue
+      keepCandidates(editor, object.slot, side, ({ slot }) => kept.has(slot)).loadedAt = NEVER_LOADED
+    }
+  }
+}
+
+function parentsOf({ entity, values, stored }: Tracked): number[] {
+  return entity.foreignKeys.flatMap((foreignKey) =>
+    [parentIn(values, foreignKey) ?? [], parentIn(stored, foreignKey) ?? []].flat(),
+  )
+}
+
+function keptSlots(state: State, all: readonly Tracked[], named: readonly Tracked[]): Set<number> {
+  const kept = new Set(named.map(({ slot }) => slot))
+  for (const object of all) {
+    const holdsWork =
+      object.marked ||
+      (hasEdits(object) && !object.wasDeleted) ||
+      object.members?.some((members) => members?.displacedBy !== undefined)
+    if (holdsWork) kept.add(object.slot)
+  }
+  for (const pair of editedPairs(state)) for (const slot of pair.slots) kept.add(slot)
+  if (state.settings.trackChanges) {
+    for (const { slot } of itemsOf(state.journal.objects)) kept.add(slot)
+    for (const pair of itemsOf(state.journal.pairs)) for (const slot of pair.slots) kept.add(slot)
+  }
+  // A rollback puts back the links that the journal has, so their ends must still be there.
+  for (const entry of itemsOf(state.journal.objects).toReversed()) {
+    if (kept.has(entry.slot))
+      for (const parent of parentsOf(entry))
+        if (!parentsOf(state.objects.get(entry.slot)!).includes(parent)) kept.add(parent)
+  }
+  return kept
+}
+
+function keptJournals(journals: readonly Journal[], kept: ReadonlySet<number>): Journal[] {
+  const rebuilt: Journal[] = []
+  journals.forEach((journal, at) => {
+    const objects = itemsOf(journal.objects, journals[at - 1]?.objects).filter(({ slot }) => kept.has(slot))
+    const pairs = itemsOf(journal.pairs, journals[at - 1]?.pairs).filter(({ slots }) =>
+      slots.every((slot) => kept.has(slot)),
+    )
+    const earlier = rebuilt[at - 1]
+    rebuilt.push({
+      objects:
+        objects.length === 0
+          ? earlier?.objects
+          : { owner: undefined, items: objects, earlier: earlier?.objects },
+      pairs:
+        pairs.length === 0 ? earlier?.pairs : { owner: undefined, items: pairs, earlier: earlier?.pairs },
+    })
+  })
+  return rebuilt
+}
+
+function reduceToStub(object: Tracked): void {
+  const cells = blankCells(object.entity)
+  for (const { index } of object.entity.key) cells[index] = object.stored![index]
+  object.state = 'stub'
+  object.values = object.stored = cells
+  object.epoch = EXPIRED
+  object.wasDeleted = false
+  object.origin = object.expired = object.flatRead = object.nestedReads = undefined
+}

@@ -1,0 +1,149 @@
+import type { KnownAction } from '../actions/action.js'
+import { VarveError } from '../errors.js'
+import { forgetPlan, keepPlan, planFlush } from '../plan/planner.js'
+import { relationNamed } from '../schema/model.js'
+import { Editor, type EventLog } from '../state/editor.js'
+import { resolveRef } from '../state/refs.js'
+import type { State } from '../state/state.js'
+import type { Tracked } from '../state/tracked.js'
+import { add, expunge, expungeAll, link, markDeleted } from './attach.js'
+import { build } from './build.js'
+import { expire, expireAll } from './expire.js'
+import { takeFlushed } from './flushed.js'
+import { rememberEdit, rememberLoad, travel } from './history.js'
+import { adopt, makeTransient, makeTransientToDetached } from './identity.js'
+import { takeLoaded } from './load.js'
+import { mergeClean } from './merge-clean.js'
+import { merge } from './merge.js'
+import { prune } from './prune.js'
+import { assign, unlink } from './relations.js'
+import { settle } from './settle.js'
+import { close, closeSavepoint, commit, openSavepoint, rollback } from './transaction.js'
+
+export interface Transition {
+  readonly state: State
+  readonly events: EventLog
+}
+
+/** The reducer. The action must be checked already. Throws a VarveError, and NeedsRows when it lacks rows. */
+export function transition(state: State, action: KnownAction): Transition {
+  if (action.type === 'varve/undo' || action.type === 'varve/redo') {
+    return { state: travel(state, action.type === 'varve/undo' ? 'past' : 'future'), events: [] }
+  }
+  if (action.type === 'varve/flushed') {
+    const flush = planFlush(state)
+    const editor = new Editor(flush.state)
+    for (const item of flush.events) editor.events.push(item)
+    takeFlushed(editor, flush, action.payload.results)
+    editor.assign({ history: undefined })
+    forgetPlan(state)
+    return { state: editor.finish(), events: editor.events }
+  }
+  const editor = new Editor(state)
+  if (!applyOutcome(editor, action)) {
+    applyEdits(editor, action.type === 'varve/batch' ? action.payload.actions : [action])
+    editor.needs.throwIfAny(
+      `This ${action.type.slice('varve/'.length)}`,
+      'Send it with store.dispatch(action) or db.dispatch(session, action), which load what it needs.',
+    )
+    if (action.type === 'varve/prune') editor.assign({ history: undefined })
+    else if (action.type !== 'varve/configure') rememberEdit(editor)
+  }
+  return { state: editor.finish(), events: editor.events }
+}
+
+/** After an action that lacks rows the others still run, only to add what they lack too. */
+function applyEdits(editor: Editor, actions: readonly KnownAction[]): void {
+  for (const action of actions) {
+    try {
+      applyEdit(editor, action)
+      settle(editor)
+    } catch (error) {
+      if (editor.needs.isEmpty || !(error instanceof VarveError)) throw error
+    }
+  }
+}
+
+function applyEdit(editor: Editor, { type, payload }: KnownAction): void {
+  const object = (ref: string): Tracked => resolveRef(editor.state, ref)
+  switch (type) {
+    case 'varve/create':
+      return void build(editor, payload)
+    case 'varve/add': {
+      if ('refs' in payload) return payload.refs.forEach((ref) => add(editor, object(ref).slot))
+      const slots = build(editor, payload)
+      return (payload.roots ?? [0]).forEach((root) => add(editor, slots[root]!))
+    }
+    case 'varve/adopt':
+      return adopt(editor, payload)
+    case 'varve/update':
+      return void build(editor, payload, object(payload.ref).slot)
+    case 'varve/link':
+    case 'varve/unlink': {
+      const own = object(payload.ref)
+      const relation = relationNamed(own.entity, payload.relation)
+      if (payload.target === undefined) return assign(editor, own.slot, relation, [])
+      const other = object(payload.target)
+      return type === 'varve/link'
+        ? link(editor, own.slot, relation, other.slot)
+        : unlink(editor, own, relation, other)
+    }
+    case 'varve/delete':
+      return payload.refs.forEach((ref) => markDeleted(editor, object(ref)))
+    case 'varve/merge':
+      return payload.load === false ? mergeClean(editor, payload) : merge(editor, payload)
+    case 'varve/expunge':
+      return expunge(editor, object(payload.ref))
+    case 'varve/expungeAll':
+      return expungeAll(editor)
+    case 'varve/expire':
+      return expire(editor, object(payload.ref), payload.attributes)
+    case 'varve/expireAll':
+      return expireAll(editor)
+    case 'varve/makeTransient':
+      return makeTransient(editor, object(payload.ref))
+    case 'varve/makeTransientToDetached':
+      return makeTransientToDetached(editor, object(payload.ref))
+    case 'varve/prune':
+      return prune(editor, payload.keep.map(object))
+    case 'varve/configure': {
+      const settings = { ...editor.state.settings, ...payload }
+      if (JSON.stringify(settings) !== JSON.stringify(editor.state.settings)) editor.assign({ settings })
+    }
+  }
+}
+
+/** Returns false for an action that is no report of the effect layer. */
+function applyOutcome(editor: Editor, { type, payload }: KnownAction): boolean {
+  switch (type) {
+    case 'varve/began':
+      editor.assign({ transaction: {}, lastFlush: undefined })
+      keepPlan(editor.before, editor.state)
+      return true
+    case 'varve/loaded':
+      takeLoaded(editor, payload)
+      settle(editor)
+      rememberLoad(editor, payload)
+      return true
+    case 'varve/savepointCreated':
+      openSavepoint(editor)
+      break
+    case 'varve/savepointReleased':
+    case 'varve/savepointRolledBack':
+      closeSavepoint(editor, type === 'varve/savepointRolledBack')
+      break
+    case 'varve/committed':
+      commit(editor)
+      break
+    case 'varve/rolledBack':
+      rollback(editor)
+      break
+    case 'varve/closed':
+      close(editor)
+      break
+    default:
+      return false
+  }
+  editor.assign({ history: undefined })
+  return true
+}

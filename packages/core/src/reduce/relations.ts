@@ -1,0 +1,63 @@
+import { VarveError } from '../errors.js'
+import type { Relation, Side } from '../schema/model.js'
+import type { Editor } from '../state/editor.js'
+import { setParent } from '../state/foreign-keys.js'
+import { storedKey } from '../state/identity.js'
+import { setLink } from '../state/links.js'
+import { isComplete, membersOf, wasEverLoaded } from '../state/members.js'
+import { describeObject, detailsOf } from '../state/refs.js'
+import { isLinkTrusted } from '../state/state.js'
+import { parentIn, type Tracked } from '../state/tracked.js'
+import { link } from './attach.js'
+
+/** Asks for a collection unless all of its members are known. Returns whether they are. */
+export function requireMembers(editor: Editor, owner: Tracked, side: Side): boolean {
+  if (owner.state === 'persistent') {
+    if (isComplete(editor.state, owner, side)) return true
+    editor.needs.members(side, storedKey(owner))
+    return false
+  }
+  if (wasEverLoaded(owner, side)) return true
+  const name = side.relation?.name
+  const message = `${describeObject(owner)} is ${owner.state}, so its ${name} cannot be loaded. Add it to the session first.`
+  throw new VarveError('not-loaded', message, detailsOf(owner, name))
+}
+
+/** Unlinks the members that are not in `kept`. Returns false if the collection must be loaded first. */
+export function dropOtherMembers(
+  editor: Editor,
+  slot: number,
+  relation: Relation,
+  kept: readonly number[],
+): boolean {
+  const owner = editor.get(slot)
+  if (!requireMembers(editor, owner, relation.side)) return false
+  const members = membersOf(editor.state, owner, relation.side)
+  const keptSet = kept.length > 8 && members.length > 8 ? new Set(kept) : undefined
+  for (const member of members) {
+    if (!(keptSet?.has(member.slot) ?? kept.includes(member.slot)) && !member.wasDeleted)
+      setLink(editor, slot, relation, member.slot, false)
+  }
+  return true
+}
+
+/** Makes a relation hold exactly `targets`. */
+export function assign(editor: Editor, slot: number, relation: Relation, targets: readonly number[]): void {
+  if (relation.kind === 'belongsTo' && targets.length === 0)
+    return setParent(editor, slot, relation.side.foreignKey!, null)
+  if ((relation.toMany || targets.length === 0) && !dropOtherMembers(editor, slot, relation, targets)) return
+  for (const target of targets) link(editor, slot, relation, target)
+}
+
+/** Does nothing if the two are not linked. */
+export function unlink(editor: Editor, own: Tracked, relation: Relation, other: Tracked): void {
+  const { foreignKey } = relation.side
+  if (foreignKey === undefined) return setLink(editor, own.slot, relation, other.slot, false)
+  const [child, parent] = relation.kind === 'belongsTo' ? [own, other] : [other, own]
+  if (child.state === 'persistent' && !isLinkTrusted(editor.state, child, foreignKey))
+    return editor.needs.row(child)
+  const slot = parentIn(child.values, foreignKey)
+  const isSameRow =
+    slot !== undefined && parent.identity !== undefined && editor.get(slot).identity === parent.identity
+  if (slot === parent.slot || isSameRow) setParent(editor, child.slot, foreignKey, null)
+}

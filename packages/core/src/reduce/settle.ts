@@ -1,0 +1,53 @@
+// The rules that look at the outcome of a whole action.
+import { knownDoomed } from '../plan/fate.js'
+import { oppositeSide, type Relation } from '../schema/model.js'
+import type { Editor } from '../state/editor.js'
+import { identityConflict, secondParent } from '../state/faults.js'
+import { membersOf } from '../state/members.js'
+import { isLinkTrusted, type State } from '../state/state.js'
+import { isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { expunge } from './attach.js'
+
+export function settle(editor: Editor): void {
+  const { orphans, parented, rivals } = editor.unsettled
+  if (orphans.length + parented.length + rivals.length === 0) return
+  const { state } = editor
+  for (const { slot, side, relation } of parented.splice(0)) {
+    const parents = membersOf(state, editor.get(slot), side).filter((parent) => !parent.wasDeleted)
+    if (parents.length < 2) continue
+    const { foreignKey } = side
+    const unsure = parents.filter(
+      (parent) => foreignKey && parent.state === 'persistent' && !isLinkTrusted(state, parent, foreignKey),
+    )
+    if (unsure.length === 0) throw secondParent(editor.get(slot), relation, parents)
+    for (const parent of unsure) editor.needs.row(parent)
+  }
+  for (const { slot, relation } of orphans.splice(0)) {
+    const object = editor.get(slot)
+    if (object.state !== 'pending') continue
+    const owning = object.entity.legacyIsOrphan ? owningRelations(state, object) : [relation]
+    if (!owning.some((each) => hasOwner(state, object, each))) expunge(editor, object)
+  }
+  let doomed: ReadonlyMap<number, unknown> | undefined
+  for (const { slot, holder } of rivals.splice(0)) {
+    const [object, rival] = [editor.get(slot), editor.get(holder)]
+    const stillHasKey =
+      rival.state === 'pending'
+        ? rival.claim === object.claim
+        : rival.state === 'persistent' && (!isKeyEdited(rival) || rival.claim === object.claim)
+    if (object.state !== 'pending' || !stillHasKey || rival.marked) continue
+    if (!(doomed ??= knownDoomed(state)).has(holder)) throw identityConflict(object)
+  }
+}
+
+function owningRelations(state: State, object: Tracked): Relation[] {
+  return state.model.entities.flatMap(({ relations }) =>
+    relations.filter((each) => each.target === object.entity && each.cascade.deleteOrphan),
+  )
+}
+
+function hasOwner(state: State, object: Tracked, { kind, side }: Relation): boolean {
+  if (kind === 'belongsTo') return membersOf(state, object, side).length > 0
+  if (side.end !== undefined) return membersOf(state, object, oppositeSide(side.end)).length > 0
+  return parentIn(object.values, side.foreignKey!) !== undefined
+}

@@ -1,0 +1,156 @@
+// What a commit or a rollback means to the objects. Each costs what the transaction changed, not what is loaded.
+import { itemsOf } from '../collections/chain.js'
+import { HashMap } from '../collections/hash-map.js'
+import { VarveError } from '../errors.js'
+import { touchedObjects } from '../state/changed.js'
+import type { Editor } from '../state/editor.js'
+import { updateClaim } from '../state/foreign-keys.js'
+import { holderOf } from '../state/identity.js'
+import { pairOf, putPair } from '../state/pairs.js'
+import { rebase } from '../state/rows.js'
+import { EMPTY_JOURNAL, type Journal, type State } from '../state/state.js'
+import { hasEdits, type Tracked } from '../state/tracked.js'
+import { leave, rejoinCollections, takeIdentity } from '../state/transitions.js'
+import { expungeAll } from './attach.js'
+import { expireAll } from './expire.js'
+import { forgetRow } from './identity.js'
+
+/** Empties the index of changed objects. One whose edits cancelled out is clean again. */
+export function clearTouched(editor: Editor): void {
+  for (const object of touchedObjects(editor.state)) {
+    if (object.values !== object.stored && !hasEdits(object)) editor.edit(object.slot).values = object.stored!
+  }
+  editor.assign({ touched: undefined, touchedPairs: undefined, lookups: HashMap.empty })
+}
+
+function endTransaction(editor: Editor): void {
+  const { state } = editor
+  const level = state.journal.objects === undefined ? state.level : state.level + 1
+  editor.assign({
+    transaction: undefined,
+    lastFlush: undefined,
+    journal: EMPTY_JOURNAL,
+    savepoints: state.savepoints.length > 0 ? [] : state.savepoints,
+    level,
+  })
+}
+
+export function commit(editor: Editor): void {
+  const { state, before } = editor
+  for (const { slot } of itemsOf(state.journal.objects))
+    if (state.objects.get(slot)?.state === 'deleted') leave(editor, slot)
+  if (state.settings.trackChanges)
+    editor.assign({ committed: { ...before, committed: undefined, history: undefined } })
+  editor.assign({ epoch: state.epoch + (state.settings.expireOnCommit ? 1 : 0), lookups: HashMap.empty })
+  endTransaction(editor)
+}
+
+export function openSavepoint(editor: Editor): void {
+  const { savepoints, journal, level } = editor.state
+  editor.assign({ savepoints: [...savepoints, journal], level: level + 1 })
+}
+
+export function innermostSavepoint({ savepoints }: State): Journal {
+  const journal = savepoints.at(-1)
+  if (journal === undefined)
+    throw new VarveError(
+      'no-savepoint',
+      'No savepoint is open. Call savepoint() first, or end the whole transaction.',
+    )
+  return journal
+}
+
+export function closeSavepoint(editor: Editor, rollBack: boolean): void {
+  const journal = innermostSavepoint(editor.state)
+  if (rollBack) {
+    undoSince(editor, journal)
+    editor.assign({ lastFlush: {} })
+  }
+  editor.assign({ savepoints: editor.state.savepoints.slice(0, -1), level: editor.state.level + 1 })
+}
+
+export function rollback(editor: Editor): void {
+  undoSince(editor, EMPTY_JOURNAL)
+  endTransaction(editor)
+}
+
+/** Unlike a rollback, it leaves the objects their unflushed edits, which they can take into another session. */
+export function close(editor: Editor): void {
+  for (const { slot } of itemsOf(editor.state.journal.objects))
+    if (editor.state.objects.get(slot)?.state === 'deleted') leave(editor, slot)
+  unwrite(editor, EMPTY_JOURNAL)
+  expungeAll(editor)
+  clearTouched(editor)
+  editor.assign({ epoch: editor.state.epoch + 1 })
+  endTransaction(editor)
+}
+
+function undoSince(editor: Editor, mark: Journal): void {
+  for (const object of touchedObjects(editor.state)) {
+    if (object.state === 'pending') leave(editor, object.slot)
+    else if (object.marked) editor.edit(object.slot).marked = false
+  }
+  for (const slot of unwrite(editor, mark)) editor.touch(slot)
+  expireAll(editor)
+  clearTouched(editor)
+}
+
+/** Takes back what the flushes since `mark` wrote. Returns the slots of the objects that still have a row. */
+function unwrite(editor: Editor, mark: Journal): number[] {
+  const { state } = editor
+  const oldest = new Map<number, Tracked>()
+  for (const entry of itemsOf(state.journal.objects, mark.objects)) {
+    if (!oldest.has(entry.slot) && state.objects.get(entry.slot) !== undefined) oldest.set(entry.slot, entry)
+  }
+  for (const entry of itemsOf(state.journal.pairs, mark.pairs).toReversed()) {
+    if (entry.slots.some((slot) => state.objects.get(slot) === undefined)) continue
+    const present = pairOf(state, entry.join, entry.slots)?.present ?? false
+    const isNew = entry.slots.some((slot) => oldest.has(slot) && oldest.get(slot)!.stored === undefined)
+    putPair(editor, {
+      ...entry,
+      present: isNew ? present : entry.stored === true,
+      stored: entry.stored === true,
+    })
+  }
+  // An object that was made transient since has no more to do with its old row.
+  const entries = [...oldest.values()].filter(
+    ({ slot }) => editor.get(slot).stored !== undefined && editor.get(slot).state !== 'stub',
+  )
+  // Keys are given up before any is taken back, since rows may have traded them.
+  for (const { slot, identity } of entries)
+    if (editor.get(slot).identity !== identity) editor.unidentify(editor.edit(slot))
+  const restored = entries.filter((entry) => entry.stored !== undefined)
+  for (const entry of restored) restore(editor, entry)
+  for (const entry of entries) if (entry.stored === undefined) uninsert(editor, entry)
+  editor.assign({ journal: mark })
+  return restored.map(({ slot }) => slot)
+}
+
+function uninsert(editor: Editor, entry: Tracked): void {
+  const { slot } = entry
+  const { state } = editor.get(slot)
+  if (state === 'deleted') editor.emit('deletedToPersistent', slot)
+  if (state !== 'detached') editor.emit('persistentToTransient', slot)
+  forgetRow(editor, slot, (column) => column.databaseDefault && entry.values[column.index] === undefined)
+  rejoinCollections(editor, editor.get(slot))
+}
+
+function restore(editor: Editor, entry: Tracked): void {
+  const { slot, entity } = entry
+  const object = editor.edit(slot)
+  const wasDeleted = object.state === 'deleted'
+  const isBack = wasDeleted || (object.state === 'persistent' && object.identity !== entry.identity)
+  object.identity = entry.identity
+  object.wasDeleted = false
+  rebase(editor, slot, entry.stored!.slice(), () => false)
+  if (isBack) {
+    // Another object may have come in for the same key, once it was free.
+    const rival = holderOf(editor.state, entity, entry.identity!)
+    if (rival?.state === 'persistent') leave(editor, rival.slot)
+    takeIdentity(editor, object)
+    updateClaim(editor, slot)
+    rejoinCollections(editor, object)
+  }
+  if (object.state === 'detached') editor.state.hasDetached = true
+  if (wasDeleted) editor.emit('deletedToPersistent', slot)
+}

@@ -1,0 +1,233 @@
+import { checkOptions, kindOf, VarveError } from '../errors.js'
+import type { DatabaseNow, Increment } from '../values/atomic.js'
+import type { Json, JsonNull } from '../values/json.js'
+import type { ColumnDefinition, ColumnType, CustomCodec, UniqueOptions } from './definition.js'
+
+/** What a column type means to TypeScript. */
+export interface ValueTypes {
+  /** What a read gives. */
+  readonly read: unknown
+  /** What a caller may hand in. */
+  readonly input: unknown
+  /** The atomic changes that apply. */
+  readonly atomic: unknown
+  /** What a plain Kysely query sees. */
+  readonly sql: unknown
+}
+
+export interface Types<Read, Input = Read, Atomic = never, Sql = Input> {
+  readonly read: Read
+  readonly input: Input
+  readonly atomic: Atomic
+  readonly sql: Sql
+}
+
+export type ColumnFlag = 'nullable' | 'key' | 'clientDefault' | 'databaseDefault' | 'readOnly' | 'version'
+
+/** A column of an entity. Each modifier returns a new column. */
+export class ColumnBuilder<
+  T extends ValueTypes,
+  Flags extends ColumnFlag = never,
+  Name extends string = never,
+> {
+  /** For type inference alone: it does not exist at run time. */
+  declare readonly '~column': { readonly types: T; readonly flags: Flags; readonly name: Name }
+  /** @internal */
+  readonly definition: ColumnDefinition
+
+  /** @internal */
+  constructor(definition: ColumnDefinition) {
+    this.definition = definition
+  }
+
+  #with<U extends ValueTypes, F extends ColumnFlag, N extends string>(
+    change: Partial<ColumnDefinition>,
+  ): ColumnBuilder<U, F, N> {
+    return new ColumnBuilder({ ...this.definition, ...change })
+  }
+
+  /** Allows NULL, which is also the value of a new object that omits a column without a default. */
+  nullable(): ColumnBuilder<T, Flags | 'nullable', Name> {
+    return this.#with({ nullable: true })
+  }
+
+  /** Makes the column the primary key, or a part of it. */
+  primaryKey(): ColumnBuilder<T, Flags | 'key', Name> {
+    return this.#with({ primaryKey: true })
+  }
+
+  /** Declares a unique constraint, so that writes are ordered around it and `merge` can match by it. */
+  unique(options: UniqueOptions = {}): ColumnBuilder<T, Flags, Name> {
+    checkOptions('unique()', options, ['name', 'deferrable'])
+    return this.#with({ unique: options })
+  }
+
+  /** The database gives a new row its value, as an identity, a default or a trigger does, and the flush reads it back. */
+  generated(): ColumnBuilder<T, Flags | 'databaseDefault', Name> {
+    return this.#with({ generated: true })
+  }
+
+  /** The value of a new object that omits the column. A function is called when the action is made. */
+  default(value: T['input'] | (() => T['input'])): ColumnBuilder<T, Flags | 'clientDefault', Name> {
+    return this.#with({ default: value })
+  }
+
+  /** The database's default, as trusted SQL for `createTables`. The flush reads the value back. */
+  defaultSql(expression: string): ColumnBuilder<T, Flags | 'databaseDefault', Name> {
+    return this.#with({ defaultSql: expression })
+  }
+
+  /** Never written, and read back after each insert and update. For columns that a trigger maintains. */
+  readOnly(): ColumnBuilder<T, Flags | 'readOnly', Name> {
+    return this.#with({ readOnly: true })
+  }
+
+  /** A read-only column that the database computes, from trusted SQL for `createTables`. */
+  computed(expression: string): ColumnBuilder<T, Flags | 'readOnly', Name> {
+    return this.#with({ readOnly: true, computed: expression })
+  }
+
+  /** Each UPDATE and DELETE checks this column. Varve counts it up from 1, unless the database maintains it. */
+  version(maintainedBy: 'counter' | 'database' = 'counter'): ColumnBuilder<T, Flags | 'version', Name> {
+    return this.#with({ version: maintainedBy })
+  }
+
+  /** The column's name in the database. The default is the attribute's name in snake_case. */
+  column<const N extends string>(name: N): ColumnBuilder<T, Flags, N> {
+    return this.#with({ name })
+  }
+
+  /** The column's type in the database, as trusted SQL, where it is not the usual one: `smallint`, `citext`, a domain. */
+  sqlType(type: string): ColumnBuilder<T, Flags, Name> {
+    return this.#with({ sqlType: type })
+  }
+}
+
+function columnOf<T extends ValueTypes>(type: ColumnType): ColumnBuilder<T> {
+  return new ColumnBuilder({ type })
+}
+
+function definitionOf(column: unknown, caller: string): ColumnDefinition {
+  if (column instanceof ColumnBuilder) return column.definition
+  throw new VarveError('invalid-schema', `${caller} takes a column such as text(), not ${kindOf(column)}.`)
+}
+
+/** A 32-bit integer, read as a number. */
+export function integer(): ColumnBuilder<Types<number, number, Increment>> {
+  return columnOf({ kind: 'integer' })
+}
+
+/** A 64-bit integer, read as a BigInt. */
+export function bigint(): ColumnBuilder<Types<bigint, bigint | number | string, Increment>> {
+  return columnOf({ kind: 'bigint' })
+}
+
+/** An exact decimal, read as a string. A value that the scale would round is refused. */
+export function numeric(
+  size: { readonly precision?: number; readonly scale?: number } = {},
+): ColumnBuilder<Types<string, string | number, Increment>> {
+  checkOptions('numeric()', size, ['precision', 'scale'])
+  return columnOf({ kind: 'numeric', ...size })
+}
+
+/** A double-precision float, NaN and the infinities included. */
+export function float(): ColumnBuilder<Types<number, number, Increment>> {
+  return columnOf({ kind: 'float' })
+}
+
+/** A boolean. */
+export function boolean(): ColumnBuilder<Types<boolean>> {
+  return columnOf({ kind: 'boolean' })
+}
+
+/** Text. With a `length` it is a varchar, and longer text is refused. */
+export function text(size: { readonly length?: number } = {}): ColumnBuilder<Types<string>> {
+  checkOptions('text()', size, ['length'])
+  return columnOf({ kind: 'text', ...size })
+}
+
+/** A uuid, read in lower case. */
+export function uuid(): ColumnBuilder<Types<string>> {
+  return columnOf({ kind: 'uuid' })
+}
+
+/** A calendar date, read as `2024-03-10`. */
+export function date(): ColumnBuilder<Types<string, string, DatabaseNow, string | Date>> {
+  return columnOf({ kind: 'date' })
+}
+
+/** A timestamp without time zone, read as `2024-03-10T09:30:00.345001`. */
+export function timestamp(): ColumnBuilder<Types<string, string, DatabaseNow, string | Date>> {
+  return columnOf({ kind: 'timestamp' })
+}
+
+/** A timestamp with time zone, read in UTC as `2024-03-10T09:30:00.345001Z`. It also takes a Date. */
+export function timestamptz(): ColumnBuilder<Types<string, string | Date, DatabaseNow>> {
+  return columnOf({ kind: 'timestamptz' })
+}
+
+export type DeepReadonly<T> = Json extends T
+  ? T
+  : T extends object
+    ? { readonly [K in keyof T]: DeepReadonly<T[K]> }
+    : T
+
+/** A JSON document, `jsonb` on PostgreSQL. The type argument is a promise to the compiler: it is not checked. */
+export function json<T = NonNullable<Json>>(): ColumnBuilder<
+  Types<JsonValue<T>, JsonValue<T>, never, T | string>
+> {
+  return columnOf({ kind: 'json' })
+}
+
+export type JsonValue<T> =
+  NonNullable<Json> extends T
+    ? NonNullable<T>
+    : DeepReadonly<NonNullable<T>> | (null extends T ? JsonNull : never)
+
+/** Binary data. Each access reads a new Uint8Array, since one cannot be frozen. */
+export function bytes(): ColumnBuilder<Types<Uint8Array>> {
+  return columnOf({ kind: 'bytes' })
+}
+
+/**
+ * One of a fixed list of strings. Name a PostgreSQL enum type with `sqlType`; otherwise the column is text.
+ *
+ * @example
+ * enumeration(['draft', 'paid']).sqlType('order_status')
+ */
+export function enumeration<const Values extends readonly string[]>(
+  values: Values,
+): ColumnBuilder<Types<Values[number]>> {
+  return columnOf({ kind: 'enum', values })
+}
+
+type Items<T, Flags> = readonly ('nullable' extends Flags ? T | null : T)[]
+
+/**
+ * An array of any other column type.
+ *
+ * @example
+ * array(integer().nullable()) // integer[] whose items may be NULL
+ */
+export function array<T extends ValueTypes, Flags extends 'nullable' = never>(
+  element: ColumnBuilder<T, Flags>,
+): ColumnBuilder<Types<Items<T['read'], Flags>, Items<T['input'], Flags>, never, Items<T['sql'], Flags>>> {
+  return columnOf({ kind: 'array', element: definitionOf(element, 'array()') })
+}
+
+/**
+ * A type of the application, kept in a built-in one. Each access decodes a new value.
+ *
+ * @example
+ * custom(text(), { encode: (url: URL) => url.href, decode: (href) => new URL(href) })
+ */
+export function custom<T extends ValueTypes, Value>(
+  base: ColumnBuilder<T>,
+  codec: CustomCodec<Value, T['read'], T['input']>,
+): ColumnBuilder<Types<Value, Value, never, T['sql']>> {
+  const definition = definitionOf(base, 'custom()')
+  if (typeof codec?.encode !== 'function' || typeof codec.decode !== 'function') {
+    throw new VarveError('invalid-schema', 'custom() takes a codec with the functions encode and decode.')
+  }
+  return new ColumnBuilder({ ...definition, custom: [...(definition.custom ?? []), codec] })
+}

@@ -1,0 +1,236 @@
+import { components } from '../collections/components.js'
+import { checkOptions, suggest, VarveError } from '../errors.js'
+import { codecFor } from '../values/codecs.js'
+import { type Codec, Mismatch, type Stored } from '../values/stored.js'
+import { compileRelations } from './compile-relations.js'
+import type {
+  ColumnDefinition,
+  ColumnType,
+  EntityDefinition,
+  Limits,
+  SchemaDefinition,
+  UniqueOptions,
+} from './definition.js'
+import { type Column, type Entity, type Model, namesOf, type Unique } from './model.js'
+import { snakeCase } from './naming.js'
+import { checkSqlName, refuseSchema } from './refuse.js'
+
+const DEFAULT_LIMITS = { objects: 1_000_000, depth: 100_000 }
+// A ref starts with its entity's name, and these characters end it.
+const ENTITY_NAME = /^[^:#~/@]+$/
+
+export function compileSchema(definition: SchemaDefinition, limits?: Limits): Model {
+  const declared = Object.entries(definition).map(([name, entity]) => compileEntity(name, entity))
+  const entityByName = new Map(declared.map((entity) => [entity.name, entity]))
+  const tables = new Map<string, string>()
+  for (const { name, schema, table } of declared) {
+    const other = tables.get(JSON.stringify([schema, table]))
+    if (other !== undefined)
+      refuseSchema(name, `${other} already maps the table '${table}'. A table has one entity.`)
+    tables.set(JSON.stringify([schema, table]), name)
+  }
+  const joins = compileRelations(definition, entityByName)
+  return {
+    definition,
+    limits: limitsOver(DEFAULT_LIMITS, limits),
+    entities: parentsFirst(declared),
+    entityByName,
+    joins,
+  }
+}
+
+export function limitsOver(base: Required<Limits>, given: Limits | undefined): Required<Limits> {
+  if (given === undefined) return base
+  checkOptions('limits', given, ['objects', 'depth'])
+  const limits = { objects: given.objects ?? base.objects, depth: given.depth ?? base.depth }
+  if (Object.values(limits).every((limit) => typeof limit === 'number' && limit >= 1)) return limits
+  throw new VarveError('invalid-option', 'A limit must be a number of at least 1.')
+}
+
+function parentsFirst(declared: readonly Entity[]): Entity[] {
+  const groups = components(declared, (entity) => entity.foreignKeys.map((foreignKey) => foreignKey.parent))
+  for (const group of groups) for (const entity of group) entity.inCycle = group.length > 1
+  const ordered = groups.flat()
+  ordered.forEach((entity, index) => (entity.index = index))
+  return ordered
+}
+
+function compileEntity(name: string, definition: EntityDefinition): Entity {
+  if (!ENTITY_NAME.test(name) || name === '__proto__')
+    refuseSchema(name, 'an entity name cannot hold any of : # ~ / @.')
+  checkSqlName(name, 'the table name', definition.table)
+  if (definition.schema !== undefined) checkSqlName(name, 'the schema name', definition.schema)
+  for (const attribute of [...Object.keys(definition.columns), ...Object.keys(definition.relations)]) {
+    if (attribute === '__proto__' || attribute === '' || attribute.startsWith('$')) {
+      refuseSchema(
+        `${name}.${attribute}`,
+        "this name is reserved. Choose another, and map it with column('…').",
+      )
+    }
+  }
+  const columns = Object.entries(definition.columns).map(([attribute, column], index) =>
+    compileColumn(`${name}.${attribute}`, attribute, column, index),
+  )
+  const sqlNames = new Map<string, string>()
+  for (const column of columns) {
+    const other = sqlNames.get(column.sqlName)
+    if (other !== undefined)
+      refuseSchema(`${name}.${column.name}`, `${other} already maps the column '${column.sqlName}'.`)
+    sqlNames.set(column.sqlName, column.name)
+  }
+  const versions = columns.filter((column) => column.definition.version !== undefined)
+  if (versions.length > 1)
+    refuseSchema(name, `only one column can be the version, not ${namesOf(versions).join(' and ')}.`)
+  return {
+    name,
+    index: 0,
+    table: definition.table,
+    schema: definition.schema,
+    columns,
+    key: compileKey(name, columns, definition),
+    version: versions[0],
+    uniques: compileUniques(name, columns, definition),
+    fields: new Map(columns.map((column) => [column.name, column])),
+    relations: [],
+    foreignKeys: [],
+    sides: [],
+    legacyIsOrphan: definition.legacyIsOrphan === true,
+    inCycle: false,
+  }
+}
+
+function pick(place: string, what: string, columns: readonly Column[], names: unknown): Column[] {
+  if (!Array.isArray(names) || names.length === 0 || new Set(names).size < names.length) {
+    refuseSchema(place, `${what} must be a list of distinct attributes.`)
+  }
+  return names.map(
+    (name) =>
+      columns.find((column) => column.name === name) ??
+      refuseSchema(
+        place,
+        `${what} names '${name}', which is not a column. ${suggest(String(name), namesOf(columns))}`,
+      ),
+  )
+}
+
+function compileKey(name: string, columns: readonly Column[], { primaryKey }: EntityDefinition): Column[] {
+  const marked = columns.filter((column) => column.isKey)
+  if (marked.length === 0)
+    refuseSchema(name, 'it has no primary key. Mark one or more columns with primaryKey().')
+  const key = primaryKey === undefined ? marked : pick(name, 'primaryKey', columns, primaryKey)
+  if (key.length !== marked.length || key.some((column) => !column.isKey)) {
+    refuseSchema(
+      name,
+      'the primaryKey option must list exactly the columns that are marked with primaryKey().',
+    )
+  }
+  return key
+}
+
+function compileUniques(name: string, columns: readonly Column[], definition: EntityDefinition): Unique[] {
+  const unique = (over: readonly Column[], options: UniqueOptions): Unique => ({
+    name: options.name ?? [definition.table, ...over.map((column) => column.sqlName), 'key'].join('_'),
+    columns: over,
+    deferrable: options.deferrable === true,
+    assumed: false,
+  })
+  if (!Array.isArray(definition.unique ?? []))
+    refuseSchema(name, "write unique as [{ columns: ['a', 'b'] }].")
+  return [
+    ...columns.flatMap((column) =>
+      column.definition.unique ? [unique([column], column.definition.unique)] : [],
+    ),
+    ...(definition.unique ?? []).map((options) => {
+      const over = pick(name, 'the columns of a unique constraint', columns, options?.columns)
+      checkOptions(`a unique constraint of ${name}`, options, ['columns', 'name', 'deferrable'])
+      return unique(over, options)
+    }),
+  ]
+}
+
+function compileColumn(place: string, name: string, definition: ColumnDefinition, index: number): Column {
+  const { type, version, nullable = false, primaryKey = false } = definition
+  checkType(place, type)
+  if (definition.name !== undefined) checkSqlName(place, 'the column name', definition.name)
+  if (primaryKey && nullable)
+    refuseSchema(
+      place,
+      'a primary key cannot be nullable(). For a key that the database gives, use generated().',
+    )
+  if (primaryKey && (type.kind === 'json' || type.kind === 'array'))
+    refuseSchema(place, `a ${type.kind} column cannot be a primary key.`)
+  if (version !== undefined) {
+    if (version !== 'counter' && version !== 'database')
+      refuseSchema(place, "version() takes 'counter' or 'database'.")
+    if (primaryKey || nullable) refuseSchema(place, 'a version column cannot be a key or nullable().')
+    if (version === 'counter' && (!['integer', 'bigint'].includes(type.kind) || definition.readOnly)) {
+      refuseSchema(
+        place,
+        "a counter must be a writable integer or bigint. If the database maintains it, use version('database').",
+      )
+    }
+  }
+  const readOnly = definition.readOnly === true || version === 'database'
+  const databaseDefault = readOnly || definition.generated === true || definition.defaultSql !== undefined
+  if (readOnly && definition.default !== undefined)
+    refuseSchema(place, 'a read-only column cannot have a default(). Use defaultSql().')
+  const codec = codecFor(definition)
+  const makeDefault =
+    typeof definition.default === 'function' ? (definition.default as () => unknown) : undefined
+  return {
+    field: 'column',
+    name,
+    sqlName: definition.name ?? snakeCase(name),
+    index,
+    definition,
+    type,
+    codec,
+    nullable,
+    isKey: primaryKey,
+    readOnly,
+    databaseDefault,
+    constantDefault: makeDefault ? undefined : constantDefault(place, definition, codec),
+    makeDefault,
+    foreignKeys: [],
+  }
+}
+
+function constantDefault(place: string, definition: ColumnDefinition, codec: Codec): Stored | undefined {
+  const given = definition.storedDefault !== undefined ? definition.storedDefault : definition.default
+  try {
+    if (given === undefined) return definition.version === 'counter' ? codec.revive(1) : undefined
+    if (given === null && definition.nullable) return null
+    return definition.storedDefault === undefined ? codec.parse(given) : codec.revive(given)
+  } catch (error) {
+    if (error instanceof Mismatch) refuseSchema(place, `its default does not fit: ${error.reason}.`)
+    throw error
+  }
+}
+
+const KINDS =
+  'integer bigint numeric float boolean text uuid date timestamp timestamptz json bytes enum array'.split(' ')
+
+function checkType(place: string, type: ColumnType): void {
+  const isSize = (size: number | undefined, least: number): boolean =>
+    size === undefined || (Number.isInteger(size) && size >= least)
+  if (!KINDS.includes(type.kind))
+    refuseSchema(place, `unknown column type. ${suggest(String(type.kind), KINDS)}`)
+  if (type.kind === 'array') checkType(place, type.element.type)
+  if (type.kind === 'text' && !isSize(type.length, 1))
+    refuseSchema(place, 'length must be a positive integer.')
+  if (type.kind === 'numeric') {
+    if (
+      !isSize(type.scale, 0) ||
+      !isSize(type.precision, type.scale || 1) ||
+      (type.scale !== undefined && !type.precision)
+    ) {
+      refuseSchema(place, 'numeric() takes a precision of at least 1 and a scale from 0 to that precision.')
+    }
+  }
+  if (type.kind === 'enum') {
+    const { values } = type
+    if (!Array.isArray(values) || values.length === 0 || values.some((value) => typeof value !== 'string')) {
+      refuseSchema(place, "enumeration() takes a list of strings, such as ['draft', 'paid'].")
+    }
+  }
+}

@@ -1,0 +1,139 @@
+// A schema as the builders record it: plain data, apart from custom codecs and default functions.
+import type { Stored } from '../values/stored.js'
+
+export type ColumnType =
+  | { readonly kind: 'integer' | 'bigint' | 'float' | 'boolean' | 'uuid' | 'json' | 'bytes' }
+  | { readonly kind: 'date' | 'timestamp' | 'timestamptz' }
+  | { readonly kind: 'numeric'; readonly precision?: number; readonly scale?: number }
+  | { readonly kind: 'text'; readonly length?: number }
+  | { readonly kind: 'enum'; readonly values: readonly string[] }
+  | { readonly kind: 'array'; readonly element: ColumnDefinition }
+
+/** Converts between a type of the application and a built-in column type. Both functions must be pure. */
+export interface CustomCodec<Value, Base, BaseInput = Base> {
+  /** Throw to refuse a value. */
+  encode(value: Value): BaseInput
+  decode(base: Base): Value
+}
+
+/** Options of a unique constraint. */
+export interface UniqueOptions {
+  /** The constraint's name in the database. */
+  readonly name?: string
+  /** The database checks it after the statement or at commit, so rows can swap values. */
+  readonly deferrable?: boolean
+}
+
+export interface ColumnDefinition {
+  readonly type: ColumnType
+  readonly name?: string
+  readonly sqlType?: string
+  readonly nullable?: boolean
+  readonly primaryKey?: boolean
+  readonly unique?: UniqueOptions
+  readonly generated?: boolean
+  readonly readOnly?: boolean
+  readonly computed?: string
+  readonly defaultSql?: string
+  /** A value as a caller would hand it in, or a function that gives one. */
+  readonly default?: unknown
+  /** A constant default in stored form, as a schema description has it. */
+  readonly storedDefault?: Stored
+  readonly version?: 'counter' | 'database'
+  readonly custom?: readonly CustomCodec<unknown, unknown>[]
+}
+
+/** An operation that follows a relation. `all` stands for every one but `delete-orphan`. */
+export type Cascade =
+  'save-update' | 'merge' | 'refresh-expire' | 'expunge' | 'delete' | 'delete-orphan' | 'all'
+
+export type Names = string | readonly string[]
+export type OrderBy = string | readonly (string | readonly [string, 'asc' | 'desc'])[]
+export type RelationKind = 'belongsTo' | 'hasMany' | 'hasOne' | 'manyToMany'
+
+export interface RelationOptions {
+  /** The relation on the target that is the other side of this one. */
+  readonly inverse?: string
+  /** The operations that follow this relation. The default is `save-update` and `merge`. */
+  readonly cascade?: readonly Cascade[]
+  /** Also take an object into the session when it is linked from the inverse side. */
+  readonly cascadeBackrefs?: boolean
+}
+
+export interface ForeignKeyOptions {
+  /** The database's ON DELETE. `createTables` writes it; `passiveDeletes` relies on it. */
+  readonly onDelete?: 'cascade' | 'set null' | 'restrict' | 'no action'
+  /** The database's ON UPDATE. With `no action` Varve moves the children itself. The default is `cascade`. */
+  readonly onUpdate?: 'cascade' | 'no action'
+  /** The database checks the foreign key at commit. */
+  readonly deferred?: boolean
+}
+
+export interface ChildrenOptions extends RelationOptions {
+  /** Leave unloaded rows to the database's ON DELETE; with `all`, the loaded ones too. */
+  readonly passiveDeletes?: boolean | 'all'
+}
+
+export interface BelongsToOptions extends RelationOptions, ForeignKeyOptions {
+  /** This entity's attributes that hold the target's primary key, in the order of that key. */
+  readonly foreignKey: Names
+  /** Refuse to link a target that another object already has. `delete-orphan` needs it. */
+  readonly singleParent?: boolean
+}
+
+export interface HasOneOptions extends ChildrenOptions, ForeignKeyOptions {
+  /** The target's attributes that hold this entity's primary key. Not needed beside `inverse`. */
+  readonly foreignKey?: Names
+}
+
+export interface HasManyOptions extends HasOneOptions {
+  /** The order in which members are read: an attribute, or a list of them, each perhaps with a direction. */
+  readonly orderBy?: OrderBy
+}
+
+export interface ManyToManyOptions extends ChildrenOptions, Pick<ForeignKeyOptions, 'onDelete'> {
+  /** The join table. Not needed when `inverse` names a relation that gives it. */
+  readonly through?: string
+  /** The database schema of the join table. */
+  readonly schema?: string
+  /** The join table's columns that hold this entity's primary key. */
+  readonly ownKey?: Names
+  /** The join table's columns that hold the target's primary key. */
+  readonly targetKey?: Names
+  readonly orderBy?: OrderBy
+  /** Refuse to link a target that another object already has. `delete-orphan` needs it. */
+  readonly singleParent?: boolean
+}
+
+export interface RelationDefinition extends HasManyOptions, ManyToManyOptions {
+  readonly kind: RelationKind
+  readonly target: string
+}
+
+/** Options of an entity. */
+export interface EntityOptions<Attribute extends string = string> {
+  /** The database schema of the table. By default the Kysely instance decides. */
+  readonly schema?: string
+  /** The order of a composite primary key, where it is not that of the columns. */
+  readonly primaryKey?: readonly Attribute[]
+  /** Unique constraints over several columns. */
+  readonly unique?: readonly (UniqueOptions & { readonly columns: readonly Attribute[] })[]
+  /** A pending object with several owners is an orphan only once it has lost them all. */
+  readonly legacyIsOrphan?: boolean
+}
+
+export interface EntityDefinition extends EntityOptions {
+  readonly table: string
+  readonly columns: Readonly<Record<string, ColumnDefinition>>
+  readonly relations: Readonly<Record<string, RelationDefinition>>
+}
+
+export type SchemaDefinition = Readonly<Record<string, EntityDefinition>>
+
+/** The size past which the data of one action is refused. */
+export interface Limits {
+  /** Objects in one action. The default is 1,000,000. */
+  readonly objects?: number
+  /** Levels of nested relations. The default is 100,000. */
+  readonly depth?: number
+}

@@ -1,0 +1,165 @@
+// The types that a schema gives its users.
+import type { ValueTypes } from './columns.js'
+import type { SnakeCase } from './naming.js'
+import type { Schema } from './schema.js'
+
+declare const entityOf: unique symbol
+
+/** A ref or an object that was read. Either names one object of a session. */
+export interface Handle<E extends string = string> {
+  readonly [entityOf]: E
+}
+
+/** The name of one object, as a string. It stays valid through flush, rollback and key changes. */
+export type Ref<E extends string = string> = string & Handle<E>
+
+/** The names of a schema's entities. */
+export type EntityName<S extends Schema> = keyof S['~entities'] & string
+
+/** An entity's name, or a handle on one of its objects. */
+export type Subject<E extends string> = (E & { readonly [entityOf]?: never }) | Handle<E>
+
+export type FieldsOf<S extends Schema, E> = S['~entities'][E & keyof S['~entities']]['~entity']['fields']
+
+type AnyColumn = {
+  readonly '~column': { readonly types: ValueTypes; readonly flags: string; readonly name: string }
+}
+type AnyRelation = {
+  readonly '~relation': { readonly kind: string; readonly target: string; readonly options: unknown }
+}
+
+export type TypesOf<C> = (C & AnyColumn)['~column']['types']
+export type FlagsOf<C> = C extends AnyColumn ? C['~column']['flags'] : never
+export type TargetOf<R> = R extends AnyRelation ? R['~relation']['target'] : never
+export type OptionsOf<R> = R extends AnyRelation ? R['~relation']['options'] : never
+export type KindOf<R> = R extends AnyRelation ? R['~relation']['kind'] : never
+export type NullOf<C> = 'nullable' extends FlagsOf<C> ? null : never
+export type Listed<Names> = Names extends readonly (infer Name)[] ? Name : Names
+export type SqlNameOf<K, C> = C extends AnyColumn
+  ? [C['~column']['name']] extends [never]
+    ? SnakeCase<K & string>
+    : C['~column']['name']
+  : never
+
+export type ColumnKeys<F> = { [K in keyof F]: F[K] extends AnyColumn ? K : never }[keyof F] & string
+export type RelationKeys<F> = { [K in keyof F]: F[K] extends AnyRelation ? K : never }[keyof F] & string
+type Flagged<F, Flag> = {
+  [K in keyof F]: [Extract<FlagsOf<F[K]>, Flag>] extends [never] ? never : K
+}[keyof F]
+type ForeignKeyOf<R> = OptionsOf<R> extends { readonly foreignKey: infer Names } ? Listed<Names> : never
+type OwnForeignKeys<F> = {
+  [K in keyof F]: KindOf<F[K]> extends 'belongsTo' ? ForeignKeyOf<F[K]> : never
+}[keyof F]
+type Writable<F> = Exclude<ColumnKeys<F>, Flagged<F, 'readOnly' | 'version'>>
+type MayOmit<F> = Flagged<F, 'nullable' | 'clientDefault' | 'databaseDefault'> | OwnForeignKeys<F>
+type IsToMany<R> = KindOf<R> extends 'hasMany' | 'manyToMany' ? true : false
+type InputOf<C> = TypesOf<C>['input'] | NullOf<C>
+type ChangeOf<C> = InputOf<C> | TypesOf<C>['atomic']
+type Flat<T> = { [K in keyof T]: T[K] } & unknown
+
+/** The names of an entity's columns. */
+export type ColumnName<S extends Schema, E> = ColumnKeys<FieldsOf<S, E>>
+
+/** The names of an entity's relations. */
+export type RelationName<S extends Schema, E> = RelationKeys<FieldsOf<S, E>>
+
+export type AttributeName<S extends Schema, E> = keyof FieldsOf<S, E> & string
+export type TargetName<S extends Schema, E, R> = TargetOf<FieldsOf<S, E>[R & keyof FieldsOf<S, E>]>
+
+export type Values<S extends Schema, E, F = FieldsOf<S, E>> = {
+  readonly [K in ColumnKeys<F>]: TypesOf<F[K]>['read'] | NullOf<F[K]>
+}
+
+/** What a recipe edits: the writable columns, mutable to any depth. */
+export type Editable<S extends Schema, E, F = FieldsOf<S, E>> = {
+  [K in Writable<F>]: import('immer').Draft<TypesOf<F[K]>['read']> | NullOf<F[K]>
+} & Omit<Values<S, E>, Writable<F>>
+
+/** The relations to read or load with an object: `{ books: { reviews: true } }`. */
+export type Include<S extends Schema, E, F = FieldsOf<S, E>> = {
+  readonly [K in RelationKeys<F>]?: true | Include<S, TargetOf<F[K]>>
+}
+
+/** Makes a misspelt relation a compile error at any depth. */
+export type Checked<S extends Schema, E, I> = {
+  readonly [K in keyof I]: K extends RelationName<S, E>
+    ? I[K] extends true
+      ? true
+      : Checked<S, TargetName<S, E, K>, I[K]>
+    : never
+}
+
+/** No relations. */
+export type None = Record<never, never>
+
+type Related<S extends Schema, F, R, I> =
+  IsToMany<R> extends true
+    ? readonly Read<S, TargetOf<R>, I>[]
+    : Read<S, TargetOf<R>, I> | (KindOf<R> extends 'hasOne' ? null : NullOf<F[ForeignKeyOf<R> & keyof F]>)
+
+/** A frozen object as it is read: its columns, and the relations in `I`. It is also a {@link Handle}. */
+export type Read<S extends Schema, E, I = None> = Flat<
+  Values<S, E> & {
+    readonly [K in keyof I & RelationName<S, E>]: Related<
+      S,
+      FieldsOf<S, E>,
+      FieldsOf<S, E>[K],
+      I[K] extends true ? None : I[K]
+    >
+  }
+> &
+  Handle<E & string>
+
+type Linked<R, Nested> =
+  IsToMany<R> extends true ? readonly (Handle<TargetOf<R>> | Nested)[] : Handle<TargetOf<R>> | Nested | null
+
+type NewRelations<S extends Schema, F> = {
+  readonly [K in RelationKeys<F>]?: Linked<
+    F[K],
+    NewObject<S, FieldsOf<S, TargetOf<F[K]>>, KindOf<F[K]> extends 'belongsTo' ? never : ForeignKeyOf<F[K]>>
+  >
+}
+
+type NewObject<S extends Schema, F, Inherited> = {
+  readonly [K in Exclude<Writable<F>, MayOmit<F> | Inherited>]: ChangeOf<F[K]>
+} & {
+  readonly [K in Extract<Writable<F>, MayOmit<F> | Inherited>]?: ChangeOf<F[K]>
+} & NewRelations<S, F>
+
+/** The data of a new object. A relation takes handles on existing objects, or the data of more new ones. */
+export type NewData<S extends Schema, E> = NewObject<S, FieldsOf<S, E>, never>
+
+/** The attributes to change. A list replaces the members of its collection. */
+export type Patch<S extends Schema, E, F = FieldsOf<S, E>> = {
+  readonly [K in Writable<F>]?: ChangeOf<F[K]>
+} & NewRelations<S, F>
+
+/** Outside data for `merge`. Every attribute may be absent, and a null key means a new object. */
+export type MergeData<S extends Schema, E, F = FieldsOf<S, E>> = {
+  readonly [K in ColumnKeys<F>]?: InputOf<F[K]> | ('key' extends FlagsOf<F[K]> ? null : never)
+} & {
+  readonly [K in RelationKeys<F>]?: Linked<F[K], MergeData<S, TargetOf<F[K]>>>
+}
+
+/** What a merge may write. `true` on a relation allows links to existing objects, given by key. */
+export type Allow<S extends Schema, E, F = FieldsOf<S, E>> = {
+  readonly [K in ColumnKeys<F>]?: boolean
+} & {
+  readonly [K in RelationKeys<F>]?:
+    | boolean
+    | (Allow<S, TargetOf<F[K]>> & {
+        /** Also accept, and write to, objects that the relation does not hold yet. */
+        readonly $adopt?: boolean
+      })
+}
+
+/** Column values that a row must equal. */
+export type Match<S extends Schema, E, F = FieldsOf<S, E>> = { readonly [K in ColumnKeys<F>]?: InputOf<F[K]> }
+
+type IsUnion<T, All = T> = T extends unknown ? ([All] extends [T] ? false : true) : never
+type KeyOver<F, Keys extends keyof F> =
+  | { readonly [K in Keys]: TypesOf<F[K]>['input'] }
+  | (IsUnion<Keys> extends false ? TypesOf<F[Keys]>['input'] : never)
+
+/** A primary key: its value, or an object of its columns. */
+export type Key<S extends Schema, E> = KeyOver<FieldsOf<S, E>, Flagged<FieldsOf<S, E>, 'key'>>

@@ -1,0 +1,197 @@
+// A schema as the reducer, the planner and the effect layer use it: resolved, linked and checked.
+import { quoteName, suggest, VarveError } from '../errors.js'
+import type { Codec, Stored } from '../values/stored.js'
+import type { ColumnDefinition, ColumnType, Limits, RelationKind, SchemaDefinition } from './definition.js'
+
+export interface Model {
+  readonly definition: SchemaDefinition
+  readonly limits: Required<Limits>
+  /** Parents before their children, wherever the foreign keys allow it. */
+  readonly entities: readonly Entity[]
+  readonly entityByName: ReadonlyMap<string, Entity>
+  readonly joins: readonly Join[]
+}
+
+export interface Table {
+  readonly table: string
+  readonly schema: string | undefined
+}
+
+export interface Entity extends Table {
+  readonly name: string
+  /** Its place in `Model.entities`. */
+  index: number
+  readonly columns: readonly Column[]
+  readonly key: readonly Column[]
+  readonly version: Column | undefined
+  readonly uniques: Unique[]
+  readonly fields: Map<string, Column | Relation>
+  readonly relations: Relation[]
+  /** The foreign keys that this entity holds. */
+  readonly foreignKeys: ForeignKey[]
+  /** Every way in which other rows point at this entity, whether or not a relation shows it. */
+  readonly sides: Side[]
+  readonly legacyIsOrphan: boolean
+  /** Its foreign keys lead back to it through other entities. */
+  inCycle: boolean
+}
+
+export interface Column {
+  readonly field: 'column'
+  readonly name: string
+  readonly sqlName: string
+  /** Its place among the columns, and so among an object's cells. */
+  readonly index: number
+  readonly definition: ColumnDefinition
+  readonly type: ColumnType
+  readonly codec: Codec
+  readonly nullable: boolean
+  readonly isKey: boolean
+  readonly readOnly: boolean
+  /** The database gives it a value when an INSERT does not. */
+  readonly databaseDefault: boolean
+  readonly constantDefault: Stored | undefined
+  readonly makeDefault: (() => unknown) | undefined
+  /** The foreign keys that it is a part of. */
+  readonly foreignKeys: ForeignKey[]
+}
+
+export interface Unique {
+  readonly name: string
+  readonly columns: readonly Column[]
+  readonly deferrable: boolean
+  /** Implied by a one-to-one relation: the database may not have it. */
+  readonly assumed: boolean
+}
+
+export interface ForeignKey {
+  readonly child: Entity
+  readonly parent: Entity
+  readonly columns: readonly Column[]
+  /** The cell of a child that holds its parent's slot. These follow the column cells. */
+  readonly cell: number
+  /** The columns that become NULL when the link is cleared. */
+  cleared: readonly Column[]
+  /** No column takes NULL, so a row cannot be without a parent. */
+  readonly required: boolean
+  /** The parent's view of it. */
+  side: Side
+  toParent: Relation | undefined
+  onDelete: string | undefined
+  onUpdate: 'cascade' | 'no action' | undefined
+  deferred: boolean
+}
+
+export interface Join extends Table {
+  readonly index: number
+  readonly ends: JoinEnd[]
+}
+
+export interface JoinEnd {
+  readonly join: Join
+  readonly position: 0 | 1
+  /** The join table's columns that hold the key of `side.owner`. */
+  readonly columns: readonly string[]
+  side: Side
+  onDelete: string | undefined
+}
+
+/** A collection as its owner sees it: the children over a foreign key, or one end of a join table. */
+export interface Side {
+  /** Unique within its owner, and the same whichever relations are declared: `Book(authorId)`, `post_tag(post_id)`. */
+  readonly id: string
+  /** Its place in `owner.sides`. */
+  readonly index: number
+  readonly owner: Entity
+  readonly member: Entity
+  readonly foreignKey: ForeignKey | undefined
+  readonly end: JoinEnd | undefined
+  relation: Relation | undefined
+}
+
+export type CascadeName = 'saveUpdate' | 'merge' | 'refreshExpire' | 'expunge' | 'delete' | 'deleteOrphan'
+
+export interface Relation {
+  readonly field: 'relation'
+  readonly name: string
+  readonly kind: RelationKind
+  readonly entity: Entity
+  readonly target: Entity
+  readonly toMany: boolean
+  /** For `belongsTo`, the target's view of the link. Otherwise this entity's own. */
+  readonly side: Side
+  readonly cascade: Readonly<Record<CascadeName, boolean>>
+  readonly cascadeBackrefs: boolean
+  readonly passiveDeletes: boolean | 'all'
+  readonly singleParent: boolean
+  readonly orderBy: readonly { readonly column: Column; readonly descending: boolean }[]
+}
+
+export function oppositeSide({ join, position }: JoinEnd): Side {
+  return join.ends[1 - position]!.side
+}
+
+/** The relation by which the members of a side see its owner. */
+export function backRelation(side: Side): Relation | undefined {
+  return side.end === undefined ? side.foreignKey!.toParent : oppositeSide(side.end).relation
+}
+
+export function inverseOf(relation: Relation): Relation | undefined {
+  return relation.kind === 'belongsTo' ? relation.side.relation : backRelation(relation.side)
+}
+
+export function entityNamed(model: Model, name: unknown): Entity {
+  const entity = model.entityByName.get(name as string)
+  if (entity !== undefined) return entity
+  const hint = suggest(typeof name === 'string' ? name : '', model.entityByName.keys())
+  throw new VarveError('unknown-entity', `The schema has no entity ${quoteName(name)}. ${hint}`)
+}
+
+export function fieldNamed(entity: Entity, name: unknown, path?: string): Column | Relation {
+  return (
+    entity.fields.get(name as string) ?? refuseName(entity, name, 'attribute', entity.fields.keys(), path)
+  )
+}
+
+export function columnNamed(entity: Entity, name: unknown): Column {
+  const field = entity.fields.get(name as string)
+  return field?.field === 'column' ? field : refuseName(entity, name, 'column', namesOf(entity.columns))
+}
+
+export function relationNamed(entity: Entity, name: unknown): Relation {
+  const field = entity.fields.get(name as string)
+  return field?.field === 'relation' ? field : refuseName(entity, name, 'relation', namesOf(entity.relations))
+}
+
+export function sideNamed(entity: Entity, id: unknown): Side {
+  const side = entity.sides.find((candidate) => candidate.id === id)
+  return (
+    side ??
+    refuseName(
+      entity,
+      id,
+      'collection',
+      entity.sides.map((candidate) => candidate.id),
+    )
+  )
+}
+
+export function namesOf(fields: readonly { readonly name: string }[]): string[] {
+  return fields.map((field) => field.name)
+}
+
+function refuseName(
+  entity: Entity,
+  name: unknown,
+  what: string,
+  known: Iterable<string>,
+  path?: string,
+): never {
+  const attribute = typeof name === 'string' ? name : undefined
+  const message = `${entity.name} has no ${what} ${quoteName(name)}. ${suggest(attribute ?? '', known)}`
+  throw new VarveError('unknown-attribute', path === undefined ? message : `At ${path}: ${message}`, {
+    entity: entity.name,
+    attribute,
+    path,
+  })
+}

@@ -1,0 +1,126 @@
+import { checkOptions, kindOf, VarveError } from '../errors.js'
+import { isPlainObject } from '../values/stored.js'
+import { ColumnBuilder } from './columns.js'
+import { compileSchema } from './compile.js'
+import type {
+  ColumnDefinition,
+  EntityDefinition,
+  EntityOptions,
+  Limits,
+  RelationDefinition,
+} from './definition.js'
+import type { Model } from './model.js'
+import { snakeCase } from './naming.js'
+import { RelationBuilder } from './relations.js'
+
+export type Fields = Readonly<
+  Record<string, { readonly '~column': unknown } | { readonly '~relation': unknown }>
+>
+
+/** What {@link entity} returns. */
+export class EntityBuilder<Table extends string, F> {
+  /** For type inference alone: it does not exist at run time. */
+  declare readonly '~entity': { readonly table: Table; readonly fields: F }
+
+  /** @internal */
+  readonly parts: { table: unknown; fields: unknown; options: EntityOptions }
+
+  /** @internal */
+  constructor(table: Table, fields: F, options: EntityOptions) {
+    this.parts = { table, fields, options }
+  }
+}
+
+export type Entities = Readonly<
+  Record<string, { readonly '~entity': { readonly table: string; readonly fields: unknown } }>
+>
+
+/**
+ * Maps a table. Without a table name, it is the entity's name in snake_case.
+ *
+ * @example
+ * entity('author', { id: integer().primaryKey().generated(), name: text() })
+ */
+export function entity<const Table extends string, F extends Fields>(
+  table: Table,
+  fields: F,
+  options?: EntityOptions<keyof F & string>,
+): EntityBuilder<Table, F>
+export function entity<F extends Fields>(
+  fields: F,
+  options?: EntityOptions<keyof F & string>,
+): EntityBuilder<never, F>
+export function entity(...given: unknown[]): EntityBuilder<string, unknown> {
+  const [table, fields, options = {}] = typeof given[0] === 'string' ? given : [undefined, ...given]
+  return new EntityBuilder(table as string, fields, options as EntityOptions)
+}
+
+/** The entities of an application, from {@link defineSchema}. All of Varve's types are inferred from it. */
+export class Schema<D extends Entities = Entities> {
+  /** For type inference alone: it does not exist at run time. */
+  declare readonly '~entities': D
+  readonly #model: Model
+
+  /** @internal */
+  constructor(model: Model) {
+    this.#model = model
+  }
+
+  /** @internal */
+  static modelOf(schema: unknown): Model {
+    if (typeof schema === 'object' && schema !== null && #model in schema) return schema.#model
+    throw new VarveError('invalid-schema', `Expected the result of defineSchema(), got ${kindOf(schema)}.`)
+  }
+}
+
+/**
+ * Checks a set of entities and compiles it. A mistake is refused here, with its place and its fix.
+ *
+ * @example
+ * defineSchema({ Tag: entity({ name: text().primaryKey() }) })
+ */
+export function defineSchema<D extends Entities>(
+  entities: D,
+  options: { readonly limits?: Limits } = {},
+): Schema<D> {
+  checkOptions('defineSchema()', options, ['limits'])
+  if (!isPlainObject(entities)) {
+    throw new VarveError(
+      'invalid-schema',
+      `defineSchema() takes an object of entities, not ${kindOf(entities)}.`,
+    )
+  }
+  const definitions = Object.entries(entities).map(
+    ([name, built]) => [name, definitionOf(name, built)] as const,
+  )
+  return new Schema(compileSchema(Object.fromEntries(definitions), options.limits))
+}
+
+function definitionOf(name: string, built: unknown): EntityDefinition {
+  if (!(built instanceof EntityBuilder) || !isPlainObject(built.parts.fields)) {
+    throw new VarveError('invalid-schema', `${name}: write it as entity('table', { ...fields }).`, {
+      entity: name,
+    })
+  }
+  checkOptions(`entity ${name}`, built.parts.options, ['schema', 'primaryKey', 'unique', 'legacyIsOrphan'])
+  const columns: [string, ColumnDefinition][] = []
+  const relations: [string, RelationDefinition][] = []
+  for (const [attribute, field] of Object.entries(built.parts.fields)) {
+    if (field instanceof ColumnBuilder) columns.push([attribute, field.definition])
+    else if (field instanceof RelationBuilder) relations.push([attribute, field.definition])
+    else {
+      const fix =
+        typeof field === 'function'
+          ? 'Call it: text(), not text.'
+          : 'Use a builder such as text() or hasMany().'
+      const message = `${name}.${attribute}: expected a column or a relation, got ${kindOf(field)}. ${fix}`
+      throw new VarveError('invalid-schema', message, { entity: name, attribute })
+    }
+  }
+  return {
+    ...built.parts.options,
+    table: (built.parts.table as string | undefined) ?? snakeCase(name),
+    columns: Object.fromEntries(columns),
+    relations: Object.fromEntries(relations),
+  }
+}

@@ -1,0 +1,26 @@
+import { itemsOf } from '../collections/chain.js'
+import { isPairEdited, pairOf } from './pairs.js'
+import { objectAt, type Pair, type State } from './state.js'
+import type { Tracked } from './tracked.js'
+
+/** Each object that may have something to flush, once, in order of creation. */
+export function touchedObjects(state: State): Tracked[] {
+  const touched = itemsOf(state.touched)
+  const slots = touched.length < 2 ? touched : Uint32Array.from(touched).sort()
+  const objects: Tracked[] = []
+  for (let at = 0; at < slots.length; at++) {
+    if (at === 0 || slots[at] !== slots[at - 1]) objects.push(objectAt(state, slots[at]!))
+  }
+  return objects
+}
+
+/** Each pair with an unflushed edit, once. */
+export function editedPairs(state: State): Pair[] {
+  if (state.touchedPairs === undefined) return []
+  const pairs = new Set<Pair>()
+  for (const { join, slots } of itemsOf(state.touchedPairs)) {
+    const pair = pairOf(state, join, slots)
+    if (pair !== undefined && isPairEdited(pair)) pairs.add(pair)
+  }
+  return [...pairs]
+}

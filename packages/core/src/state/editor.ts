@@ -1,0 +1,177 @@
+import { append } from '../collections/chain.js'
+import { HashMap } from '../collections/hash-map.js'
+import type { Owner } from '../collections/owner.js'
+import type { Column, Entity, Relation, Side } from '../schema/model.js'
+import type { Identity, KeyValues } from '../values/stored.js'
+import { holderOf } from './identity.js'
+import { Needs } from './needs.js'
+import { refOf } from './refs.js'
+import type { State } from './state.js'
+import { blankCells, type Cell, EXPIRED, Tracked } from './tracked.js'
+
+/** The ten changes of state, and `created` for an object that an action made. */
+export type EventType =
+  | 'created'
+  | 'transientToPending'
+  | 'pendingToPersistent'
+  | 'pendingToTransient'
+  | 'loadedAsPersistent'
+  | 'persistentToTransient'
+  | 'persistentToDeleted'
+  | 'deletedToPersistent'
+  | 'deletedToDetached'
+  | 'persistentToDetached'
+  | 'detachedToPersistent'
+
+/** Event types and slots in turn. Most steps have no listener, so nothing more is built for them. */
+export type EventLog = (EventType | number)[]
+
+/** What can be judged only once all the edits of an action are in. */
+export interface Unsettled {
+  /** Pending objects that lost an owner through a delete-orphan relation. */
+  readonly orphans: { readonly slot: number; readonly relation: Relation }[]
+  /** Targets of singleParent relations that got a parent. */
+  readonly parented: { readonly slot: number; readonly side: Side; readonly relation: Relation }[]
+  /** Objects that came in with a key that another one had. */
+  readonly rivals: { readonly slot: number; readonly holder: number }[]
+}
+
+/** Builds the next state. It copies what it touches once, and never changes the state that it started from. */
+export class Editor {
+  readonly state: State
+  readonly needs: Needs
+  readonly owner: Owner = {}
+  readonly events: EventLog = []
+  readonly unsettled: Unsettled = { orphans: [], parented: [], rivals: [] }
+  #changed = false
+
+  constructor(readonly before: State) {
+    this.state = { ...before }
+    this.needs = new Needs(this.state)
+  }
+
+  /** The state that was started from, if nothing changed. */
+  finish(): State {
+    return this.#changed ? this.state : this.before
+  }
+
+  assign(change: Partial<Omit<State, 'model'>>): void {
+    for (const field in change)
+      this.#changed ||= this.state[field as keyof State] !== change[field as keyof typeof change]
+    Object.assign(this.state, change)
+  }
+
+  get(slot: number): Tracked {
+    return this.state.objects.get(slot)!
+  }
+
+  /** The object, now safe to change. It stays the current one until the editor is done. */
+  edit(slot: number): Tracked {
+    const object = this.get(slot)
+    return object.owner === this.owner ? object : this.put(object.copy(this.owner))
+  }
+
+  put(object: Tracked): Tracked {
+    this.#changed = true
+    this.state.objects = this.state.objects.set(object.slot, object, this.owner)
+    return object
+  }
+
+  create(entity: Entity, state: Tracked['state'], values: Cell[]): Tracked {
+    return this.put(new Tracked(this.owner, this.state.slotCount++, entity, state, values, this.state.epoch))
+  }
+
+  /** The persistent object for a key, or else a stub. */
+  holderOrStub(entity: Entity, identity: Identity, key: KeyValues): Tracked {
+    const holder = holderOf(this.state, entity, identity)
+    if (holder !== undefined) return holder
+    const cells = blankCells(entity)
+    entity.key.forEach(({ index }, at) => (cells[index] = key[at]))
+    const stub = this.create(entity, 'stub', cells)
+    stub.stored = cells
+    stub.epoch = EXPIRED
+    this.identify(stub, identity)
+    return stub
+  }
+
+  setCell(slot: number, index: number, cell: Cell): void {
+    if (this.get(slot).values[index] === cell) return
+    const object = this.edit(slot)
+    if (object.values === object.stored && object.forced === undefined) this.touch(slot)
+    if (object.valuesOwner !== this.owner || object.values === object.stored) {
+      object.values = object.values.slice()
+      object.valuesOwner = this.owner
+    }
+    object.values[index] = cell
+    if (index < object.entity.columns.length) object.flatRead = undefined
+  }
+
+  /** Has the next flush write a column whose stored value is not trusted. */
+  force(slot: number, column: Column): void {
+    if (this.get(slot).forced?.includes(column)) return
+    const object = this.edit(slot)
+    object.forced = [...(object.forced ?? []), column]
+    object.flatRead = undefined
+    this.touch(slot)
+  }
+
+  touch(slot: number): void {
+    this.#changed = true
+    this.state.touched = append(this.state.touched, slot, this.owner)
+  }
+
+  emit(type: EventType, slot: number): void {
+    this.events.push(type, slot)
+  }
+
+  setIndex(
+    index: 'identities' | 'claims',
+    entity: Entity,
+    identity: Identity,
+    slot: number | undefined,
+  ): void {
+    const map = this.state[index].get(entity.index) ?? HashMap.empty
+    const next = map.set(identity, slot, this.owner)
+    if (next !== map) this.state[index] = this.state[index].set(entity.index, next, this.owner)
+    this.#changed = true
+  }
+
+  /** Puts an edited object in the identity map. */
+  identify(object: Tracked, identity: Identity): void {
+    object.identity = identity
+    this.setIndex('identities', object.entity, identity, object.slot)
+  }
+
+  /** Takes an edited object out of the identity map. Its ref goes on naming it. */
+  unidentify(object: Tracked): void {
+    if (object.origin === undefined && object.state !== 'stub') this.christen(object, refOf(object))
+    if (holderOf(this.state, object.entity, object.identity!)?.slot !== object.slot) return
+    this.setIndex('identities', object.entity, object.identity!, undefined)
+  }
+
+  /** Gives an edited object a ref of its own. */
+  christen(object: Tracked, ref: string): void {
+    object.origin = { ref }
+    object.ordinal = 0
+    this.name(ref, object.slot)
+    this.state.hasNamedKeys ||= ref[object.entity.name.length] === '#'
+  }
+
+  name(ref: string, slots: number | readonly number[]): void {
+    this.#changed = true
+    this.state.names = this.state.names.set(ref, slots, this.owner)
+  }
+
+  /** Keeps an object as it was before a write, for a rollback. Returns it, ready to be changed. */
+  journal(slot: number): Tracked {
+    const { state } = this
+    const current = this.get(slot)
+    if (current.journaled === state.level) return this.edit(slot)
+    const entry = current.owner === this.owner ? current.copy({}) : current
+    const object = this.edit(slot)
+    state.journal = { objects: append(state.journal.objects, entry, this.owner), pairs: state.journal.pairs }
+    object.journaled = state.level
+    object.valuesOwner = undefined
+    return object
+  }
+}

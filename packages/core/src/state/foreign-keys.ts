@@ -1,0 +1,189 @@
+// A link over a foreign key is the child's link cell. Its columns are kept equal to the parent's key.
+import type { Column, ForeignKey } from '../schema/model.js'
+import type { Editor } from './editor.js'
+import { bearerOf, holderOf, identityIn, keyIn } from './identity.js'
+import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
+import { isLinkTrusted, isStoredLinkExpired } from './state.js'
+import { isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
+
+/** Links a child to a parent or to none, as an edit. */
+export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, parent: number | null): void {
+  point(editor, slot, foreignKey, parent)
+  if (isStoredLinkExpired(editor.state, editor.get(slot), foreignKey)) {
+    for (const column of foreignKey.columns) if (!column.isKey) editor.force(slot, column)
+  }
+  let changed = false
+  if (parent !== null) {
+    changed = copyKey(editor, editor.get(parent), slot, foreignKey)
+  } else if (!foreignKey.columns.some(({ index }) => editor.get(slot).values[index] === null)) {
+    for (const { index } of foreignKey.cleared) editor.setCell(slot, index, null)
+    changed = true
+  }
+  if (changed && foreignKey.columns.some((column) => column.isKey || column.foreignKeys.length > 1)) {
+    followColumns(editor, slot, parent === null ? foreignKey.cleared : foreignKey.columns, foreignKey)
+  }
+}
+
+/** Brings the links and the key in line with columns that were just set. */
+export function followColumns(
+  editor: Editor,
+  slot: number,
+  columns: readonly Column[],
+  done?: ForeignKey,
+): void {
+  for (const foreignKey of editor.get(slot).entity.foreignKeys) {
+    if (foreignKey !== done && foreignKey.columns.some((column) => columns.includes(column))) {
+      pointByColumns(editor, slot, foreignKey)
+    }
+  }
+  if (columns.some((column) => column.isKey)) followKey(editor, slot)
+}
+
+export function pointByColumns(editor: Editor, slot: number, foreignKey: ForeignKey): void {
+  const { values, stored } = editor.get(slot)
+  const { columns, parent: entity } = foreignKey
+  const identity = identityIn(values, columns)
+  if (identity === undefined) {
+    if (columns.some(({ index }) => values[index] === null)) point(editor, slot, foreignKey, null)
+    return
+  }
+  const hasKey = (candidate: number | undefined): candidate is number =>
+    candidate !== undefined && identityIn(editor.get(candidate).values, entity.key) === identity
+  const [current, original] = [parentIn(values, foreignKey), parentIn(stored, foreignKey)]
+  if (hasKey(current)) return
+  if (hasKey(original)) return point(editor, slot, foreignKey, original)
+  const parent =
+    bearerOf(editor.state, entity, identity) ?? editor.holderOrStub(entity, identity, keyIn(values, columns))
+  point(editor, slot, foreignKey, parent.slot)
+  if (isKeyEdited(parent)) copyKey(editor, parent, slot, foreignKey)
+}
+
+function point(editor: Editor, slot: number, foreignKey: ForeignKey, parent: number | null): void {
+  const { side, toParent, cell } = foreignKey
+  const child = editor.get(slot)
+  const previous = child.values[cell]
+  const isHidden = child.state === 'transient' && child.epoch !== editor.state.epoch
+  if (isHidden) editor.edit(slot).epoch = editor.state.epoch
+  if (previous === parent && !isHidden && isLinkTrusted(editor.state, child, foreignKey)) return
+  editor.setCell(slot, cell, parent)
+  const { orphans, parented } = editor.unsettled
+  if (typeof previous === 'number') {
+    if (side.relation?.cascade.deleteOrphan && child.state === 'pending')
+      orphans.push({ slot, relation: side.relation })
+    if (toParent?.cascade.deleteOrphan) orphans.push({ slot: previous, relation: toParent })
+  }
+  if (parent === null) return
+  addCandidate(editor, parent, side, slot)
+  if (toParent?.singleParent) parented.push({ slot: parent, side, relation: toParent })
+  if (side.relation?.kind === 'hasOne') displaceOthers(editor, parent, foreignKey, slot)
+}
+
+/** A one-to-one holds one child. If the stored one is not known, it is displaced when it is loaded. */
+export function displaceOthers(editor: Editor, parent: number, foreignKey: ForeignKey, keeper: number): void {
+  const { state } = editor
+  for (const other of membersOf(state, editor.get(parent), foreignKey.side)) {
+    if (other.slot !== keeper && !other.wasDeleted && isLinkTrusted(state, other, foreignKey)) {
+      setParent(editor, other.slot, foreignKey, null)
+    }
+  }
+  if (isFresh(state, editor.get(parent), foreignKey.side)) return
+  editMembers(editor, parent, foreignKey.side).displacedBy = keeper
+  editor.touch(parent)
+}
+
+/** Returns whether a column changed. */
+export function copyKey(editor: Editor, parent: Tracked, slot: number, foreignKey: ForeignKey): boolean {
+  const { columns } = foreignKey
+  const { values, stored } = editor.get(slot)
+  // Another spelling of the stored key, such as 1.50 for 1.5, is no edit.
+  const isStored =
+    stored !== undefined &&
+    identityIn(stored, columns) !== undefined &&
+    identityIn(stored, columns) === identityIn(parent.values, parent.entity.key)
+  let changed = false
+  for (let at = 0; at < columns.length; at++) {
+    const { index } = columns[at]!
+    const cell = isStored ? stored[index] : parent.values[parent.entity.key[at]!.index]
+    const settled = typeof cell === 'object' && cell !== null && !Array.isArray(cell) ? undefined : cell
+    if (values[index] === settled) continue
+    editor.setCell(slot, index, settled)
+    changed = true
+  }
+  return changed
+}
+
+/** Hands an object's key down to its children, and on to theirs where it is a part of their own key. */
+export function followKey(editor: Editor, slot: number): void {
+  const open = [slot]
+  while (open.length > 0) {
+    const parent = editor.get(open.pop()!)
+    updateClaim(editor, parent.slot)
+    for (const side of parent.entity.sides) {
+      const { foreignKey } = side
+      if (foreignKey === undefined) continue
+      for (const child of candidatesOf(editor.get(parent.slot), side)) {
+        if (
+          editor.get(child).values[foreignKey.cell] !== parent.slot ||
+          !copyKey(editor, parent, child, foreignKey)
+        )
+          continue
+        if (foreignKey.columns.some((column) => column.isKey)) open.push(child)
+      }
+    }
+  }
+}
+
+/** Indexes the key that the next flush gives an object, so that a foreign key value or a merge finds it. */
+export function updateClaim(editor: Editor, slot: number): void {
+  const { state } = editor
+  const current = editor.get(slot)
+  const { entity } = current
+  const isNewKey = current.state === 'pending' || (current.state === 'persistent' && isKeyEdited(current))
+  const claim = isNewKey ? identityIn(current.values, entity.key) : undefined
+  if (claim === current.claim) return
+  if (current.claim !== undefined && state.claims.get(entity.index)?.get(current.claim) === slot) {
+    editor.setIndex('claims', entity, current.claim, undefined)
+  }
+  editor.edit(slot).claim = claim
+  if (claim === undefined) return
+  const rival = bearerOf(state, entity, claim)
+  if (rival !== undefined && rival.state !== 'stub' && current.state === 'pending')
+    editor.unsettled.rivals.push({ slot, holder: rival.slot })
+  editor.setIndex('claims', entity, claim, slot)
+  const stub = holderOf(state, entity, claim)
+  if (stub?.state === 'stub') moveChildren(editor, stub, slot, isLinkEdited)
+}
+
+/** Makes the children of one object those of another that stands for the same row. It is no edit. */
+export function moveChildren(
+  editor: Editor,
+  from: Tracked,
+  to: number,
+  which: (child: Tracked, foreignKey: ForeignKey) => boolean,
+): void {
+  for (const side of from.entity.sides) {
+    const { foreignKey } = side
+    if (foreignKey === undefined) continue
+    for (const slot of candidatesOf(from, side)) {
+      if (which(editor.get(slot), foreignKey)) repoint(editor, slot, foreignKey, from.slot, to)
+    }
+  }
+}
+
+export function repoint(
+  editor: Editor,
+  slot: number,
+  foreignKey: ForeignKey,
+  from: number,
+  to: number | undefined,
+): void {
+  const { cell } = foreignKey
+  const { values, stored } = editor.get(slot)
+  if (values[cell] !== from && stored?.[cell] !== from) return
+  const child = editor.edit(slot)
+  if (stored?.[cell] === from && (to === undefined || editor.get(to).stored !== undefined))
+    child.stored = stored.with(cell, to)
+  if (values === stored && child.stored !== stored) child.values = child.stored!
+  else if (values[cell] === from) editor.setCell(slot, cell, to)
+  if (to !== undefined) addCandidate(editor, to, foreignKey.side, slot)
+}

@@ -1,0 +1,90 @@
+import { type Column, type Entity, namesOf } from '../schema/model.js'
+import { compareNullsLast } from '../values/codecs.js'
+import type { Identity, KeyValues, Stored } from '../values/stored.js'
+import type { State } from './state.js'
+import type { Cell, Tracked } from './tracked.js'
+
+/** In `State.lookups`: the database has no such row. */
+export const MISSING = -1
+
+function canonical({ codec }: Column, value: Stored): Stored {
+  return codec.canonical === undefined ? value : codec.canonical(value)
+}
+
+function singleIdentity(column: Column, value: Stored): Identity {
+  return column.type.kind === 'integer' ? (value as number) : String(canonical(column, value))
+}
+
+export function identityOfKey(columns: readonly Column[], key: KeyValues): Identity {
+  if (columns.length === 1) return singleIdentity(columns[0]!, key[0]!)
+  return JSON.stringify(columns.map((column, at) => canonical(column, key[at]!)))
+}
+
+function isSettled(cell: Cell): cell is Stored {
+  return cell !== undefined && (typeof cell !== 'object' || Array.isArray(cell))
+}
+
+/** Undefined when one of the columns is NULL or not known yet. */
+export function identityIn(cells: readonly Cell[], columns: readonly Column[]): Identity | undefined {
+  if (columns.length === 1) {
+    const cell = cells[columns[0]!.index]
+    return isSettled(cell) ? singleIdentity(columns[0]!, cell) : undefined
+  }
+  return columns.every(({ index }) => isSettled(cells[index]))
+    ? identityOfKey(columns, keyIn(cells, columns))
+    : undefined
+}
+
+export function keyIn(cells: readonly Cell[], columns: readonly Column[]): KeyValues {
+  return columns.length === 1
+    ? [cells[columns[0]!.index] as Stored]
+    : columns.map(({ index }) => cells[index] as Stored)
+}
+
+/** The key of the object's row. */
+export function storedKey(object: Tracked): KeyValues {
+  return keyIn(object.stored!, object.entity.key)
+}
+
+export function compareCells(columns: readonly Column[], a: readonly Cell[], b: readonly Cell[]): number {
+  for (const { codec, index } of columns) {
+    const order = a[index] === b[index] ? 0 : compareNullsLast(codec, a[index] as Stored, b[index] as Stored)
+    if (order !== 0) return order
+  }
+  return 0
+}
+
+/** The persistent object or the stub for a row. */
+export function holderOf(state: State, entity: Entity, identity: Identity): Tracked | undefined {
+  const slot = state.identities.get(entity.index)?.get(identity)
+  return slot === undefined ? undefined : state.objects.get(slot)
+}
+
+/** The object or stub that a key names once the session is flushed. */
+export function bearerOf(state: State, entity: Entity, identity: Identity): Tracked | undefined {
+  const slot = state.claims.get(entity.index)?.get(identity)
+  return slot === undefined ? holderOf(state, entity, identity) : state.objects.get(slot)
+}
+
+/** The entry of `State.lookups` for a search by some columns. */
+export function lookupName(entity: Entity, columns: readonly Column[], identity: Identity): string {
+  return `${entity.index}/${columns === entity.key ? '' : columns.map(({ index }) => index).join()}/${identity}`
+}
+
+export function isKnownMissing(state: State, entity: Entity, identity: Identity): boolean {
+  return state.lookups.size > 0 && state.lookups.get(lookupName(entity, entity.key, identity)) === MISSING
+}
+
+/** The key or unique constraint over exactly these attributes, in any order. */
+export function uniqueOver(entity: Entity, attributes: readonly string[]): readonly Column[] | undefined {
+  return [entity.key, ...entity.uniques.map((unique) => unique.columns)].find(
+    (columns) =>
+      columns.length === attributes.length && namesOf(columns).every((name) => attributes.includes(name)),
+  )
+}
+
+/** For messages: `Book 3`, `Line (7, "a")`. */
+export function describeKey(entity: string, key: readonly unknown[]): string {
+  if (key.length === 1) return `${entity} ${typeof key[0] === 'number' ? key[0] : JSON.stringify(key[0])}`
+  return `${entity} (${key.map((value) => JSON.stringify(value)).join(', ')})`
+}

@@ -1,0 +1,40 @@
+// What the pure part asks of the database, and the answer. Both are plain data.
+import type { KeyValues, Stored } from '../values/stored.js'
+
+/** Rows by their primary key, or by the columns of a unique constraint. */
+export interface RowsNeed {
+  readonly kind: 'rows'
+  readonly entity: string
+  readonly by: readonly string[]
+  readonly keys: readonly KeyValues[]
+}
+
+/** The members of one collection of each of several owners. */
+export interface MembersNeed {
+  readonly kind: 'members'
+  /** The owners' entity. */
+  readonly entity: string
+  readonly side: string
+  readonly keys: readonly KeyValues[]
+  /** In a tree: the members' members too, to any depth. */
+  readonly deep?: boolean
+}
+
+export type Need = RowsNeed | MembersNeed
+
+export interface RowBatch {
+  readonly entity: string
+  /** The attribute of each item of a row. */
+  readonly attributes: readonly string[]
+  readonly rows: readonly (readonly Stored[])[]
+  /** For the members of a many-to-many: the collection, and for each row the key of its owner. */
+  readonly through?: { readonly entity: string; readonly side: string; readonly owners: readonly KeyValues[] }
+}
+
+export interface Loaded {
+  /** The needs that these batches answer in full. */
+  readonly needs: readonly Need[]
+  readonly batches: readonly RowBatch[]
+  /** Take the rows even for objects that are not expired, as after a locking read. Edits still stay. */
+  readonly overwrite?: boolean
+}

@@ -1,0 +1,129 @@
+import { append, chainOf, itemsOf } from '../collections/chain.js'
+import type { Relation, Side } from '../schema/model.js'
+import type { Editor } from './editor.js'
+import { pairFrom } from './pairs.js'
+import { objectAt, type State } from './state.js'
+import { EXPIRED, type Members, NEVER_LOADED, parentIn, type Tracked } from './tracked.js'
+
+const SLACK = 32
+
+/** Each slot once, whether or not it is still linked. */
+export function candidatesOf(owner: Tracked, side: Side): readonly number[] {
+  const members = owner.members?.[side.index]
+  const slots = itemsOf(members?.slots)
+  return members?.highest === Infinity ? [...new Set(slots)] : slots
+}
+
+export function isLinked(state: State, owner: number, side: Side, member: Tracked): boolean {
+  if (side.end === undefined) return member.values[side.foreignKey!.cell] === owner
+  return pairFrom(state, side.end, owner, member.slot)?.present === true
+}
+
+export function isStoredMember(state: State, owner: number, side: Side, member: Tracked): boolean {
+  if (side.end === undefined) return member.stored?.[side.foreignKey!.cell] === owner
+  const pair = pairFrom(state, side.end, owner, member.slot)
+  return pair !== undefined && pair.stored !== false
+}
+
+/** The members that the session knows of. For a collection that is not loaded there may be more. */
+export function membersOf(state: State, owner: Tracked, side: Side): Tracked[] {
+  const members: Tracked[] = []
+  for (const slot of candidatesOf(owner, side)) {
+    const member = objectAt(state, slot)
+    if (isLinked(state, owner.slot, side, member) && isShown(state, owner, side, member)) members.push(member)
+  }
+  return members
+}
+
+/** Expiry takes from a collection the members that the database does not have. */
+function isShown(state: State, owner: Tracked, side: Side, member: Tracked): boolean {
+  if (member.state === 'transient')
+    return owner.stored === undefined || owner.state === 'detached' || member.epoch === state.epoch
+  if (member.state === 'deleted') return isFresh(state, owner, side)
+  return !member.wasDeleted || owner.wasDeleted
+}
+
+/** The objects that a relation is known to hold. */
+export function relatedTo(state: State, object: Tracked, relation: Relation): Tracked[] {
+  if (relation.kind !== 'belongsTo') return membersOf(state, object, relation.side)
+  const slot = parentIn(object.values, relation.side.foreignKey!)
+  const parent = slot === undefined ? undefined : objectAt(state, slot)
+  return parent === undefined || parent.state === 'stub' ? [] : [parent]
+}
+
+export function wasEverLoaded(owner: Tracked, side: Side): boolean {
+  return (
+    owner.stored === undefined || (owner.members?.[side.index]?.loadedAt ?? NEVER_LOADED) !== NEVER_LOADED
+  )
+}
+
+/** Loaded, and not expired since. An object without a row has no members but the known ones. */
+export function isFresh(state: State, owner: Tracked, side: Side): boolean {
+  return owner.stored === undefined || owner.members?.[side.index]?.loadedAt === state.epoch
+}
+
+/** Fresh, and every stored member is in the session, so that editing the members accounts for every row. */
+export function isComplete(state: State, owner: Tracked, side: Side): boolean {
+  if (!isFresh(state, owner, side)) return false
+  if (!state.hasDetached || owner.stored === undefined) return true
+  return candidatesOf(owner, side).every((slot) => {
+    const member = objectAt(state, slot)
+    return (
+      member.state !== 'detached' || member.wasDeleted || !isStoredMember(state, owner.slot, side, member)
+    )
+  })
+}
+
+export function editMembers(editor: Editor, slot: number, side: Side): Members {
+  const all = (editor.edit(slot).members ??= side.owner.sides.map(() => undefined))
+  const members = all[side.index]
+  if (members?.owner === editor.owner) return members
+  return (all[side.index] = {
+    owner: editor.owner,
+    slots: members?.slots,
+    count: members?.count ?? 0,
+    highest: members?.highest ?? -1,
+    compactAt: members?.compactAt ?? SLACK,
+    loadedAt: members?.loadedAt ?? NEVER_LOADED,
+    displacedBy: members?.displacedBy,
+  })
+}
+
+/** Notes that `member` points at `owner`. The link itself must be in place already. */
+export function addCandidate(editor: Editor, owner: number, side: Side, member: number): void {
+  const members = editMembers(editor, owner, side)
+  members.slots = append(members.slots, member, editor.owner)
+  members.highest = member > members.highest ? member : Infinity
+  if (++members.count < members.compactAt) return
+  if (members.highest === Infinity) keepCandidates(editor, owner, side, () => true)
+  members.compactAt = 2 * members.count + SLACK
+}
+
+/** Drops repeats, objects that are neither linked nor stored as members, and those that `keep` refuses. */
+export function keepCandidates(
+  editor: Editor,
+  owner: number,
+  side: Side,
+  keep: (member: Tracked) => boolean,
+): Members {
+  const { state } = editor
+  const slots = candidatesOf(editor.get(owner), side).filter((slot) => {
+    const member = state.objects.get(slot)
+    return (
+      member !== undefined &&
+      (isLinked(state, owner, side, member) || isStoredMember(state, owner, side, member)) &&
+      keep(member)
+    )
+  })
+  const members = editMembers(editor, owner, side)
+  // The copy is of the exact size, where filter leaves room to grow.
+  members.slots = chainOf(slots.slice())
+  members.count = slots.length
+  members.highest = slots.reduce((highest, slot) => Math.max(highest, slot), -1)
+  return members
+}
+
+export function expireMembers(editor: Editor, slot: number, side: Side): void {
+  if ((editor.get(slot).members?.[side.index]?.loadedAt ?? NEVER_LOADED) > EXPIRED)
+    editMembers(editor, slot, side).loadedAt = EXPIRED
+}

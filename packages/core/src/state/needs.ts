@@ -1,0 +1,80 @@
+import { VarveError } from '../errors.js'
+import { type Column, type Entity, namesOf, type Side, sideNamed } from '../schema/model.js'
+import type { KeyValues } from '../values/stored.js'
+import { rowIsGone } from './faults.js'
+import { describeKey, isKnownMissing, storedKey } from './identity.js'
+import type { Need } from './loaded.js'
+import type { State } from './state.js'
+import type { Tracked } from './tracked.js'
+
+/** A step lacks rows. The effect layer fetches `needs` and asks again; anywhere else it reaches the caller. */
+export class NeedsRows extends VarveError {
+  readonly #needs: readonly Need[]
+
+  constructor(message: string, needs: readonly Need[], attribute?: string) {
+    super('not-loaded', message, { entity: needs[0]!.entity, key: needs[0]!.keys[0], attribute })
+    this.#needs = needs
+  }
+
+  get needs(): readonly Need[] {
+    return this.#needs
+  }
+}
+
+/** Gathers all that one step lacks, so that it can be fetched with one query for each table. */
+export class Needs {
+  #groups: Map<object, Need & { keys: KeyValues[]; deep?: boolean }> | undefined
+
+  constructor(private readonly state: State) {}
+
+  get isEmpty(): boolean {
+    return this.#groups === undefined
+  }
+
+  #add(group: object, key: KeyValues, make: () => Need & { keys: KeyValues[] }): { deep?: boolean } {
+    let need = (this.#groups ??= new Map()).get(group)
+    if (need === undefined) this.#groups.set(group, (need = make()))
+    need.keys.push(key)
+    return need
+  }
+
+  rowByKey(entity: Entity, columns: readonly Column[], key: KeyValues): void {
+    this.#add(columns, key, () => ({ kind: 'rows', entity: entity.name, by: namesOf(columns), keys: [] }))
+  }
+
+  /** The current row of an expired object or a stub. */
+  row(object: Tracked): void {
+    if (isKnownMissing(this.state, object.entity, object.identity!)) throw rowIsGone(object)
+    this.rowByKey(object.entity, object.entity.key, storedKey(object))
+  }
+
+  members(side: Side, ownerKey: KeyValues, deep = false): void {
+    const need = this.#add(side, ownerKey, () => ({
+      kind: 'members',
+      entity: side.owner.name,
+      side: side.id,
+      keys: [],
+    }))
+    if (deep) need.deep = true
+  }
+
+  list(): Need[] {
+    return [...(this.#groups?.values() ?? [])]
+  }
+
+  /** `remedy` names the call that loads by itself. */
+  throwIfAny(step: string, remedy: string): void {
+    if (this.isEmpty) return
+    const needs = this.list()
+    const first = needs[0]!
+    const subject = describeKey(first.entity, first.keys[0]!)
+    const side =
+      first.kind === 'members'
+        ? sideNamed(this.state.model.entityByName.get(first.entity)!, first.side)
+        : undefined
+    const what = side === undefined ? `the row of ${subject}` : `${subject}.${side.relation?.name ?? side.id}`
+    const more = needs.reduce((count, need) => count + need.keys.length, -1)
+    const message = `${step} needs ${what}${more > 0 ? ` and ${more} more` : ''} from the database. ${remedy}`
+    throw new NeedsRows(message, needs, side?.relation?.name)
+  }
+}

@@ -1,0 +1,128 @@
+// Takes what the database holds into an object, under its edits.
+import type { Column, Entity } from '../schema/model.js'
+import { isAtomic } from '../values/atomic.js'
+import { sameValue, type Stored } from '../values/stored.js'
+import type { Editor } from './editor.js'
+import { copyKey, followKey } from './foreign-keys.js'
+import { holderOf, identityIn, keyIn } from './identity.js'
+import { addCandidate } from './members.js'
+import { refOf } from './refs.js'
+import {
+  type Cell,
+  hasEdits,
+  isColumnEdited,
+  isKeyEdited,
+  isLinkEdited,
+  parentIn,
+  type Tracked,
+} from './tracked.js'
+
+/** Fills the link cells of a stored row from its columns. */
+export function resolveParents(editor: Editor, entity: Entity, cells: Cell[]): void {
+  for (const { columns, parent, cell } of entity.foreignKeys) {
+    const identity = identityIn(cells, columns)
+    if (identity === undefined)
+      cells[cell] = columns.some(({ index }) => cells[index] === null) ? null : undefined
+    else
+      cells[cell] = (
+        holderOf(editor.state, parent, identity) ??
+        editor.holderOrStub(parent, identity, keyIn(cells, columns))
+      ).slot
+  }
+}
+
+/** Makes a persistent object of a row that the session has at most a stub for. Takes over `cells`. */
+export function takeNewRow(
+  editor: Editor,
+  entity: Entity,
+  cells: Cell[],
+  stub: Tracked | undefined,
+): Tracked {
+  const { state } = editor
+  const object = stub === undefined ? editor.create(entity, 'persistent', cells) : editor.edit(stub.slot)
+  if (stub === undefined) editor.identify(object, identityIn(cells, entity.key)!)
+  object.state = 'persistent'
+  object.epoch = state.epoch
+  object.values = object.stored = cells
+  resolveParents(editor, entity, cells)
+  if (state.hasNamedKeys && state.names.get(refOf(object)) !== undefined) {
+    editor.christen(object, `${entity.name}@${object.slot}#${object.identity}`)
+  }
+  joinParents(editor, object, undefined)
+  editor.emit('loadedAsPersistent', object.slot)
+  return object
+}
+
+function joinParents(editor: Editor, object: Tracked, previous: readonly Cell[] | undefined): void {
+  for (const foreignKey of object.entity.foreignKeys) {
+    const stored = parentIn(object.stored, foreignKey)
+    if (stored !== undefined && stored !== previous?.[foreignKey.cell])
+      addCandidate(editor, stored, foreignKey.side, object.slot)
+    const slot = parentIn(object.values, foreignKey)
+    if (slot === undefined) continue
+    const parent = editor.get(slot)
+    const followsNewKey = isKeyEdited(parent) && copyKey(editor, parent, object.slot, foreignKey)
+    if (followsNewKey && foreignKey.columns.some((column) => column.isKey)) followKey(editor, object.slot)
+  }
+}
+
+/**
+ * Replaces what an object's row is known to hold. Takes over `stored`, whose link cells must be filled.
+ * Edits stay, except in the columns of `dropEdits`.
+ */
+export function rebase(
+  editor: Editor,
+  slot: number,
+  stored: Cell[],
+  dropEdits: (column: Column) => boolean,
+): void {
+  const object = editor.edit(slot)
+  const { entity, values } = object
+  const previous = object.stored!
+  for (const { index, codec } of entity.columns) {
+    // An equal value keeps its spelling, so that reads keep their identity.
+    if (
+      stored[index] !== undefined &&
+      previous[index] !== undefined &&
+      sameValue(codec, stored[index] as Stored, previous[index] as Stored)
+    ) {
+      stored[index] = previous[index]
+    }
+  }
+  const next = stored.slice()
+  const forced = object.forced?.filter((column) => !dropEdits(column))
+  const hadEdits = hasEdits(object)
+  if (hadEdits) {
+    for (const column of entity.columns) {
+      if (!isColumnEdited(object, column) || dropEdits(column)) continue
+      const [cell, row] = [values[column.index], stored[column.index]]
+      const isSame =
+        cell !== undefined &&
+        row !== undefined &&
+        !isAtomic(cell) &&
+        sameValue(column.codec, cell, row as Stored)
+      if (!isSame) next[column.index] = cell
+    }
+    for (const foreignKey of entity.foreignKeys) {
+      if (!isLinkEdited(object, foreignKey) || foreignKey.columns.some(dropEdits)) continue
+      next[foreignKey.cell] = values[foreignKey.cell]
+      for (const { index } of foreignKey.columns) next[index] = values[index]
+    }
+  }
+  const keyChanges = entity.key.some(({ index }) => next[index] !== values[index])
+  object.stored = stored
+  object.values = next.every((cell, index) => cell === stored[index]) ? stored : next
+  object.valuesOwner = undefined
+  object.forced = forced?.length ? forced : undefined
+  if (hadEdits !== hasEdits(object) || entity.columns.some(({ index }) => next[index] !== values[index]))
+    object.flatRead = undefined
+  joinParents(editor, object, previous)
+  if (keyChanges) followKey(editor, slot)
+}
+
+/** Drops the unflushed edits of some columns, and of the links over them. */
+export function revert(editor: Editor, slot: number, which: (column: Column) => boolean): void {
+  const object = editor.get(slot)
+  if (object.values !== object.stored || object.forced !== undefined)
+    rebase(editor, slot, object.stored!.slice(), which)
+}

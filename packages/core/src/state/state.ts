@@ -1,0 +1,142 @@
+import type { Chain } from '../collections/chain.js'
+import { HashMap } from '../collections/hash-map.js'
+import { Vector } from '../collections/vector.js'
+import type { Column, ForeignKey, Join, Model } from '../schema/model.js'
+import type { Json } from '../values/json.js'
+import type { Loaded } from './loaded.js'
+import { isLinkEdited, type Tracked } from './tracked.js'
+
+export interface Settings {
+  readonly info: Json | undefined
+  readonly autoflush: boolean
+  readonly expireOnCommit: boolean
+  readonly loadCascades: boolean
+  readonly trackChanges: boolean
+  readonly undoLimit: number
+}
+
+/** One row of a join table. */
+export interface Pair {
+  readonly join: Join
+  /** By the position of the ends. */
+  readonly slots: readonly [number, number]
+  readonly present: boolean
+  /** Whether the database had it in `epoch`. Undefined when it was edited without a look. */
+  readonly stored: boolean | undefined
+  /** The end from which it was last edited. The edit is flushed when that object is in the session. */
+  readonly editedFrom: 0 | 1
+  readonly epoch: number
+}
+
+/** Objects and pairs as they were before a flush wrote them, oldest first. */
+export interface Journal {
+  readonly objects: Chain<Tracked> | undefined
+  readonly pairs: Chain<Pair> | undefined
+}
+
+export const EMPTY_JOURNAL: Journal = { objects: undefined, pairs: undefined }
+
+/** Everything that a session is. Objects are found by slot, a number that means nothing outside it. */
+export interface State {
+  readonly model: Model
+  settings: Settings
+  objects: Vector<Tracked>
+  slotCount: number
+  /** For each entity, the persistent objects and stubs by identity. */
+  identities: Vector<HashMap<number>>
+  /** For each entity, the objects by the identity that the next flush gives them. */
+  claims: Vector<HashMap<number>>
+  /** Slots by ref, for refs that the identity map cannot answer. A list is by ordinal. */
+  names: HashMap<number | readonly number[]>
+  /** Some ref of the form `Book#1` is in `names`. */
+  hasNamedKeys: boolean
+  /** Some object was detached. Until then no cascade has to look for one. */
+  hasDetached: boolean
+  /** For each join table, its known rows. */
+  pairs: Vector<HashMap<Pair>>
+  /** The slots that may have something to flush, perhaps repeated. */
+  touched: Chain<number> | undefined
+  touchedPairs: Chain<Pair> | undefined
+  /** What was asked of the database since the last flush, and is not in the identity map: a slot, or MISSING. */
+  lookups: HashMap<number>
+  /** Raising it expires everything. */
+  epoch: number
+  /** Stands for the open transaction: the effect layer finds the connection by it. */
+  transaction: object | undefined
+  /** Replaced by each flush, so that a session that missed one can be told. */
+  lastFlush: object | undefined
+  journal: Journal
+  /** The journal as it was at each open savepoint. */
+  savepoints: readonly Journal[]
+  /** Raised whenever the journal starts a new part. */
+  level: number
+  /** With `trackChanges`: the state just before the last commit, until the next flush. */
+  committed: State | undefined
+  history: History | undefined
+}
+
+export interface History {
+  readonly past: readonly Snapshot[]
+  readonly future: readonly Snapshot[]
+}
+
+export interface Snapshot {
+  readonly state: State
+  /** Rows that were loaded since, which undo must not take away. */
+  readonly loads: Chain<Loaded> | undefined
+}
+
+export function emptyState(model: Model, settings: Settings): State {
+  return {
+    model,
+    settings,
+    objects: Vector.empty,
+    slotCount: 0,
+    identities: Vector.empty,
+    claims: Vector.empty,
+    names: HashMap.empty,
+    hasNamedKeys: false,
+    hasDetached: false,
+    pairs: Vector.empty,
+    touched: undefined,
+    touchedPairs: undefined,
+    lookups: HashMap.empty,
+    epoch: 0,
+    transaction: undefined,
+    lastFlush: undefined,
+    journal: EMPTY_JOURNAL,
+    savepoints: [],
+    level: 1,
+    committed: undefined,
+    history: undefined,
+  }
+}
+
+export function objectAt(state: State, slot: number): Tracked {
+  return state.objects.get(slot)!
+}
+
+export function hasFlushedWork({ journal }: State): boolean {
+  return journal.objects !== undefined || journal.pairs !== undefined
+}
+
+export function isExpired(state: State, object: Tracked): boolean {
+  return object.stored !== undefined && (object.epoch !== state.epoch || object.expired !== undefined)
+}
+
+export function isColumnExpired(state: State, object: Tracked, column: Column): boolean {
+  return (
+    object.stored !== undefined && (object.epoch !== state.epoch || object.expired?.includes(column) === true)
+  )
+}
+
+export function isStoredLinkExpired(state: State, object: Tracked, foreignKey: ForeignKey): boolean {
+  return (
+    isExpired(state, object) && foreignKey.columns.some((column) => isColumnExpired(state, object, column))
+  )
+}
+
+/** The link is an edit, or was read in this epoch. */
+export function isLinkTrusted(state: State, object: Tracked, foreignKey: ForeignKey): boolean {
+  return !isStoredLinkExpired(state, object, foreignKey) || isLinkEdited(object, foreignKey)
+}

@@ -1,0 +1,146 @@
+import type { Chain } from '../collections/chain.js'
+import type { Owner } from '../collections/owner.js'
+import type { Column, Entity, ForeignKey } from '../schema/model.js'
+import type { Atomic } from '../values/atomic.js'
+import type { Identity, Stored } from '../values/stored.js'
+
+/** Where an object stands between the session and the database. */
+export type ObjectState = 'transient' | 'pending' | 'persistent' | 'deleted' | 'detached'
+
+/** A column's value, or in a link cell the parent's slot or null. Undefined where it is not known yet. */
+export type Cell = Stored | Atomic | undefined
+
+/** Shared by the objects that one action created. Its identity lets the effect layer see a second INSERT. */
+export interface Origin {
+  readonly ref: string
+}
+
+export const NEVER_LOADED = -2
+/** An epoch that is never the current one. */
+export const EXPIRED = -1
+
+/**
+ * An index of the objects that point, or pointed, at one owner. The links themselves are in the children's cells
+ * and in the pairs, so unlinking need not touch the owner: readers filter.
+ */
+export interface Members {
+  readonly owner: Owner
+  slots: Chain<number> | undefined
+  count: number
+  /** The greatest slot while they were appended in rising order. Infinity once there may be repeats. */
+  highest: number
+  compactAt: number
+  /** The epoch in which all members were known. */
+  loadedAt: number
+  /** In a one-to-one that was not loaded: the member that displaces whatever the database holds. */
+  displacedBy: number | undefined
+}
+
+export interface CachedRead {
+  readonly shape: string
+  readonly flat: object
+  readonly object: Readonly<Record<string, unknown>>
+}
+
+/**
+ * One object. Only the editor that owns it may change it, apart from the two read caches.
+ * A `stub` stands for a row that others point at but that was never read: it has its key and its members.
+ */
+export class Tracked {
+  /** The columns, then one link cell for each foreign key. The same array as `stored` while there is no edit. */
+  values: Cell[]
+  /** What the database was last known to hold. Undefined while there is no row. */
+  stored: Cell[] | undefined = undefined
+  /** The identity of `stored`. */
+  identity: Identity | undefined = undefined
+  /** The identity that the next flush gives it, when that is a new one. */
+  claim: Identity | undefined = undefined
+  /** Undefined while the ref follows from the identity. */
+  origin: Origin | undefined = undefined
+  ordinal = 0
+  /** The epoch in which it was read, or for a transient object last linked. */
+  epoch: number
+  /** Columns that were expired one by one. */
+  expired: readonly Column[] | undefined = undefined
+  /** Columns that were set while expired, and are written even if they look unchanged. */
+  forced: readonly Column[] | undefined = undefined
+  marked = false
+  wasDeleted = false
+  /** The transaction level whose journal has it. */
+  journaled = 0
+  members: (Members | undefined)[] | undefined = undefined
+  valuesOwner: Owner | undefined = undefined
+  flatRead: object | undefined = undefined
+  nestedReads: readonly CachedRead[] | undefined = undefined
+
+  constructor(
+    readonly owner: Owner,
+    readonly slot: number,
+    readonly entity: Entity,
+    public state: ObjectState | 'stub',
+    values: Cell[],
+    epoch: number,
+  ) {
+    this.values = values
+    this.epoch = epoch
+  }
+
+  copy(owner: Owner): Tracked {
+    const copy = new Tracked(owner, this.slot, this.entity, this.state, this.values, this.epoch)
+    copy.stored = this.stored
+    copy.identity = this.identity
+    copy.claim = this.claim
+    copy.origin = this.origin
+    copy.ordinal = this.ordinal
+    copy.expired = this.expired
+    copy.forced = this.forced
+    copy.marked = this.marked
+    copy.wasDeleted = this.wasDeleted
+    copy.journaled = this.journaled
+    copy.members = this.members?.slice()
+    copy.flatRead = this.flatRead
+    copy.nestedReads = this.nestedReads
+    return copy
+  }
+}
+
+export function blankCells(entity: Entity): Cell[] {
+  return new Array<Cell>(entity.columns.length + entity.foreignKeys.length).fill(undefined)
+}
+
+export function isInSession(object: Tracked): boolean {
+  return object.state === 'persistent' || object.state === 'pending'
+}
+
+export function isColumnEdited(object: Tracked, column: Column): boolean {
+  return (
+    object.values[column.index] !== object.stored?.[column.index] || object.forced?.includes(column) === true
+  )
+}
+
+export function isLinkEdited(object: Tracked, foreignKey: ForeignKey): boolean {
+  if (object.stored === undefined || object.values[foreignKey.cell] !== object.stored[foreignKey.cell])
+    return true
+  return object.forced !== undefined && foreignKey.columns.every((column) => object.forced!.includes(column))
+}
+
+/** Whether the object holds anything that its row does not. */
+export function hasEdits({ values, stored, forced }: Tracked): boolean {
+  if (stored === undefined || forced !== undefined) return true
+  return values !== stored && values.some((cell, index) => cell !== stored[index])
+}
+
+export function isKeyEdited(object: Tracked): boolean {
+  const { values, stored } = object
+  return (
+    stored !== undefined &&
+    values !== stored &&
+    object.entity.key.some(({ index }) => values[index] !== stored[index])
+  )
+}
+
+/** The slot that a link cell holds. */
+export function parentIn(cells: readonly Cell[] | undefined, foreignKey: ForeignKey): number | undefined {
+  const slot = cells?.[foreignKey.cell]
+  return typeof slot === 'number' ? slot : undefined
+}

@@ -1,0 +1,97 @@
+// Moves one object into or out of the session. Cascades are the callers' business.
+import { oppositeSide, type Side } from '../schema/model.js'
+import type { Editor } from './editor.js'
+import { identityConflict, wasDeleted } from './faults.js'
+import { moveChildren, updateClaim } from './foreign-keys.js'
+import { holderOf } from './identity.js'
+import { addCandidate, candidatesOf, expireMembers } from './members.js'
+import { isPairEdited, pairFrom, touchPair } from './pairs.js'
+import { parentIn, type Tracked } from './tracked.js'
+
+/** From transient to pending, or from detached to persistent. */
+export function enter(editor: Editor, slot: number): void {
+  const isOld = editor.get(slot).owner !== editor.owner
+  const object = editor.edit(slot)
+  if (object.wasDeleted) throw wasDeleted(object)
+  if (object.state === 'transient') {
+    object.state = 'pending'
+    editor.emit('transientToPending', slot)
+  } else {
+    takeIdentity(editor, object)
+    editor.emit('detachedToPersistent', slot)
+  }
+  editor.touch(slot)
+  updateClaim(editor, slot)
+  if (isOld || object.stored !== undefined) rejoinCollections(editor, object)
+  else touchEditedPairs(editor, object)
+}
+
+/** Makes an edited object the persistent one for its row, in place of any stub. */
+export function takeIdentity(editor: Editor, object: Tracked): void {
+  const holder = holderOf(editor.state, object.entity, object.identity!)
+  if (holder !== undefined && holder.slot !== object.slot) {
+    if (holder.state !== 'stub') throw identityConflict(object)
+    for (const side of object.entity.sides)
+      if (candidatesOf(holder, side).length > 0 && object.state === 'detached')
+        expireMembers(editor, object.slot, side)
+    moveChildren(editor, holder, object.slot, () => true)
+  }
+  object.state = 'persistent'
+  editor.identify(object, object.identity!)
+}
+
+/** A collection that is loaded forgets the members that are outside the session. This undoes that. */
+export function rejoinCollections(editor: Editor, object: Tracked): void {
+  const rejoin = (owner: number, side: Side): void => addCandidate(editor, owner, side, object.slot)
+  for (const foreignKey of object.entity.foreignKeys) {
+    for (const parent of new Set([
+      parentIn(object.values, foreignKey),
+      parentIn(object.stored, foreignKey),
+    ])) {
+      if (parent !== undefined) rejoin(parent, foreignKey.side)
+    }
+  }
+  for (const side of object.entity.sides) {
+    if (side.end === undefined) continue
+    for (const other of candidatesOf(object, side)) rejoin(other, oppositeSide(side.end))
+  }
+  touchEditedPairs(editor, object)
+}
+
+function touchEditedPairs(editor: Editor, object: Tracked): void {
+  for (const side of object.entity.sides) {
+    if (side.end === undefined) continue
+    for (const other of candidatesOf(object, side)) {
+      const pair = pairFrom(editor.state, side.end, object.slot, other)
+      if (pair !== undefined && isPairEdited(pair)) touchPair(editor, pair)
+    }
+  }
+}
+
+/** From pending to transient, or from persistent or deleted to detached. */
+export function leave(editor: Editor, slot: number): void {
+  const object = editor.edit(slot)
+  if (object.state === 'pending') {
+    object.state = 'transient'
+    object.epoch = editor.state.epoch
+    editor.emit('pendingToTransient', slot)
+  } else {
+    editor.emit(object.state === 'deleted' ? 'deletedToDetached' : 'persistentToDetached', slot)
+    editor.unidentify(object)
+    object.state = 'detached'
+    object.marked = false
+    editor.state.hasDetached ||= !object.wasDeleted
+  }
+  updateClaim(editor, slot)
+}
+
+/** From persistent to deleted, once the row is gone. */
+export function bury(editor: Editor, slot: number): void {
+  const object = editor.journal(slot)
+  editor.unidentify(object)
+  object.state = 'deleted'
+  object.marked = false
+  object.wasDeleted = true
+  updateClaim(editor, slot)
+  editor.emit('persistentToDeleted', slot)
+}

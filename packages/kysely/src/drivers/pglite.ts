@@ -1,0 +1,56 @@
+import { type Dialect, PostgresDialect, type PostgresPool } from 'kysely'
+import { checkOptions, VarveError } from '../../../core/src/errors.js'
+
+/** The part of a PGlite instance that is used. */
+export interface PGliteLike {
+  query(sql: string, parameters?: unknown[]): Promise<{ rows: unknown[]; affectedRows?: number }>
+  close(): Promise<void>
+}
+
+const WAIT_MS = 30_000
+
+/** For each instance, the promise that its last taker keeps on giving it back. */
+const released = new WeakMap<PGliteLike, Promise<void>>()
+
+async function acquire(pglite: PGliteLike, waitMs: number): Promise<() => void> {
+  const previous = released.get(pglite)
+  let release = (): void => undefined
+  const own = new Promise<void>((resolve) => (release = resolve))
+  released.set(
+    pglite,
+    Promise.all([previous, own]).then(() => undefined),
+  )
+  let timer: ReturnType<typeof setTimeout> | undefined
+  const isFree = await Promise.race([
+    Promise.resolve(previous).then(() => true),
+    new Promise((resolve) => (timer = setTimeout(resolve, waitMs, false))),
+  ])
+  clearTimeout(timer)
+  if (isFree) return release
+  release()
+  throw new VarveError(
+    'lock-unavailable',
+    `PGlite has one connection, and a transaction has held it for ${waitMs} ms. Inside a transaction, run queries with store.execute(); and end each session with commit, rollback or close.`,
+  )
+}
+
+/**
+ * A Kysely dialect for PGlite that works with Kysely 0.28 too. It is a pool of one connection: a query that cannot
+ * get it within `waitMs`, by default 30 seconds, fails instead of waiting for ever. Destroying Kysely closes PGlite.
+ *
+ * @example
+ * new Kysely({ dialect: pgliteDialect(new PGlite()) })
+ */
+export function pgliteDialect(pglite: PGliteLike, options: { readonly waitMs?: number } = {}): Dialect {
+  checkOptions('pgliteDialect()', options, ['waitMs'])
+  const query = async (sql: string, parameters: unknown[]): Promise<object> => {
+    const { rows, affectedRows = 0 } = await pglite.query(sql, parameters)
+    // Kysely reports a row count only for a command that writes, and PGlite does not name the command.
+    return { rows, rowCount: affectedRows, command: 'UPDATE' }
+  }
+  const pool = {
+    connect: async () => ({ query, release: await acquire(pglite, options.waitMs ?? WAIT_MS) }),
+    end: () => pglite.close(),
+  }
+  return new PostgresDialect({ pool: pool as unknown as PostgresPool })
+}

@@ -1,0 +1,51 @@
+import type { IsolationLevel, Kysely } from 'kysely'
+import type { FlushResults } from '../../../core/src/actions/action.js'
+import type { Plan } from '../../../core/src/plan/plan.js'
+import type { Model } from '../../../core/src/schema/model.js'
+import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import type { AnyTables, Query } from '../sql/query.js'
+
+/**
+ * One transaction, as the store sees it: all of its I/O passes here, which is where a recording takes its place.
+ * Nothing begins before the first statement. Calls never overlap.
+ */
+export interface Backend {
+  fetch(needs: readonly Need[]): Promise<RowBatch[]>
+  select(query: Query): Promise<RowBatch>
+  write(plan: Plan): Promise<FlushResults>
+  /** Runs the caller's own queries on the database of an entity, or on the main one. */
+  execute<T>(entity: string | undefined, work: (kysely: Kysely<AnyTables>) => Promise<T>): Promise<T>
+  savepoint(): Promise<void>
+  releaseSavepoint(): Promise<void>
+  /** Also releases it. */
+  rollbackSavepoint(): Promise<void>
+  prepare(): Promise<void>
+  /** Frees the connections, whether or not it succeeds. */
+  commit(): Promise<void>
+  /** Frees the connections. It does not fail, since a transaction whose connection is gone is rolled back too. */
+  rollback(): Promise<void>
+}
+
+export interface BackendOptions {
+  readonly model: Model
+  readonly isolation: IsolationLevel | undefined
+  readonly readOnly: boolean
+  /** Runs first in the transaction of each database. */
+  readonly onBegin: ((kysely: Kysely<AnyTables>) => Promise<void>) | undefined
+}
+
+/** Where a database handle gets its transactions. */
+export interface Source {
+  /** Handles with the same identity can continue each other's transactions. */
+  readonly identity: object
+  /** The transaction is the caller's, who also ends it. */
+  readonly isJoined: boolean
+  open(options: BackendOptions): Backend
+  recover(olderThanMs: number): Promise<Recovery>
+}
+
+/** The ids of the two-phase transactions that a recovery finished. */
+export interface Recovery {
+  readonly committed: readonly string[]
+  readonly rolledBack: readonly string[]
+}

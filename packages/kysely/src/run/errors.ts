@@ -1,0 +1,47 @@
+import { type ErrorCode, VarveError } from '../../../core/src/errors.js'
+import { namesOf } from '../../../core/src/schema/model.js'
+import type { Scope } from '../sql/scope.js'
+
+const REMEDIES: Partial<Record<ErrorCode, string>> = {
+  'unique-violation': 'Another row has this value. Change it, or merge by that constraint.',
+  'foreign-key-violation':
+    'A row refers to one that is missing, or to one that is being deleted and has no relation that says what becomes of it.',
+  'not-null-violation': 'Give the column a value, or cascade the delete that clears it.',
+  'check-violation': 'Correct the value.',
+  'serialization-failure': 'Run the transaction again; db.transaction does so with the retries option.',
+  deadlock: 'Run the transaction again; db.transaction does so with the retries option.',
+  'lock-unavailable': 'Another transaction holds the row. Roll back and try later.',
+  'connection-lost': 'Nothing of this transaction was committed. Roll back and run it again.',
+  'transaction-failed':
+    'An earlier statement failed, and nothing of this transaction can be committed. Roll back.',
+  'database-error': "The driver's error is in `cause`.",
+}
+
+/** The error came from the database or the connection, so the transaction may be unable to go on. */
+export function isDatabaseError(error: unknown): error is VarveError {
+  return error instanceof VarveError && Object.hasOwn(REMEDIES, error.code) && error.cause !== undefined
+}
+
+/** A driver's error as a VarveError, and any other as it is. `entityName` is what the statement was about. */
+export function translate(error: unknown, scope: Scope, entityName?: string): unknown {
+  const diagnosis = error instanceof VarveError ? undefined : scope.dialect.diagnose(error)
+  if (diagnosis === undefined) return error
+  const { code, summary, table, column, constraint } = diagnosis
+  const candidates = scope.model.entities.filter((each) => each.table === table)
+  const entity =
+    candidates.find(({ name }) => name === entityName) ??
+    candidates[0] ??
+    (entityName === undefined ? undefined : scope.entity(entityName))
+  const columns =
+    entity?.uniques.find(({ name }) => name === constraint)?.columns ??
+    entity?.columns.filter(({ sqlName }) => sqlName === column)
+  const attribute = columns?.length === 1 ? namesOf(columns)[0] : undefined
+  const subject =
+    entity === undefined ? '' : `${entity.name}${attribute === undefined ? '' : `.${attribute}`}: `
+  return new VarveError(code, `${subject}${summary}. ${REMEDIES[code]}`, {
+    entity: entity?.name,
+    attribute,
+    constraint,
+    cause: error,
+  })
+}

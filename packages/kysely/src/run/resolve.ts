@@ -1,0 +1,46 @@
+import { type Generated, isGenerated, type PlanStep, type PlanValue } from '../../../core/src/plan/plan.js'
+import type { Stored } from '../../../core/src/values/stored.js'
+
+type Resolve = (symbol: Generated) => Stored
+
+/** The step with a value in place of each symbol. Rows that have none are shared with the plan. */
+export function resolveStep(step: PlanStep, resolve: Resolve): PlanStep {
+  if (!('rows' in step) || step.kind === 'delete' || step.kind === 'unlink') return step
+  const inKey = (key: readonly PlanValue[]): readonly PlanValue[] =>
+    key.some(isGenerated) ? key.map((value) => (isGenerated(value) ? resolve(value) : value)) : key
+  const rows = step.rows.map((row) => {
+    if (!('values' in row)) return { reason: row.reason, key: inKey(row.key), otherKey: inKey(row.otherKey) }
+    let values: Record<string, PlanValue> | undefined
+    for (const name in row.values) {
+      const value = row.values[name]
+      if (isGenerated(value)) (values ??= { ...row.values })[name] = resolve(value)
+    }
+    const key = row.key && inKey(row.key)
+    return values === undefined && key === row.key ? row : { ...row, key, values: values ?? row.values }
+  })
+  return { ...step, rows } as PlanStep
+}
+
+/** The values that the database has generated so far in one flush. */
+export class GeneratedValues {
+  readonly #rows = new Map<
+    string,
+    { readonly returning: readonly string[]; readonly values: readonly Stored[] }
+  >()
+
+  get isEmpty(): boolean {
+    return this.#rows.size === 0
+  }
+
+  remember(step: PlanStep, results: readonly (readonly Stored[])[]): void {
+    if (step.kind !== 'insert' || step.returning.length === 0) return
+    step.rows.forEach(({ ref }, at) =>
+      this.#rows.set(ref, { returning: step.returning, values: results[at]! }),
+    )
+  }
+
+  readonly resolve: Resolve = ({ ref, attribute }) => {
+    const { returning, values } = this.#rows.get(ref)!
+    return values[returning.indexOf(attribute)]!
+  }
+}

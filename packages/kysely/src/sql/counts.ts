@@ -1,0 +1,31 @@
+// The errors of a row count that is not the planned one.
+import { VarveError } from '../../../core/src/errors.js'
+import type { DeleteStep, InsertStep, LinkStep, UpdateStep } from '../../../core/src/plan/plan.js'
+import { describeKey } from '../../../core/src/state/identity.js'
+import type { KeyValues } from '../../../core/src/values/stored.js'
+import type { RawResult } from './dialect.js'
+
+export function affectedRows(results: readonly RawResult[]): number {
+  return results.reduce((count, result) => count + Number(result.numAffectedRows ?? 0), 0)
+}
+
+/** The row at `index` was not matched. */
+export function staleRow(step: UpdateStep | DeleteStep, index: number): VarveError {
+  const { key, version } = step.rows[index]!
+  const what =
+    version === undefined
+      ? 'is gone, or hidden from this connection'
+      : 'was changed or deleted since it was read'
+  const message = `Cannot ${step.kind} ${describeKey(step.entity, key)}: its row ${what}. Roll back, read it again and repeat the edit.`
+  return new VarveError('stale-data', message, { entity: step.entity, key: key as KeyValues })
+}
+
+export function checkCount(step: InsertStep | UpdateStep | DeleteStep | LinkStep, count: number): void {
+  if (count === step.rows.length || ('certain' in step && !step.certain)) return
+  const isJoin = 'table' in step
+  const cause = isJoin
+    ? 'Something else changed these links. Roll back, and load them again.'
+    : 'A trigger or a rule may have skipped rows, or the declared primary key is not unique.'
+  const message = `The ${step.kind} in ${isJoin ? step.table : step.entity} should have written ${step.rows.length} rows, and wrote ${count}. ${cause}`
+  throw new VarveError('stale-data', message, { entity: step.entity })
+}

@@ -1,0 +1,62 @@
+// The parts of CREATE TABLE that every database spells the same.
+import type { Column, Entity, Join, Table } from '../../../core/src/schema/model.js'
+import { joinColumns } from './joins.js'
+import type { Scope } from './scope.js'
+
+/** An entity's table or a join table, described alike. Names are quoted. */
+export interface TableLayout {
+  readonly table: Table
+  /** In a join table, `column` is the key column that it refers to, and only its type counts. */
+  readonly columns: readonly { readonly name: string; readonly column: Column; readonly isOwn: boolean }[]
+  readonly key: readonly string[]
+  readonly uniques: readonly {
+    readonly name: string
+    readonly columns: readonly string[]
+    readonly deferrable: boolean
+  }[]
+  readonly foreignKeys: readonly {
+    readonly columns: readonly string[]
+    /** From `foreign key` to the last action. */
+    readonly clause: string
+    readonly deferred: boolean
+    /** No key or unique constraint starts with its columns. */
+    readonly needsIndex: boolean
+  }[]
+}
+
+export function layoutOf(table: Table, scope: Scope): TableLayout {
+  const { quote } = scope.dialect
+  const entity = 'columns' in table ? (table as Entity) : undefined
+  const columns =
+    entity?.columns.map((column) => ({ name: scope.column(column), column, isOwn: true })) ??
+    joinColumns(table as Join).map(({ name, column }) => ({ name: quote(name), column, isOwn: false }))
+  const key = entity === undefined ? columns.map(({ name }) => name) : scope.references(entity.key)
+  const uniques = (entity?.uniques ?? []).map((unique) => ({
+    ...unique,
+    name: quote(unique.name),
+    columns: scope.references(unique.columns),
+  }))
+  const links =
+    entity?.foreignKeys.map((foreignKey) => ({
+      ...foreignKey,
+      columns: scope.references(foreignKey.columns),
+    })) ??
+    (table as Join).ends.map(({ columns, side, onDelete }) => ({
+      columns: columns.map(quote),
+      parent: side.owner,
+      onDelete,
+      onUpdate: undefined,
+      deferred: false,
+    }))
+  const foreignKeys = links.map(({ columns, parent, onDelete, onUpdate = 'cascade', deferred }) => ({
+    columns,
+    clause:
+      `foreign key (${columns.join(', ')}) references ${scope.table(parent)} (${scope.references(parent.key).join(', ')})` +
+      `${onDelete === undefined ? '' : ` on delete ${onDelete}`} on update ${onUpdate}`,
+    deferred,
+    needsIndex: ![key, ...uniques.map((unique) => unique.columns)].some((index) =>
+      columns.every((name, at) => index[at] === name),
+    ),
+  }))
+  return { table, columns, key, uniques, foreignKeys }
+}

@@ -1,0 +1,81 @@
+// All that differs between databases. No dialect holds a rule about states, cascades or order.
+import type { QueryResult } from 'kysely'
+import type { ErrorCode } from '../../../core/src/errors.js'
+import type { PlanStep } from '../../../core/src/plan/plan.js'
+import type { Column, Table } from '../../../core/src/schema/model.js'
+import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { Parameters, Scope } from './scope.js'
+
+/** The databases that Varve can write SQL for. PGlite is `postgres`, and MariaDB is `mysql`. */
+export type DialectName = 'postgres' | 'sqlite' | 'mysql'
+
+/** SQL text with its parameters. */
+export interface Statement {
+  readonly sql: string
+  readonly parameters: readonly unknown[]
+}
+
+/** A selected item is named by its position. */
+export type RawRow = Readonly<Record<number, unknown>>
+export type RawResult = QueryResult<RawRow>
+export type Run = (statement: Statement) => Promise<RawResult>
+
+/** The statements of one step of a plan. */
+export interface Job {
+  readonly statements: readonly Statement[]
+  /**
+   * Checks the row counts, and returns the `returning` values in the order of the step's rows, or the keys that a
+   * set reached. It may run more statements.
+   */
+  finish(results: readonly RawResult[], run: Run): Stored[][] | Promise<Stored[][]>
+}
+
+export interface Lock {
+  readonly mode: 'update' | 'share'
+  readonly onLocked: 'wait' | 'fail' | 'skip'
+}
+
+/** What a driver's error means, in the database's names. */
+export interface Diagnosis {
+  readonly code: ErrorCode
+  /** The database's own words, with no row values in them. */
+  readonly summary: string
+  readonly table?: string | undefined
+  readonly column?: string | undefined
+  readonly constraint?: string | undefined
+}
+
+export interface Dialect {
+  readonly name: DialectName
+  /** A failed statement makes every later one of the transaction fail. */
+  readonly abortsOnError: boolean
+  /** How many key values one statement may match. */
+  readonly mostKeyValues: number
+  quote(name: string): string
+  /** The placeholder of the parameter with this number, counted from 1. */
+  placeholder(number: number): string
+  /** Selects a column in a form that no driver setting or type parser can change. */
+  select(column: Column, reference: string): string
+  /** Turns what `select` gives, if not NULL, into a stored value. */
+  decoder(column: Column): (raw: unknown) => Stored
+  /** One value of a column as a parameter. */
+  value(column: Column, value: Stored, parameters: Parameters, scope: Scope): string
+  /** A condition: the references, which have the types of `columns`, equal one of the keys. */
+  matchKeys(
+    references: readonly string[],
+    columns: readonly Column[],
+    keys: readonly KeyValues[],
+    parameters: Parameters,
+    scope: Scope,
+  ): string
+  /** The end of a locking SELECT. */
+  lock(lock: Lock): string
+  write(step: PlanStep, scope: Scope): Job
+  /** Runs before a plan's first step, and throws if the database cannot be trusted with it. */
+  checkPlan?(steps: readonly PlanStep[], scope: Scope, run: Run): Promise<void>
+  /** Undefined for an error that is not the database's or the connection's. */
+  diagnose(error: unknown): Diagnosis | undefined
+  /** Gives a row if the table exists. */
+  findTable(table: Table, scope: Scope): Statement
+  createTables(tables: readonly Table[], scope: Scope): string[]
+}

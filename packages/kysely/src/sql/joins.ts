@@ -1,0 +1,25 @@
+import type { JoinStepBase } from '../../../core/src/plan/plan.js'
+import { type Column, type Join, type JoinEnd, sideNamed } from '../../../core/src/schema/model.js'
+import type { Scope } from './scope.js'
+
+export function endOf(step: JoinStepBase, scope: Scope): JoinEnd {
+  return sideNamed(scope.entity(step.entity), step.side).end!
+}
+
+export interface JoinColumn {
+  readonly name: string
+  /** The key column whose values it holds. */
+  readonly column: Column
+  /** Its place among the two keys of a link row, joined. */
+  readonly position: number
+}
+
+/** A column that both ends share, such as a tenant, is listed once. */
+export function joinColumns({ ends }: Join): JoinColumn[] {
+  const all = ends.flatMap((end) =>
+    end.columns.map((name, at) => ({ name, column: end.side.owner.key[at]! })),
+  )
+  return all
+    .map((each, position) => ({ ...each, position }))
+    .filter(({ name, position }) => all.findIndex((each) => each.name === name) === position)
+}

@@ -1,0 +1,87 @@
+// The SELECT of a find, built with Kysely so that the caller's expressions are Kysely's own.
+import {
+  type CompiledQuery,
+  type Expression,
+  type ExpressionBuilder,
+  expressionBuilder,
+  type Kysely,
+  type RawBuilder,
+  type SelectQueryBuilder,
+  sql,
+  type SqlBool,
+} from 'kysely'
+import type { Column, Entity } from '../../../core/src/schema/model.js'
+import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { Lock } from './dialect.js'
+import { Parameters, type Scope, tuple } from './scope.js'
+
+export type AnyTables = Record<string, Record<string, unknown>>
+type Builder = ExpressionBuilder<AnyTables, string>
+
+export interface Query {
+  readonly entity: Entity
+  readonly equal: readonly (readonly [Column, Stored])[]
+  readonly where?: ((builder: Builder) => Expression<SqlBool>) | undefined
+  readonly orderBy: readonly { readonly column: Column; readonly descending: boolean }[]
+  readonly orderByExpression?:
+    ((builder: Builder) => Expression<unknown> | readonly Expression<unknown>[]) | undefined
+  /** Only rows whose key is greater. */
+  readonly after?: KeyValues | undefined
+  readonly limit?: number | undefined
+  readonly offset?: number | undefined
+  readonly lock?: Lock | undefined
+}
+
+/** Marks a parameter's place in SQL of ours, which Kysely then numbers. No name can hold this character. */
+const HOLE = '\0'
+
+function fragment(scope: Scope, write: (parameters: Parameters) => string): RawBuilder<SqlBool> {
+  const parameters = new Parameters({ ...scope.dialect, placeholder: () => HOLE })
+  const parts = write(parameters).split(HOLE)
+  return sql(Object.assign(parts, { raw: parts }), ...parameters.values)
+}
+
+/** `kysely` must have no plugins, which would rename what the schema has spelt out. */
+export function compileQuery(kysely: Kysely<AnyTables>, query: Query, scope: Scope): CompiledQuery {
+  const { entity, where, after, limit, offset, lock } = query
+  const { dialect, defaultSchema } = scope
+  const alias = dialect.quote(entity.table)
+  const key = scope.references(entity.key, alias)
+  let select = (defaultSchema === undefined ? kysely : kysely.withSchema(defaultSchema))
+    .selectFrom(sql.raw(scope.table(entity)).as(entity.table) as never)
+    .select(
+      sql.raw(scope.selectList(entity.columns, scope.references(entity.columns, alias))) as never,
+    ) as unknown as Select
+  for (const [column, value] of query.equal) {
+    const reference = scope.column(column, alias)
+    select = select.where(
+      fragment(scope, (parameters) =>
+        value === null
+          ? `${reference} is null`
+          : `${reference} = ${dialect.value(column, value, parameters, scope)}`,
+      ),
+    )
+  }
+  if (after !== undefined) {
+    select = select.where(
+      fragment(
+        scope,
+        (parameters) =>
+          `${tuple(key)} > ${tuple(entity.key.map((column, at) => dialect.value(column, after[at]!, parameters, scope)))}`,
+      ),
+    )
+  }
+  if (where !== undefined) select = select.where((builder) => builder.parens(where(builder)))
+  for (const term of [query.orderByExpression?.(expressionBuilder()) ?? []].flat())
+    select = select.orderBy(term)
+  for (const { column, descending } of query.orderBy)
+    select = select.orderBy(sql.raw(scope.column(column, alias)), descending ? 'desc' : 'asc')
+  select = select.orderBy(sql.raw(key.join(', ')))
+  // SQLite and MySQL take no offset without a limit.
+  if (limit !== undefined || offset !== undefined)
+    select = select.limit(sql.lit(limit ?? Number.MAX_SAFE_INTEGER))
+  if (offset !== undefined) select = select.offset(sql.lit(offset))
+  return (lock === undefined ? select : select.modifyEnd(sql.raw(dialect.lock(lock)))).compile()
+}
+
+type Select = SelectQueryBuilder<AnyTables, string, unknown>

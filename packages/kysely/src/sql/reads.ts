@@ -1,0 +1,102 @@
+// Turns needs into one SELECT for each table.
+import { type Entity, namesOf, type Side, sideNamed } from '../../../core/src/schema/model.js'
+import { compareCells } from '../../../core/src/state/identity.js'
+import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { Run, Statement } from './dialect.js'
+import { allEqual, chunks, type Parameters, type Scope } from './scope.js'
+import { isIn } from './sets.js'
+
+/** The entity whose rows answer a need. */
+export function targetOf(need: Need, entity: Entity): Entity {
+  return need.kind === 'rows' ? entity : sideNamed(entity, need.side).member
+}
+
+/** All needs must have the same target. The rows come in key order, so that a run is the same each time. */
+export async function fetchRows(
+  target: Entity,
+  needs: readonly Need[],
+  scope: Scope,
+  run: Run,
+): Promise<RowBatch[]> {
+  const batches: RowBatch[] = []
+  const direct: Need[] = []
+  for (const need of needs) {
+    const side = need.kind === 'members' ? sideNamed(scope.entity(need.entity), need.side) : undefined
+    if (side?.end === undefined) direct.push(need)
+    else batches.push(await fetchThroughJoin(side, need.keys, scope, run))
+  }
+  if (direct.length === 0) return batches
+  const decode = scope.rowDecoder(target.columns)
+  let rows: Stored[][] = []
+  for (const part of withinLimit(direct, scope)) {
+    const { rows: raw } = await run(selectWhereAny(target, part, scope))
+    rows = rows.concat(raw.map(decode))
+  }
+  rows.sort((a, b) => compareCells(target.key, a, b))
+  return [{ entity: target.name, attributes: namesOf(target.columns), rows }, ...batches]
+}
+
+function keysPerStatement(keys: readonly KeyValues[], scope: Scope): number {
+  // A tree names its keys twice.
+  return Math.floor(scope.dialect.mostKeyValues / (2 * keys[0]!.length))
+}
+
+function withinLimit(needs: readonly Need[], scope: Scope): (readonly Need[])[] {
+  const values = needs.reduce((count, { keys }) => count + 2 * keys.length * keys[0]!.length, 0)
+  if (values <= scope.dialect.mostKeyValues) return [needs]
+  return needs.flatMap((need) =>
+    chunks(need.keys, keysPerStatement(need.keys, scope)).map((keys) => [{ ...need, keys }]),
+  )
+}
+
+function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope): Statement {
+  const condition = (need: Need, parameters: Parameters): string => {
+    if (need.kind === 'rows') {
+      const columns = scope.columns(target, need.by)
+      return scope.dialect.matchKeys(scope.references(columns, 't'), columns, need.keys, parameters, scope)
+    }
+    const via = namesOf(sideNamed(scope.entity(need.entity), need.side).foreignKey!.columns)
+    const children = { entity: target.name, via, of: { entity: need.entity, keys: need.keys } }
+    const direct = isIn('t', children, parameters, scope)
+    return need.deep ? `${direct} or ${isIn('t', { ...children, tree: via }, parameters, scope)}` : direct
+  }
+  return scope.statement(
+    (parameters) =>
+      `select ${scope.wholeRow(target)} from ${scope.table(target)} t where ${needs.map((need) => condition(need, parameters)).join(' or ')}`,
+  )
+}
+
+async function fetchThroughJoin(
+  { owner, member, end, id }: Side,
+  ownerKeys: readonly KeyValues[],
+  scope: Scope,
+  run: Run,
+): Promise<RowBatch> {
+  const { join, position } = end!
+  const [own, far] = [position, 1 - position].map((at) =>
+    join.ends[at]!.columns.map((name) => `j.${scope.dialect.quote(name)}`),
+  )
+  const width = member.columns.length
+  const [decodeRow, decodeOwner] = [scope.rowDecoder(member.columns), scope.rowDecoder(owner.key, width)]
+  const found: { row: Stored[]; owner: Stored[] }[] = []
+  for (const keys of chunks(ownerKeys, keysPerStatement(ownerKeys, scope))) {
+    const statement = scope.statement(
+      (parameters) =>
+        `select ${scope.wholeRow(member)}, ${scope.selectList(owner.key, own!, width)} from ${scope.table(join)} j ` +
+        `join ${scope.table(member)} t on ${allEqual(scope.references(member.key, 't'), far!)} ` +
+        `where ${scope.dialect.matchKeys(own!, owner.key, keys, parameters, scope)}`,
+    )
+    for (const raw of (await run(statement)).rows)
+      found.push({ row: decodeRow(raw), owner: decodeOwner(raw) })
+  }
+  const compareOwners = (a: KeyValues, b: KeyValues): number =>
+    owner.key.reduce((order, { codec }, at) => order || codec.compare(a[at]!, b[at]!), 0)
+  found.sort((a, b) => compareCells(member.key, a.row, b.row) || compareOwners(a.owner, b.owner))
+  return {
+    entity: member.name,
+    attributes: namesOf(member.columns),
+    rows: found.map(({ row }) => row),
+    through: { entity: owner.name, side: id, owners: found.map((each) => each.owner) },
+  }
+}

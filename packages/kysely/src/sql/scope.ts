@@ -1,0 +1,144 @@
+import { VarveError } from '../../../core/src/errors.js'
+import type { Column, Entity, Model, Table } from '../../../core/src/schema/model.js'
+import { Mismatch, type Stored } from '../../../core/src/values/stored.js'
+import type { Dialect, RawRow, Statement } from './dialect.js'
+
+/** Collects the parameters of one statement. Add them in the order in which they stand in its text. */
+export class Parameters {
+  readonly values: unknown[] = []
+
+  constructor(private readonly dialect: Dialect) {}
+
+  add(value: unknown): string {
+    return this.dialect.placeholder(this.values.push(value))
+  }
+}
+
+const MOST_SCOPES = 100
+
+/** A schema on one kind of database, under one default database schema. It keeps what is prepared once for each. */
+export class Scope {
+  static readonly #known = new WeakMap<Model, Map<string, Scope>>()
+  readonly #texts = new Map<object, string>()
+  readonly #decoders = new Map<Column, (raw: unknown) => Stored>()
+  readonly #owners = new Map<Column, Entity>()
+
+  private constructor(
+    readonly model: Model,
+    readonly dialect: Dialect,
+    readonly defaultSchema: string | undefined,
+  ) {
+    for (const entity of model.entities) for (const column of entity.columns) this.#owners.set(column, entity)
+  }
+
+  static of(model: Model, dialect: Dialect, defaultSchema: string | undefined): Scope {
+    const scopes = Scope.#known.get(model) ?? new Map<string, Scope>()
+    const name = `${dialect.name} ${defaultSchema ?? ''}`
+    if (!scopes.has(name)) {
+      if (scopes.size >= MOST_SCOPES) scopes.delete(scopes.keys().next().value!)
+      Scope.#known.set(model, scopes.set(name, new Scope(model, dialect, defaultSchema)))
+    }
+    return scopes.get(name)!
+  }
+
+  #text(key: object, make: () => string): string {
+    let text = this.#texts.get(key)
+    if (text === undefined) this.#texts.set(key, (text = make()))
+    return text
+  }
+
+  entity(name: string): Entity {
+    return this.model.entityByName.get(name)!
+  }
+
+  ownerOf(column: Column): Entity {
+    return this.#owners.get(column)!
+  }
+
+  columns(entity: Entity, attributes: readonly string[]): Column[] {
+    return attributes.map((name) => entity.fields.get(name) as Column)
+  }
+
+  schemaOf(table: Table): string | undefined {
+    return table.schema ?? this.defaultSchema
+  }
+
+  /** The quoted and qualified name. */
+  table(table: Table): string {
+    return this.#text(table, () =>
+      [this.schemaOf(table) ?? [], table.table].flat().map(this.dialect.quote).join('.'),
+    )
+  }
+
+  /** The quoted name, after an alias if one is given. */
+  column(column: Column, alias?: string): string {
+    const name = this.#text(column, () => this.dialect.quote(column.sqlName))
+    return alias === undefined ? name : `${alias}.${name}`
+  }
+
+  references(columns: readonly Column[], alias?: string): string[] {
+    return columns.map((column) => this.column(column, alias))
+  }
+
+  /** A select list whose items are named by their position, from `first` on. */
+  selectList(columns: readonly Column[], references: readonly string[], first = 0): string {
+    return columns
+      .map(
+        (column, at) =>
+          `${this.dialect.select(column, references[at]!)} as ${this.dialect.quote(String(first + at))}`,
+      )
+      .join(', ')
+  }
+
+  /** All columns of an entity under the alias `t`. */
+  wholeRow(entity: Entity): string {
+    return this.#text(entity.columns, () =>
+      this.selectList(entity.columns, this.references(entity.columns, 't')),
+    )
+  }
+
+  /** Reads the items of a `selectList`. */
+  rowDecoder(columns: readonly Column[], first = 0): (row: RawRow) => Stored[] {
+    const decoders = columns.map((column) => {
+      if (!this.#decoders.has(column)) this.#decoders.set(column, this.dialect.decoder(column))
+      return this.#decoders.get(column)!
+    })
+    return (row) => {
+      const values = new Array<Stored>(decoders.length)
+      let at = 0
+      try {
+        for (; at < decoders.length; at++) {
+          const raw = row[first + at]
+          values[at] = raw === null ? null : decoders[at]!(raw)
+        }
+      } catch (error) {
+        if (!(error instanceof Mismatch)) throw error
+        const { name } = this.ownerOf(columns[at]!)
+        const message = `The database holds a value that ${name}.${columns[at]!.name} cannot: ${error.reason}. Declare the column with the type that it has there.`
+        throw new VarveError('schema-mismatch', message, { entity: name, attribute: columns[at]!.name })
+      }
+      return values
+    }
+  }
+
+  statement(write: (parameters: Parameters) => string): Statement {
+    const parameters = new Parameters(this.dialect)
+    return { sql: write(parameters), parameters: parameters.values }
+  }
+}
+
+/** One reference as it is, several as a row value. */
+export function tuple(items: readonly string[]): string {
+  return items.length === 1 ? items[0]! : `(${items.join(', ')})`
+}
+
+export function allEqual(left: readonly string[], right: readonly string[]): string {
+  return left.map((item, at) => `${item} = ${right[at]}`).join(' and ')
+}
+
+export function chunks<T>(items: readonly T[], size: number): (readonly T[])[] {
+  if (items.length <= size) return [items]
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, at) =>
+    items.slice(at * size, (at + 1) * size),
+  )
+}

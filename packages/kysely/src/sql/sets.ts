@@ -1,0 +1,47 @@
+// Sets of rows as SQL conditions.
+import type { ChildSet, RowSet } from '../../../core/src/plan/plan.js'
+import { allEqual, type Parameters, type Scope, tuple } from './scope.js'
+
+/** The references hold the key of a row in the set. */
+export function refersTo(
+  references: readonly string[],
+  set: RowSet,
+  parameters: Parameters,
+  scope: Scope,
+  depth = 0,
+): string {
+  const entity = scope.entity(set.entity)
+  if ('keys' in set) return scope.dialect.matchKeys(references, entity.key, set.keys, parameters, scope)
+  return `${tuple(references)} in (${selectKeys(set, parameters, scope, depth + 1)})`
+}
+
+/** The row under `alias` is in the set. */
+export function isIn(alias: string, set: ChildSet, parameters: Parameters, scope: Scope, depth = 0): string {
+  const entity = scope.entity(set.entity)
+  if (set.tree !== undefined)
+    return refersTo(scope.references(entity.key, alias), set, parameters, scope, depth)
+  return refersTo(scope.references(scope.columns(entity, set.via), alias), set.of, parameters, scope, depth)
+}
+
+/** A query for the keys of a set, as the columns k0, k1 and so on. */
+export function selectKeys(set: ChildSet, parameters: Parameters, scope: Scope, depth = 0): string {
+  const entity = scope.entity(set.entity)
+  const alias = `s${depth}`
+  const key = scope.references(entity.key, alias)
+  const select = `select ${key.map((reference, at) => `${reference} as k${at}`).join(', ')} from ${scope.table(entity)} ${alias}`
+  const { tree, ...children } = set
+  const direct = `${select} where ${isIn(alias, children, parameters, scope, depth)}`
+  if (tree === undefined) return direct
+  const name = `varve_tree${depth}`
+  const found = key.map((_, at) => `${name}.k${at}`)
+  const deeper = `${select} join ${name} on ${allEqual(scope.references(scope.columns(entity, tree), alias), found)}`
+  // A root may be its own parent. It is not its own descendant.
+  const except =
+    set.of.entity === set.entity ? ` where not (${refersTo(found, set.of, parameters, scope, depth)})` : ''
+  return `with recursive ${name} as (${direct} union ${deeper}) select ${found.join(', ')} from ${name}${except}`
+}
+
+/** The keys at the root of a set. */
+export function rootKeysOf(set: RowSet): Extract<RowSet, { keys: unknown }> {
+  return 'keys' in set ? set : rootKeysOf(set.of)
+}

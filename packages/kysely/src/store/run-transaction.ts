@@ -1,0 +1,63 @@
+import { VarveError } from '../../../core/src/errors.js'
+import type { Schema } from '../../../core/src/schema/schema.js'
+import type { Tables } from '../tables.js'
+import { createContext } from './context.js'
+import { type Store, StoreValue } from './store.js'
+import { LiveTransaction } from './transaction.js'
+
+const FIRST_PAUSE_MS = 10
+const LONGEST_PAUSE_MS = 1000
+
+interface Current {
+  readonly store: StoreValue
+  readonly outer: Current | undefined
+}
+
+const current = createContext<Current>()
+
+/**
+ * The store of the innermost `db.transaction` over this schema that the calling code runs in, however many awaits
+ * lie between. Wrap each web request in a transaction, and code anywhere below can reach its store.
+ *
+ * @example
+ * await currentStore(schema).dispatch(actions.add('AuditEntry', { text: 'seen' }))
+ */
+export function currentStore<S extends Schema, DB = Tables<S>>(schema: S): Store<S, DB> {
+  for (let at = current.getStore(); at !== undefined; at = at.outer) {
+    if (at.store.getState().schema === schema) return at.store as unknown as Store<S, DB>
+  }
+  throw new VarveError(
+    'no-store',
+    'There is no current store for this schema. Call this from within db.transaction(schema, …).',
+  )
+}
+
+export async function runTransaction<T>(
+  open: () => StoreValue,
+  work: (store: never) => Promise<T> | T,
+  retries: number,
+): Promise<T> {
+  for (let attempt = 0; ; attempt++) {
+    const store = open()
+    const unit = StoreValue.unitOf(store)
+    try {
+      return await current.run({ store, outer: current.getStore() }, async () => {
+        const result = await work(store as never)
+        await unit.turns.finishAll()
+        await store.commit()
+        return result
+      })
+    } catch (error) {
+      // The first error is the one to report, whatever a listener of the rollback may throw.
+      await store.rollback().catch(() => LiveTransaction.of(unit.state)?.rollback())
+      const isPassing =
+        error instanceof VarveError && (error.code === 'serialization-failure' || error.code === 'deadlock')
+      if (!isPassing || unit.hasCommitted || attempt >= retries) throw error
+    } finally {
+      StoreValue.retire(store)
+    }
+    await new Promise((resume) =>
+      setTimeout(resume, Math.random() * Math.min(FIRST_PAUSE_MS * 2 ** attempt, LONGEST_PAUSE_MS)),
+    )
+  }
+}

@@ -1,0 +1,299 @@
+import type { Transaction } from 'kysely'
+import { type Action, isOutcome } from '../../../core/src/actions/action.js'
+import { checkAction } from '../../../core/src/actions/check.js'
+import { checkOptions, VarveError } from '../../../core/src/errors.js'
+import type { Plan } from '../../../core/src/plan/plan.js'
+import type {
+  AttributeName,
+  Checked,
+  EntityName,
+  Handle,
+  Include,
+  Key,
+  None,
+  Read,
+} from '../../../core/src/schema/infer.js'
+import { entityNamed } from '../../../core/src/schema/model.js'
+import type { Schema } from '../../../core/src/schema/schema.js'
+import { shapeOf } from '../../../core/src/session/include.js'
+import type { Session } from '../../../core/src/session/session.js'
+import { keyIn } from '../../../core/src/state/identity.js'
+import { lookUpRef, refOf } from '../../../core/src/state/refs.js'
+import { deepFreeze, type KeyValues } from '../../../core/src/values/stored.js'
+import type { Source } from '../run/backend.js'
+import type { Tables } from '../tables.js'
+import { type HookName, type HookPayloads, type Listener, Listeners } from './listeners.js'
+import { find, get, load, readBatch, refresh, select, track } from './loading.js'
+import {
+  countOption,
+  type FindOptions,
+  type FlushOptions,
+  type GetOptions,
+  type IncludeOptions,
+  type LooseOptions,
+  queryFrom,
+  type StoreOptions,
+  STREAM_OPTIONS,
+  type StreamOptions,
+} from './options.js'
+import { Unit } from './unit.js'
+
+/**
+ * Holds the current session for async code, and loads what an action needs. Its calls run one after another, in the
+ * order in which they were made. A transaction begins with the first statement.
+ */
+export interface Store<S extends Schema = Schema, DB = Tables<S>> {
+  /** The current session. */
+  getState(): Session<S>
+  /** Applies an action, first fetching the rows that it needs. A refused one rejects and changes no object. */
+  dispatch(action: Action): Promise<Session<S>>
+  /** Calls the listener after each change of the session. Returns a function that ends this. */
+  subscribe(listener: () => void): () => void
+  /** Listens to an event or a hook. The store waits for an async listener. Returns a function that ends this. */
+  on<Name extends HookName>(
+    name: Name,
+    listener: (payload: HookPayloads<S, DB, Store<S, DB>>[Name]) => unknown,
+  ): () => void
+
+  /** An object by its key: from the session unless it is expired there, or else from the database. */
+  get<E extends EntityName<S>, const I extends Include<S, E> = None>(
+    entity: E,
+    key: Key<S, E>,
+    options?: GetOptions<S, E, I>,
+  ): Promise<Read<S, E, I> | undefined>
+  /** The objects whose rows match. Unflushed edits are never overwritten. */
+  find<E extends EntityName<S>, const I extends Include<S, E> = None>(
+    entity: E,
+    options?: FindOptions<S, E, I>,
+  ): Promise<Read<S, E, I>[]>
+  /** Reads an object, first loading whatever of it and of `include` is missing or expired. */
+  load<E extends EntityName<S>, const I extends Include<S, E> = None>(
+    object: Handle<E>,
+    include?: I & Checked<S, E, I>,
+  ): Promise<Read<S, E, I>>
+  /** Loads many objects, with one query for each table and level. */
+  load<E extends EntityName<S>, const I extends Include<S, E> = None>(
+    objects: readonly Handle<E>[],
+    include?: I & Checked<S, E, I>,
+  ): Promise<Read<S, E, I>[]>
+  /** Drops an object's unflushed edits and reads it again now: all of it, or the named attributes. */
+  refresh<E extends EntityName<S>>(
+    object: Handle<E>,
+    attributes?: readonly AttributeName<S, E>[],
+  ): Promise<Read<S, E>>
+  /** Walks the matching rows in key order. After each batch it flushes, and prunes what the batch brought in. */
+  stream<E extends EntityName<S>, const I extends Include<S, E> = None>(
+    entity: E,
+    options?: StreamOptions<S, E, I>,
+  ): AsyncIterable<Read<S, E, I>[]>
+  /** Runs Kysely queries of your own in the session's transaction, on the database of `entity` if there are several. */
+  execute<T>(
+    work: (kysely: Transaction<DB>) => Promise<T>,
+    options?: { readonly entity?: EntityName<S> },
+  ): Promise<T>
+  /** The tracked objects for the rows of a query of your own, in their order. Each row must have its key. */
+  track<E extends EntityName<S>, const I extends Include<S, E> = None>(
+    entity: E,
+    rows: readonly object[],
+    options?: IncludeOptions<S, E, I>,
+  ): Promise<Read<S, E, I>[]>
+  /** Runs some work with autoflush off. */
+  withoutAutoflush<T>(work: () => Promise<T>): Promise<T>
+
+  /** What a flush would write, after loading what that depends on. No hook runs. */
+  plan(): Promise<Plan>
+  /** Writes the session's changes. If it fails, the session keeps them. */
+  flush(options?: FlushOptions): Promise<Session<S>>
+  /** Flushes, commits and frees the connection. */
+  commit(): Promise<Session<S>>
+  /** Flushes and runs the first phase of a two-phase commit. Only `commit` or `rollback` can follow. */
+  prepare(): Promise<Session<S>>
+  /** Rolls back the transaction and every unflushed edit, and frees the connection. */
+  rollback(): Promise<Session<S>>
+  /** Rolls back, frees the connection and takes every object out of the session. */
+  close(): Promise<Session<S>>
+  /** Flushes and opens a savepoint. They nest. */
+  savepoint(): Promise<Session<S>>
+  /** Flushes, and keeps the work of the innermost savepoint. */
+  releaseSavepoint(): Promise<Session<S>>
+  /** Undoes the work of the innermost savepoint. */
+  rollbackSavepoint(): Promise<Session<S>>
+}
+
+const BATCH_SIZE = 1000
+
+/** The untyped inside of {@link Store}. */
+export class StoreValue {
+  readonly #unit: Unit
+  #isRetired = false
+
+  constructor(session: Session, source: Source, inherited: Listeners, options: StoreOptions<Schema>) {
+    if (source.isJoined && (options.isolation !== undefined || options.readOnly)) {
+      throw new VarveError(
+        'invalid-option',
+        'This handle joins a transaction of yours, so set its isolation and access mode where you begin it.',
+      )
+    }
+    this.#unit = new Unit(session, source, new Listeners(inherited), options, this)
+    const api = { getState: this.getState, dispatch: (action: Action) => this.dispatch(action) }
+    this.dispatch = (options.middleware ?? []).reduceRight(
+      (next, middleware) => middleware(api)(next),
+      this.dispatch,
+    )
+  }
+
+  static unitOf(store: StoreValue): Unit {
+    return store.#unit
+  }
+
+  /** A call that comes late, for want of an await, must not begin a transaction that nobody will end. */
+  static retire(store: StoreValue): void {
+    store.#isRetired = true
+  }
+
+  #inTurn<T>(task: (unit: Unit) => Promise<T> | T): Promise<T> {
+    return this.#unit.turns.take(() => {
+      if (!this.#isRetired) return task(this.#unit)
+      throw new VarveError(
+        'transaction-ended',
+        'The db.transaction() of this store is over. Is an await missing inside it?',
+      )
+    })
+  }
+
+  #step(task: (unit: Unit) => Promise<unknown> | undefined): Promise<Session> {
+    return this.#inTurn((unit) => task(unit)?.then(this.getState) ?? unit.session)
+  }
+
+  // These three are bound, since React and Redux pass them around on their own.
+  readonly getState = (): Session => this.#unit.session
+
+  readonly subscribe = (listener: () => void): (() => void) => {
+    const entry = (): void => listener()
+    this.#unit.subscribers.add(entry)
+    return () => void this.#unit.subscribers.delete(entry)
+  }
+
+  readonly dispatch = async (given: Action): Promise<Session> => {
+    const action = checkAction(this.#unit.state.model, given)
+    if (isOutcome(action))
+      throw new VarveError(
+        'invalid-action',
+        `Only the store itself reports ${action.type}. Call its method instead.`,
+      )
+    return this.#step((unit) => unit.dispatch(action))
+  }
+
+  on(name: HookName, listener: Listener): () => void {
+    return this.#unit.listeners.add(name, listener)
+  }
+
+  get(entity: unknown, key: unknown, options?: LooseOptions): Promise<unknown> {
+    return this.#inTurn((unit) => get(unit, entity, key, options))
+  }
+
+  find(entity: unknown, options?: LooseOptions): Promise<unknown> {
+    return this.#inTurn((unit) => find(unit, entity, options))
+  }
+
+  load(objects: unknown, include?: unknown): Promise<unknown> {
+    return this.#inTurn((unit) => load(unit, objects, include))
+  }
+
+  refresh(object: unknown, attributes?: readonly string[]): Promise<unknown> {
+    return this.#inTurn((unit) => refresh(unit, object, attributes))
+  }
+
+  track(entity: unknown, rows: unknown, options?: LooseOptions): Promise<unknown> {
+    return this.#inTurn((unit) => track(unit, entity, rows, options))
+  }
+
+  async *stream(name: unknown, options: LooseOptions = {}): AsyncIterable<object[]> {
+    checkOptions('stream()', options, STREAM_OPTIONS)
+    const entity = entityNamed(this.#unit.state.model, name)
+    const shape = shapeOf(entity, options['include'])
+    const query = { ...queryFrom(entity, options), limit: countOption(options, 'batchSize', 1) ?? BATCH_SIZE }
+    const held = await this.#inTurn(({ state }) =>
+      state.objects.values().flatMap((object) => (object.state === 'stub' ? [] : [refOf(object)])),
+    )
+    let after: KeyValues | undefined
+    for (let isLast = false; !isLast;) {
+      const objects = await this.#inTurn(async (unit) => {
+        const batch = await select(unit, { ...query, after })
+        isLast = batch.rows.length < query.limit
+        if (!isLast) after = keyIn(batch.rows.at(-1)!, entity.key)
+        return readBatch(unit, entity, batch, shape)
+      })
+      if (objects.length > 0) yield objects
+      await this.#inTurn(async (unit) => {
+        await unit.flush(false)
+        await unit.dispatch({
+          type: 'varve/prune',
+          payload: { keep: held.filter((ref) => lookUpRef(unit.state, ref) !== undefined) },
+        })
+      })
+    }
+  }
+
+  execute<T>(work: (kysely: never) => Promise<T>, options: LooseOptions = {}): Promise<T> {
+    return this.#inTurn(async (unit) => {
+      checkOptions('execute()', options, ['entity'])
+      const entity =
+        options['entity'] === undefined ? undefined : entityNamed(unit.state.model, options['entity']).name
+      await unit.autoflush()
+      const transaction = await unit.transaction()
+      transaction.hasUntrackedWork = true
+      return transaction.use((backend) =>
+        backend.execute(entity, (kysely) => unit.turns.callOut(() => work(kysely as never))),
+      )
+    })
+  }
+
+  async withoutAutoflush<T>(work: () => Promise<T>): Promise<T> {
+    this.#unit.autoflushPauses++
+    try {
+      return await work()
+    } finally {
+      this.#unit.autoflushPauses--
+    }
+  }
+
+  plan(): Promise<Plan> {
+    return this.#inTurn(async (unit) => deepFreeze((await unit.plan()).plan))
+  }
+
+  flush(options: FlushOptions = {}): Promise<Session> {
+    return this.#step((unit) => {
+      checkOptions('flush()', options, ['recoverable'])
+      return unit.flush(options.recoverable === true)
+    })
+  }
+
+  commit(): Promise<Session> {
+    return this.#step((unit) => unit.commit())
+  }
+
+  prepare(): Promise<Session> {
+    return this.#step((unit) => unit.prepare())
+  }
+
+  rollback(): Promise<Session> {
+    return this.#step((unit) => unit.end('varve/rolledBack'))
+  }
+
+  close(): Promise<Session> {
+    return this.#step((unit) => unit.end('varve/closed'))
+  }
+
+  savepoint(): Promise<Session> {
+    return this.#step((unit) => unit.savepoint())
+  }
+
+  releaseSavepoint(): Promise<Session> {
+    return this.#step((unit) => unit.releaseSavepoint())
+  }
+
+  rollbackSavepoint(): Promise<Session> {
+    return this.#step((unit) => unit.rollbackSavepoint())
+  }
+}

@@ -1,0 +1,29 @@
+import { checkOptions } from '../../core/src/errors.js'
+import type { Plan } from '../../core/src/plan/plan.js'
+import { Schema } from '../../core/src/schema/schema.js'
+import { dialectNamed } from './dialects/index.js'
+import { resolveStep } from './run/resolve.js'
+import type { DialectName, Statement } from './sql/dialect.js'
+import { Scope } from './sql/scope.js'
+
+/**
+ * The statements of a plan, with no connection. A key that the database will generate shows as `<id of Author:ada>`.
+ *
+ * @example
+ * toSql(schema, plan(session), { dialect: 'sqlite' })
+ */
+export function toSql(
+  schema: Schema,
+  plan: Plan,
+  options: { readonly dialect?: DialectName } = {},
+): Statement[] {
+  checkOptions('toSql()', options, ['dialect'])
+  const scope = Scope.of(Schema.modelOf(schema), dialectNamed(options.dialect ?? 'postgres'), undefined)
+  return plan.steps.flatMap(
+    (step) =>
+      scope.dialect.write(
+        resolveStep(step, ({ ref, attribute }) => `<${attribute} of ${ref}>`),
+        scope,
+      ).statements,
+  )
+}
