@@ -122,7 +122,7 @@ function unwrite(editor: Editor, mark: Journal): number[] {
   const restored = entries.filter((entry) => entry.stored !== undefined)
   for (const entry of restored) restore(editor, entry)
   for (const entry of entries) if (entry.stored === undefined) uninsert(editor, entry)
-  editor.assign({ journal: mark })
+  editor.assign({ journal: mark, level: state.level + 1 })
   return restored.map(({ slot }) => slot)
 }
 
