@@ -1,16 +1,18 @@
-import type { Author, AuthorDocument, BookFields, Keyed, NewAuthor } from './model.ts'
+import type { AuthorDocument, BookFields, Keyed, LoadedAuthor, NewAuthor } from './model.ts'
 
 /**
  * One library's way to do each workload. A call starts with an empty session and keeps nothing for the next.
- * Whatever writes does all its work, reads included, in one transaction. `load` and `hold` use none.
+ * Whatever writes does all its work, reads included, in one transaction. `load` and `hold` need none.
  */
 export interface Contender {
   /** Inserts the graph. Returns the generated keys depth first: an author, its first book, that book's reviews… */
   insert(authors: readonly NewAuthor[]): Promise<number[]>
   /** Loads the whole graph as tracked objects, and reads it out nested, in any order. */
-  load(): Promise<readonly Author[]>
+  load(): Promise<readonly LoadedAuthor[]>
   /** Loads every book and applies `revise` to it, with one call for each. */
-  update(revise: (book: Keyed & BookFields) => Pick<BookFields, 'title' | 'price'>): Promise<void>
+  update(
+    revise: (book: Keyed & Pick<BookFields, 'title'>) => Pick<BookFields, 'title' | 'price'>,
+  ): Promise<void>
   /** Makes the database match the document. Any field may differ, and reviews come and go. */
   merge(document: readonly AuthorDocument[]): Promise<void>
   /** Finds every author and deletes it, with its books and their reviews. */

@@ -34,6 +34,14 @@ export type Review = Keyed & ReviewFields
 export type Book = Keyed & BookFields & { reviews: Review[] }
 export type Author = Keyed & AuthorFields & { books: Book[] }
 
+/** The graph as a contender reads it out: perhaps frozen, and with a timestamp as a Date or as ISO 8601 text. */
+export type LoadedAuthor = Keyed &
+  Omit<AuthorFields, 'profile'> & {
+    profile: object
+    books: readonly (Keyed &
+      Omit<BookFields, 'publishedAt'> & { publishedAt: Date | string; reviews: readonly Review[] })[]
+  }
+
 /** The graph after JSON.parse. A review with no key is new, and one that is absent has been removed. */
 export type AuthorDocument = Keyed & AuthorFields & { books: BookDocument[] }
 export type BookDocument = Keyed &

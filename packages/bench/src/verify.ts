@@ -1,6 +1,6 @@
-import type { Author, AuthorDocument } from './model.ts'
+import type { AuthorDocument, LoadedAuthor } from './model.ts'
 
-type Graph = readonly (Author | AuthorDocument)[]
+type Graph = readonly (LoadedAuthor | AuthorDocument)[]
 
 /** Throws unless both hold the same rows, in any order. A review expected with no key may have any new one. */
 export function assertSameGraph(actual: Graph, expected: Graph): void {
@@ -24,7 +24,7 @@ function describeRows(graph: Graph, reviewKeys: ReadonlySet<number | undefined>)
   for (const { id: authorId, name, email, born, profile, books } of graph) {
     rows.push(['author', authorId, name, email, born, Object.entries(profile).sort()])
     for (const { id: bookId, title, price, publishedAt, reviews } of books) {
-      rows.push(['book', bookId, authorId, title, price, publishedAt])
+      rows.push(['book', bookId, authorId, title, price, new Date(publishedAt)])
       for (const { id, rating, body } of reviews) {
         rows.push(['review', reviewKeys.has(id) ? id : undefined, bookId, rating, body])
       }

@@ -2,7 +2,7 @@ import { strictEqual } from 'node:assert'
 import type { Contender, Retitle, SmallEdit } from './contender.ts'
 import { bookFields, editedJson, newGraph, ROWS_PER_AUTHOR, storedGraph, times, withKeys } from './data.ts'
 import type { Database } from './database.ts'
-import type { Author, AuthorDocument } from './model.ts'
+import type { Author, AuthorDocument, LoadedAuthor } from './model.ts'
 import { assertSameGraph } from './verify.ts'
 
 /** One sample, ready to start. Only `run` is timed. */
@@ -60,7 +60,7 @@ export const workloads = {
     samples: 11,
     async prepare(contender, database, authors) {
       const graph = await seed(database, authors)
-      let loaded: readonly Author[] = []
+      let loaded: readonly LoadedAuthor[] = []
       return {
         async run() {
           loaded = await contender.load()
