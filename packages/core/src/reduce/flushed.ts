@@ -41,7 +41,7 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
     if (step.kind === 'deleteSet' || step.kind === 'clearSet') takeReachedKeys(editor, step, results[at]!)
   })
   clearTouched(editor)
-  if (flush.plan.steps.length > 0) editor.assign({ lastFlush: {}, committed: undefined })
+  if (flush.plan.steps.length > 0) editor.assign({ lastFlush: {} })
 }
 
 function misfit(reason: string): VarveError {

@@ -88,6 +88,7 @@ function refresh(editor: Editor, object: Tracked, row: readonly Cell[], overwrit
   const refreshed = editor.edit(object.slot)
   refreshed.epoch = editor.state.epoch
   refreshed.expired = refreshed.forced = undefined
+  if (!hasEdits(refreshed)) refreshed.values = refreshed.stored!
 }
 
 /** A query leaves a fresh object as it is, except that the link by which it was found must agree. */

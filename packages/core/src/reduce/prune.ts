@@ -68,10 +68,6 @@ function keptSlots(state: State, all: readonly Tracked[], named: readonly Tracke
     if (holdsWork) kept.add(object.slot)
   }
   for (const pair of editedPairs(state)) for (const slot of pair.slots) kept.add(slot)
-  if (state.settings.trackChanges) {
-    for (const { slot } of itemsOf(state.journal.objects)) kept.add(slot)
-    for (const pair of itemsOf(state.journal.pairs)) for (const slot of pair.slots) kept.add(slot)
-  }
   // A rollback puts back the links that the journal has, so their ends must still be there.
   for (const entry of itemsOf(state.journal.objects).toReversed()) {
     if (kept.has(entry.slot))

@@ -36,11 +36,10 @@ function endTransaction(editor: Editor): void {
 }
 
 export function commit(editor: Editor): void {
-  const { state, before } = editor
+  const { state } = editor
   for (const { slot } of itemsOf(state.journal.objects))
     if (state.objects.get(slot)?.state === 'deleted') leave(editor, slot)
-  if (state.settings.trackChanges)
-    editor.assign({ committed: { ...before, committed: undefined, history: undefined } })
+
   editor.assign({ epoch: state.epoch + (state.settings.expireOnCommit ? 1 : 0), lookups: HashMap.empty })
   endTransaction(editor)
 }

@@ -97,7 +97,7 @@ export class Editor {
   setCell(slot: number, index: number, cell: Cell): void {
     if (this.get(slot).values[index] === cell) return
     const object = this.edit(slot)
-    if (object.values === object.stored && object.forced === undefined) this.touch(slot)
+    if (object.values === object.stored) this.touch(slot)
     if (object.valuesOwner !== this.owner || object.values === object.stored) {
       object.values = object.values.slice()
       object.valuesOwner = this.owner
@@ -111,6 +111,7 @@ export class Editor {
     if (this.get(slot).forced?.includes(column)) return
     const object = this.edit(slot)
     object.forced = [...(object.forced ?? []), column]
+    if (object.values === object.stored) object.values = object.values.slice()
     object.flatRead = undefined
     this.touch(slot)
   }

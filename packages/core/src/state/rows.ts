@@ -111,7 +111,7 @@ export function rebase(
   }
   const keyChanges = entity.key.some(({ index }) => next[index] !== values[index])
   object.stored = stored
-  object.values = next.every((cell, index) => cell === stored[index]) ? stored : next
+  object.values = !forced?.length && next.every((cell, index) => cell === stored[index]) ? stored : next
   object.valuesOwner = undefined
   object.forced = forced?.length ? forced : undefined
   if (hadEdits !== hasEdits(object) || entity.columns.some(({ index }) => next[index] !== values[index]))
@@ -123,6 +123,5 @@ export function rebase(
 /** Drops the unflushed edits of some columns, and of the links over them. */
 export function revert(editor: Editor, slot: number, which: (column: Column) => boolean): void {
   const object = editor.get(slot)
-  if (object.values !== object.stored || object.forced !== undefined)
-    rebase(editor, slot, object.stored!.slice(), which)
+  if (object.values !== object.stored) rebase(editor, slot, object.stored!.slice(), which)
 }

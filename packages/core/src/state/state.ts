@@ -1,6 +1,7 @@
 import type { Chain } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
 import { Vector } from '../collections/vector.js'
+import type { Ledger } from '../history/ledger.js'
 import type { Column, ForeignKey, Join, Model } from '../schema/model.js'
 import type { Json } from '../values/json.js'
 import type { Loaded } from './loaded.js'
@@ -70,8 +71,8 @@ export interface State {
   savepoints: readonly Journal[]
   /** Raised whenever the journal starts a new part. */
   level: number
-  /** With `trackChanges`: the state just before the last commit, until the next flush. */
-  committed: State | undefined
+  /** With `trackChanges`: what the open transaction has flushed, and what the last commit wrote. */
+  ledger: Ledger | undefined
   history: History | undefined
 }
 
@@ -107,7 +108,7 @@ export function emptyState(model: Model, settings: Settings): State {
     journal: EMPTY_JOURNAL,
     savepoints: [],
     level: 1,
-    committed: undefined,
+    ledger: undefined,
     history: undefined,
   }
 }
