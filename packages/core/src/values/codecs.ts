@@ -10,7 +10,8 @@ export function codecFor(column: ColumnDefinition): Codec {
   return (column.custom ?? []).reduce(customCodec, builtInCodec(column))
 }
 
-function builtInCodec({ type, sqlType }: ColumnDefinition): Codec {
+/** The codec of a column without its custom ones. */
+export function builtInCodec({ type, sqlType }: ColumnDefinition): Codec {
   switch (type.kind) {
     case 'integer':
       return sqlType === undefined

@@ -4,10 +4,16 @@ import type { Model } from '../../../core/src/schema/model.js'
 import type { Dialect } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
 import { Scope } from '../sql/scope.js'
+import { mysql } from './mysql/index.js'
 import { postgres } from './postgres/index.js'
+import { sqlite } from './sqlite/index.js'
 
 /** Each with how Kysely's compiler for it ends the probe. */
-const DIALECTS: readonly (readonly [Dialect, string])[] = [[postgres, '" limit $1']]
+const DIALECTS: readonly (readonly [Dialect, string])[] = [
+  [postgres, '" limit $1'],
+  [sqlite, '" limit ?'],
+  [mysql, '` limit ?'],
+]
 
 export function dialectNamed(name: unknown): Dialect {
   const found = DIALECTS.find(([dialect]) => dialect.name === name)

@@ -1,4 +1,5 @@
 // The parts of CREATE TABLE that every database spells the same.
+import { VarveError } from '../../../core/src/errors.js'
 import type { Column, Entity, Join, Table } from '../../../core/src/schema/model.js'
 import { joinColumns } from './joins.js'
 import type { Scope } from './scope.js'
@@ -24,7 +25,11 @@ export interface TableLayout {
   }[]
 }
 
-export function layoutOf(table: Table, scope: Scope): TableLayout {
+export function layoutOf(
+  table: Table,
+  scope: Scope,
+  nameOf = (parent: Table): string => scope.table(parent),
+): TableLayout {
   const { quote } = scope.dialect
   const entity = 'columns' in table ? (table as Entity) : undefined
   const columns =
@@ -51,7 +56,7 @@ export function layoutOf(table: Table, scope: Scope): TableLayout {
   const foreignKeys = links.map(({ columns, parent, onDelete, onUpdate = 'cascade', deferred }) => ({
     columns,
     clause:
-      `foreign key (${columns.join(', ')}) references ${scope.table(parent)} (${scope.references(parent.key).join(', ')})` +
+      `foreign key (${columns.join(', ')}) references ${nameOf(parent)} (${scope.references(parent.key).join(', ')})` +
       `${onDelete === undefined ? '' : ` on delete ${onDelete}`} on update ${onUpdate}`,
     deferred,
     needsIndex: ![key, ...uniques.map((unique) => unique.columns)].some((index) =>
@@ -59,4 +64,32 @@ export function layoutOf(table: Table, scope: Scope): TableLayout {
     ),
   }))
   return { table, columns, key, uniques, foreignKeys }
+}
+
+/** For a database that checks such a constraint at once. A plan that counted on the deferral would fail there. */
+export function cannotDefer({ table }: Table, what: string, option: string): never {
+  throw new VarveError(
+    'unsupported',
+    `This database cannot defer ${what}, as ${table} asks. Drop the option ${option}, and Varve orders the writes around the constraint.`,
+  )
+}
+
+/** The unique constraints of a table, in a database that cannot defer them. */
+export function immediateUniques({ table, uniques }: TableLayout): string[] {
+  return uniques.map(({ name, columns, deferrable }) =>
+    deferrable
+      ? cannotDefer(table, 'a unique constraint', 'deferrable')
+      : `constraint ${name} unique (${columns.join(', ')})`,
+  )
+}
+
+/** An integer that the database counts up for each new row. */
+export function isIdentity({ definition, type }: Column): boolean {
+  const { generated, defaultSql, computed } = definition
+  return (
+    generated === true &&
+    defaultSql === undefined &&
+    computed === undefined &&
+    (type.kind === 'integer' || type.kind === 'bigint')
+  )
 }

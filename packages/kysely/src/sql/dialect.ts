@@ -60,6 +60,12 @@ export interface Dialect {
   decoder(column: Column): (raw: unknown) => Stored
   /** One value of a column as a parameter. */
   value(column: Column, value: Stored, parameters: Parameters, scope: Scope): string
+  /** Where one value has several spellings in the database: the column in the spelling that `value` gives. */
+  equatable?(column: Column, reference: string): string
+  /** Where the database does not sort a column by its value: what to sort by. */
+  sortable?(column: Column, reference: string): string
+  /** Adds the settings that a statement needs, whatever those of the connection are. */
+  withSettings?(sql: string): string
   /** A condition: the references, which have the types of `columns`, equal one of the keys. */
   matchKeys(
     references: readonly string[],
@@ -74,7 +80,7 @@ export interface Dialect {
   /** Runs before a plan's first step, and throws if the database cannot be trusted with it. */
   checkPlan?(steps: readonly PlanStep[], scope: Scope, run: Run): Promise<void>
   /** Undefined for an error that is not the database's or the connection's. */
-  diagnose(error: unknown): Diagnosis | undefined
+  diagnose(error: unknown, scope?: Scope): Diagnosis | undefined
   /** Gives a row if the table exists. */
   findTable(table: Table, scope: Scope): Statement
   createTables(tables: readonly Table[], scope: Scope): string[]

@@ -58,7 +58,7 @@ export function compileQuery(kysely: Kysely<AnyTables>, query: Query, scope: Sco
       fragment(scope, (parameters) =>
         value === null
           ? `${reference} is null`
-          : `${reference} = ${dialect.value(column, value, parameters, scope)}`,
+          : `${dialect.equatable?.(column, reference) ?? reference} = ${dialect.value(column, value, parameters, scope)}`,
       ),
     )
   }
@@ -74,8 +74,13 @@ export function compileQuery(kysely: Kysely<AnyTables>, query: Query, scope: Sco
   if (where !== undefined) select = select.where((builder) => builder.parens(where(builder)))
   for (const term of [query.orderByExpression?.(expressionBuilder()) ?? []].flat())
     select = select.orderBy(term)
-  for (const { column, descending } of query.orderBy)
-    select = select.orderBy(sql.raw(scope.column(column, alias)), descending ? 'desc' : 'asc')
+  for (const { column, descending } of query.orderBy) {
+    const reference = scope.column(column, alias)
+    select = select.orderBy(
+      sql.raw(dialect.sortable?.(column, reference) ?? reference),
+      descending ? 'desc' : 'asc',
+    )
+  }
   select = select.orderBy(sql.raw(key.join(', ')))
   // SQLite and MySQL take no offset without a limit.
   if (limit !== undefined || offset !== undefined)

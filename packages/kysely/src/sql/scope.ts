@@ -123,7 +123,8 @@ export class Scope {
 
   statement(write: (parameters: Parameters) => string): Statement {
     const parameters = new Parameters(this.dialect)
-    return { sql: write(parameters), parameters: parameters.values }
+    const sql = write(parameters)
+    return { sql: this.dialect.withSettings?.(sql) ?? sql, parameters: parameters.values }
   }
 }
 

@@ -2,6 +2,9 @@
 import type { ChildSet, RowSet } from '../../../core/src/plan/plan.js'
 import { allEqual, type Parameters, type Scope, tuple } from './scope.js'
 
+/** How each recursive query starts. */
+export const TREE_START = 'with recursive varve_tree'
+
 /** The references hold the key of a row in the set. */
 export function refersTo(
   references: readonly string[],
@@ -38,7 +41,7 @@ export function selectKeys(set: ChildSet, parameters: Parameters, scope: Scope, 
   // A root may be its own parent. It is not its own descendant.
   const except =
     set.of.entity === set.entity ? ` where not (${refersTo(found, set.of, parameters, scope, depth)})` : ''
-  return `with recursive ${name} as (${direct} union ${deeper}) select ${found.join(', ')} from ${name}${except}`
+  return `${TREE_START}${depth} as (${direct} union ${deeper}) select ${found.join(', ')} from ${name}${except}`
 }
 
 /** The keys at the root of a set. */

@@ -1,0 +1,116 @@
+// Rows are told apart by CASE. A derived table would give its text a collation of its own, which the table's may not match.
+import type { UpdateRow } from '../../../../core/src/plan/plan.js'
+import type { Column, Entity } from '../../../../core/src/schema/model.js'
+import type { KeyValues, Stored } from '../../../../core/src/values/stored.js'
+import { modeOf, operandOf, valueIn, writtenColumns } from '../../sql/changes.js'
+import type { Target } from '../../sql/chunked/syntax.js'
+import type { Statement } from '../../sql/dialect.js'
+import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
+import { assigned, value } from './values.js'
+
+export function matchKeys(
+  references: readonly string[],
+  columns: readonly Column[],
+  keys: readonly KeyValues[],
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const rows = keys.map((key) => columns.map((column, at) => value(column, key[at]!, parameters, scope)))
+  if (columns.length === 1) return `${references[0]} in (${rows.join(', ')})`
+  return `(${rows.map((row) => allEqual(references, row)).join(' or ')})`
+}
+
+function matching(entity: Entity, rows: readonly Target[], parameters: Parameters, scope: Scope): string {
+  const match = (columns: readonly Column[], keys: readonly unknown[]): string =>
+    matchKeys(scope.references(columns), columns, keys as KeyValues[], parameters, scope)
+  const [plain, versioned] = [
+    rows.filter((row) => row.version === undefined),
+    rows.filter((row) => row.version !== undefined),
+  ]
+  return [
+    ...(plain.length === 0
+      ? []
+      : [
+          match(
+            entity.key,
+            plain.map(({ key }) => key),
+          ),
+        ]),
+    ...(versioned.length === 0
+      ? []
+      : [
+          match(
+            [...entity.key, entity.version!],
+            versioned.map(({ key, version }) => [...key, version]),
+          ),
+        ]),
+  ].join(' or ')
+}
+
+/** A CASE without its END, which gives each row its result. */
+function byKey<Row extends Target>(
+  entity: Entity,
+  rows: readonly Row[],
+  result: (row: Row, place: number) => string,
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const references = scope.references(entity.key)
+  const isSimple = references.length === 1
+  const branches = rows.map((row, place) => {
+    const key = entity.key.map((column, at) => value(column, row.key[at] as Stored, parameters, scope))
+    return `when ${isSimple ? key[0] : allEqual(references, key)} then ${result(row, place)}`
+  })
+  return `case ${isSimple ? `${references[0]} ` : ''}${branches.join(' ')}`
+}
+
+function placeOf(entity: Entity, rows: readonly Target[], parameters: Parameters, scope: Scope): string {
+  return `${byKey(entity, rows, (_, place) => String(place), parameters, scope)} end`
+}
+
+export function locate(
+  entity: Entity,
+  rows: readonly Target[],
+  columns: readonly Column[],
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const items = [
+    scope.selectList(columns, scope.references(columns)),
+    `concat(${placeOf(entity, rows, parameters, scope)}) as \`${columns.length}\``,
+  ]
+  return `select ${items.filter(Boolean).join(', ')} from ${scope.table(entity)} where ${matching(entity, rows, parameters, scope)}`
+}
+
+export function update(entity: Entity, rows: readonly UpdateRow[], scope: Scope): Statement {
+  // Each assignment sees those before it, so the key changes last.
+  const columns = writtenColumns(entity, rows).sort((a, b) => Number(a.isKey) - Number(b.isKey))
+  return scope.statement((parameters) => {
+    const assignments = columns.map((column) => {
+      const name = scope.column(column)
+      const result = (row: UpdateRow): string => {
+        const change = valueIn(row, column)!
+        return modeOf(change) === 'increment'
+          ? `${name} + ${value(column, operandOf(change), parameters, scope)}`
+          : assigned(column, change, parameters, scope)
+      }
+      if (rows.length === 1) return `${name} = ${result(rows[0]!)}`
+      const changing = rows.filter((row) => valueIn(row, column) !== undefined)
+      return `${name} = ${byKey(entity, changing, result, parameters, scope)}${changing.length < rows.length ? ` else ${name}` : ''} end`
+    })
+    return `update ${scope.table(entity)} set ${assignments.join(', ')} where ${matching(entity, rows, parameters, scope)}`
+  })
+}
+
+export function deleteRows(
+  entity: Entity,
+  rows: readonly Target[],
+  isOrdered: boolean,
+  scope: Scope,
+): Statement {
+  return scope.statement(
+    (parameters) =>
+      `delete from ${scope.table(entity)} where ${matching(entity, rows, parameters, scope)}` +
+      (isOrdered ? ` order by ${placeOf(entity, rows, parameters, scope)}` : ''),
+  )
+}

@@ -1,0 +1,75 @@
+// MySQL 8 and MariaDB. MariaDB alone runs what stands in /*M! */, and MySQL alone what stands in /*!80000 */ or /*+ */.
+import { writtenColumns, valueIn } from '../../sql/changes.js'
+import type { Syntax } from '../../sql/chunked/syntax.js'
+import { writeInChunks } from '../../sql/chunked/write.js'
+import type { Dialect } from '../../sql/dialect.js'
+import { TREE_START } from '../../sql/sets.js'
+import { catalogOf, checkPlan } from './catalog.js'
+import { deleteRows, locate, matchKeys, update } from './change.js'
+import { createTables } from './ddl.js'
+import { diagnose } from './errors.js'
+import { insertForKeys } from './keys.js'
+import { assigned, decoder, isZoned, select, value } from './values.js'
+
+/** Otherwise the server may cut a value to fit, and takes a key of 0 as a request for a new one. */
+const STRICT = "sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO'"
+/** By default a recursive query stops at 1,000 levels, and on MariaDB with no error. */
+const MOST_LEVELS = 2 ** 32 - 1
+
+function withSettings(sql: string): string {
+  const verb = sql.slice(0, sql.indexOf(' '))
+  const settings = (levels: string): string[] => [
+    ...(verb === 'insert' || verb === 'update' ? [STRICT] : []),
+    ...(sql.includes(TREE_START) ? [`${levels} = ${MOST_LEVELS}`] : []),
+  ]
+  const forMariaDb = settings('max_recursive_iterations')
+  if (forMariaDb.length === 0) return sql
+  const hints = settings('cte_max_recursion_depth').map((setting) => `set_var(${setting})`)
+  return `/*M! set statement ${forMariaDb.join(', ')} for */ ${verb} /*+ ${hints.join(' ')} */${sql.slice(verb.length)}`
+}
+
+const syntax: Syntax = {
+  // It does unless the connection was opened without FOUND_ROWS.
+  countsMatches: false,
+  noTable: ' from dual',
+  forUpdate: ' for update',
+  deleteFrom: (table) => `delete t from ${table} t`,
+  assigned,
+  // DEFAULT in an AUTO_INCREMENT column is 0.
+  takesDefault: ({ isKey, definition }) => !isKey && definition.defaultSql !== undefined,
+  goesRowByRow(step, entity) {
+    if (step.kind === 'delete') return false
+    const columns = writtenColumns(entity, step.rows)
+    // A CASE cannot find a row whose key is half changed, and would pass a kept TIMESTAMP through the session's zone.
+    return (
+      columns.filter(({ isKey }) => isKey).length > 1 ||
+      columns.some((column) => isZoned(column) && step.rows.some((row) => valueIn(row, column) === undefined))
+    )
+  },
+  locate,
+  update,
+  delete: deleteRows,
+  insertForKeys: (entity, parts, scope) => insertForKeys(entity, parts, syntax, scope),
+}
+
+export const mysql: Dialect = {
+  name: 'mysql',
+  abortsOnError: false,
+  mostKeyValues: 10_000,
+  quote: (name) => `\`${name.replaceAll('`', '``')}\``,
+  placeholder: () => '?',
+  select,
+  decoder,
+  value,
+  withSettings,
+  matchKeys,
+  lock: ({ mode, onLocked }) =>
+    (mode === 'update' ? 'for update' : '/*M! lock in share mode */ /*!80000 for share */') +
+    { wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked],
+  write: (step, scope) => writeInChunks(step, syntax, scope),
+  checkPlan,
+  diagnose,
+  findTable: (table, scope) =>
+    scope.statement((parameters) => `select 1 from ${catalogOf('tables', table, parameters, scope)}`),
+  createTables,
+}

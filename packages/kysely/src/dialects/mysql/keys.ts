@@ -1,0 +1,69 @@
+// Generated keys without RETURNING. For an INSERT whose rows are all listed and all without a key, InnoDB reserves one
+// run of values at once, in every innodb_autoinc_lock_mode, and the server reports the first.
+import { VarveError } from '../../../../core/src/errors.js'
+import type { InsertRow } from '../../../../core/src/plan/plan.js'
+import type { Column, Entity } from '../../../../core/src/schema/model.js'
+import type { Stored } from '../../../../core/src/values/stored.js'
+import { allFound, insertText } from '../../sql/chunked/insert.js'
+import { lookUp } from '../../sql/chunked/rows.js'
+import type { Syntax } from '../../sql/chunked/syntax.js'
+import type { Job } from '../../sql/dialect.js'
+import { runAll } from '../../sql/jobs.js'
+import type { Scope } from '../../sql/scope.js'
+import { catalogOf } from './catalog.js'
+import { text } from './values.js'
+
+function refuse(entity: Entity, column: Column): never {
+  const message =
+    `MySQL reports a generated key only for an AUTO_INCREMENT column, which ${entity.name}.${column.name} is not. ` +
+    'Give each row its key, for instance with default(() => crypto.randomUUID()).'
+  throw new VarveError('unsupported', message, { entity: entity.name, attribute: column.name })
+}
+
+export function insertForKeys(
+  entity: Entity,
+  parts: readonly (readonly InsertRow[])[],
+  syntax: Syntax,
+  scope: Scope,
+): Job {
+  const missing = entity.key.filter(({ name }) => parts.some(([row]) => !Object.hasOwn(row!.values, name)))
+  const counted = missing.find(({ type }) => type.kind === 'integer' || type.kind === 'bigint')
+  for (const column of missing) if (column !== counted) refuse(entity, column)
+  const settings = scope.statement(
+    (parameters) =>
+      `select concat(@@auto_increment_increment) as \`0\` from ${catalogOf('columns', entity, parameters, scope)} ` +
+      `and column_name = ${text(counted!.sqlName, parameters)} and extra like '%auto_increment%'`,
+  )
+  return {
+    statements: [
+      ...parts.map((rows) =>
+        scope.statement((parameters) => insertText(entity, rows, parameters, syntax, scope)),
+      ),
+      settings,
+    ],
+    async finish(results, run) {
+      const stride = BigInt(String(results.at(-1)!.rows[0]?.[0] ?? refuse(entity, counted!)))
+      const keys = parts.flatMap((rows, at) => {
+        const first = results[at]!.insertId ?? refuse(entity, counted!)
+        return rows.map(({ values }, place) =>
+          entity.key.map((column) =>
+            column === counted
+              ? column.codec.revive(first + BigInt(place) * stride)
+              : (values[column.name] as Stored),
+          ),
+        )
+      })
+      // Another engine, or a trigger, may not have kept to that run.
+      const lookup = lookUp(
+        entity,
+        keys.map((key) => ({ key })),
+        [],
+        '',
+        syntax,
+        scope,
+      )
+      allFound(entity, lookup.read(await runAll(lookup.statements, run)))
+      return keys
+    },
+  }
+}

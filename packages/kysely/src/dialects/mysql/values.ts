@@ -1,0 +1,160 @@
+// mysql2 pastes parameters into the statement. Values travel as ASCII both ways, as hex where need be, so that no
+// character set, sql_mode or option of the driver has a say.
+import type { PlanValue } from '../../../../core/src/plan/plan.js'
+import type { Column } from '../../../../core/src/schema/model.js'
+import { isAtomic } from '../../../../core/src/values/atomic.js'
+import { scaleOf, withoutTrailingZeros } from '../../../../core/src/values/decimal.js'
+import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
+import { cannotHold, momentText, textDecoder } from '../../sql/portable.js'
+import type { Parameters, Scope } from '../../sql/scope.js'
+
+/** The DECIMAL that stands for a numeric of no declared size. */
+export const WIDEST = { precision: 65, scale: 30 }
+/** Not a time, so that the server refuses it with these words. */
+export const NO_SUCH_INSTANT = 'varve: no such instant'
+
+/** Printable ASCII without quotes and backslashes. */
+export const PLAIN_TEXT = /^[ !#-&(-[\]-~]+$/
+
+/** A TIMESTAMP column holds an instant, and shows it in the session's zone. A DATETIME holds what it is given. */
+export function isZoned({ type, definition }: Column): boolean {
+  return type.kind === 'timestamptz' && /^timestamp\b/i.test(definition.sqlType ?? '')
+}
+
+function isBinaryUuid({ type, definition }: Column): boolean {
+  return type.kind === 'uuid' && /binary/i.test(definition.sqlType ?? '')
+}
+
+export function readText(hex: string): string {
+  return Buffer.from(hex, 'hex').toString()
+}
+
+/** The driver writes a Buffer as X'…'. */
+export function text(content: string, parameters: Parameters): string {
+  return PLAIN_TEXT.test(content)
+    ? parameters.add(content)
+    : `_utf8mb4 ${parameters.add(Buffer.from(content))}`
+}
+
+/** The cast keeps a comparison or a sum from going through doubles. */
+function decimal(column: Column, stored: string, parameters: Parameters, scope: Scope): string {
+  if (/^(?:NaN|-?Infinity)$/.test(stored))
+    cannotHold(column, 'NaN or an infinity', 'Use NULL instead.', scope)
+  const digits = withoutTrailingZeros(stored)
+  const scale = scaleOf(digits)
+  const whole = digits.replace(/^-?0?|\..*/g, '').length
+  const isSized = 'precision' in column.type || column.definition.sqlType !== undefined
+  if (
+    isSized
+      ? whole + scale > WIDEST.precision
+      : scale > WIDEST.scale || whole > WIDEST.precision - WIDEST.scale
+  )
+    cannotHold(
+      column,
+      'a decimal with over 35 digits before the point or 30 after it',
+      'Declare a precision and scale that fit, up to 65 digits.',
+      scope,
+    )
+  return `cast(${parameters.add(digits)} as decimal(${Math.max(whole + scale, 1)}, ${scale}))`
+}
+
+function epochSeconds(stored: string): string {
+  const seconds = Date.parse(`${stored.slice(0, 19)}Z`) / 1000
+  return `${seconds}${stored.slice(19, -1)}`
+}
+
+export function value(column: Column, stored: Stored, parameters: Parameters, scope: Scope): string {
+  if (stored === null) return parameters.add(null)
+  const given = stored as string
+  switch (column.type.kind) {
+    case 'integer':
+      return parameters.add(stored)
+    case 'boolean':
+      return parameters.add(Number(stored))
+    case 'bigint':
+      // Other text is a key that toSql only names.
+      return parameters.add(/^-?\d+$/.test(given) ? BigInt(given) : given)
+    case 'numeric':
+      return decimal(column, given, parameters, scope)
+    case 'float':
+      if (typeof stored === 'string')
+        cannotHold(column, 'NaN, an infinity or -0', 'Use NULL or 0 instead.', scope)
+      return `(${parameters.add(String(stored))} + 0e0)`
+    case 'date':
+    case 'timestamp':
+    case 'timestamptz': {
+      const moment = momentText(column, given, scope)
+      return isZoned(column)
+        ? `from_unixtime(cast(${parameters.add(epochSeconds(given))} as decimal(20, 6)))`
+        : parameters.add(moment)
+    }
+    case 'bytes':
+      return parameters.add(given[0] === '\\' ? Buffer.from(given.slice(2), 'hex') : given)
+    case 'array':
+      return text(JSON.stringify(stored), parameters)
+    default:
+      return isBinaryUuid(column)
+        ? `unhex(${parameters.add(given.replaceAll('-', ''))})`
+        : text(given, parameters)
+  }
+}
+
+function nowFor(column: Column): string {
+  if (column.type.kind === 'date') return 'current_date'
+  return column.type.kind === 'timestamptz' && !isZoned(column) ? 'utc_timestamp(6)' : 'now(6)'
+}
+
+export function assigned(column: Column, given: PlanValue, parameters: Parameters, scope: Scope): string {
+  if (isAtomic(given)) return nowFor(column)
+  const written = (): string => value(column, given as Stored, parameters, scope)
+  if (typeof given !== 'string' || !column.type.kind.startsWith('timestamp')) return written()
+  if (given.includes('.') && /^(?:datetime|timestamp)$/i.test(column.definition.sqlType ?? ''))
+    cannotHold(
+      column,
+      `a fraction of a second in a ${column.definition.sqlType}`,
+      'Round the value, or give the column a precision.',
+      scope,
+    )
+  if (!isZoned(column)) return written()
+  // The instant passes through the session's zone, where an hour occurs twice when the clocks go back.
+  return `if(unix_timestamp(${written()}) = cast(${parameters.add(epochSeconds(given))} as decimal(20, 6)), ${written()}, '${NO_SUCH_INSTANT}')`
+}
+
+function isHex({ type }: Column): boolean {
+  return ['text', 'enum', 'json', 'array', 'bytes'].includes(type.kind)
+}
+
+export function select(column: Column, reference: string): string {
+  const { kind } = column.type
+  if (isZoned(column)) return `concat(unix_timestamp(${reference}))`
+  if (isBinaryUuid(column)) return `hex(${reference})`
+  // A BIT column is a number only in a sum.
+  if (!isHex(column)) return kind === 'boolean' ? `concat(${reference} + 0)` : `concat(${reference})`
+  // A function whose result is larger than a packet may give NULL.
+  return `coalesce(hex(${kind === 'bytes' ? reference : `convert(${reference} using utf8mb4)`}), if(${reference} is null, null, '-'))`
+}
+
+/** With the driver's typeCast off, a string arrives as a Buffer, and String() reads both. */
+export function decoder(column: Column): (raw: unknown) => Stored {
+  const { type, definition } = column
+  const decode = textDecoder(column)
+  if (isHex(column)) {
+    return (raw) => {
+      const hex = String(raw)
+      if (hex === '-') throw new Mismatch('it is larger than half of max_allowed_packet')
+      return type.kind === 'bytes' ? `\\x${hex.toLowerCase()}` : decode(readText(hex))
+    }
+  }
+  if (isBinaryUuid(column))
+    return (raw) => decode(String(raw).replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-'))
+  if (isZoned(column)) {
+    return (raw) => {
+      const [seconds, fraction = '0'] = String(raw).split('.')
+      if (Number(raw) === 0) throw new Mismatch('there is no such date or time')
+      return decode(`${new Date(Number(seconds) * 1000).toISOString().slice(0, 19)}.${fraction}Z`)
+    }
+  }
+  if (type.kind === 'numeric' && type.precision === undefined && definition.sqlType === undefined)
+    return (raw) => decode(withoutTrailingZeros(String(raw)))
+  return (raw) => decode(String(raw))
+}

@@ -1,0 +1,91 @@
+// Rows reach a statement as a VALUES list, whose columns SQLite names column1, column2 and so on.
+import type { UpdateRow } from '../../../../core/src/plan/plan.js'
+import type { Column, Entity } from '../../../../core/src/schema/model.js'
+import type { Stored } from '../../../../core/src/values/stored.js'
+import { type Mode, modeOf, operandOf, valueIn, writtenColumns } from '../../sql/changes.js'
+import type { Target } from '../../sql/chunked/syntax.js'
+import type { Statement } from '../../sql/dialect.js'
+import { allEqual, type Parameters, type Scope, tuple } from '../../sql/scope.js'
+import { equatable, nowFor, value } from './values.js'
+
+/** A table `v` with a row for each target. */
+class Source<Row extends Target> {
+  readonly #cells: ((row: Row, place: number, parameters: Parameters) => string)[] = []
+  /** The row `t` is the one that `v` names. */
+  readonly matches: string
+
+  constructor(
+    entity: Entity,
+    private readonly rows: readonly Row[],
+    private readonly scope: Scope,
+  ) {
+    const key = entity.key.map((column, at) => this.values(column, (row) => row.key[at] as Stored))
+    this.matches = allEqual(scope.references(entity.key, 't'), key)
+    if (rows.every((row) => row.version === undefined)) return
+    const version = this.values(entity.version!, (row) => row.version ?? null)
+    this.matches += ` and (${version} is null or ${equatable(entity.version!, scope.column(entity.version!, 't'))} = ${version})`
+  }
+
+  /** Adds a column, and returns its reference. */
+  add(cell: (row: Row, place: number, parameters: Parameters) => string): string {
+    return `v.column${this.#cells.push(cell)}`
+  }
+
+  values(column: Column, of: (row: Row) => Stored): string {
+    return this.add((row, _, parameters) => value(column, of(row), parameters, this.scope))
+  }
+
+  text(parameters: Parameters): string {
+    const rows = this.rows.map((row, place) =>
+      this.#cells.map((cell) => cell(row, place, parameters)).join(', '),
+    )
+    return `(values (${rows.join('), (')})) v`
+  }
+}
+
+export function locate(
+  entity: Entity,
+  rows: readonly Target[],
+  columns: readonly Column[],
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const source = new Source(entity, rows, scope)
+  const items = [
+    scope.selectList(columns, scope.references(columns, 't')),
+    `${source.add((_, place) => String(place))} as "${columns.length}"`,
+  ]
+  return `select ${items.filter(Boolean).join(', ')} from ${source.text(parameters)} cross join ${scope.table(entity)} t on ${source.matches}`
+}
+
+export function update(entity: Entity, rows: readonly UpdateRow[], scope: Scope): Statement {
+  const source = new Source(entity, rows, scope)
+  const assignments = writtenColumns(entity, rows).map((column) => {
+    const old = scope.column(column, 't')
+    const operand = source.values(column, (row) => operandOf(valueIn(row, column)))
+    const results: Record<Mode, string> = {
+      keep: old,
+      set: operand,
+      increment: `${old} + ${operand}`,
+      now: nowFor(column),
+    }
+    const modes = [...new Set(rows.map((row) => modeOf(valueIn(row, column))))]
+    if (modes.length === 1) return `${scope.column(column)} = ${results[modes[0]!]}`
+    const choice = source.add((row) => String(modes.indexOf(modeOf(valueIn(row, column)))))
+    return `${scope.column(column)} = case ${choice} ${modes.map((mode, at) => `when ${at} then ${results[mode]}`).join(' ')} end`
+  })
+  return scope.statement(
+    (parameters) =>
+      `update ${scope.table(entity)} as t set ${assignments.join(', ')} from ${source.text(parameters)} where ${source.matches}`,
+  )
+}
+
+export function deleteRows(entity: Entity, rows: readonly Target[], scope: Scope): Statement {
+  const source = new Source(entity, rows, scope)
+  const table = scope.table(entity)
+  return scope.statement(
+    (parameters) =>
+      `delete from ${table} where ${tuple(scope.references(entity.key))} in ` +
+      `(select ${scope.references(entity.key, 't').join(', ')} from ${source.text(parameters)} cross join ${table} t on ${source.matches})`,
+  )
+}

@@ -1,0 +1,78 @@
+import { VarveError } from '../../../../core/src/errors.js'
+import type { PlanStep, UpdateStep } from '../../../../core/src/plan/plan.js'
+import type { Column } from '../../../../core/src/schema/model.js'
+import { addStored } from '../../../../core/src/values/atomic.js'
+import { builtInCodec } from '../../../../core/src/values/codecs.js'
+import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
+import { modeOf, operandOf, valueIn } from '../../sql/changes.js'
+import { lookUp } from '../../sql/chunked/rows.js'
+import type { Syntax } from '../../sql/chunked/syntax.js'
+import { writeInChunks } from '../../sql/chunked/write.js'
+import { staleRow } from '../../sql/counts.js'
+import type { Job } from '../../sql/dialect.js'
+import { runJob } from '../../sql/jobs.js'
+import type { Scope } from '../../sql/scope.js'
+import { deleteRows, locate, update } from './change.js'
+import { insertForKeys } from './keys.js'
+import { assigned } from './values.js'
+
+const syntax: Syntax = {
+  countsMatches: true,
+  noTable: '',
+  forUpdate: '',
+  deleteFrom: (table) => `delete from ${table} as t`,
+  assigned,
+  takesDefault: () => false,
+  // RESTRICT is checked after each row, and a DELETE takes its rows in an order of its own.
+  goesRowByRow: (step, entity) =>
+    'ordered' in step &&
+    entity.foreignKeys.some(({ parent, onDelete }) => parent === entity && onDelete === 'restrict'),
+  locate,
+  update,
+  delete: (entity, rows, _, scope) => deleteRows(entity, rows, scope),
+  insertForKeys: (entity, parts, scope) => insertForKeys(entity, parts, syntax, scope),
+}
+
+export function write(step: PlanStep, scope: Scope): Job {
+  if (step.kind !== 'update') return writeInChunks(step, syntax, scope)
+  const decimals = scope
+    .columns(scope.entity(step.entity), step.returning)
+    .filter(
+      (column) =>
+        column.type.kind === 'numeric' &&
+        step.rows.some((row) => modeOf(valueIn(row, column)) === 'increment'),
+    )
+  return decimals.length === 0 ? writeInChunks(step, syntax, scope) : addDecimalsJob(step, decimals, scope)
+}
+
+/** SQLite adds decimals as doubles, so they are added here. It has one writer at a time, so no change is lost. */
+function addDecimalsJob(step: UpdateStep, columns: readonly Column[], scope: Scope): Job {
+  const lookup = lookUp(scope.entity(step.entity), step.rows, columns, '', syntax, scope)
+  return {
+    statements: lookup.statements,
+    finish(results, run) {
+      const rows = lookup.read(results).map((held, place) => {
+        if (held === undefined) throw staleRow(step, place)
+        const row = step.rows[place]!
+        const values = { ...row.values }
+        columns.forEach((column, at) => {
+          const change = valueIn(row, column)
+          if (modeOf(change) === 'increment')
+            values[column.name] = sum(column, held[at]!, operandOf(change), step.entity)
+        })
+        return { ...row, values }
+      })
+      return runJob(writeInChunks({ ...step, rows }, syntax, scope), run)
+    },
+  }
+}
+
+function sum(column: Column, held: Stored, amount: Stored, entity: string): Stored {
+  try {
+    return held === null ? null : builtInCodec(column.definition).parse(addStored(column, held, amount))
+  } catch (error) {
+    if (!(error instanceof Mismatch)) throw error
+    const message = `${entity}.${column.name} cannot hold the result of increment(): ${error.reason}.`
+    throw new VarveError('invalid-value', message, { entity, attribute: column.name })
+  }
+}

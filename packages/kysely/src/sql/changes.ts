@@ -1,0 +1,25 @@
+// What an UPDATE does to one column of one row.
+import type { PlanValue, UpdateRow } from '../../../core/src/plan/plan.js'
+import type { Column, Entity } from '../../../core/src/schema/model.js'
+import { isAtomic } from '../../../core/src/values/atomic.js'
+import type { Stored } from '../../../core/src/values/stored.js'
+
+export type Mode = 'keep' | 'set' | 'increment' | 'now'
+
+export function valueIn({ values }: Pick<UpdateRow, 'values'>, { name }: Column): PlanValue | undefined {
+  return Object.hasOwn(values, name) ? values[name] : undefined
+}
+
+export function modeOf(value: PlanValue | undefined): Mode {
+  return value === undefined ? 'keep' : isAtomic(value) ? value.$varve : 'set'
+}
+
+/** The value to set or the amount to add. */
+export function operandOf(value: PlanValue | undefined): Stored {
+  return (isAtomic(value) ? (value.$varve === 'increment' ? value.by : null) : (value ?? null)) as Stored
+}
+
+/** The columns that at least one of the rows writes. */
+export function writtenColumns(entity: Entity, rows: readonly Pick<UpdateRow, 'values'>[]): Column[] {
+  return entity.columns.filter(({ name }) => rows.some(({ values }) => Object.hasOwn(values, name)))
+}
