@@ -1,4 +1,5 @@
 // Checks a caller's nested data against the schema and copies it into drafts.
+import { keepSpecimen } from '../collections/specimens.js'
 import { type ErrorCode, kindOf, quoteName, suggest } from '../errors.js'
 import type { Limits } from '../schema/definition.js'
 import type { Column, Entity, Model, Relation } from '../schema/model.js'
@@ -287,3 +288,5 @@ class Flattener {
     }
   }
 }
+
+keepSpecimen(new Flattener({} as Model, {} as Reading, false))

@@ -36,18 +36,29 @@ class Bearer {
   }
 }
 
-/** Adds a private field to a plain object, so that an object that was read is a handle and yet plain data. */
+/** Adds private fields to a plain object, so that an object that was read is a handle and yet plain data. */
 export class Stamp extends Bearer {
-  readonly #source: Tracked
+  #source: Tracked
+  readonly #shape: string
 
-  constructor(object: object, source: Tracked) {
+  constructor(object: object, source: Tracked, shape: string) {
     super(object)
     this.#source = source
+    this.#shape = shape
   }
 
   /** The object of a session that `value` was read from. */
   static sourceOf(value: unknown): Tracked | undefined {
     return typeof value === 'object' && value !== null && #source in value ? value.#source : undefined
+  }
+
+  static shapeOf(read: object): string {
+    return (read as Stamp).#shape
+  }
+
+  /** Ties a read that still holds to a later copy of its object, so that it does not keep every earlier one alive. */
+  static renew(read: object, source: Tracked): void {
+    ;(read as Stamp).#source = source
   }
 }
 

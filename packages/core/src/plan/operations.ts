@@ -1,4 +1,5 @@
 // One operation for each row to write: the diff of an object against its row.
+import { keepSpecimen } from '../collections/specimens.js'
 import { VarveError } from '../errors.js'
 import type { Column, ForeignKey, Unique } from '../schema/model.js'
 import { storedKey } from '../state/identity.js'
@@ -28,6 +29,8 @@ export class Operation {
 }
 
 const NO_KEY: never[] = []
+
+keepSpecimen(new Operation('insert', {} as Tracked, '', {}))
 
 /** `from` must be written before `to`. */
 export type Edge = {

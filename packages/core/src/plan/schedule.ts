@@ -1,4 +1,5 @@
 // Puts the writes in order. Tables have a fixed rank, and a row leaves that order only to wait for another.
+import { keepSpecimen } from '../collections/specimens.js'
 import type { Entity, Model } from '../schema/model.js'
 import { compareCells, keyIn } from '../state/identity.js'
 import { refOf } from '../state/refs.js'
@@ -135,6 +136,8 @@ export class Schedule {
     into.slots.push(wave.map(({ object }) => object.slot))
   }
 }
+
+keepSpecimen([new Schedule({} as State), new Group(0)])
 
 /** Every session locks rows in the same order. Rows with keys yet to be generated stay in the order of their creation. */
 function inKeyOrder(operations: Operation[]): Operation[] {

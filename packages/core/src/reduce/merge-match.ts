@@ -1,6 +1,7 @@
 // The first half of a merge: which object does each draft stand for?
 import type { MergePayload } from '../actions/action.js'
 import { faultAt } from '../actions/paths.js'
+import { keepSpecimen } from '../collections/specimens.js'
 import { VarveError } from '../errors.js'
 import { type Column, type Entity, entityNamed, type Relation } from '../schema/model.js'
 import { touchedObjects } from '../state/changed.js'
@@ -220,3 +221,5 @@ class Finder {
     return first
   }
 }
+
+keepSpecimen(new Finder({} as Editor))

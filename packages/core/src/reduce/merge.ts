@@ -1,5 +1,6 @@
 import type { MergePayload, Values } from '../actions/action.js'
 import { faultAt } from '../actions/paths.js'
+import { keepSpecimen } from '../collections/specimens.js'
 import type { ErrorCode } from '../errors.js'
 import type { Column, ForeignKey, Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
@@ -251,3 +252,5 @@ class Merge {
     this.#lists.set(relation, lists.set(this.#slots[index]!, targets))
   }
 }
+
+keepSpecimen(new Merge({} as Editor, {} as MergePayload, []))

@@ -104,5 +104,5 @@ function reduceToStub(object: Tracked): void {
   object.values = object.stored = cells
   object.epoch = EXPIRED
   object.wasDeleted = false
-  object.origin = object.expired = object.flatRead = object.nestedReads = undefined
+  object.origin = object.expired = object.reads = undefined
 }

@@ -61,6 +61,7 @@ export function foreignKeyFor(place: string, child: Entity, parent: Entity, attr
   }
   foreignKey.side = addSide(parent, { id, member: child, foreignKey, end: undefined })
   child.foreignKeys.push(foreignKey)
+  child.blank.push(undefined)
   for (const column of columns) column.foreignKeys.push(foreignKey)
   return foreignKey
 }

@@ -94,6 +94,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     relations: [],
     foreignKeys: [],
     sides: [],
+    blank: columns.map(() => undefined),
     legacyIsOrphan: definition.legacyIsOrphan === true,
     inCycle: false,
   }

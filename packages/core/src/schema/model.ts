@@ -31,6 +31,8 @@ export interface Entity extends Table {
   readonly foreignKeys: ForeignKey[]
   /** Every way in which other rows point at this entity, whether or not a relation shows it. */
   readonly sides: Side[]
+  /** An undefined cell for each column and each foreign key, to copy. */
+  readonly blank: undefined[]
   readonly legacyIsOrphan: boolean
   /** Its foreign keys lead back to it through other entities. */
   inCycle: boolean

@@ -1,7 +1,7 @@
 // Reads are frozen plain objects. They are cached with the object, so what did not change is the same reference.
 import { Stamp } from '../actions/handles.js'
 import { VarveError } from '../errors.js'
-import type { Column, Relation } from '../schema/model.js'
+import type { Column, Entity, Relation } from '../schema/model.js'
 import { compareCells, identityIn, isKnownMissing } from '../state/identity.js'
 import { membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
@@ -14,7 +14,7 @@ import type { Shape } from './include.js'
 
 type Fields = Record<string, unknown>
 
-const MOST_CACHED_SHAPES = 4
+const MOST_CACHED_SHAPES = 6
 
 /** Until its flush, an atomic change reads as the value that the row had. */
 function shownCell(object: Tracked, { index }: Column): Stored | undefined {
@@ -28,48 +28,72 @@ export function readCell({ codec }: Column, cell: Cell): unknown {
     : codec.read(cell)
 }
 
-/** With `from`, values are shared with an earlier read instead of being decoded again. */
-function columnsOf(object: Tracked, from?: Fields): Fields {
-  const fields: Fields = {}
-  for (const column of object.entity.columns) {
+/** With `from`, values are shared with another read instead of being decoded again. */
+function columnsOf(object: Tracked, from: Fields | undefined): Fields {
+  const { columns } = object.entity
+  const fields = blankFields(object.entity)
+  for (let at = 0; at < columns.length; at++) {
+    const column = columns[at]!
     const cell = shownCell(object, column)
     const { codec, name } = column
     if (cell === undefined) continue
     if (cell === null || codec.read === undefined) fields[name] = cell
-    else if (codec.readsMutable)
-      Object.defineProperty(fields, name, { enumerable: true, get: () => codec.read!(cell) })
+    else if (codec.readsMutable) defineDecoded(fields, column, cell)
     else fields[name] = from === undefined ? codec.read(cell) : from[name]
   }
   return fields
 }
 
-function seal(fields: Fields, object: Tracked): Fields {
-  return Object.freeze(new Stamp(fields, object)) as unknown as Fields
+function defineDecoded(fields: Fields, { name, codec }: Column, cell: Stored): void {
+  Object.defineProperty(fields, name, { enumerable: true, get: () => codec.read!(cell) })
 }
 
-export function readFlat(object: Tracked): Fields {
-  return (object.flatRead ??= seal(columnsOf(object), object)) as Fields
+const constructors = new WeakMap<Entity, new () => Fields>()
+
+/** A plain object. Made by a constructor, it has room for its fields within itself, which `{}` has only for four. */
+function blankFields(entity: Entity): Fields {
+  let Plain = constructors.get(entity)
+  if (Plain === undefined) {
+    Plain = function () {} as unknown as new () => Fields
+    Plain.prototype = Object.prototype
+    constructors.set(entity, Plain)
+  }
+  return new Plain()
+}
+
+function cachedRead({ reads }: Tracked, shape: Shape): Fields | undefined {
+  if (Array.isArray(reads)) return (reads as Fields[]).find((read) => Stamp.shapeOf(read) === shape.id)
+  return reads !== undefined && Stamp.shapeOf(reads) === shape.id ? (reads as Fields) : undefined
+}
+
+function remember(object: Tracked, read: Fields, replaced: Fields | undefined): void {
+  if (object.reads === undefined || object.reads === replaced) return void (object.reads = read)
+  const others = [object.reads].flat().filter((other) => other !== replaced)
+  for (const other of others) Stamp.renew(other, object)
+  object.reads = [read, ...others.slice(0, MOST_CACHED_SHAPES - 1)]
 }
 
 export function readObject(state: State, object: Tracked, shape: Shape): Fields {
-  const flat = readFlat(object)
-  if (shape.branches.length === 0) return flat
-  const cached = object.nestedReads?.find((each) => each.shape === shape.id)
-  let isSame = cached?.flat === flat
-  const related = shape.branches.map(({ relation, shape: inner }) => {
-    const previous = cached?.object[relation.name]
-    const value = readRelation(state, object, relation, inner, previous)
-    isSame &&= value === previous
-    return value
-  })
-  if (isSame) return cached!.object
-  const fields = columnsOf(object, flat)
-  shape.branches.forEach(({ relation }, at) => (fields[relation.name] = related[at]))
-  const entry = { shape: shape.id, flat, object: seal(fields, object) }
-  object.nestedReads =
-    object.nestedReads === undefined
-      ? [entry]
-      : [entry, ...object.nestedReads.filter((each) => each !== cached)].slice(0, MOST_CACHED_SHAPES)
+  const { branches } = shape
+  const cached = cachedRead(object, shape)
+  let related: unknown[] | undefined
+  if (cached !== undefined) {
+    if (branches.length === 0) return cached
+    related = branches.map(({ relation, shape: inner }) =>
+      readRelation(state, object, relation, inner, cached[relation.name]),
+    )
+    if (branches.every(({ relation }, at) => related![at] === cached[relation.name])) return cached
+  }
+  const fields = columnsOf(
+    object,
+    (Array.isArray(object.reads) ? object.reads[0] : object.reads) as Fields | undefined,
+  )
+  for (let at = 0; at < branches.length; at++) {
+    const { relation, shape: inner } = branches[at]!
+    fields[relation.name] =
+      related === undefined ? readRelation(state, object, relation, inner, undefined) : related[at]
+  }
+  remember(object, Object.freeze(new Stamp(fields, object, shape.id)) as unknown as Fields, cached)
   return fields
 }
 
@@ -85,11 +109,14 @@ function readRelation(
     const one = related.length > 1 ? (related.findLast((each) => !each.wasDeleted) ?? related[0]) : related[0]
     return one === undefined ? null : readObject(state, one, shape)
   }
-  const items = related.map((member) => readObject(state, member, shape))
   const old = previous as readonly unknown[] | undefined
-  return old?.length === items.length && items.every((item, at) => item === old[at])
-    ? old
-    : Object.freeze(items)
+  const items = new Array<Fields>(related.length)
+  let isSame = old?.length === related.length
+  for (let at = 0; at < related.length; at++) {
+    items[at] = readObject(state, related[at]!, shape)
+    isSame &&= items[at] === old![at]
+  }
+  return isSame ? old : Object.freeze(items)
 }
 
 /** What a relation holds, in its order. Undefined if that is not known. */
@@ -107,19 +134,22 @@ export function loadedRelation(
   }
   if (!wasEverLoaded(object, side)) return undefined
   const members = membersOf(state, object, side)
-  const compare = (a: Tracked, b: Tracked): number => {
-    for (const { column, descending } of orderBy) {
-      const order = compareNullsLast(column.codec, shownCell(a, column), shownCell(b, column))
-      if (order !== 0) return descending ? -order : order
-    }
-    // Then by key, and new objects last, so that the order does not depend on how the rows were loaded.
-    if (a.stored === undefined || b.stored === undefined)
-      return Number(a.stored === undefined) - Number(b.stored === undefined)
-    return compareCells(side.member.key, a.stored, b.stored)
+  for (let at = 1; at < members.length; at++) {
+    if (compareMembers(orderBy, members[at - 1]!, members[at]!) > 0)
+      return members.sort(compareMembers.bind(undefined, orderBy))
   }
-  return members.every((member, at) => at === 0 || compare(members[at - 1]!, member) <= 0)
-    ? members
-    : members.sort(compare)
+  return members
+}
+
+function compareMembers(orderBy: Relation['orderBy'], a: Tracked, b: Tracked): number {
+  for (const { column, descending } of orderBy) {
+    const order = compareNullsLast(column.codec, shownCell(a, column), shownCell(b, column))
+    if (order !== 0) return descending ? -order : order
+  }
+  // Then by key, and new objects last, so that the order does not depend on how the rows were loaded.
+  if (a.stored === undefined || b.stored === undefined)
+    return Number(a.stored === undefined) - Number(b.stored === undefined)
+  return compareCells(a.entity.key, a.stored, b.stored)
 }
 
 function refuseUnloaded(state: State, object: Tracked, { name, kind, side, target }: Relation): never {

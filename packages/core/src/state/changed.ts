@@ -6,7 +6,8 @@ import type { Tracked } from './tracked.js'
 /** Each object that may have something to flush, once, in order of creation. */
 export function touchedObjects(state: State): Tracked[] {
   const touched = itemsOf(state.touched)
-  const slots = touched.length < 2 ? touched : Uint32Array.from(touched).sort()
+  const isSorted = touched.every((slot, at) => at === 0 || touched[at - 1]! <= slot)
+  const slots = isSorted ? touched : new Uint32Array(touched).sort()
   const objects: Tracked[] = []
   for (let at = 0; at < slots.length; at++) {
     if (at === 0 || slots[at] !== slots[at - 1]) objects.push(objectAt(state, slots[at]!))

@@ -1,12 +1,13 @@
 import { append } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
 import type { Owner } from '../collections/owner.js'
-import type { Column, Entity, Relation, Side } from '../schema/model.js'
+import { keepSpecimen } from '../collections/specimens.js'
+import type { Column, Entity, Model, Relation, Side } from '../schema/model.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import { holderOf } from './identity.js'
 import { Needs } from './needs.js'
 import { refOf } from './refs.js'
-import type { State } from './state.js'
+import { emptyState, type Settings, type State } from './state.js'
 import { blankCells, type Cell, EXPIRED, Tracked } from './tracked.js'
 
 /** The ten changes of state, and `created` for an object that an action made. */
@@ -103,7 +104,7 @@ export class Editor {
       object.valuesOwner = this.owner
     }
     object.values[index] = cell
-    if (index < object.entity.columns.length) object.flatRead = undefined
+    if (index < object.entity.columns.length) object.reads = undefined
   }
 
   /** Has the next flush write a column whose stored value is not trusted. */
@@ -112,7 +113,7 @@ export class Editor {
     const object = this.edit(slot)
     object.forced = [...(object.forced ?? []), column]
     if (object.values === object.stored) object.values = object.values.slice()
-    object.flatRead = undefined
+    object.reads = undefined
     this.touch(slot)
   }
 
@@ -176,3 +177,5 @@ export class Editor {
     return object
   }
 }
+
+keepSpecimen(new Editor(emptyState({} as Model, {} as Settings)))

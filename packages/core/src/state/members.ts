@@ -1,4 +1,4 @@
-import { append, chainOf, itemsOf } from '../collections/chain.js'
+import { itemsOf } from '../collections/chain.js'
 import type { Relation, Side } from '../schema/model.js'
 import type { Editor } from './editor.js'
 import { pairFrom } from './pairs.js'
@@ -6,11 +6,13 @@ import { objectAt, type State } from './state.js'
 import { EXPIRED, type Members, NEVER_LOADED, parentIn, type Tracked } from './tracked.js'
 
 const SLACK = 32
+const SHORT = 8
+const NO_SLOTS: number[] = []
 
 /** Each slot once, whether or not it is still linked. */
 export function candidatesOf(owner: Tracked, side: Side): readonly number[] {
   const members = owner.members?.[side.index]
-  const slots = itemsOf(members?.slots)
+  const slots = itemsOf(members)
   return members?.highest === Infinity ? [...new Set(slots)] : slots
 }
 
@@ -27,11 +29,15 @@ export function isStoredMember(state: State, owner: number, side: Side, member: 
 
 /** The members that the session knows of. For a collection that is not loaded there may be more. */
 export function membersOf(state: State, owner: Tracked, side: Side): Tracked[] {
-  const members: Tracked[] = []
-  for (const slot of candidatesOf(owner, side)) {
-    const member = objectAt(state, slot)
-    if (isLinked(state, owner.slot, side, member) && isShown(state, owner, side, member)) members.push(member)
+  const slots = candidatesOf(owner, side)
+  const members = new Array<Tracked>(slots.length)
+  let count = 0
+  for (let at = 0; at < slots.length; at++) {
+    const member = objectAt(state, slots[at]!)
+    if (isLinked(state, owner.slot, side, member) && isShown(state, owner, side, member))
+      members[count++] = member
   }
+  if (count < slots.length) members.length = count
   return members
 }
 
@@ -80,7 +86,14 @@ export function editMembers(editor: Editor, slot: number, side: Side): Members {
   if (members?.owner === editor.owner) return members
   return (all[side.index] = {
     owner: editor.owner,
-    slots: members?.slots,
+    // A short list is shared and copied to grow, which is smaller than a chain.
+    items: members === undefined ? NO_SLOTS : members.count <= SHORT ? members.items : [],
+    earlier:
+      members === undefined || members.count <= SHORT
+        ? undefined
+        : members.items.length > 0
+          ? members
+          : members.earlier,
     count: members?.count ?? 0,
     highest: members?.highest ?? -1,
     compactAt: members?.compactAt ?? SLACK,
@@ -92,11 +105,19 @@ export function editMembers(editor: Editor, slot: number, side: Side): Members {
 /** Notes that `member` points at `owner`. The link itself must be in place already. */
 export function addCandidate(editor: Editor, owner: number, side: Side, member: number): void {
   const members = editMembers(editor, owner, side)
-  members.slots = append(members.slots, member, editor.owner)
+  if (members.count <= SHORT) members.items = withItem(members.items, member)
+  else members.items.push(member)
   members.highest = member > members.highest ? member : Infinity
   if (++members.count < members.compactAt) return
   if (members.highest === Infinity) keepCandidates(editor, owner, side, () => true)
   members.compactAt = 2 * members.count + SLACK
+}
+
+function withItem(items: readonly number[], item: number): number[] {
+  const longer = new Array<number>(items.length + 1)
+  for (let at = 0; at < items.length; at++) longer[at] = items[at]!
+  longer[items.length] = item
+  return longer
 }
 
 /** Drops repeats, objects that are neither linked nor stored as members, and those that `keep` refuses. */
@@ -117,7 +138,8 @@ export function keepCandidates(
   })
   const members = editMembers(editor, owner, side)
   // The copy is of the exact size, where filter leaves room to grow.
-  members.slots = chainOf(slots.slice())
+  members.items = slots.slice()
+  members.earlier = undefined
   members.count = slots.length
   members.highest = slots.reduce((highest, slot) => Math.max(highest, slot), -1)
   return members

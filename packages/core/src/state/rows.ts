@@ -115,7 +115,7 @@ export function rebase(
   object.valuesOwner = undefined
   object.forced = forced?.length ? forced : undefined
   if (hadEdits !== hasEdits(object) || entity.columns.some(({ index }) => next[index] !== values[index]))
-    object.flatRead = undefined
+    object.reads = undefined
   joinParents(editor, object, previous)
   if (keyChanges) followKey(editor, slot)
 }

@@ -1,5 +1,6 @@
 import type { Chain } from '../collections/chain.js'
 import type { Owner } from '../collections/owner.js'
+import { keepSpecimen } from '../collections/specimens.js'
 import type { Column, Entity, ForeignKey } from '../schema/model.js'
 import type { Atomic } from '../values/atomic.js'
 import type { Identity, Stored } from '../values/stored.js'
@@ -23,9 +24,9 @@ export const EXPIRED = -1
  * An index of the objects that point, or pointed, at one owner. The links themselves are in the children's cells
  * and in the pairs, so unlinking need not touch the owner: readers filter.
  */
-export interface Members {
-  readonly owner: Owner
-  slots: Chain<number> | undefined
+export interface Members extends Chain<number> {
+  items: number[]
+  earlier: Chain<number> | undefined
   count: number
   /** The greatest slot while they were appended in rising order. Infinity once there may be repeats. */
   highest: number
@@ -36,14 +37,8 @@ export interface Members {
   displacedBy: number | undefined
 }
 
-export interface CachedRead {
-  readonly shape: string
-  readonly flat: object
-  readonly object: Readonly<Record<string, unknown>>
-}
-
 /**
- * One object. Only the editor that owns it may change it, apart from the two read caches.
+ * One object. Only the editor that owns it may change it, apart from the cache of reads.
  * A `stub` stands for a row that others point at but that was never read: it has its key and its members.
  */
 export class Tracked {
@@ -70,8 +65,8 @@ export class Tracked {
   journaled = 0
   members: (Members | undefined)[] | undefined = undefined
   valuesOwner: Owner | undefined = undefined
-  flatRead: object | undefined = undefined
-  nestedReads: readonly CachedRead[] | undefined = undefined
+  /** What was last read of it: one object, or a list with one for each shape. Reset it when a column changes. */
+  reads: object | undefined = undefined
 
   constructor(
     readonly owner: Owner,
@@ -98,14 +93,15 @@ export class Tracked {
     copy.wasDeleted = this.wasDeleted
     copy.journaled = this.journaled
     copy.members = this.members?.slice()
-    copy.flatRead = this.flatRead
-    copy.nestedReads = this.nestedReads
+    copy.reads = this.reads
     return copy
   }
 }
 
+keepSpecimen(new Tracked({}, 0, {} as Entity, 'stub', [], 0))
+
 export function blankCells(entity: Entity): Cell[] {
-  return new Array<Cell>(entity.columns.length + entity.foreignKeys.length).fill(undefined)
+  return entity.blank.slice()
 }
 
 export function isInSession(object: Tracked): boolean {
