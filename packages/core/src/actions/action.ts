@@ -1,4 +1,5 @@
 // The vocabulary. Every value in a payload is in stored form, so an action survives JSON and needs no codec.
+import type { ChangeSet } from '../history/change-set.js'
 import type { Loaded } from '../state/loaded.js'
 import type { Settings } from '../state/state.js'
 import type { Atomic } from '../values/atomic.js'
@@ -39,6 +40,8 @@ export interface MergePayload extends Graph {
   /** For some entities, the unique attributes to match by. */
   readonly by?: Readonly<Record<string, readonly string[]>>
   readonly load?: false
+  /** The number of its objects, where the call allowed more than the schema does. */
+  readonly limit?: number
 }
 
 /** An object on its way from one session to another. Cells are by attribute; links are by side and ref. */
@@ -73,6 +76,8 @@ export interface Commands {
   unlink: { readonly ref: string; readonly relation: string; readonly target?: string }
   delete: { readonly refs: readonly string[] }
   merge: MergePayload
+  /** `origin` is the ref of the first row that it inserts. */
+  applyChanges: { readonly origin?: string; readonly changes: ChangeSet }
   expunge: { readonly ref: string }
   expungeAll: undefined
   expire: { readonly ref: string; readonly attributes?: readonly string[] }

@@ -1,5 +1,6 @@
 // An action may have been written by hand or read from a file. This checks it and returns a copy of our own.
 import { kindOf, quoteName, suggest, VarveError } from '../errors.js'
+import { fitChanges } from '../history/fit-changes.js'
 import {
   type Column,
   columnNamed,
@@ -26,41 +27,7 @@ import {
   type Target,
   type Values,
 } from './action.js'
-
-type Fields = Record<string, unknown>
-
-function expect(condition: boolean, what: string, value: unknown): void {
-  if (!condition) throw new Mismatch(`expected ${what}, got ${kindOf(value)}`)
-}
-
-function fields(value: unknown): Fields {
-  expect(isPlainObject(value), 'an object', value)
-  return value as Fields
-}
-
-function list<T>(value: unknown, each: (item: unknown, index: number) => T): T[] {
-  expect(Array.isArray(value), 'an array', value)
-  return Array.from(value as unknown[], each)
-}
-
-function refText(value: unknown): string {
-  expect(isRef(value), 'a ref', value)
-  return value as string
-}
-
-function flag(value: unknown): boolean {
-  expect(typeof value === 'boolean', 'a boolean', value)
-  return value as boolean
-}
-
-/** Spreads to nothing when the value is absent, as it would be after JSON. */
-function optional<Name extends string, T>(
-  name: Name,
-  value: unknown,
-  read: (value: unknown) => T,
-): { [K in Name]?: T } {
-  return (value === undefined ? {} : { [name]: read(value) }) as { [K in Name]?: T }
-}
+import { expect, type Fields, fields, flag, list, optional, refText, text } from './shapes.js'
 
 export function reviveCell(column: Column, value: unknown): Stored {
   return value === null ? null : column.codec.revive(value)
@@ -78,9 +45,11 @@ function checkValues(entity: Entity, given: unknown): Values {
   return values
 }
 
-function checkGraph(model: Model, { origin, objects, roots }: Fields): Graph {
+function checkGraph(model: Model, { origin, objects, roots }: Fields, most = model.limits.objects): Graph {
   expect(Array.isArray(objects), 'a list of objects', objects)
   const given = objects as unknown[]
+  if (given.length > most)
+    throw new Mismatch(`it has over ${most} objects. Split it, or raise limits.objects`, 'limit-exceeded')
   const index = (value: unknown): number => {
     expect(Number.isInteger(value) && given[value as number] !== undefined, 'the index of an object', value)
     return value as number
@@ -131,8 +100,8 @@ function checkRootRef(model: Model, ref: unknown, graph: Graph): string {
   return ref as string
 }
 
-function checkNewGraph(model: Model, payload: Fields): Graph {
-  const graph = checkGraph(model, payload)
+function checkNewGraph(model: Model, payload: Fields, most?: number): Graph {
+  const graph = checkGraph(model, payload, most)
   checkRootRef(model, graph.origin, graph)
   return graph
 }
@@ -278,15 +247,31 @@ const CHECKS: {
   unlink: checkRelation,
   delete: (_, { refs }) => ({ refs: list(refs, refText) }),
   merge(model, payload) {
-    const graph = checkNewGraph(model, payload)
+    const own = optional('limit', payload['limit'], (limit) => {
+      expect(Number.isSafeInteger(limit), 'a whole number as the limit', limit)
+      return limit as number
+    })
+    const graph = checkNewGraph(model, payload, own.limit)
     return {
+      ...own,
       ...optional('ref', payload['ref'], (ref) => checkRootRef(model, ref, graph)),
       ...graph,
       ...optional('by', payload['by'], (by) =>
-        Object.fromEntries(Object.entries(fields(by)).map(([name, names]) => [name, list(names, String)])),
+        Object.fromEntries(Object.entries(fields(by)).map(([name, names]) => [name, list(names, text)])),
       ),
       ...(payload['load'] === false && { load: false }),
     }
+  },
+  applyChanges(model, { origin, changes }) {
+    const fitted = fitChanges(model, changes)
+    const inserted = fitted.rows.find(({ before }) => before === null)
+    if (inserted === undefined) return { changes: fitted }
+    expect(
+      entityOfRef(model, refText(origin)).name === inserted.entity,
+      `a ref of ${inserted.entity}`,
+      origin,
+    )
+    return { origin: origin as string, changes: fitted }
   },
   expunge: oneRef,
   expungeAll: undefined,
@@ -327,15 +312,22 @@ const CHECKS: {
 
 const MOST_BATCH_LEVELS = 32
 
-function flattenBatch(model: Model, actions: unknown, into: KnownAction[] = [], depth = 0): KnownAction[] {
+function flattenBatch(
+  model: Model,
+  actions: unknown,
+  into: KnownAction[] = [],
+  depth = 0,
+  inner = { batches: 0 },
+): KnownAction[] {
   expect(Array.isArray(actions), 'a list of actions', actions)
   if (depth > MOST_BATCH_LEVELS)
     throw new Mismatch('the batch contains itself or is nested too deep', 'limit-exceeded')
   for (const given of actions as unknown[]) {
-    if (into.length >= model.limits.objects)
+    if (into.length + inner.batches >= model.limits.objects)
       throw new Mismatch(`a batch holds ${model.limits.objects} actions at most`, 'limit-exceeded')
     if (fields(given)['type'] === 'varve/batch') {
-      flattenBatch(model, fields((given as Fields)['payload'])['actions'], into, depth + 1)
+      inner.batches++
+      flattenBatch(model, fields((given as Fields)['payload'])['actions'], into, depth + 1, inner)
       continue
     }
     const action = checkAction(model, given)

@@ -1,4 +1,5 @@
 import { checkOptions, kindOf, VarveError } from '../errors.js'
+import { fitChanges } from '../history/fit-changes.js'
 import { limitsOver } from '../schema/compile.js'
 import { type Entity, entityNamed, type Model } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
@@ -112,6 +113,14 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     merge: (subject, data, options) => merge(subject, [data], false, options),
     mergeAll: (entity, data, options) =>
       merge(entityNamed(model, entity).name, listOf('mergeAll', data), true, options),
+    applyChanges(given) {
+      const changes = fitChanges(model, given)
+      const inserted = changes.rows.find(({ before }) => before === null)
+      return {
+        type: 'varve/applyChanges',
+        payload: inserted === undefined ? { changes } : { origin: ref(inserted.entity), changes },
+      }
+    },
     expunge: (object) => ({ type: 'varve/expunge', payload: { ref: refOfHandle(object) } }),
     expungeAll: () => ({ type: 'varve/expungeAll' }),
     expire: (object, attributes) =>
@@ -170,5 +179,6 @@ function mergePayload(
   const by =
     options.by &&
     Object.fromEntries(Object.entries(options.by).map(([name, attributes]) => [name, [attributes].flat()]))
-  return { origin: ref(entity.name), ...graph, ...(by && { by }), ...(!load && { load }) }
+  const limit = graph.objects.length > model.limits.objects && { limit: graph.objects.length }
+  return { origin: ref(entity.name), ...graph, ...(by && { by }), ...(!load && { load }), ...limit }
 }

@@ -1,3 +1,4 @@
+import type { ChangeSet } from '../history/change-set.js'
 import type { Limits } from '../schema/definition.js'
 import type {
   Allow,
@@ -114,6 +115,12 @@ export interface Edits<S extends Schema, Result> {
     data: readonly MergeData<S, Fixed<E>>[],
     options?: MergeOptions<S, Fixed<E>>,
   ): Result
+
+  /**
+   * Makes the edits that turn the rows of a change set, or of its JSON text, from `before` into `after`.
+   * It is refused with `stale-data` if they are no longer as `before` has them. Dispatch it to a store, which reads them.
+   */
+  applyChanges(changes: ChangeSet | string): Result
 
   /** Takes an object out of the session, along the `expunge` cascade. It stays readable. */
   expunge(object: Handle<EntityName<S>>): Result

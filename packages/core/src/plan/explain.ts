@@ -1,28 +1,60 @@
 import { checkOptions, kindOf, VarveError } from '../errors.js'
+import type { ChangeSet } from '../history/change-set.js'
+import type { Diff } from '../history/diff.js'
+import { changeLines, diffLines } from '../history/lines.js'
+import type { Schema } from '../schema/schema.js'
 import { describeKey } from '../state/identity.js'
 import { isAtomic } from '../values/atomic.js'
 import { isGenerated, type Plan, type PlanStep, type PlanValue } from './plan.js'
 
 /** Options of {@link explain}. */
 export interface ExplainOptions {
-  /** How many rows of each step to list. The default is 10; with 0 only the steps are listed. */
+  /** How many rows to list: of each step of a plan, by default 10, or of a diff or change set, by default 100. */
   readonly rows?: number
   /** Also show the values that are written. They are left out by default, to keep data out of logs. */
   readonly values?: boolean
 }
 
 const MOST_CHARACTERS = 60
+const MOST_LINES = 100
 
 /**
- * A plan as text for a person: what would be written, in which order, and why.
+ * A plan, a diff or a change set as text for a person. For a plan: what would be written, in which order, and why.
  *
  * @example
  * console.log(explain(plan(session), { values: true }))
  */
-export function explain(plan: Plan, options: ExplainOptions = {}): string {
+export function explain<S extends Schema>(
+  subject: Plan | Diff<S> | ChangeSet,
+  options: ExplainOptions = {},
+): string {
   checkOptions('explain()', options, ['rows', 'values'])
-  if (!Array.isArray(plan?.steps))
-    throw new VarveError('invalid-value', `explain() takes the result of plan(session), not ${kindOf(plan)}.`)
+  const { rows, values = false } = options
+  if (rows !== undefined && !(rows === Infinity || (Number.isInteger(rows) && rows >= 0)))
+    throw new VarveError('invalid-option', 'In explain(), rows is a whole number, 0 or more, or Infinity.')
+  if (typeof values !== 'boolean')
+    throw new VarveError('invalid-option', 'In explain(), values is true or false.')
+  const has = (list: string): boolean =>
+    Array.isArray((subject as unknown as Record<string, unknown>)?.[list])
+  if (has('steps')) return explainPlan(subject as Plan, options)
+  if (!has('links') || !(has('objects') || has('rows'))) {
+    const message = `explain() takes the result of plan(), diff() or changesOf(), not ${kindOf(subject)}.`
+    throw new VarveError('invalid-value', message)
+  }
+  const showValue = values ? show : undefined
+  const lines = has('objects')
+    ? diffLines(subject as Diff, showValue)
+    : changeLines(subject as ChangeSet, showValue)
+  if (lines.length === 0) return 'No changes.'
+  return withRest(lines.slice(0, rows ?? MOST_LINES), lines.length).join('\n')
+}
+
+function withRest(lines: string[], total: number): string[] {
+  const more = total - lines.length
+  return more > 0 ? [...lines, `… and ${more.toLocaleString('en-US')} more`] : lines
+}
+
+function explainPlan(plan: Plan, options: ExplainOptions): string {
   if (plan.steps.length === 0) return 'Nothing to write.'
   return plan.steps
     .flatMap((step, at) => [
@@ -50,8 +82,7 @@ function details(step: PlanStep, { rows: most = 10, values: showsValues = false 
     const listed = written.map(([name, value]) => (showsValues ? `${name} = ${show(value)}` : name))
     return `${subject}: ${row.reason}${listed.length > 0 ? ` (${listed.join(', ')})` : ''}`
   })
-  const more = step.rows.length - lines.length
-  return more > 0 ? [...lines, `… and ${more.toLocaleString('en-US')} more`] : lines
+  return withRest(lines, step.rows.length)
 }
 
 function show(value: PlanValue): string {

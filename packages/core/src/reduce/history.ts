@@ -1,13 +1,22 @@
 // Undo and redo. A session keeps its predecessors only when it has an `undoLimit`, and only until the next flush.
+import type { KnownAction } from '../actions/action.js'
 import { append, itemsOf } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
 import { Editor } from '../state/editor.js'
 import type { Loaded } from '../state/loaded.js'
 import type { Snapshot, State } from '../state/state.js'
 import { takeLoaded } from './load.js'
+import { settle } from './settle.js'
 
 function snapshotOf(state: State): Snapshot {
   return { state: { ...state, history: undefined }, loads: undefined }
+}
+
+/** Settings are not unflushed work, so undo neither counts nor reverts them. */
+export function isUndoable(action: KnownAction): boolean {
+  return action.type === 'varve/batch'
+    ? action.payload.actions.some(isUndoable)
+    : action.type !== 'varve/configure'
 }
 
 export function rememberEdit(editor: Editor): void {
@@ -42,7 +51,11 @@ export function travel(state: State, from: 'past' | 'future'): State {
     [to]: [...state.history![to], snapshotOf(state)],
   }
   const editor = new Editor(snapshot.state)
-  for (const loaded of itemsOf(snapshot.loads)) takeLoaded(editor, loaded)
-  editor.assign({ history, settings: state.settings, transaction: state.transaction })
+  for (const loaded of itemsOf(snapshot.loads)) {
+    takeLoaded(editor, loaded)
+    settle(editor)
+  }
+  const { settings, transaction, lastFlush } = state
+  editor.assign({ history, settings, transaction, lastFlush })
   return editor.finish()
 }

@@ -1,5 +1,7 @@
 import type { KnownAction } from '../actions/action.js'
 import { VarveError } from '../errors.js'
+import { applyChanges } from '../history/apply-changes.js'
+import { noteFlush, noteOutcome } from '../history/ledger.js'
 import { forgetPlan, keepPlan, planFlush } from '../plan/planner.js'
 import { relationNamed } from '../schema/model.js'
 import { Editor, type EventLog } from '../state/editor.js'
@@ -10,7 +12,7 @@ import { add, expunge, expungeAll, link, markDeleted } from './attach.js'
 import { build } from './build.js'
 import { expire, expireAll } from './expire.js'
 import { takeFlushed } from './flushed.js'
-import { rememberEdit, rememberLoad, travel } from './history.js'
+import { isUndoable, rememberEdit, rememberLoad, travel } from './history.js'
 import { adopt, makeTransient, makeTransientToDetached } from './identity.js'
 import { takeLoaded } from './load.js'
 import { mergeClean } from './merge-clean.js'
@@ -36,6 +38,8 @@ export function transition(state: State, action: KnownAction): Transition {
     for (const item of flush.events) editor.events.push(item)
     takeFlushed(editor, flush, action.payload.results)
     editor.assign({ history: undefined })
+    if (state.settings.trackChanges && flush.plan.steps.length > 0)
+      editor.assign({ ledger: noteFlush(state.ledger, state.objects, editor.state.objects, flush.pairs) })
     forgetPlan(state)
     return { state: editor.finish(), events: editor.events }
   }
@@ -47,7 +51,7 @@ export function transition(state: State, action: KnownAction): Transition {
       'Send it with store.dispatch(action) or db.dispatch(session, action), which load what it needs.',
     )
     if (action.type === 'varve/prune') editor.assign({ history: undefined })
-    else if (action.type !== 'varve/configure') rememberEdit(editor)
+    else if (isUndoable(action)) rememberEdit(editor)
   }
   return { state: editor.finish(), events: editor.events }
 }
@@ -92,6 +96,8 @@ function applyEdit(editor: Editor, { type, payload }: KnownAction): void {
       return payload.refs.forEach((ref) => markDeleted(editor, object(ref)))
     case 'varve/merge':
       return payload.load === false ? mergeClean(editor, payload) : merge(editor, payload)
+    case 'varve/applyChanges':
+      return applyChanges(editor, payload)
     case 'varve/expunge':
       return expunge(editor, object(payload.ref))
     case 'varve/expungeAll':
@@ -145,5 +151,6 @@ function applyOutcome(editor: Editor, { type, payload }: KnownAction): boolean {
       return false
   }
   editor.assign({ history: undefined })
+  if (editor.state.settings.trackChanges) editor.assign({ ledger: noteOutcome(editor.state.ledger, type) })
   return true
 }

@@ -127,6 +127,7 @@ class SessionValue {
       deleteAll: true,
       merge: true,
       mergeAll: true,
+      applyChanges: true,
       expunge: true,
       expungeAll: true,
       expire: true,

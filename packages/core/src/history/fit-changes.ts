@@ -1,0 +1,80 @@
+// Checks a change set against a schema, which may be a later one than it was written with.
+import { quoteName, VarveError } from '../errors.js'
+import { type Entity, type Model, namesOf } from '../schema/model.js'
+import { describeKey, identityOfKey } from '../state/identity.js'
+import { type KeyValues, Mismatch } from '../values/stored.js'
+import { CHANGES, type ChangeSet, changeSetOf, readChanges, type RowValues } from './change-set.js'
+import { schemaMismatch } from './stored-format.js'
+
+export function keyOfRow(entity: Entity, row: RowValues): KeyValues {
+  return entity.key.map(({ name }) => row[name]!)
+}
+
+/** Equal for equal keys of one entity. */
+export function rowName(entity: Entity, key: KeyValues): string {
+  return `${entity.name}#${identityOfKey(entity.key, key)}`
+}
+
+function fitEntity(model: Model, name: string): Entity {
+  const entity = model.entityByName.get(name)
+  if (entity !== undefined) return entity
+  throw schemaMismatch(CHANGES, `there is no entity ${quoteName(name)}`, { entity: name })
+}
+
+function fitValues(entity: Entity, values: RowValues): RowValues {
+  const fitted = Object.entries(values).map(([attribute, value]) => {
+    const column = entity.fields.get(attribute)
+    const details = { entity: entity.name, attribute }
+    if (column?.field !== 'column')
+      throw schemaMismatch(CHANGES, `${entity.name} has no column ${quoteName(attribute)}`, details)
+    try {
+      return [attribute, value === null && !column.isKey ? null : column.codec.revive(value)] as const
+    } catch (error) {
+      if (!(error instanceof Mismatch)) throw error
+      throw schemaMismatch(CHANGES, `${entity.name}.${attribute} ${error.reason}`, details)
+    }
+  })
+  return Object.fromEntries(fitted)
+}
+
+function fitKey(entity: Entity, key: RowValues): RowValues {
+  const names = namesOf(entity.key)
+  if (Object.keys(key).length === names.length && names.every((name) => Object.hasOwn(key, name)))
+    return fitValues(entity, key)
+  throw schemaMismatch(CHANGES, `the key of ${entity.name} is now (${names.join(', ')})`, {
+    entity: entity.name,
+  })
+}
+
+export function fitChanges(model: Model, given: unknown): ChangeSet {
+  const { rows, links } = readChanges(given, model.limits.objects)
+  const seen = new Set<string>()
+  const fitRow = (entity: Entity, side: string, values: RowValues | null): RowValues | null => {
+    if (values === null) return null
+    const row = fitValues(entity, values)
+    const key = keyOfRow(entity, row)
+    if (seen.size < seen.add(`${side} ${rowName(entity, key)}`).size) return row
+    const message = `The change set cannot be read: it has ${describeKey(entity.name, key)} twice.`
+    throw new VarveError('invalid-format', message, { entity: entity.name, key })
+  }
+  return changeSetOf(
+    rows.map((row) => {
+      const entity = fitEntity(model, row.entity)
+      return {
+        entity: entity.name,
+        key: fitKey(entity, row.key),
+        before: fitRow(entity, 'before', row.before),
+        after: fitRow(entity, 'after', row.after),
+      }
+    }),
+    links.map((link) => {
+      const entity = fitEntity(model, link.entity)
+      const relation = entity.fields.get(link.relation)
+      if (relation?.field !== 'relation' || relation.kind !== 'manyToMany') {
+        const problem = `${entity.name} has no many-to-many relation ${quoteName(link.relation)}`
+        throw schemaMismatch(CHANGES, problem, { entity: entity.name, attribute: link.relation })
+      }
+      return { ...link, key: fitKey(entity, link.key), targetKey: fitKey(relation.target, link.targetKey) }
+    }),
+  )
+}
