@@ -93,7 +93,10 @@ export class Player {
         return store.load(object, { [step.relation!]: true })
       case 'link':
       case 'unlink': {
-        if (store.getState().stateOf(object) === 'persistent')
+        if (
+          store.getState().stateOf(object) === 'persistent' &&
+          relationOf(step.relation!)!.kind !== 'manyToOne'
+        )
           await store.load(object, { [step.relation!]: true })
         const target = step.target === undefined ? [] : [this.#watched.get(step.target)]
         return store.dispatch(actions[step.do](object, step.relation, ...target))

@@ -94,7 +94,10 @@ export class VarveError extends Error {
 export function suggest(name: string, known: Iterable<string>): string {
   const choices = [...known]
   const fold = (text: string): string => text.toLowerCase().replaceAll('_', '')
-  const near = name.length <= 100 && choices.find((choice) => differByOneEdit(fold(choice), fold(name)))
+  const near =
+    name.length <= 100 &&
+    (choices.find((choice) => fold(choice) === fold(name)) ??
+      choices.find((choice) => differByOneEdit(fold(choice), fold(name))))
   if (near) return `Did you mean '${near}'?`
   if (choices.length === 0) return 'There are none.'
   return `Choose from: ${choices.slice(0, 20).join(', ')}${choices.length > 20 ? ', …' : '.'}`

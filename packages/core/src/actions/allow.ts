@@ -1,6 +1,7 @@
 import { kindOf, VarveError } from '../errors.js'
-import { type Entity, fieldNamed } from '../schema/model.js'
+import { type Column, type Entity, fieldNamed, namesOf, type Relation } from '../schema/model.js'
 import { isPlainObject } from '../values/stored.js'
+import type { Draft } from './action.js'
 
 /** What a merge may do with the objects at one place of its data. */
 export interface Permit {
@@ -40,4 +41,22 @@ export function compileAllow(
     else throw new VarveError('invalid-option', `allow.${name} is a column, so it takes true or false.`)
   }
   return permit
+}
+
+/** Notes on a draft the limits that only the reducer can check, since they depend on the rows. */
+export function restrict(draft: Draft, entity: Entity, permit: Permit, via: Relation | undefined): void {
+  const isChosenKey = (column: Column): boolean =>
+    Object.hasOwn(draft.values, column.name) && (column.databaseDefault || column.makeDefault !== undefined)
+  if (permit.linkOnly || entity.key.some(isChosenKey)) draft.mustExist = true
+  if (permit.linkOnly) draft.linkOnly = true
+  const shared = entity.foreignKeys.flatMap(({ columns, cleared }) =>
+    columns.length === 1
+      ? []
+      : columns.filter((column) => !cleared.includes(column) && !permit.fields.has(column.name)),
+  )
+  if (shared.length > 0) draft.pinned = [...new Set(namesOf(shared))]
+  if (via === undefined || permit.adopt) return
+  // Linking a child takes it from its parent, and linking an owned target gives the right to delete it.
+  if (!permit.linkOnly || via.kind === 'hasMany' || via.kind === 'hasOne' || via.cascade.deleteOrphan)
+    draft.mustBelong = true
 }

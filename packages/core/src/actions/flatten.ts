@@ -2,13 +2,13 @@
 import { keepSpecimen } from '../collections/specimens.js'
 import { type ErrorCode, kindOf, quoteName, suggest } from '../errors.js'
 import type { Limits } from '../schema/definition.js'
-import type { Column, Entity, Model, Relation } from '../schema/model.js'
-import { entityOfRef } from '../state/refs.js'
+import { type Column, type Entity, type Model, namesOf, type Relation } from '../schema/model.js'
+import { entityOfRef, refOf } from '../state/refs.js'
 import { hasEdits } from '../state/tracked.js'
 import { type Atomic, parseAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
 import type { Draft, Target } from './action.js'
-import type { Permit } from './allow.js'
+import { type Permit, restrict } from './allow.js'
 import { asRef, Stamp } from './handles.js'
 import { faultAt } from './paths.js'
 
@@ -19,6 +19,8 @@ export interface Reading {
   readonly permit?: Permit | undefined
   readonly ignoreUnlisted?: boolean
   readonly refuseMissing?: boolean
+  /** For some entities, the unique attributes that identify an object as its key does. */
+  readonly by?: Readonly<Record<string, readonly string[]>> | undefined
 }
 
 interface Visit {
@@ -51,6 +53,7 @@ class Flattener {
   /** The objects on the way down, and the depth of each, to see one that contains itself. */
   readonly #path: unknown[] = []
   #depths: Map<unknown, number> | undefined
+  #keyless: Map<string, number> | undefined
   #queued = 0
 
   constructor(
@@ -122,11 +125,7 @@ class Flattener {
       if (input === undefined) continue
       const field = entity.fields.get(name)
       const rule = permit?.fields.get(name)
-      if (
-        permit !== undefined &&
-        rule === undefined &&
-        !(field?.field === 'column' && (field.isKey || field === entity.version))
-      ) {
+      if (permit !== undefined && rule === undefined && !this.#identifies(entity, field, permit)) {
         if (this.reading.ignoreUnlisted) continue
         if (field !== undefined)
           this.#refuse('not-allowed', entity, name, 'it is not in the allow list of this merge.')
@@ -267,17 +266,29 @@ class Flattener {
     }
   }
 
-  #guard({ entity, permit, via }: Visit, draft: Draft): void {
-    const givenKey = entity.key.filter((column) => Object.hasOwn(draft.values, column.name))
-    const refusesKey = this.reading.refuseMissing
-      ? givenKey.length > 0
-      : permit !== undefined &&
-        givenKey.some((column) => column.databaseDefault || column.makeDefault !== undefined)
-    if (refusesKey || permit?.linkOnly) draft.mustExist = true
-    if (permit === undefined || via === undefined || permit.adopt) return
-    // Linking a child takes it from its parent. Linking any other target changes nothing of it.
-    if (!permit.linkOnly || via.kind === 'hasMany' || via.kind === 'hasOne' || via.cascade.deleteOrphan)
-      draft.mustBelong = true
+  /** Such a column is read whether or not an allow list has it. */
+  #identifies(entity: Entity, field: Column | Relation | undefined, permit: Permit): boolean {
+    if (field?.field !== 'column') return false
+    return (
+      field.isKey ||
+      field === entity.version ||
+      (permit.linkOnly && this.reading.by?.[entity.name]?.includes(field.name) === true)
+    )
+  }
+
+  #guard({ data, entity, permit, via }: Visit, draft: Draft): void {
+    const source = Stamp.sourceOf(data)
+    // An object with no key can be told from its copies only by where it was read.
+    if (source !== undefined && source.stored === undefined) {
+      const first = (this.#keyless ??= new Map()).get(refOf(source))
+      if (first === undefined) this.#keyless.set(refOf(source), this.graph.objects.length - 1)
+      else draft.sameAs = first
+    }
+    const isGiven = (name: string): boolean => Object.hasOwn(draft.values, name)
+    const { refuseMissing, by } = this.reading
+    if (refuseMissing && (namesOf(entity.key).some(isGiven) || by?.[entity.name]?.some(isGiven)))
+      draft.mustExist = true
+    if (permit !== undefined) restrict(draft, entity, permit, via)
   }
 
   #addDefaults(entity: Entity, draft: Draft): void {

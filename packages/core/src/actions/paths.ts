@@ -1,5 +1,6 @@
 import { type ErrorCode, VarveError } from '../errors.js'
 import type { Entity } from '../schema/model.js'
+import type { KeyValues } from '../values/stored.js'
 import type { Graph } from './action.js'
 
 const MOST_SEGMENTS = 16
@@ -35,6 +36,7 @@ export interface Fault {
   readonly code: ErrorCode
   readonly entity: Entity
   readonly attribute?: string | undefined
+  readonly key?: KeyValues
   readonly problem: string
   readonly cause?: unknown
 }
@@ -43,7 +45,7 @@ export interface Fault {
 export function faultAt(
   graph: Graph,
   index: number,
-  { code, entity, attribute, problem, cause }: Fault,
+  { code, entity, attribute, key, problem, cause }: Fault,
 ): VarveError {
   const path = pathOf(graph, index, attribute)
   const subject = attribute === undefined ? entity.name : `${entity.name}.${attribute}`
@@ -51,6 +53,7 @@ export function faultAt(
   return new VarveError(code, `${place}: ${problem}`, {
     entity: entity.name,
     attribute,
+    key,
     path: path || undefined,
     cause,
   })

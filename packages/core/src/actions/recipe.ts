@@ -1,7 +1,7 @@
-import { Immer } from 'immer'
+import { Immer, isDraft } from 'immer'
 import { VarveError } from '../errors.js'
 import type { Entity } from '../schema/model.js'
-import { sameValue } from '../values/stored.js'
+import { isPlainObject, sameValue } from '../values/stored.js'
 
 // An instance of our own, so that no global setting is read or changed, and nothing of the caller's is frozen.
 const immer = new Immer({ autoFreeze: false })
@@ -14,14 +14,23 @@ export function patchFromRecipe(
 ): Record<string, unknown> {
   const base: Record<string, unknown> = {}
   for (const { name } of entity.columns) if (Object.hasOwn(object, name)) base[name] = object[name]
+  let returnsValues = false
   const next = immer.produce(base, (draft) => {
-    if (recipe(draft as never) instanceof Promise) {
+    const result = recipe(draft as never)
+    returnsValues = !isDraft(result) && isPlainObject(result)
+    if (result instanceof Promise) {
       throw new VarveError(
         'invalid-action',
         'A recipe cannot be async. Await what it needs before the update.',
       )
     }
   })
+  if (returnsValues && next === base) {
+    throw new VarveError(
+      'invalid-action',
+      'A recipe edits its draft, and what it returns is not used. To give values, pass a patch instead of a function.',
+    )
+  }
   const patch: Record<string, unknown> = {}
   for (const name of Object.keys({ ...base, ...next })) {
     const field = entity.fields.get(name)

@@ -1,12 +1,27 @@
 // Which objects does the flush delete? It follows from the final state alone, never from the order of edits.
-import { type ForeignKey, type JoinEnd, oppositeSide, type Relation, type Side } from '../schema/model.js'
+import {
+  type Column,
+  type Entity,
+  type ForeignKey,
+  type JoinEnd,
+  oppositeSide,
+  type Relation,
+  type Side,
+} from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
-import { holderOf } from '../state/identity.js'
+import { holderOf, identityIn } from '../state/identity.js'
 import { candidatesOf, isComplete, isFresh, isStoredMember, membersOf } from '../state/members.js'
 import { isPairEdited, pairFrom } from '../state/pairs.js'
 import { describeObject } from '../state/refs.js'
-import { isLinkTrusted, isStoredLinkExpired, objectAt, type Pair, type State } from '../state/state.js'
-import { isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import {
+  isExpired,
+  isLinkTrusted,
+  isStoredLinkExpired,
+  objectAt,
+  type Pair,
+  type State,
+} from '../state/state.js'
+import { isColumnEdited, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 
 export interface Fate {
   /** The reason for each object that goes. A pending one is dropped instead of deleted. */
@@ -17,8 +32,10 @@ export interface Fate {
   readonly unloaded: Map<Relation, Tracked[]>
   /** For each end of a join table, the doomed owners whose join rows must go. */
   readonly unjoined: Map<JoinEnd, Tracked[]>
-  /** Children that the database's ON DELETE may change or delete. */
-  readonly leftToDatabase: number[]
+  /** The links along which the database's own ON DELETE is left to act. */
+  readonly passive: Set<ForeignKey>
+  /** The entities in which the flush writes a value that must be unique. */
+  readonly taking: Set<Entity>
   /** Expired objects and stubs whose rows the decision depends on. */
   readonly unread: Tracked[]
 }
@@ -34,12 +51,16 @@ export function decideFate(state: State, changed: readonly Tracked[], pairs: rea
     released: [],
     unloaded: new Map(),
     unjoined: new Map(),
-    leftToDatabase: [],
+    passive: new Set(),
+    taking: new Set(),
     unread: [],
   }
   for (const object of changed) if (object.marked) fate.doomed.set(object.slot, 'deleted')
   for (const object of changed) if (object.state === 'persistent') findOrphans(state, fate, object)
   for (const pair of pairs) if (!pair.present) findJoinOrphans(state, fate, pair)
+  if (fate.doomed.size > 0 || changed.some((object) => isExpired(state, object))) {
+    for (const object of changed) if (takesUniqueValue(object)) fate.taking.add(object.entity)
+  }
   // The loop also visits the entries that it adds.
   for (const slot of fate.doomed.keys()) {
     const object = objectAt(state, slot)
@@ -49,6 +70,36 @@ export function decideFate(state: State, changed: readonly Tracked[], pairs: rea
     }
   }
   return fate
+}
+
+function takesUniqueValue(object: Tracked): boolean {
+  const { entity, values } = object
+  const takes = (columns: readonly Column[]): boolean =>
+    columns.some((column) => isColumnEdited(object, column)) && identityIn(values, columns) !== undefined
+  return (
+    isInSession(object) &&
+    !object.marked &&
+    (takes(entity.key) || entity.uniques.some(({ columns }) => takes(columns)))
+  )
+}
+
+/** The foreign key, and all that an ON DELETE CASCADE along it may go on to. */
+export function linksBelow(start: ForeignKey): Set<ForeignKey> {
+  const links = new Set([start])
+  for (const { child, onDelete = 'cascade' } of links) {
+    if (onDelete === 'cascade')
+      for (const { foreignKey } of child.sides) if (foreignKey !== undefined) links.add(foreignKey)
+  }
+  return links
+}
+
+/** The database acts only when the parent goes, which is too late for a row that takes the unique value of a child. */
+export function freesTakenValue({ taking }: Fate, { side }: Relation): boolean {
+  return (
+    taking.size > 0 &&
+    side.foreignKey !== undefined &&
+    [...linksBelow(side.foreignKey)].some(({ child }) => taking.has(child))
+  )
 }
 
 function doom(state: State, fate: Fate, given: Tracked, reason: string): void {
@@ -120,7 +171,9 @@ function followToMembers(state: State, fate: Fate, owner: Tracked, relation: Rel
   const { side, cascade, passiveDeletes } = relation
   const { foreignKey, end } = side
   const fresh = isFresh(state, owner, side)
-  const isPassive = passiveDeletes === 'all' || (passiveDeletes && !fresh && !state.settings.loadCascades)
+  const isPassive =
+    passiveDeletes === 'all' ||
+    (passiveDeletes && !fresh && !state.settings.loadCascades && !freesTakenValue(fate, relation))
   let reason: string | undefined
   for (const member of membersOf(state, owner, side)) {
     if (!isInSession(member)) continue
@@ -129,14 +182,14 @@ function followToMembers(state: State, fate: Fate, owner: Tracked, relation: Rel
       (foreignKey !== undefined
         ? isLinkTrusted(state, member, foreignKey)
         : isPairTrusted(state, side, owner, member))
-    if (passiveDeletes === 'all' && owner.stored !== undefined) {
-      if (foreignKey !== undefined) fate.leftToDatabase.push(member.slot)
-    } else if (isKnown && cascade.delete) {
+    if (passiveDeletes === 'all' && owner.stored !== undefined) break
+    if (isKnown && cascade.delete) {
       doom(state, fate, member, (reason ??= `cascade from ${place(owner, relation)}`))
     } else if (isKnown && foreignKey !== undefined) {
       fate.released.push({ child: member.slot, foreignKey, parent: owner })
     }
   }
+  if (isPassive && foreignKey !== undefined) fate.passive.add(foreignKey)
   if (isPassive || owner.stored === undefined) return
   const complete = isComplete(state, owner, side)
   if (!complete && (end === undefined || cascade.delete || state.settings.loadCascades))

@@ -105,7 +105,7 @@ export class JoinWrites {
       { kind: 'unlinkSet', ...joinStepBase(end), owners: { entity: side.owner.name, keys }, reason },
       side.owner,
     )
-    this.schedule.groupOf('delete', side.owner).after.push(group)
+    for (const entity of [side.owner, side.member]) this.schedule.groupOf('delete', entity).after.push(group)
     for (const owner of owners) {
       for (const other of candidatesOf(owner, side)) {
         const pair = pairFrom(this.state, end, owner.slot, other)

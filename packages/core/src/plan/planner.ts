@@ -1,4 +1,4 @@
-import type { Entity, Relation } from '../schema/model.js'
+import type { Entity, ForeignKey, Relation } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import { Editor, type EventLog } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
@@ -26,7 +26,8 @@ export interface Flush {
   readonly events: EventLog
   readonly written: readonly number[]
   readonly deleted: readonly number[]
-  readonly leftToDatabase: readonly number[]
+  /** The links along which the database's own ON DELETE may have acted. */
+  readonly passive: ReadonlySet<ForeignKey>
   readonly pairs: readonly WrittenPair[]
 }
 
@@ -93,7 +94,6 @@ function makeFlush(before: State): Flush {
   const ordered = schedule.run()
   if (ordered === undefined) askForMembers(fate, [...fate.unloaded.keys()], needs)
   const { steps, slots } = ordered!
-  const leftToDatabase = fate.leftToDatabase.filter((slot) => !fate.doomed.has(slot))
   return {
     plan: { steps },
     slots,
@@ -101,7 +101,7 @@ function makeFlush(before: State): Flush {
     events: editor.events,
     written,
     deleted,
-    leftToDatabase,
+    passive: fate.passive,
     pairs: joins.written,
   }
 }

@@ -5,7 +5,15 @@ import { holderOf, storedKey } from '../state/identity.js'
 import { isComplete, isFresh, membersOf } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { isExpired, objectAt, type Pair, type State } from '../state/state.js'
-import { hasEdits, isInSession, isKeyEdited, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import {
+  hasEdits,
+  isColumnEdited,
+  isInSession,
+  isKeyEdited,
+  isLinkEdited,
+  parentIn,
+  type Tracked,
+} from '../state/tracked.js'
 import type { Fate } from './fate.js'
 
 export function askForPrerequisites(
@@ -30,6 +38,12 @@ export function askForPrerequisites(
   const lacksVersion = ({ entity, stored }: Tracked): boolean =>
     entity.version !== undefined && stored![entity.version.index] === undefined
 
+  // Which value it frees decides the order only if there is another row to write.
+  const mayFreeValue = (object: Tracked): boolean =>
+    changed.length > 1 &&
+    fate.taking.has(object.entity) &&
+    object.entity.uniques.some(({ columns }) => columns.some((column) => isColumnEdited(object, column)))
+
   for (const object of fate.unread) needs.row(object)
   for (const slot of fate.doomed.keys()) {
     const object = objectAt(state, slot)
@@ -38,7 +52,13 @@ export function askForPrerequisites(
     const { entity } = object
     const ordersOthers =
       fate.doomed.size > 1 && (entity.inCycle || entity.foreignKeys.some(({ parent }) => parent === entity))
-    if (trackChanges || ordersOthers || lacksVersion(object)) needs.row(object)
+    if (
+      trackChanges ||
+      ordersOthers ||
+      lacksVersion(object) ||
+      (entity.uniques.length > 0 && fate.taking.has(entity))
+    )
+      needs.row(object)
   }
   for (const object of changed) {
     const { entity } = object
@@ -47,7 +67,11 @@ export function askForPrerequisites(
         if (object.members[side.index]?.displacedBy !== undefined) askForMembers(object, side)
     }
     if (!isInSession(object) || fate.doomed.has(object.slot)) continue
-    if (isExpired(state, object) && hasEdits(object) && (trackChanges || lacksVersion(object)))
+    if (
+      isExpired(state, object) &&
+      hasEdits(object) &&
+      (trackChanges || lacksVersion(object) || mayFreeValue(object))
+    )
       needs.row(object)
     if (isKeyEdited(object)) {
       for (const side of entity.sides)

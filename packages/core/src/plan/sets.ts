@@ -5,7 +5,7 @@ import { compareCells, storedKey } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
 import { objectAt, type State } from '../state/state.js'
 import { hasEdits, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
-import type { Fate } from './fate.js'
+import { type Fate, freesTakenValue } from './fate.js'
 import { joinStepBase, type JoinWrites } from './joins.js'
 import type { ChildSet, RowSet } from './plan.js'
 import type { Group, Schedule } from './schedule.js'
@@ -69,6 +69,7 @@ export function relationsToLoad(state: State, changed: readonly Tracked[], fate:
     const emptied = emptiedBy(relation)
     const isSafe = (entity: Entity): boolean =>
       !edited.has(entity) &&
+      !entity.relations.some((each) => each.passiveDeletes && freesTakenValue(fate, each)) &&
       (!doomed.has(entity) ||
         (isTree(relation) &&
           entity === relation.entity &&
@@ -121,6 +122,7 @@ export function planSets(state: State, schedule: Schedule, fate: Fate, joins: Jo
     if (foreignKey === undefined) {
       group = schedule.addStep({ kind: 'unlinkSet', ...joinStepBase(end!), owners, reason }, relation.entity)
       group.after.push(...(joins.groups.get(end!.join) ?? []))
+      schedule.groupOf('delete', target).after.push(group)
     } else if (relation.cascade.delete) {
       const tree = selfLinks(target)[0]
       const set: ChildSet = {
@@ -135,6 +137,8 @@ export function planSets(state: State, schedule: Schedule, fate: Fate, joins: Jo
         target,
       )
       deletes.push([target, group])
+      for (const { passiveDeletes, side } of target.relations)
+        if (passiveDeletes && side.foreignKey) fate.passive.add(side.foreignKey)
       for (const next of onward(target)) follow(next, set, whole)
     } else {
       const set = { entity: target.name, via: namesOf(foreignKey.columns), of: owners }

@@ -45,13 +45,14 @@ export function reach(
   state: State,
   root: Tracked,
   cascade: CascadeName,
-  enters: (object: Tracked) => boolean,
+  enters: (object: Tracked, relation: Relation) => boolean,
 ): Tracked[] {
   const found = new Map([[root.slot, root]])
   for (const object of found.values()) {
     for (const relation of object.entity.relations) {
       if (!relation.cascade[cascade]) continue
-      for (const other of relatedTo(state, object, relation)) if (enters(other)) found.set(other.slot, other)
+      for (const other of relatedTo(state, object, relation))
+        if (enters(other, relation)) found.set(other.slot, other)
     }
   }
   return [...found.values()]

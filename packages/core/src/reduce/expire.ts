@@ -6,7 +6,7 @@ import { updateClaim } from '../state/foreign-keys.js'
 import { candidatesOf, editMembers, expireMembers } from '../state/members.js'
 import { isPairEdited, pairFrom, revertPair } from '../state/pairs.js'
 import { revert } from '../state/rows.js'
-import { EXPIRED, isInSession, type Tracked } from '../state/tracked.js'
+import { EXPIRED, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
 import { HashMap } from '../collections/hash-map.js'
 import { reach } from './attach.js'
@@ -15,8 +15,10 @@ export function expire(editor: Editor, root: Tracked, attributes: readonly strin
   if (root.state !== 'persistent') throw notInSession(root, 'expire')
   editor.assign({ lookups: HashMap.empty })
   if (attributes !== undefined) return expireAttributes(editor, root, attributes)
-  for (const { slot, state, entity } of reach(editor.state, root, 'refreshExpire', isInSession)) {
-    // A pending object is nothing but an unflushed edit.
+  const enters = ({ state }: Tracked, { cascade }: Relation): boolean =>
+    state === 'persistent' || (state === 'pending' && cascade.deleteOrphan)
+  for (const { slot, state, entity } of reach(editor.state, root, 'refreshExpire', enters)) {
+    // An owned pending object is nothing but an unflushed edit of its owner.
     if (state === 'pending') {
       leave(editor, slot)
       continue

@@ -3,16 +3,18 @@ import type { FlushResults } from '../actions/action.js'
 import { checkKey, reviveCell } from '../actions/check.js'
 import { append } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
+import { linksBelow } from '../plan/fate.js'
 import type { ClearSetStep, DeleteSetStep } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
-import { type Column, columnNamed, entityNamed } from '../schema/model.js'
+import { type Column, columnNamed, entityNamed, type ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followKey, moveChildren, updateClaim } from '../state/foreign-keys.js'
 import { holderOf, identityIn, identityOfKey } from '../state/identity.js'
-import { editMembers } from '../state/members.js'
+import { editMembers, membersOf } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
 import { rebase, resolveParents } from '../state/rows.js'
-import { EXPIRED, isKeyEdited } from '../state/tracked.js'
+import { isExpired } from '../state/state.js'
+import { EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
 import { bury } from '../state/transitions.js'
 import { addStored, isAtomic } from '../values/atomic.js'
 import { type KeyValues, Mismatch } from '../values/stored.js'
@@ -32,7 +34,6 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
   for (const slot of flush.deleted) bury(editor, slot)
   for (const slot of flush.written) if (isKeyEdited(editor.get(slot))) editor.unidentify(editor.edit(slot))
   for (const slot of flush.written) markStored(editor, slot)
-  for (const slot of flush.leftToDatabase) editor.edit(slot).epoch = EXPIRED
   for (const { pair, stored } of flush.pairs) {
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }
     putPair(editor, { ...pair, stored, epoch: state.epoch })
@@ -40,6 +41,7 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
   flush.plan.steps.forEach((step, at) => {
     if (step.kind === 'deleteSet' || step.kind === 'clearSet') takeReachedKeys(editor, step, results[at]!)
   })
+  expireLeftToDatabase(editor, flush.passive)
   clearTouched(editor)
   if (flush.plan.steps.length > 0) editor.assign({ lastFlush: {} })
 }
@@ -100,6 +102,27 @@ function markStored(editor: Editor, slot: number): void {
   object.epoch = state.epoch
   for (const side of entity.sides) editMembers(editor, slot, side).loadedAt = state.epoch
   editor.emit('pendingToPersistent', slot)
+}
+
+/** The database does not say which rows its ON DELETE reached, so every object that it may have reached is expired. */
+function expireLeftToDatabase(editor: Editor, passive: ReadonlySet<ForeignKey>): void {
+  const { state } = editor
+  const links = new Set([...passive].flatMap((foreignKey) => [...linksBelow(foreignKey)]))
+  const doubted = new Set<number>()
+  for (const foreignKey of links) {
+    for (const slot of state.identities.get(foreignKey.child.index)?.entries().values() ?? []) {
+      const parent = parentIn(editor.get(slot).stored, foreignKey)
+      if (parent !== undefined && (editor.get(parent).wasDeleted || isExpired(state, editor.get(parent))))
+        doubted.add(slot)
+    }
+  }
+  for (const slot of doubted) {
+    if (editor.get(slot).epoch === state.epoch) editor.edit(slot).epoch = EXPIRED
+    for (const side of editor.get(slot).entity.sides) {
+      if (links.has(side.foreignKey!))
+        for (const member of membersOf(state, editor.get(slot), side)) doubted.add(member.slot)
+    }
+  }
 }
 
 /** A step over a set may reach objects that the session holds without knowing that they were in it. */

@@ -9,7 +9,7 @@ import { addCandidate, candidatesOf, editMembers, expireMembers } from '../state
 import { pairFrom, putPair, slotsFrom } from '../state/pairs.js'
 import { describeObject, detailsOf, entityOfRef, lookUpRef, refOf, resolveRef } from '../state/refs.js'
 import { resolveParents } from '../state/rows.js'
-import { blankCells, EXPIRED, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
+import { blankCells, EXPIRED, isInSession, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
 import { enter, leave } from '../state/transitions.js'
 import { isAtomic } from '../values/atomic.js'
 import { isHeld } from './attach.js'
@@ -101,7 +101,8 @@ function detach(editor: Editor, object: Tracked): void {
   editor.state.hasDetached = true
 }
 
-export function adopt(editor: Editor, { objects, pairs }: Commands['adopt']): void {
+export function adopt(editor: Editor, { objects: all, pairs }: Commands['adopt']): void {
+  const objects = all.filter((carried) => !isHere(editor, carried))
   const slots = objects.map((carried) => unpack(editor, carried))
   const slotOf = (ref: string): number => resolveRef(editor.state, ref).slot
   objects.forEach(({ parents, loaded }, at) => {
@@ -124,6 +125,7 @@ export function adopt(editor: Editor, { objects, pairs }: Commands['adopt']): vo
   for (const { ref, side: id, other, present, stored } of pairs) {
     const [own, far] = [slotOf(ref), slotOf(other)]
     const end = sideNamed(editor.get(own).entity, id).end!
+    if (present === stored && pairFrom(editor.state, end, own, far) !== undefined) continue
     putPair(editor, {
       join: end.join,
       slots: slotsFrom(end, own, far),
@@ -136,6 +138,20 @@ export function adopt(editor: Editor, { objects, pairs }: Commands['adopt']): vo
     addCandidate(editor, far, oppositeSide(end), own)
   }
   for (const slot of slots) enter(editor, slot)
+}
+
+/** The session has this very object, perhaps from an earlier adopt, and the carried one brings no other edits. */
+function isHere(editor: Editor, { ref, values, stored, forced }: Carried): boolean {
+  const object = lookUpRef(editor.state, ref)
+  if (object === undefined || !isInSession(object)) return false
+  const isSame = (other: (column: Column) => unknown): boolean =>
+    object.entity.columns.every(
+      (column) => JSON.stringify(values[column.name]) === JSON.stringify(other(column)),
+    )
+  return (
+    (stored !== undefined && forced === undefined && isSame(({ name }) => stored[name])) ||
+    isSame(({ index }) => object.values[index])
+  )
 }
 
 function unpack(editor: Editor, { ref, values, stored, forced }: Carried): number {

@@ -17,7 +17,7 @@ import type { Loaded, MembersNeed, RowBatch, RowsNeed } from '../state/loaded.js
 import { addCandidate, candidatesOf, editMembers, keepCandidates } from '../state/members.js'
 import { isPairEdited, pairOf, pairFrom, putPair, slotsFrom } from '../state/pairs.js'
 import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
-import { isColumnExpired, isExpired, isLinkTrusted } from '../state/state.js'
+import { isColumnExpired, isExpired } from '../state/state.js'
 import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { bury } from '../state/transitions.js'
 import type { Identity } from '../values/stored.js'
@@ -37,6 +37,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
     read.set(entity, (read.get(entity) ?? []).concat(slots))
     if (batch.through !== undefined) takePairs(editor, batch.through, slots, pairsRead)
   }
+  let held: Set<number> | undefined
   for (const [need, side] of collections) {
     const { foreignKey } = side
     const owners = ownersOf(editor, need, side, read)
@@ -44,7 +45,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
       confirmMembers(editor, owner, side, (member) =>
         foreignKey === undefined
           ? pairsRead.has(`${side.id} ${owner} ${member.slot}`)
-          : member.slot >= firstNewSlot || isLinkTrusted(editor.state, member, foreignKey),
+          : member.slot >= firstNewSlot || (held ??= new Set([...read.values()].flat())).has(member.slot),
       )
     }
   }
@@ -173,7 +174,10 @@ export function confirmMembers(
     } else if (isThere(member)) {
       continue
     } else if (foreignKey !== undefined) {
-      if (!isLinkEdited(member, foreignKey)) repoint(editor, slot, foreignKey, owner, undefined)
+      if (isLinkEdited(member, foreignKey) || member.values[foreignKey.cell] !== owner) continue
+      // Its row has another parent by now, or is gone.
+      repoint(editor, slot, foreignKey, owner, undefined)
+      editor.edit(slot).expired = [...new Set([...(member.expired ?? []), ...foreignKey.columns])]
     } else {
       const pair = pairFrom(state, end!, owner, slot)
       if (pair !== undefined)

@@ -3,7 +3,7 @@ import type { MergePayload } from '../actions/action.js'
 import { faultAt } from '../actions/paths.js'
 import { keepSpecimen } from '../collections/specimens.js'
 import { VarveError } from '../errors.js'
-import { type Column, type Entity, entityNamed, type Relation } from '../schema/model.js'
+import { type Column, type Entity, entityNamed, type Relation, type Side } from '../schema/model.js'
 import { touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
@@ -33,42 +33,53 @@ export interface Match {
   first: number
 }
 
-/** Reads the drafts. A foreign key is inherited from the nesting where it is a part of the key, or `inheritsAll`. */
-export function readDrafts(
-  editor: Editor,
-  payload: MergePayload,
-  inheritsAll: (child: Entity) => boolean,
-): Match[] {
+/** Whether all of a child's foreign keys follow from the nesting, not only those that are a part of its key. */
+type InheritsAll = (child: Entity) => boolean
+
+export function readDrafts(editor: Editor, payload: MergePayload, inheritsAll: InheritsAll): Match[] {
   const { objects } = payload
   const matches = objects.map((draft, first): Match => {
     const entity = entityOf(editor, draft)
     return { entity, cells: writeCells(entity, blankCells(entity), draft.values), object: undefined, first }
   })
   if (payload.ref !== undefined) fixRoot(editor, payload, matches[0]!)
-  const inherit = (index: number, fromTarget: boolean): void => {
+  const inherit = inheritance(editor, payload, matches, inheritsAll)
+  for (let index = objects.length - 1; index >= 0; index--) inherit(index, 'fromTargets')
+  for (let index = 0; index < objects.length; index++) inherit(index, 'toMembers')
+  return matches
+}
+
+type Inherit = (index: number, way: 'fromTargets' | 'toMembers') => void
+
+/** Copies parents' keys into the foreign keys that their nested children leave out. */
+function inheritance(
+  editor: Editor,
+  { objects }: MergePayload,
+  matches: readonly Match[],
+  inheritsAll: InheritsAll,
+): Inherit {
+  const inherited = new Map<Entity, Relation[]>()
+  const isInherited = ({ side: { foreignKey } }: Relation): boolean =>
+    foreignKey !== undefined &&
+    (inheritsAll(foreignKey.child) || foreignKey.columns.some((column) => column.isKey))
+  return (index, way) => {
     const { links } = objects[index]!
+    if (links === undefined) return
     const { entity, cells } = matches[index]!
-    for (const name in links) {
-      const { kind, side } = entity.fields.get(name) as Relation
-      const { foreignKey } = side
-      if (foreignKey === undefined || (kind === 'belongsTo') !== fromTarget) continue
-      if (!inheritsAll(foreignKey.child) && !foreignKey.columns.some((column) => column.isKey)) continue
+    if (!inherited.has(entity)) inherited.set(entity, entity.relations.filter(isInherited))
+    for (const { name, kind, side } of inherited.get(entity)!) {
+      if ((kind === 'belongsTo') !== (way === 'fromTargets') || !Object.hasOwn(links, name)) continue
       for (const target of [links[name] ?? []].flat()) {
-        if (typeof target === 'string' && !fromTarget) continue
+        if (typeof target === 'string' && way === 'toMembers') continue
         const other =
           typeof target === 'number' ? matches[target]!.cells : resolveRef(editor.state, target).values
-        const [parent, child] = fromTarget ? [other, cells] : [cells, other]
-        foreignKey.columns.forEach(
-          (column, at) => (child[column.index] ??= parent[foreignKey.parent.key[at]!.index]),
+        const [parent, child] = way === 'fromTargets' ? [other, cells] : [cells, other]
+        side.foreignKey!.columns.forEach(
+          (column, at) => (child[column.index] ??= parent[side.owner.key[at]!.index]),
         )
       }
     }
   }
-  for (let index = objects.length - 1; index >= 0; index--)
-    if (objects[index]!.links !== undefined) inherit(index, true)
-  for (let index = 0; index < objects.length; index++)
-    if (objects[index]!.links !== undefined) inherit(index, false)
-  return matches
 }
 
 /** A handle on an existing object is the target, whatever the data says. */
@@ -97,46 +108,87 @@ function fixRoot(editor: Editor, payload: MergePayload, root: Match): void {
 /** Stands for an object that the database must be asked about. */
 const UNKNOWN = Symbol('unknown')
 
+type Found = Tracked | undefined | typeof UNKNOWN
+
 /** Matches every draft, or asks for all the rows and collections that it takes to do so. */
 export function matchDrafts(editor: Editor, payload: MergePayload): Match[] {
   const uniques = uniquesToMatchBy(editor, payload)
-  const matches = readDrafts(editor, payload, (child) => uniques.has(child))
+  const inheritsAll = (child: Entity): boolean => uniques.has(child)
+  const matches = readDrafts(editor, payload, inheritsAll)
   const finder = new Finder(editor)
-  matches.forEach((match, index) => {
+  if (uniques.size > 0) {
+    // A draft that is found by a unique value learns its key, which may complete the keys of the drafts around it.
+    const inherit = inheritance(editor, payload, matches, inheritsAll)
+    const match = (index: number): void =>
+      matchByUnique(finder, payload, index, matches[index]!, uniques.get(matches[index]!.entity))
+    for (let index = matches.length - 1; index >= 0; index--) {
+      inherit(index, 'fromTargets')
+      match(index)
+    }
+    for (let index = 0; index < matches.length; index++) {
+      match(index)
+      inherit(index, 'toMembers')
+    }
+  }
+  for (let index = 0; index < matches.length; index++) {
+    const match = matches[index]!
     const { entity, cells } = match
-    const unique = uniques.get(entity)
-    let found: Tracked | undefined | typeof UNKNOWN = match.object
+    const { links, linkOnly, sameAs } = payload.objects[index]!
     if (match.object !== undefined && isExpired(editor.state, match.object)) editor.needs.row(match.object)
-    if (found === undefined && unique !== undefined) found = finder.byUnique(entity, unique, cells)
-    if (found !== undefined && found !== UNKNOWN && match.object === undefined) {
-      const identity = identityIn(cells, entity.key)
-      if (identity !== undefined && identity !== identityIn(found.values, entity.key)) {
-        const problem = `its ${unique![0]!.name} is that of ${describeObject(found)}, but its key is another.`
-        throw faultAt(payload, index, {
-          code: 'merge-conflict',
-          entity,
-          attribute: unique![0]!.name,
-          problem,
-        })
-      }
+    const found = match.object ?? finder.byKey(entity, cells)
+    if (found === undefined) {
+      match.first =
+        sameAs === undefined
+          ? finder.firstCopy(index, cells, [uniques.get(entity) ?? entity.key, entity.key])
+          : matches[sameAs]!.first
+      continue
     }
-    if (found === undefined || found === UNKNOWN) {
-      const byKey = finder.byKey(entity, cells)
-      found ??= byKey
-    }
-    if (found === undefined)
-      match.first = finder.firstCopy(index, cells, unique === undefined ? [entity.key] : [unique, entity.key])
-    else if (found !== UNKNOWN) match.object = found
-    const { links } = payload.objects[index]!
+    if (found !== UNKNOWN) match.object = found
     for (const name in links) {
       const { kind, side } = entity.fields.get(name) as Relation
-      if (kind === 'belongsTo' || found === undefined) continue
-      if (found !== UNKNOWN) requireMembers(editor, found, side)
-      else if (identityIn(cells, entity.key) !== undefined)
-        editor.needs.members(side, keyIn(cells, entity.key))
+      if (kind !== 'belongsTo') askForMembers(editor, found, cells, side)
     }
-  })
+    // A link to it may not displace the object that it has.
+    if (linkOnly)
+      for (const side of entity.sides)
+        if (side.relation?.kind === 'hasOne') askForMembers(editor, found, cells, side)
+  }
   return matches
+}
+
+function askForMembers(
+  editor: Editor,
+  owner: Tracked | typeof UNKNOWN,
+  cells: readonly Cell[],
+  side: Side,
+): void {
+  if (owner === UNKNOWN) editor.needs.members(side, keyIn(cells, side.owner.key))
+  else requireMembers(editor, owner, side)
+}
+
+function matchByUnique(
+  finder: Finder,
+  payload: MergePayload,
+  index: number,
+  match: Match,
+  unique: readonly Column[] | undefined,
+): void {
+  const { entity, cells } = match
+  const found =
+    unique === undefined || match.object !== undefined ? undefined : finder.byUnique(entity, unique, cells)
+  if (found === undefined || found === UNKNOWN) return
+  const identity = identityIn(cells, entity.key)
+  if (identity !== undefined && identity !== identityIn(found.values, entity.key)) {
+    const attribute = unique![0]!.name
+    throw faultAt(payload, index, {
+      code: 'merge-conflict',
+      entity,
+      attribute,
+      problem: `its ${attribute} is that of ${describeObject(found)}, but its key is another.`,
+    })
+  }
+  match.object = found
+  for (const { index: at } of entity.key) cells[at] = found.values[at]
 }
 
 function uniquesToMatchBy(editor: Editor, { by }: MergePayload): Map<Entity, readonly Column[]> {
@@ -159,7 +211,7 @@ class Finder {
 
   constructor(private readonly editor: Editor) {}
 
-  byKey(entity: Entity, cells: readonly Cell[]): Tracked | undefined | typeof UNKNOWN {
+  byKey(entity: Entity, cells: readonly Cell[]): Found {
     const { state, needs } = this.editor
     const identity = identityIn(cells, entity.key)
     if (identity === undefined) return undefined
@@ -173,11 +225,7 @@ class Finder {
     return UNKNOWN
   }
 
-  byUnique(
-    entity: Entity,
-    unique: readonly Column[],
-    cells: readonly Cell[],
-  ): Tracked | undefined | typeof UNKNOWN {
+  byUnique(entity: Entity, unique: readonly Column[], cells: readonly Cell[]): Found {
     const { state, needs } = this.editor
     const identity = identityIn(cells, unique)
     if (identity === undefined) return undefined

@@ -1,20 +1,18 @@
 import type { MergePayload, Values } from '../actions/action.js'
-import { faultAt } from '../actions/paths.js'
 import { keepSpecimen } from '../collections/specimens.js'
 import type { ErrorCode } from '../errors.js'
 import type { Column, ForeignKey, Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
-import { identityIn } from '../state/identity.js'
-import { isLinked } from '../state/members.js'
-import { describeObject, lookUpRef } from '../state/refs.js'
+import { lookUpRef } from '../state/refs.js'
 import { isLinkTrusted } from '../state/state.js'
-import { isInSession, type Origin } from '../state/tracked.js'
+import { type Cell, isInSession, type Origin } from '../state/tracked.js'
 import { enter } from '../state/transitions.js'
 import { sameValue, type Stored } from '../values/stored.js'
 import { link } from './attach.js'
 import { instantiate, linkByColumns, newOrigin, slotsOfTargets } from './build.js'
 import { setColumns } from './columns.js'
+import { checkExisting, checkOwnership, checkPinned, type Matched, refuse } from './merge-guards.js'
 import { type Match, matchDrafts } from './merge-match.js'
 import { dropOtherMembers } from './relations.js'
 
@@ -30,138 +28,130 @@ export function nameResult(editor: Editor, { ref }: MergePayload, slot: number):
 }
 
 /** The second half of a merge, once every draft is matched. */
-class Merge {
+class Merge implements Matched {
   readonly #slots: number[] = []
   /** For each foreign key, the parent that the data gives each child. */
   readonly #parents = new Map<ForeignKey, Map<number, number | null>>()
   /** The lists given so far for objects that the data holds more than once. */
   readonly #lists = new Map<Relation, Map<number, readonly number[]>>()
   readonly #repeated = new Set<number>()
+  readonly #firstBySlot = new Map<number, number>()
+  /** For the first draft of each object, the values of all its copies. */
+  readonly #values: Values[] = []
 
   constructor(
     private readonly editor: Editor,
-    private readonly payload: MergePayload,
-    private readonly matches: readonly Match[],
+    readonly payload: MergePayload,
+    readonly matches: readonly Match[],
   ) {}
 
   run(): void {
     const { editor, payload, matches } = this
+    const { objects } = payload
     if (matches.length === 0) return
-    const values = this.#combineCopies()
-    const created = this.#createNew(values)
-    for (let index = 0; index < matches.length; index++) this.#checkOwnership(index)
-    matches.forEach(({ object, first }, index) => {
-      if (object !== undefined && first === index) setColumns(editor, object.slot, values[index]!)
-    })
+    for (let index = 0; index < matches.length; index++)
+      if (objects[index]!.links !== undefined) checkOwnership(editor.state, this, index)
+    for (let index = 0; index < matches.length; index++) this.#combine(index)
+    const pinned = new Map<number, readonly Cell[]>()
+    matches.forEach(
+      ({ object }, index) => object && objects[index]!.pinned && pinned.set(index, object.values.slice()),
+    )
+    const created = this.#createNew()
+    for (let index = 0; index < matches.length; index++) {
+      const { object, first } = matches[index]!
+      if (object !== undefined && first === index) setColumns(editor, object.slot, this.#values[index]!)
+    }
     // Lists first: a child that names its parent then joins a list that did not mention it.
     for (const toOne of [false, true]) {
       for (let index = 0; index < matches.length; index++)
-        if (payload.objects[index]!.links !== undefined) this.#link(index, toOne)
+        if (objects[index]!.links !== undefined) this.#link(index, toOne)
     }
     for (const slot of created) if (!isInSession(editor.get(slot))) enter(editor, slot)
     for (const slot of created) linkByColumns(editor, slot)
+    for (const [index, before] of pinned) checkPinned(editor.state, this, index, before)
+    this.#checkLinksHold()
     nameResult(editor, payload, this.#slots[0]!)
   }
 
   #refuse(index: number, code: ErrorCode, attribute: string | undefined, problem: string): never {
-    throw faultAt(this.payload, index, { code, entity: this.matches[index]!.entity, attribute, problem })
+    return refuse(this, index, code, attribute, problem)
   }
 
   /** Gives the first draft of each object the values of all its copies. */
-  #combineCopies(): Values[] {
-    const firstBySlot = new Map<number, number>()
-    const values = this.payload.objects.map((draft) => draft.values)
-    this.matches.forEach((match, index) => {
-      const { entity, object } = match
-      if (object !== undefined) {
-        match.first = firstBySlot.get(object.slot) ?? index
-        firstBySlot.set(object.slot, match.first)
-        this.#checkVersion(index)
-      } else if (this.payload.objects[index]!.mustExist) {
+  #combine(index: number): void {
+    const match = this.matches[index]!
+    const { entity, object } = match
+    const { values, mustExist } = this.payload.objects[index]!
+    this.#values.push(values)
+    if (object !== undefined) {
+      match.first = this.#firstBySlot.get(object.slot) ?? index
+      if (match.first === index) this.#firstBySlot.set(object.slot, index)
+      checkExisting(this, index, object)
+    } else if (mustExist) {
+      const problem =
+        Object.keys(values).length === 0
+          ? 'here it must be an existing object, given by its key.'
+          : 'no row has this key, and this merge may not create one with it.'
+      this.#refuse(index, 'not-found', undefined, problem)
+    }
+    if (match.first === index) return
+    this.#repeated.add(match.first)
+    const earlier = this.#values[match.first]!
+    for (const [name, value] of Object.entries(values)) {
+      if (
+        Object.hasOwn(earlier, name) &&
+        !sameValue((entity.fields.get(name) as Column).codec, earlier[name] as Stored, value as Stored)
+      ) {
         this.#refuse(
           index,
-          'not-found',
-          undefined,
-          identityIn(match.cells, entity.key) === undefined
-            ? 'here it must be an existing object, given by its key.'
-            : 'no row has this key. Leave the key out to create one.',
+          'merge-conflict',
+          name,
+          'the data holds this object twice, with different values for it.',
         )
       }
-      if (match.first === index) return
-      this.#repeated.add(match.first)
-      const earlier = values[match.first]!
-      for (const [name, value] of Object.entries(values[index]!)) {
-        if (
-          Object.hasOwn(earlier, name) &&
-          !sameValue((entity.fields.get(name) as Column).codec, earlier[name] as Stored, value as Stored)
-        ) {
-          this.#refuse(
-            index,
-            'merge-conflict',
-            name,
-            'the data holds this object twice, with different values for it.',
-          )
-        }
-      }
-      values[match.first] = { ...earlier, ...values[index] }
-    })
-    return values
+    }
+    this.#values[match.first] = { ...earlier, ...values }
   }
 
-  #checkVersion(index: number): void {
-    const { entity, cells, object } = this.matches[index]!
-    const { version } = entity
-    if (version === undefined || cells[version.index] === undefined || object!.stored === undefined) return
-    if (sameValue(version.codec, cells[version.index] as Stored, object!.stored[version.index] as Stored))
-      return
-    const error = faultAt(this.payload, index, {
-      code: 'stale-data',
-      entity,
-      attribute: version.name,
-      problem: `${describeObject(object!)} has changed since this data was read. Read it again and repeat the edit.`,
-    })
-    throw Object.assign(error, { key: entity.key.map((column) => object!.stored![column.index]) })
-  }
-
-  #createNew(values: readonly Values[]): number[] {
-    const { editor, payload } = this
+  #createNew(): number[] {
+    const { editor, payload, matches } = this
     const created: number[] = []
     let origin: Origin | undefined
-    this.matches.forEach(({ object, first }, index) => {
-      if (object !== undefined || first < index)
-        return void this.#slots.push(object?.slot ?? this.#slots[first]!)
-      const isRefNew = payload.ref !== undefined && lookUpRef(editor.state, payload.ref) === undefined
-      origin ??= newOrigin(editor, isRefNew ? payload.ref! : payload.origin!)
-      created.push(instantiate(editor, payload, index, origin, values[index]))
-      this.#slots.push(created.at(-1)!)
-    })
+    for (let index = 0; index < matches.length; index++) {
+      const { entity, object, first } = matches[index]!
+      if (object !== undefined || first < index) {
+        this.#slots.push(object?.slot ?? this.#slots[first]!)
+        continue
+      }
+      origin ??= newOrigin(
+        editor,
+        payload.ref !== undefined && lookUpRef(editor.state, payload.ref) === undefined
+          ? payload.ref
+          : payload.origin!,
+      )
+      const slot = instantiate(editor, payload, index, origin, this.#values[index])
+      // A version in the data is there to be checked. A new row starts its own.
+      if (entity.version !== undefined)
+        editor.setCell(slot, entity.version.index, entity.version.constantDefault)
+      created.push(slot)
+      this.#slots.push(slot)
+    }
     if (origin !== undefined) editor.name(origin.ref, this.#slots)
     return created
   }
 
-  /** Runs before any link is changed, so that the data cannot first take an object and then claim it. */
-  #checkOwnership(index: number): void {
-    const { links } = this.payload.objects[index]!
-    const { state } = this.editor
-    for (const name in links) {
-      const { kind, side } = this.matches[index]!.entity.fields.get(name) as Relation
-      const targets = links[name]!
-      for (const target of typeof targets === 'object' ? (targets ?? []) : [targets]) {
-        if (typeof target !== 'number' || !this.payload.objects[target]!.mustBelong) continue
-        const other = this.matches[target]!.object
-        const own = this.editor.get(this.#slots[index]!)
-        if (
-          other === undefined ||
-          (kind === 'belongsTo'
-            ? isLinked(state, other.slot, side, own)
-            : isLinked(state, own.slot, side, other))
-        )
-          continue
+  /** Where two links share a column, the later one may have moved the earlier to another parent. */
+  #checkLinksHold(): void {
+    for (const [foreignKey, parents] of this.#parents) {
+      for (const [child, parent] of parents) {
+        const held = this.editor.get(child).values[foreignKey.cell]
+        if (held === parent || held === null) continue
+        const shared = foreignKey.columns.find((column) => column.foreignKeys.length > 1)
         this.#refuse(
-          target,
-          'not-allowed',
-          undefined,
-          `${describeObject(other)} does not belong to ${describeObject(own)}. To let this merge take it over, allow ${name} with $adopt: true.`,
+          this.#slots.indexOf(child),
+          'merge-conflict',
+          shared?.name,
+          'two of its links share this column, and give it different values.',
         )
       }
     }
@@ -217,7 +207,7 @@ class Merge {
         this.#refuse(index, 'merge-conflict', attribute, 'the data gives this object two different parents.')
       this.#parents.set(foreignKey, parents.set(child, parent))
     }
-    const { values } = this.payload.objects[index]!
+    const values = this.#values[this.matches[index]!.first]!
     foreignKey.columns.forEach((column, at) => {
       if (!Object.hasOwn(values, column.name) || (parent === null && !foreignKey.cleared.includes(column)))
         return

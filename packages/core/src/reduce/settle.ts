@@ -3,9 +3,10 @@ import { knownDoomed } from '../plan/fate.js'
 import { oppositeSide, type Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { identityConflict, secondParent } from '../state/faults.js'
+import { storedKey } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
-import { isLinkTrusted, type State } from '../state/state.js'
-import { isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { isExpired, isLinkTrusted, type State } from '../state/state.js'
+import { hasEdits, isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { expunge } from './attach.js'
 
 export function settle(editor: Editor): void {
@@ -36,8 +37,22 @@ export function settle(editor: Editor): void {
         ? rival.claim === object.claim
         : rival.state === 'persistent' && (!isKeyEdited(rival) || rival.claim === object.claim)
     if (object.state !== 'pending' || !stillHasKey || rival.marked) continue
-    if (!(doomed ??= knownDoomed(state)).has(holder)) throw identityConflict(object)
+    if ((doomed ??= knownDoomed(state)).has(holder)) continue
+    if (!askAboutRival(editor, rival, doomed.size > 0)) throw identityConflict(object)
   }
+}
+
+/** The holder of a key may be on its way out without the session knowing yet. Returns whether it asked for anything. */
+function askAboutRival(editor: Editor, rival: Tracked, isAnyDoomed: boolean): boolean {
+  if (rival.state !== 'persistent') return false
+  for (const foreignKey of rival.entity.foreignKeys) {
+    const slot = parentIn(rival.stored, foreignKey)
+    const parent = slot === undefined ? undefined : editor.get(slot)
+    if (parent?.members?.[foreignKey.side.index]?.displacedBy !== undefined)
+      editor.needs.members(foreignKey.side, storedKey(parent))
+  }
+  if (isExpired(editor.state, rival) && (isAnyDoomed || hasEdits(rival))) editor.needs.row(rival)
+  return !editor.needs.isEmpty
 }
 
 function owningRelations(state: State, object: Tracked): Relation[] {

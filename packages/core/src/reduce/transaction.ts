@@ -2,7 +2,7 @@
 import { itemsOf } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
 import { VarveError } from '../errors.js'
-import { touchedObjects } from '../state/changed.js'
+import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { updateClaim } from '../state/foreign-keys.js'
 import { holderOf } from '../state/identity.js'
@@ -90,6 +90,15 @@ function undoSince(editor: Editor, mark: Journal): void {
     else if (object.marked) editor.edit(object.slot).marked = false
   }
   for (const slot of unwrite(editor, mark)) editor.touch(slot)
+  // A link to an object that is transient again goes with that object.
+  for (const pair of editedPairs(editor.state)) {
+    const far = pair.editedFrom === 0 ? 1 : 0
+    if (
+      editor.get(pair.slots[far]).state === 'transient' &&
+      editor.get(pair.slots[pair.editedFrom]).state === 'persistent'
+    )
+      putPair(editor, { ...pair, editedFrom: far })
+  }
   expireAll(editor)
   clearTouched(editor)
 }
@@ -129,7 +138,7 @@ function uninsert(editor: Editor, entry: Tracked): void {
   const { slot } = entry
   const { state } = editor.get(slot)
   if (state === 'deleted') editor.emit('deletedToPersistent', slot)
-  if (state !== 'detached') editor.emit('persistentToTransient', slot)
+  editor.emit('persistentToTransient', slot)
   forgetRow(editor, slot, (column) => column.databaseDefault && entry.values[column.index] === undefined)
   rejoinCollections(editor, editor.get(slot))
 }

@@ -11,7 +11,8 @@ function listFor(
   referenced: Entity,
 ): readonly string[] {
   const list = typeof names === 'string' ? [names] : names
-  if (Array.isArray(list) && list.length === referenced.key.length) return list
+  if (Array.isArray(list) && list.length === referenced.key.length && new Set(list).size === list.length)
+    return list
   return refuseSchema(
     place,
     `${option} must name one column for each part of the key of ${referenced.name} (${namesOf(referenced.key).join(', ')}).`,

@@ -25,6 +25,9 @@ const CHOICES = {
   onDelete: ['cascade', 'set null', 'restrict', 'no action'],
   onUpdate: ['cascade', 'no action'],
   passiveDeletes: [true, false, 'all'],
+  singleParent: [true, false],
+  cascadeBackrefs: [true, false],
+  deferred: [true, false],
 }
 const INVERSE_KINDS: Record<RelationKind, readonly RelationKind[]> = {
   belongsTo: ['hasMany', 'hasOne'],
@@ -157,6 +160,13 @@ function sideOf(
       `give foreignKey, the attribute of ${child.name} that holds the key of ${parent.name}${holdsKey ? '' : ', or the inverse that does'}.`,
     )
   const foreignKey = foreignKeyFor(place, child, parent, attributes)
+  for (const option of ['onDelete', 'onUpdate'] as const) {
+    const [given, known] = [definition[option], foreignKey[option]]
+    if (given !== undefined && known !== undefined && given !== known)
+      refuseSchema(place, `its ${option} is '${given}', but the other side says '${known}'. Give it once.`)
+  }
+  if (definition.onDelete === 'set null' && foreignKey.required)
+    refuseSchema(place, "onDelete: 'set null' needs a nullable foreign key.")
   foreignKey.onDelete ??= definition.onDelete
   foreignKey.onUpdate ??= definition.onUpdate
   foreignKey.deferred ||= definition.deferred === true
@@ -216,6 +226,12 @@ function compileCascade(place: string, names: readonly Cascade[]): Relation['cas
 
 function compileOrder({ place, target, definition }: Declared): Relation['orderBy'] {
   const { orderBy = [] } = definition
+  if (
+    typeof orderBy !== 'string' &&
+    !(Array.isArray(orderBy) && orderBy.every((term) => typeof term === 'string' || Array.isArray(term)))
+  ) {
+    refuseSchema(place, "write orderBy as 'title', or as a list such as [['year', 'desc'], 'title'].")
+  }
   return (typeof orderBy === 'string' ? [orderBy] : orderBy).map((term) => {
     const [name, direction] = typeof term === 'string' ? [term, 'asc'] : term
     const column = target.columns.find((candidate) => candidate.name === name)

@@ -30,6 +30,15 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
     tables.set(JSON.stringify([schema, table]), name)
   }
   const joins = compileRelations(definition, entityByName)
+  for (const { schema, table, ends } of joins) {
+    const other = tables.get(JSON.stringify([schema, table]))
+    const { entity, name } = ends[0]!.side.relation ?? ends[1]!.side.relation!
+    if (other !== undefined)
+      refuseSchema(
+        `${entity.name}.${name}`,
+        `${other} already maps the table '${table}'. Reach it by a hasMany('${other}') instead.`,
+      )
+  }
   return {
     definition,
     limits: limitsOver(DEFAULT_LIMITS, limits),
@@ -95,9 +104,13 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     foreignKeys: [],
     sides: [],
     blank: columns.map(() => undefined),
-    legacyIsOrphan: definition.legacyIsOrphan === true,
+    legacyIsOrphan: flag(name, 'legacyIsOrphan', definition.legacyIsOrphan),
     inCycle: false,
   }
+}
+
+function flag(place: string, option: string, value: unknown = false): boolean {
+  return typeof value === 'boolean' ? value : refuseSchema(place, `${option} must be true or false.`)
 }
 
 function pick(place: string, what: string, columns: readonly Column[], names: unknown): Column[] {
@@ -132,12 +145,12 @@ function compileUniques(name: string, columns: readonly Column[], definition: En
   const unique = (over: readonly Column[], options: UniqueOptions): Unique => ({
     name: options.name ?? [definition.table, ...over.map((column) => column.sqlName), 'key'].join('_'),
     columns: over,
-    deferrable: options.deferrable === true,
+    deferrable: flag(name, 'deferrable', options.deferrable),
     assumed: false,
   })
   if (!Array.isArray(definition.unique ?? []))
     refuseSchema(name, "write unique as [{ columns: ['a', 'b'] }].")
-  return [
+  const uniques = [
     ...columns.flatMap((column) =>
       column.definition.unique ? [unique([column], column.definition.unique)] : [],
     ),
@@ -147,11 +160,18 @@ function compileUniques(name: string, columns: readonly Column[], definition: En
       return unique(over, options)
     }),
   ]
+  const repeated = namesOf(uniques).find((each, at, names) => names.indexOf(each) < at)
+  if (repeated !== undefined)
+    refuseSchema(name, `two unique constraints have the name '${repeated}'. Drop one, or name them apart.`)
+  return uniques
 }
 
 function compileColumn(place: string, name: string, definition: ColumnDefinition, index: number): Column {
   const { type, version, nullable = false, primaryKey = false } = definition
   checkType(place, type)
+  for (const modifier of ['defaultSql', 'computed', 'sqlType'] as const) {
+    if (modifier in definition) checkSqlName(place, `the SQL of ${modifier}()`, definition[modifier])
+  }
   if (definition.name !== undefined) checkSqlName(place, 'the column name', definition.name)
   if (primaryKey && nullable)
     refuseSchema(

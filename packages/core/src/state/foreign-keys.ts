@@ -75,7 +75,7 @@ function point(editor: Editor, slot: number, foreignKey: ForeignKey, parent: num
   if (parent === null) return
   addCandidate(editor, parent, side, slot)
   if (toParent?.singleParent) parented.push({ slot: parent, side, relation: toParent })
-  if (side.relation?.kind === 'hasOne') displaceOthers(editor, parent, foreignKey, slot)
+  else if (side.relation?.kind === 'hasOne') displaceOthers(editor, parent, foreignKey, slot)
 }
 
 /** A one-to-one holds one child. If the stored one is not known, it is displaced when it is loaded. */

@@ -1,7 +1,7 @@
 // Edits of a relation, whichever way it is stored.
 import { backRelation, type JoinEnd, oppositeSide, type Relation } from '../schema/model.js'
 import type { Editor } from './editor.js'
-import { setParent } from './foreign-keys.js'
+import { displaceOthers, setParent } from './foreign-keys.js'
 import { addCandidate, isFresh } from './members.js'
 import { isPairEdited, pairOf, putPair, slotsFrom, touchPair } from './pairs.js'
 
@@ -16,7 +16,12 @@ export function setLink(
   const { foreignKey, end } = relation.side
   if (end !== undefined) setPair(editor, end, own, other, present)
   else if (relation.kind === 'belongsTo') setParent(editor, own, foreignKey!, present ? other : null)
-  else setParent(editor, other, foreignKey!, present ? own : null)
+  else {
+    setParent(editor, other, foreignKey!, present ? own : null)
+    // From the other side, singleParent refuses a second child. From this one it is a replacement.
+    if (present && relation.kind === 'hasOne' && foreignKey!.toParent?.singleParent)
+      displaceOthers(editor, own, foreignKey!, other)
+  }
 }
 
 function setPair(editor: Editor, end: JoinEnd, own: number, other: number, present: boolean): void {

@@ -42,7 +42,7 @@ export function membersOf(state: State, owner: Tracked, side: Side): Tracked[] {
 }
 
 /** Expiry takes from a collection the members that the database does not have. */
-function isShown(state: State, owner: Tracked, side: Side, member: Tracked): boolean {
+export function isShown(state: State, owner: Tracked, side: Side, member: Tracked): boolean {
   if (member.state === 'transient')
     return owner.stored === undefined || owner.state === 'detached' || member.epoch === state.epoch
   if (member.state === 'deleted') return isFresh(state, owner, side)

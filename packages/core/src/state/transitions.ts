@@ -4,7 +4,7 @@ import type { Editor } from './editor.js'
 import { identityConflict, wasDeleted } from './faults.js'
 import { moveChildren, updateClaim } from './foreign-keys.js'
 import { holderOf } from './identity.js'
-import { addCandidate, candidatesOf, expireMembers } from './members.js'
+import { addCandidate, candidatesOf, expireMembers, isShown, keepCandidates } from './members.js'
 import { isPairEdited, pairFrom, touchPair } from './pairs.js'
 import { parentIn, type Tracked } from './tracked.js'
 
@@ -78,6 +78,13 @@ export function leave(editor: Editor, slot: number): void {
   } else {
     editor.emit(object.state === 'deleted' ? 'deletedToDetached' : 'persistentToDetached', slot)
     editor.unidentify(object)
+    // Transient members that expiry took from its collections stay out of them.
+    for (const side of object.entity.sides) {
+      const isKept = (member: Tracked): boolean =>
+        member.state !== 'transient' || isShown(editor.state, object, side, member)
+      if (!candidatesOf(object, side).every((member) => isKept(editor.get(member))))
+        keepCandidates(editor, slot, side, isKept)
+    }
     object.state = 'detached'
     object.marked = false
     editor.state.hasDetached ||= !object.wasDeleted
