@@ -1,6 +1,6 @@
 import type { Kysely, Transaction } from 'kysely'
 import type { Action } from '../../core/src/actions/action.js'
-import { checkOptions, VarveError } from '../../core/src/errors.js'
+import { checkOptions, kindOf, VarveError } from '../../core/src/errors.js'
 import type { Plan } from '../../core/src/plan/plan.js'
 import type {
   AttributeName,
@@ -15,12 +15,15 @@ import type {
 import type { Schema } from '../../core/src/schema/schema.js'
 import { createSession } from '../../core/src/session/create.js'
 import { isSession, type Session, stateOf } from '../../core/src/session/session.js'
+import { isPlainObject } from '../../core/src/values/stored.js'
 import { asKysely } from './dialects/index.js'
 import type { Recovery, Source } from './run/backend.js'
 import { kyselySource } from './run/kysely-backend.js'
+import { Routes } from './run/routes.js'
 import { type HookName, type HookPayloads, type Listener, Listeners } from './store/listeners.js'
 import {
   checkIsolation,
+  checkStoreOptions,
   countOption,
   type FindOptions,
   type FlushOptions,
@@ -171,21 +174,23 @@ export class DatabaseValue {
 
   static {
     for (const name of [...STEPS, ...READS]) {
+      const isRead = (READS as readonly string[]).includes(name)
       const value = async function (
         this: DatabaseValue,
         session: Session,
         ...given: unknown[]
       ): Promise<unknown> {
-        const before = stateOf(session).transaction
-        const store = this.open(session)
+        stateOf(session)
+        const store = this.#open(session, {})
+        const unit = StoreValue.unitOf(store)
         try {
           const result = await (store[name] as (...given: unknown[]) => Promise<unknown>)(...given)
-          return (READS as readonly string[]).includes(name) ? [store.getState(), result] : store.getState()
+          await unit.turns.drain()
+          unit.turns.close()
+          return isRead ? [unit.session, result] : unit.session
         } catch (error) {
           // The caller gets no session that knows of a transaction begun here, and so could never end it.
-          const state = stateOf(store.getState())
-          if (state.transaction !== before && !this.#source.isJoined)
-            await LiveTransaction.of(state)?.rollback()
+          await unit.turns.takeLast(() => unit.abandon('own'))
           throw error
         }
       }
@@ -198,13 +203,28 @@ export class DatabaseValue {
     return this.#listeners.get(schema)!
   }
 
-  open(start: Schema | Session, options: StoreOptions<Schema> = {}): StoreValue {
-    checkIsolation('open()', options, ['middleware'])
+  #open(start: Schema | Session, given: StoreOptions<Schema>): StoreValue {
     const session = isSession(start) ? start : createSession(start)
-    return new StoreValue(session, this.#source, this.#listenersOf(session.schema), {
-      ...this.#defaults,
-      ...options,
-    })
+    const { isolation = this.#defaults.isolation, readOnly = this.#defaults.readOnly, middleware } = given
+    const begun = LiveTransaction.of(stateOf(session))
+    const isTooLate = this.#source.isJoined
+      ? isolation !== undefined || readOnly
+      : begun?.isActive &&
+        ((given.isolation !== undefined && given.isolation !== begun.options.isolation) ||
+          (given.readOnly && !begun.options.readOnly))
+    if (isTooLate) {
+      throw new VarveError(
+        'invalid-option',
+        'The transaction is open already, so set its isolation and access mode where it begins.',
+      )
+    }
+    const options = { isolation, readOnly, middleware }
+    return new StoreValue(session, this.#source, this.#listenersOf(session.schema), options)
+  }
+
+  open(start: Schema | Session, options: StoreOptions<Schema> = {}): StoreValue {
+    checkStoreOptions('open()', options, [])
+    return this.#open(start, options)
   }
 
   async transaction<T>(
@@ -212,14 +232,13 @@ export class DatabaseValue {
     work: (store: never) => Promise<T>,
     options: TransactionOptions<Schema> = {},
   ): Promise<T> {
-    checkIsolation('transaction()', options, ['middleware', 'retries'])
+    checkStoreOptions('transaction()', options, ['retries'])
     if (typeof work !== 'function')
       throw new VarveError(
         'invalid-value',
         'Call it as db.transaction(schema, async (store) => { … }, options).',
       )
-    const { retries: given, ...storeOptions } = options
-    const retries = countOption({ retries: given }, 'retries', 0) ?? 0
+    const retries = countOption({ retries: options.retries }, 'retries', 0) ?? 0
     if (
       retries > 0 &&
       (this.#source.isJoined || (isSession(start) && LiveTransaction.of(stateOf(start))?.isActive))
@@ -229,7 +248,7 @@ export class DatabaseValue {
         'Only a transaction that begins here can be retried, and this one is open already.',
       )
     }
-    return runTransaction(() => this.open(start, storeOptions), work, retries)
+    return runTransaction(() => this.#open(start, options), work, retries)
   }
 
   on(schema: Schema, name: HookName, listener: Listener): () => void {
@@ -252,9 +271,9 @@ export function connect<DB>(kysely: Kysely<DB>, options: ConnectOptions = {}): D
   checkIsolation('connect()', options, ['binds', 'twoPhase'])
   const { binds = {}, twoPhase, ...defaults } = options
   if (twoPhase !== undefined) checkOptions('twoPhase', twoPhase, ['name'])
-  const routes = new Map(Object.entries(binds).map(([entity, bound]) => [entity, asKysely(bound)]))
-  return new DatabaseValue(
-    kyselySource(asKysely(kysely), routes, twoPhase && (twoPhase.name ?? '')),
-    defaults,
-  ) as unknown as Database<DB>
+  if (!isPlainObject(binds))
+    throw new VarveError('invalid-option', `binds takes Kysely instances by entity, not ${kindOf(binds)}.`)
+  const bound = new Map(Object.entries(binds).map(([entity, other]) => [entity, asKysely(other)]))
+  const source = kyselySource(new Routes(asKysely(kysely), bound), twoPhase)
+  return new DatabaseValue(source, defaults) as unknown as Database<DB>
 }

@@ -1,7 +1,8 @@
+import { kindOf, VarveError } from '../../../core/src/errors.js'
+
 /** The part of a pg pool that is used. */
 export interface PoolLike {
-  on(event: 'connect', listener: (client: never) => void): unknown
-  on(event: 'error', listener: (error: Error) => void): unknown
+  on(event: 'acquire' | 'error', listener: (subject: unknown) => void): unknown
 }
 
 interface Client {
@@ -9,29 +10,44 @@ interface Client {
   on(event: 'error', listener: (error: Error) => void): unknown
 }
 
+const guarded = new WeakSet<Client>()
+const lostBeforeCommit = new WeakSet<object>()
+
+/** Whether the error is that of a connection which was known to be gone when COMMIT was to be sent. */
+export function wasLostBeforeCommit(error: unknown): boolean {
+  return lostBeforeCommit.has(error as object)
+}
+
+function guard(client: Client): void {
+  if (guarded.has(client)) return
+  guarded.add(client)
+  let isLost = false
+  client.on('error', (error) => {
+    if (isLost) return
+    isLost = true
+    const query = client.query.bind(client)
+    client.query = (...given) => {
+      if (given[0] === 'commit') lostBeforeCommit.add(error)
+      const result = query(...given)
+      // pg would say only that the client is not queryable.
+      return result instanceof Promise ? result.catch(() => Promise.reject(error)) : result
+    }
+  })
+}
+
 /**
  * Keeps a lost connection from crashing the process. pg raises it as an `error` event, for which neither pg nor Kysely
  * has a listener while a transaction holds the client; Kysely gives no access to the client, so this works on the pool.
- * With the guard, the transaction's next statement rejects with the cause. Call it before the pool is used.
+ * With the guard, the transaction's next statement rejects with the cause. Returns the same pool.
  *
  * @example
  * new PostgresDialect({ pool: guardPool(new pg.Pool({ connectionString })) })
  */
 export function guardPool<Pool extends PoolLike>(pool: Pool): Pool {
+  if (typeof pool?.on !== 'function')
+    throw new VarveError('invalid-value', `guardPool() takes a pg.Pool, not ${kindOf(pool)}.`)
   // The pool drops an idle client that fails, and no query is waiting to hear of it.
   pool.on('error', () => undefined)
-  pool.on('connect', (client: Client) => {
-    let cause: Error | undefined
-    client.on('error', (error) => {
-      if (cause !== undefined) return
-      cause = error
-      const query = client.query.bind(client)
-      // pg would say only that the client is not queryable.
-      client.query = (...given) => {
-        const result = query(...given)
-        return result instanceof Promise ? result.catch(() => Promise.reject(error)) : result
-      }
-    })
-  })
+  pool.on('acquire', (client) => guard(client as Client))
   return pool
 }

@@ -1,5 +1,5 @@
 import { type Dialect, PostgresDialect, type PostgresPool } from 'kysely'
-import { checkOptions, VarveError } from '../../../core/src/errors.js'
+import { checkOptions, kindOf, VarveError } from '../../../core/src/errors.js'
 
 /** The part of a PGlite instance that is used. */
 export interface PGliteLike {
@@ -8,6 +8,7 @@ export interface PGliteLike {
 }
 
 const WAIT_MS = 30_000
+const LONGEST_TIMER_MS = 2 ** 31 - 1
 
 /** For each instance, the promise that its last taker keeps on giving it back. */
 const released = new WeakMap<PGliteLike, Promise<void>>()
@@ -43,13 +44,18 @@ async function acquire(pglite: PGliteLike, waitMs: number): Promise<() => void> 
  */
 export function pgliteDialect(pglite: PGliteLike, options: { readonly waitMs?: number } = {}): Dialect {
   checkOptions('pgliteDialect()', options, ['waitMs'])
+  const { waitMs = WAIT_MS } = options
+  if (!Number.isInteger(waitMs) || waitMs < 0 || waitMs > LONGEST_TIMER_MS)
+    throw new VarveError('invalid-option', `waitMs is a whole number from 0 to ${LONGEST_TIMER_MS}.`)
+  if (typeof pglite?.query !== 'function')
+    throw new VarveError('invalid-value', `pgliteDialect() takes a PGlite instance, not ${kindOf(pglite)}.`)
   const query = async (sql: string, parameters: unknown[]): Promise<object> => {
     const { rows, affectedRows = 0 } = await pglite.query(sql, parameters)
     // Kysely reports a row count only for a command that writes, and PGlite does not name the command.
     return { rows, rowCount: affectedRows, command: 'UPDATE' }
   }
   const pool = {
-    connect: async () => ({ query, release: await acquire(pglite, options.waitMs ?? WAIT_MS) }),
+    connect: async () => ({ query, release: await acquire(pglite, waitMs) }),
     end: () => pglite.close(),
   }
   return new PostgresDialect({ pool: pool as unknown as PostgresPool })

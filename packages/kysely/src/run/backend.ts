@@ -7,7 +7,7 @@ import type { AnyTables, Query } from '../sql/query.js'
 
 /**
  * One transaction, as the store sees it: all of its I/O passes here, which is where a recording takes its place.
- * Nothing begins before the first statement. Calls never overlap.
+ * Nothing begins before the first statement. Calls overlap only if one session value is used in several at once.
  */
 export interface Backend {
   fetch(needs: readonly Need[]): Promise<RowBatch[]>
@@ -40,6 +40,8 @@ export interface Source {
   readonly identity: object
   /** The transaction is the caller's, who also ends it. */
   readonly isJoined: boolean
+  /** For a transaction of the caller's: whether nothing of it can last. */
+  wasRolledBack?(): Promise<boolean>
   open(options: BackendOptions): Backend
   recover(olderThanMs: number): Promise<Recovery>
 }

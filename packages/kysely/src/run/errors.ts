@@ -17,6 +17,23 @@ const REMEDIES: Partial<Record<ErrorCode, string>> = {
   'database-error': "The driver's error is in `cause`.",
 }
 
+export function hasCode(error: unknown, ...codes: ErrorCode[]): error is VarveError {
+  return error instanceof VarveError && codes.includes(error.code)
+}
+
+/** For an error of PostgreSQL's driver. */
+export function sqlStateOf(error: unknown): string {
+  return String((error as { code?: unknown } | undefined)?.code)
+}
+
+export function transactionEnded(cause?: unknown): VarveError {
+  return new VarveError(
+    'transaction-ended',
+    'The transaction was committed or rolled back while this session still had work in it. Await each call, and commit the session before a transaction of yours ends.',
+    { cause },
+  )
+}
+
 /** The error came from the database or the connection, so the transaction may be unable to go on. */
 export function isDatabaseError(error: unknown): error is VarveError {
   return error instanceof VarveError && Object.hasOwn(REMEDIES, error.code) && error.cause !== undefined

@@ -2,48 +2,32 @@
 import type { Kysely } from 'kysely'
 import type { FlushResults } from '../../../core/src/actions/action.js'
 import { VarveError } from '../../../core/src/errors.js'
-import type { ChildSet, Plan, PlanStep } from '../../../core/src/plan/plan.js'
-import { type Entity, entityNamed, type Model, namesOf } from '../../../core/src/schema/model.js'
+import type { Plan } from '../../../core/src/plan/plan.js'
+import { type Entity, entityNamed, namesOf } from '../../../core/src/schema/model.js'
 import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
 import type { Stored } from '../../../core/src/values/stored.js'
 import { scopeOf } from '../dialects/index.js'
 import type { RawResult, Run } from '../sql/dialect.js'
 import { type AnyTables, compileQuery, type Query } from '../sql/query.js'
 import { fetchRows, targetOf } from '../sql/reads.js'
-import { isIn } from '../sql/sets.js'
 import type { Backend, BackendOptions, Source } from './backend.js'
-import { Connection, newSavepointName } from './connection.js'
+import { Connection, newSavepointName, wasRolledBack } from './connection.js'
+import { transactionEnded } from './errors.js'
+import { localise } from './localise.js'
 import { GeneratedValues, resolveStep } from './resolve.js'
+import type { Routes } from './routes.js'
 import { Coordinator, type Prepared } from './two-phase.js'
 
 type Database = Kysely<AnyTables>
 
-interface Routes {
-  readonly main: Database
-  readonly binds: ReadonlyMap<string, Database>
-  readonly coordinator: Coordinator | undefined
-}
-
-export function kyselySource(
-  main: Database,
-  binds: ReadonlyMap<string, Database>,
-  twoPhaseName: string | undefined,
-): Source {
-  const databases = [...new Set([main, ...binds.values()])]
-  if (
-    databases.some(({ isTransaction }) => isTransaction !== main.isTransaction) ||
-    (main.isTransaction && twoPhaseName !== undefined)
-  ) {
-    throw new VarveError(
-      'invalid-option',
-      'Either every database of a handle is a transaction of yours or none is, and twoPhase needs that none is.',
-    )
-  }
-  const coordinator = twoPhaseName === undefined ? undefined : new Coordinator(twoPhaseName, databases)
+export function kyselySource(routes: Routes, twoPhase: { readonly name: unknown } | undefined): Source {
+  const { main, databases } = routes
+  const coordinator = twoPhase && new Coordinator(twoPhase.name, databases)
   return {
     identity: main,
     isJoined: main.isTransaction,
-    open: (options) => new KyselyBackend({ main, binds, coordinator }, options),
+    wasRolledBack: () => wasRolledBack(main),
+    open: (options) => new KyselyBackend(routes, coordinator, options),
     recover: async (olderThanMs) => (coordinator ?? needsTwoPhase('recover')).recover(olderThanMs),
   }
 }
@@ -55,50 +39,45 @@ function needsTwoPhase(call: string): never {
   )
 }
 
-function checkBinds(model: Model, { binds }: Routes): void {
-  for (const name of binds.keys()) entityNamed(model, name)
-  for (const { table, ends } of model.joins) {
-    const [first, second] = ends.map(({ side }) => side.owner.name)
-    if (binds.get(first!) === binds.get(second!)) continue
-    throw new VarveError(
-      'unsupported',
-      `${first} and ${second} are bound to different databases, so no query can join them through ${table}. Map that table as an entity.`,
-    )
-  }
-}
-
 class KyselyBackend implements Backend {
   readonly #connections = new Map<Database, Connection>()
+  /** Also those that are still being opened. */
+  readonly #wanted = new Map<Database, Promise<Connection>>()
   readonly #savepoints: string[] = []
   #prepared: Prepared | undefined
+  #isOver = false
 
   constructor(
     private readonly routes: Routes,
+    private readonly coordinator: Coordinator | undefined,
     private readonly options: BackendOptions,
   ) {
-    if (routes.binds.size > 0) checkBinds(options.model, routes)
+    routes.check(options.model)
   }
 
-  #databaseOf(entity: string | undefined): Database {
-    return (entity === undefined ? undefined : this.routes.binds.get(entity)) ?? this.routes.main
+  #connectionFor(entity: string | undefined): Promise<Connection> {
+    const database = this.routes.databaseOf(entity)
+    let wanted = this.#wanted.get(database)
+    if (wanted === undefined) this.#wanted.set(database, (wanted = this.#open(database)))
+    return wanted
   }
 
-  async #connectionFor(entity: string | undefined): Promise<Connection> {
-    const database = this.#databaseOf(entity)
-    let connection = this.#connections.get(database)
-    if (connection === undefined) {
-      connection = await Connection.begin(database, scopeOf(database, this.options.model), this.options)
-      try {
-        if (this.options.onBegin !== undefined) await connection.lend(this.options.onBegin)
-        for (const name of this.#savepoints) await openSavepoint(connection, name)
-      } catch (error) {
-        // No statement may run without the settings that the hook was to make.
-        await connection.rollback()
-        throw error
-      }
-      this.#connections.set(database, connection)
+  async #open(database: Database): Promise<Connection> {
+    const { model, onBegin } = this.options
+    const scope = scopeOf(database, model)
+    let connection: Connection | undefined
+    try {
+      connection = await Connection.begin(database, scope, this.options)
+      if (onBegin !== undefined) await connection.prime(onBegin)
+      for (const name of this.#savepoints) await connection.savepoint(name)
+      if (this.#isOver) throw transactionEnded()
+    } catch (error) {
+      // No statement may run without the settings that the hook was to make.
+      await connection?.rollback()
+      this.#wanted.delete(database)
+      throw error
     }
-    connection.checkNotEnded()
+    this.#connections.set(database, connection)
     return connection
   }
 
@@ -143,12 +122,16 @@ class KyselyBackend implements Backend {
         checked.add(connection)
         await connection.startWriting()
         await scope.dialect.checkPlan?.(
-          steps.filter(({ entity }) => this.#databaseOf(entity) === connection.source),
+          steps.filter(({ entity }) => this.routes.databaseOf(entity) === connection.source),
           scope,
           run,
         )
       }
-      const step = await this.#localise(generated.isEmpty ? planned : resolveStep(planned, generated.resolve))
+      const resolved = generated.isEmpty ? planned : resolveStep(planned, generated.resolve)
+      const step =
+        this.routes.databases.length === 1
+          ? resolved
+          : await localise(resolved, this.routes, (entity) => this.#connectionFor(entity))
       const job = step && scope.dialect.write(step, scope)
       const raw: RawResult[] = []
       for (const statement of job?.statements ?? []) raw.push(await run(statement))
@@ -159,40 +142,13 @@ class KyselyBackend implements Backend {
     return results
   }
 
-  /** A subquery cannot reach into another database, so there the keys are fetched. Undefined if the set is empty. */
-  async #localise(step: PlanStep): Promise<PlanStep | undefined> {
-    if (this.routes.binds.size === 0 || 'rows' in step) return step
-    const set = 'set' in step ? step.set : step.owners
-    const local = 'keys' in set ? set : await this.#localSet(set)
-    return local && ('set' in step ? { ...step, set: local as ChildSet } : { ...step, owners: local })
-  }
-
-  async #localSet(set: ChildSet): Promise<ChildSet | undefined> {
-    if ('keys' in set.of) return set
-    const parents = await this.#localSet(set.of)
-    if (parents === undefined || this.#databaseOf(parents.entity) === this.#databaseOf(set.entity))
-      return parents && { ...set, of: parents }
-    const connection = await this.#connectionFor(parents.entity)
-    const { scope } = connection
-    const entity = scope.entity(parents.entity)
-    const select = `select ${scope.selectList(entity.key, scope.references(entity.key, 't'))} from ${scope.table(entity)} t`
-    const { rows } = await connection.run(
-      scope.statement((parameters) => `${select} where ${isIn('t', parents, parameters, scope)}`),
-    )
-    return rows.length === 0
-      ? undefined
-      : { ...set, of: { entity: entity.name, keys: rows.map(scope.rowDecoder(entity.key)) } }
-  }
-
   async execute<T>(entity: string | undefined, work: (kysely: Database) => Promise<T>): Promise<T> {
-    const connection = await this.#connectionFor(entity)
-    await connection.startWriting()
-    return connection.lend(work)
+    return (await this.#connectionFor(entity)).lend(work)
   }
 
   async savepoint(): Promise<void> {
     const name = newSavepointName()
-    for (const connection of this.#connections.values()) await openSavepoint(connection, name)
+    for (const connection of this.#connections.values()) await connection.savepoint(name)
     this.#savepoints.push(name)
   }
 
@@ -210,16 +166,18 @@ class KyselyBackend implements Backend {
   #takeConnections(): Connection[] {
     const connections = [...this.#connections.values()]
     this.#connections.clear()
+    this.#isOver = true
     return connections
   }
 
   async prepare(): Promise<void> {
-    const coordinator = this.routes.coordinator ?? needsTwoPhase('prepare')
-    if (this.#connections.size > 0) this.#prepared = await coordinator.prepare(this.#takeConnections())
+    const coordinator = this.coordinator ?? needsTwoPhase('prepare')
+    const connections = this.#takeConnections()
+    if (connections.length > 0) this.#prepared = await coordinator.prepare(connections)
   }
 
   async commit(): Promise<void> {
-    const { coordinator } = this.routes
+    const { coordinator } = this
     if (
       coordinator !== undefined &&
       [...this.#connections.values()].filter(({ hasWritten }) => hasWritten).length > 1
@@ -249,13 +207,8 @@ class KyselyBackend implements Backend {
   }
 
   async rollback(): Promise<void> {
-    if (this.#prepared !== undefined) await this.routes.coordinator!.rollback(this.#prepared)
+    if (this.#prepared !== undefined) await this.coordinator!.rollback(this.#prepared)
     this.#prepared = undefined
     await Promise.all(this.#takeConnections().map((connection) => connection.rollback()))
   }
-}
-
-async function openSavepoint(connection: Connection, name: string): Promise<void> {
-  await connection.startWriting()
-  await connection.command(`savepoint ${name}`)
 }

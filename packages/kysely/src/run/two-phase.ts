@@ -1,28 +1,37 @@
-// Two-phase commit on PostgreSQL. A row in the main database is the one decision that coordinator and recovery both
-// obey: whoever writes it first has decided.
+// Two-phase commit on PostgreSQL. A prepared transaction with no stored decision to commit is rolled back.
 import { type Kysely, sql } from 'kysely'
 import { VarveError } from '../../../core/src/errors.js'
 import type { AnyTables } from '../sql/query.js'
 import type { Recovery } from './backend.js'
 import type { Connection } from './connection.js'
+import { type Decision, Decisions } from './decisions.js'
+import { sqlStateOf } from './errors.js'
 
-type Decision = 'commit' | 'rollback'
 type Database = Kysely<AnyTables>
 
-const NO_SUCH_TRANSACTION = '42704'
-const ALREADY_CREATED = ['23505', '42P07', '42710']
-
-function sqlState(error: unknown): string {
-  return String((error as { code?: unknown } | undefined)?.code)
+/** The part of a transaction that is on one database. Its `gid` is the transaction's id, a colon and a number. */
+interface Branch {
+  readonly database: Database
+  readonly gid: string
 }
 
-export class Coordinator {
-  readonly #main: Database
-  #hasTable = false
+export interface Prepared {
+  readonly id: string
+  readonly branches: readonly Branch[]
+}
 
-  /** `name` tells this application's prepared transactions from any others on the same servers. */
+const ID_VERSION = 1
+const NO_SUCH_TRANSACTION = '42704'
+const BEING_FINISHED = '55000'
+const BUSY_PAUSES_MS = [10, 50, 250, 1000]
+
+export class Coordinator {
+  readonly #decisions: Decisions
+  readonly #prefix: string
+
+  /** `name` tells this application's prepared transactions from others. The first database keeps the decisions. */
   constructor(
-    private readonly name: string,
+    name: unknown,
     private readonly databases: readonly Database[],
   ) {
     if (typeof name !== 'string' || !/^[\w-]{1,64}$/.test(name)) {
@@ -31,43 +40,56 @@ export class Coordinator {
         'twoPhase.name must be 1 to 64 letters, digits, dashes or underscores.',
       )
     }
-    this.#main = databases[0]!.withoutPlugins()
+    if (databases[0]!.isTransaction) {
+      throw new VarveError(
+        'invalid-option',
+        'twoPhase must end each transaction itself, so it cannot join one of yours.',
+      )
+    }
+    this.#prefix = `varve:${ID_VERSION}:${name}:`
+    this.#decisions = new Decisions(databases[0]!)
   }
 
   /** Prepares every connection and frees it. If one fails, all are rolled back. */
   async prepare(connections: readonly Connection[]): Promise<Prepared> {
-    const id = `varve:${this.name}:${crypto.randomUUID()}`
-    const branches = connections.map(({ source }, at) => ({ database: source, gid: `${id}:${at}` }))
-    const prepared = { id, branches }
+    const id = `${this.#prefix}${crypto.randomUUID()}`
+    const branches: Branch[] = []
     try {
-      for (const [at, connection] of connections.entries()) {
-        if (connection.scope.dialect.name !== 'postgres')
+      try {
+        if (connections.some(({ scope }) => scope.dialect.name !== 'postgres'))
           throw new VarveError('unsupported', 'Two-phase commit needs PostgreSQL for every database.')
-        await connection.checkAlive()
-        await connection.command(`prepare transaction '${branches[at]!.gid}'`)
+        for (const connection of connections) await connection.checkAlive()
+        for (const [at, connection] of connections.entries()) {
+          branches.push({ database: connection.source, gid: `${id}:${at}` })
+          await connection.command(`prepare transaction '${id}:${at}'`)
+        }
+      } finally {
+        // A prepared transaction belongs to no connection, so for those this only gives them back.
+        await Promise.all(connections.map((connection) => connection.rollback()))
       }
+      // No sooner, since a pool of one had no connection for it.
+      await this.#decisions.open().catch((cause: unknown) => {
+        throw failure(
+          'The table varve_decision could not be found or created in the main database, so nothing was committed',
+          cause,
+        )
+      })
     } catch (error) {
-      await Promise.all(connections.map((connection) => connection.rollback()))
-      await this.rollback(prepared)
+      await this.rollback({ id, branches })
       throw error
     }
-    // A prepared transaction belongs to no connection, so this only gives them back.
-    await Promise.all(connections.map((connection) => connection.rollback()))
-    return prepared
+    return { id, branches }
   }
 
   async commit(prepared: Prepared): Promise<void> {
     const { id, branches } = prepared
-    let decision: Decision
-    try {
-      decision = await this.#decide(id, 'commit')
-    } catch (cause) {
+    const decision = await this.#decisions.decide(id, 'commit').catch((cause: unknown) => {
       throw new VarveError(
         'outcome-unknown',
         `The decision on ${id} may or may not be stored. Call db.recover(), which settles it either way.`,
         { cause },
       )
-    }
+    })
     if (decision === 'rollback') {
       await this.rollback(prepared)
       throw new VarveError(
@@ -75,9 +97,7 @@ export class Coordinator {
         `A recovery rolled back ${id} before it could commit. Run it again, and give db.recover() a greater olderThanMs.`,
       )
     }
-    const outcomes = await Promise.allSettled(
-      branches.map(({ database, gid }) => finish(database, gid, 'commit')),
-    )
+    const outcomes = await Promise.allSettled(branches.map((branch) => finish(branch, 'commit')))
     const failed = outcomes.find((outcome) => outcome.status === 'rejected')
     if (failed !== undefined) {
       throw new VarveError(
@@ -87,87 +107,66 @@ export class Coordinator {
       )
     }
     // A decision that stays behind is harmless, and the next recovery removes it.
-    await this.#forget([id]).catch(() => undefined)
+    await this.#decisions.forget([id]).catch(() => undefined)
   }
 
-  /** What cannot be reached now is left to recovery, which rolls back whatever has no decision. */
+  /** What cannot be reached now is left to recovery. */
   async rollback({ branches }: Prepared): Promise<void> {
-    await Promise.allSettled(branches.map(({ database, gid }) => finish(database, gid, 'rollback')))
+    await Promise.allSettled(branches.map((branch) => finish(branch, 'rollback')))
   }
 
+  /** A database that is down does not keep the locks of the others held. */
   async recover(olderThanMs: number): Promise<Recovery> {
-    await this.#createTable()
-    const prefix = `varve:${this.name}:`
-    // Read first: every branch of a decided transaction was prepared before, so the lists below have all that are left.
-    const decided = await sql<{
-      id: string
-    }>`select id from varve_decision where outcome = 'commit' and starts_with(id, ${prefix})`.execute(
-      this.#main,
-    )
-    const committedIds = decided.rows.map(({ id }) => id)
     const finished = { commit: new Set<string>(), rollback: new Set<string>() }
-    for (const database of this.databases) {
-      const { rows } = await sql<{ gid: string; age: string }>`
-        select gid, (extract(epoch from clock_timestamp() - prepared) * 1000)::text as age from pg_prepared_xacts
-        where database = current_database() and starts_with(gid, ${prefix})`.execute(
-        database.withoutPlugins(),
-      )
-      for (const { gid, age } of rows) {
-        const id = gid.slice(0, gid.lastIndexOf(':'))
-        if (Number(age) < olderThanMs && !committedIds.includes(id)) continue
-        const decision = committedIds.includes(id) ? 'commit' : await this.#decide(id, 'rollback')
-        if (await finish(database, gid, decision)) finished[decision].add(id)
+    try {
+      await this.#decisions.open()
+      // Read first: every branch of a decided transaction was prepared before, so the lists below have all that are left.
+      const commits = new Set(await this.#decisions.commits(this.#prefix))
+      const failures: unknown[] = []
+      for (const database of this.databases) {
+        try {
+          for (const { gid, ageMs } of await this.#preparedIn(database)) {
+            const id = gid.slice(0, gid.lastIndexOf(':'))
+            if (ageMs < olderThanMs && !commits.has(id)) continue
+            const decision = commits.has(id) ? 'commit' : await this.#decisions.decide(id, 'rollback')
+            if (await finish({ database, gid }, decision)) finished[decision].add(id)
+          }
+        } catch (error) {
+          failures.push(error)
+        }
       }
+      if (failures.length > 0) throw failures[0]
+      await this.#decisions.forget([...commits])
+    } catch (cause) {
+      throw failure('The recovery is not complete, so call it again once every database is up', cause)
     }
-    await this.#forget(committedIds)
     return { committed: [...finished.commit], rolledBack: [...finished.rollback] }
   }
 
-  async #decide(id: string, wish: Decision): Promise<Decision> {
-    await this.#createTable()
-    return this.#main.transaction().execute(async (transaction) => {
-      await sql`set local synchronous_commit = on`.execute(transaction)
-      const { rows } = await sql<{ outcome: Decision }>`
-        insert into varve_decision as d (id, outcome) values (${id}, ${wish})
-        on conflict (id) do update set outcome = d.outcome returning outcome`.execute(transaction)
-      return rows[0]!.outcome
-    })
+  async #preparedIn(database: Database): Promise<{ gid: string; ageMs: number }[]> {
+    const { rows } = await sql<{ gid: string; age: string }>`
+      select gid, (extract(epoch from clock_timestamp() - prepared) * 1000)::text as age from pg_prepared_xacts
+      where database = current_database() and starts_with(gid, ${this.#prefix})`.execute(
+      database.withoutPlugins(),
+    )
+    return rows.map(({ gid, age }) => ({ gid, ageMs: Math.max(Number(age), 0) }))
   }
+}
 
-  async #forget(ids: readonly string[]): Promise<void> {
-    if (ids.length > 0)
-      await sql`delete from varve_decision where id = any(${ids}::text[])`.execute(this.#main)
-  }
+function failure(problem: string, cause: unknown): VarveError {
+  return new VarveError('database-error', `${problem}. The driver's error is in \`cause\`.`, { cause })
+}
 
-  async #createTable(): Promise<void> {
-    if (this.#hasTable) return
+/** Returns false if another, a recovery or the coordinator, has finished it. */
+async function finish({ database, gid }: Branch, decision: Decision): Promise<boolean> {
+  for (let attempt = 0; ; attempt++) {
     try {
-      // Asked first, since a role without the CREATE privilege may not even say "if not exists".
-      const { rows } = await sql`select 1 where to_regclass('varve_decision') is null`.execute(this.#main)
-      if (rows.length > 0) {
-        await sql`create table varve_decision (id text primary key, outcome text not null, decided_at timestamptz not null default now())`.execute(
-          this.#main,
-        )
-      }
+      await sql`${sql.raw(decision)} prepared ${sql.lit(gid)}`.execute(database.withoutPlugins())
+      return true
     } catch (error) {
-      if (!ALREADY_CREATED.includes(sqlState(error))) throw error
+      if (sqlStateOf(error) === NO_SUCH_TRANSACTION) return false
+      if (sqlStateOf(error) !== BEING_FINISHED || attempt === BUSY_PAUSES_MS.length) throw error
     }
-    this.#hasTable = true
-  }
-}
-
-export interface Prepared {
-  readonly id: string
-  readonly branches: readonly { readonly database: Database; readonly gid: string }[]
-}
-
-/** Returns false if it was finished already. */
-async function finish(database: Database, gid: string, decision: Decision): Promise<boolean> {
-  try {
-    await sql`${sql.raw(decision)} prepared ${sql.lit(gid)}`.execute(database.withoutPlugins())
-    return true
-  } catch (error) {
-    if (sqlState(error) === NO_SUCH_TRANSACTION) return false
-    throw error
+    await new Promise((resume) => setTimeout(resume, BUSY_PAUSES_MS[attempt]))
   }
 }

@@ -29,7 +29,9 @@ export type HookPayloads<S extends Schema, DB, St> = Record<
   begin: { readonly kysely: Transaction<DB>; readonly session: Session<S> }
   /** Before a flush that has work. What it dispatches is a part of that flush. */
   beforeFlush: Scene<S, St>
+  /** After a flush that wrote something, inside its transaction. */
   afterFlush: Scene<S, St> & { readonly plan: Plan }
+  /** After a real COMMIT. Neither this nor `afterRollback` can call the store. */
   afterCommit: Scene<S, St>
   afterRollback: Scene<S, St>
 }

@@ -187,6 +187,11 @@ export async function refresh(
   return readObject(unit.state, object, shapeOf(entity, undefined))
 }
 
+/** A column's name as CamelCasePlugin hands it out. */
+function camelCased(name: string): string {
+  return name.replace(/(?<!^_*)_+(.)/g, (_, letter: string) => letter.toUpperCase())
+}
+
 /** The rows give only their keys. A driver or a plugin may have bent their other values, so those are read again. */
 export async function track(
   unit: Unit,
@@ -206,7 +211,7 @@ export async function track(
   }))
   const keys = rows.map((row: Record<string, unknown> | null) =>
     baseKey.map((column) => {
-      const value = row?.[column.sqlName] ?? row?.[column.name]
+      const value = row?.[column.sqlName] ?? row?.[camelCased(column.sqlName)] ?? row?.[column.name]
       if (value !== undefined && value !== null) return parseValue(entity, column, value)
       throw new VarveError(
         'missing-value',

@@ -94,8 +94,34 @@ export function countOption(options: LooseOptions, name: string, least: number):
   )
 }
 
+export function checkFlag(name: string, value: unknown): void {
+  if (value !== undefined && typeof value !== 'boolean')
+    throw new VarveError('invalid-option', `${name} must be true or false, not ${kindOf(value)}.`)
+}
+
+export function checkFunction(place: string, value: unknown): void {
+  if (typeof value !== 'function')
+    throw new VarveError('invalid-value', `${place} takes a function, not ${kindOf(value)}.`)
+}
+
+export function checkStoreOptions(
+  place: string,
+  options: StoreOptions<Schema>,
+  others: readonly string[],
+): void {
+  checkIsolation(place, options, ['middleware', ...others])
+  const { middleware = [] } = options
+  if (!Array.isArray(middleware) || middleware.some((each) => typeof each !== 'function')) {
+    throw new VarveError(
+      'invalid-option',
+      'middleware is an array of functions of the form (store) => (next) => (action) => next(action).',
+    )
+  }
+}
+
 export function checkIsolation(place: string, options: IsolationOptions, others: readonly string[]): void {
   checkOptions(place, options, ['isolation', 'readOnly', ...others])
+  checkFlag('readOnly', options.readOnly)
   const levels = ['read uncommitted', 'read committed', 'repeatable read', 'serializable']
   if (options.isolation !== undefined && !levels.includes(options.isolation)) {
     throw new VarveError('invalid-option', `isolation must be one of: ${levels.join(', ')}.`)

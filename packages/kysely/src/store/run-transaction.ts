@@ -1,9 +1,9 @@
 import { VarveError } from '../../../core/src/errors.js'
 import type { Schema } from '../../../core/src/schema/schema.js'
+import { hasCode } from '../run/errors.js'
 import type { Tables } from '../tables.js'
 import { createContext } from './context.js'
 import { type Store, StoreValue } from './store.js'
-import { LiveTransaction } from './transaction.js'
 
 const FIRST_PAUSE_MS = 10
 const LONGEST_PAUSE_MS = 1000
@@ -43,18 +43,14 @@ export async function runTransaction<T>(
     try {
       return await current.run({ store, outer: current.getStore() }, async () => {
         const result = await work(store as never)
-        await unit.turns.finishAll()
-        await store.commit()
+        await unit.turns.drain()
+        await unit.turns.takeLast(() => unit.commit())
         return result
       })
     } catch (error) {
-      // The first error is the one to report, whatever a listener of the rollback may throw.
-      await store.rollback().catch(() => LiveTransaction.of(unit.state)?.rollback())
-      const isPassing =
-        error instanceof VarveError && (error.code === 'serialization-failure' || error.code === 'deadlock')
+      await unit.turns.takeLast(() => unit.abandon('any'))
+      const isPassing = hasCode(error, 'serialization-failure', 'deadlock')
       if (!isPassing || unit.hasCommitted || attempt >= retries) throw error
-    } finally {
-      StoreValue.retire(store)
     }
     await new Promise((resume) =>
       setTimeout(resume, Math.random() * Math.min(FIRST_PAUSE_MS * 2 ** attempt, LONGEST_PAUSE_MS)),

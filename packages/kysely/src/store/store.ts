@@ -15,27 +15,25 @@ import type {
 } from '../../../core/src/schema/infer.js'
 import { entityNamed } from '../../../core/src/schema/model.js'
 import type { Schema } from '../../../core/src/schema/schema.js'
-import { shapeOf } from '../../../core/src/session/include.js'
 import type { Session } from '../../../core/src/session/session.js'
-import { keyIn } from '../../../core/src/state/identity.js'
-import { lookUpRef, refOf } from '../../../core/src/state/refs.js'
-import { deepFreeze, type KeyValues } from '../../../core/src/values/stored.js'
+import { deepFreeze } from '../../../core/src/values/stored.js'
+import { rereadChangedRows } from '../apply-changes.js'
 import type { Source } from '../run/backend.js'
 import type { Tables } from '../tables.js'
 import { type HookName, type HookPayloads, type Listener, Listeners } from './listeners.js'
-import { find, get, load, readBatch, refresh, select, track } from './loading.js'
+import { find, get, load, refresh, track } from './loading.js'
 import {
-  countOption,
+  checkFlag,
+  checkFunction,
   type FindOptions,
   type FlushOptions,
   type GetOptions,
   type IncludeOptions,
   type LooseOptions,
-  queryFrom,
   type StoreOptions,
-  STREAM_OPTIONS,
   type StreamOptions,
 } from './options.js'
+import { stream } from './stream.js'
 import { Unit } from './unit.js'
 
 /**
@@ -120,45 +118,24 @@ export interface Store<S extends Schema = Schema, DB = Tables<S>> {
   rollbackSavepoint(): Promise<Session<S>>
 }
 
-const BATCH_SIZE = 1000
-
 /** The untyped inside of {@link Store}. */
 export class StoreValue {
   readonly #unit: Unit
-  #isRetired = false
 
   constructor(session: Session, source: Source, inherited: Listeners, options: StoreOptions<Schema>) {
-    if (source.isJoined && (options.isolation !== undefined || options.readOnly)) {
-      throw new VarveError(
-        'invalid-option',
-        'This handle joins a transaction of yours, so set its isolation and access mode where you begin it.',
-      )
-    }
     this.#unit = new Unit(session, source, new Listeners(inherited), options, this)
+    if (options.middleware === undefined) return
     const api = { getState: this.getState, dispatch: (action: Action) => this.dispatch(action) }
-    this.dispatch = (options.middleware ?? []).reduceRight(
-      (next, middleware) => middleware(api)(next),
-      this.dispatch,
-    )
+    const chain = options.middleware.reduceRight((next, middleware) => middleware(api)(next), this.dispatch)
+    this.dispatch = async (action) => chain(action)
   }
 
   static unitOf(store: StoreValue): Unit {
     return store.#unit
   }
 
-  /** A call that comes late, for want of an await, must not begin a transaction that nobody will end. */
-  static retire(store: StoreValue): void {
-    store.#isRetired = true
-  }
-
   #inTurn<T>(task: (unit: Unit) => Promise<T> | T): Promise<T> {
-    return this.#unit.turns.take(() => {
-      if (!this.#isRetired) return task(this.#unit)
-      throw new VarveError(
-        'transaction-ended',
-        'The db.transaction() of this store is over. Is an await missing inside it?',
-      )
-    })
+    return this.#unit.turns.take(() => task(this.#unit))
   }
 
   #step(task: (unit: Unit) => Promise<unknown> | undefined): Promise<Session> {
@@ -169,19 +146,26 @@ export class StoreValue {
   readonly getState = (): Session => this.#unit.session
 
   readonly subscribe = (listener: () => void): (() => void) => {
+    checkFunction('subscribe()', listener)
     const entry = (): void => listener()
     this.#unit.subscribers.add(entry)
     return () => void this.#unit.subscribers.delete(entry)
   }
 
-  readonly dispatch = async (given: Action): Promise<Session> => {
-    const action = checkAction(this.#unit.state.model, given)
-    if (isOutcome(action))
-      throw new VarveError(
-        'invalid-action',
-        `Only the store itself reports ${action.type}. Call its method instead.`,
-      )
-    return this.#step((unit) => unit.dispatch(action))
+  // Not async: whoever waits for the unfinished calls must hold the very promise that the caller was given.
+  readonly dispatch = (given: Action): Promise<Session> => {
+    try {
+      const action = checkAction(this.#unit.state.model, given)
+      if (!isOutcome(action))
+        return this.#step(
+          (unit) =>
+            rereadChangedRows(unit, action)?.then(() => unit.dispatch(action)) ?? unit.dispatch(action),
+        )
+      const message = `Only the store itself reports ${action.type}. Call its method instead.`
+      return Promise.reject(new VarveError('invalid-action', message))
+    } catch (error) {
+      return Promise.reject(error as Error)
+    }
   }
 
   on(name: HookName, listener: Listener): () => void {
@@ -208,35 +192,13 @@ export class StoreValue {
     return this.#inTurn((unit) => track(unit, entity, rows, options))
   }
 
-  async *stream(name: unknown, options: LooseOptions = {}): AsyncIterable<object[]> {
-    checkOptions('stream()', options, STREAM_OPTIONS)
-    const entity = entityNamed(this.#unit.state.model, name)
-    const shape = shapeOf(entity, options['include'])
-    const query = { ...queryFrom(entity, options), limit: countOption(options, 'batchSize', 1) ?? BATCH_SIZE }
-    const held = await this.#inTurn(({ state }) =>
-      state.objects.values().flatMap((object) => (object.state === 'stub' ? [] : [refOf(object)])),
-    )
-    let after: KeyValues | undefined
-    for (let isLast = false; !isLast;) {
-      const objects = await this.#inTurn(async (unit) => {
-        const batch = await select(unit, { ...query, after })
-        isLast = batch.rows.length < query.limit
-        if (!isLast) after = keyIn(batch.rows.at(-1)!, entity.key)
-        return readBatch(unit, entity, batch, shape)
-      })
-      if (objects.length > 0) yield objects
-      await this.#inTurn(async (unit) => {
-        await unit.flush(false)
-        await unit.dispatch({
-          type: 'varve/prune',
-          payload: { keep: held.filter((ref) => lookUpRef(unit.state, ref) !== undefined) },
-        })
-      })
-    }
+  stream(entity: unknown, options?: LooseOptions): AsyncIterable<object[]> {
+    return stream(this.#unit, entity, options)
   }
 
   execute<T>(work: (kysely: never) => Promise<T>, options: LooseOptions = {}): Promise<T> {
     return this.#inTurn(async (unit) => {
+      checkFunction('execute()', work)
       checkOptions('execute()', options, ['entity'])
       const entity =
         options['entity'] === undefined ? undefined : entityNamed(unit.state.model, options['entity']).name
@@ -250,6 +212,7 @@ export class StoreValue {
   }
 
   async withoutAutoflush<T>(work: () => Promise<T>): Promise<T> {
+    checkFunction('withoutAutoflush()', work)
     this.#unit.autoflushPauses++
     try {
       return await work()
@@ -265,6 +228,7 @@ export class StoreValue {
   flush(options: FlushOptions = {}): Promise<Session> {
     return this.#step((unit) => {
       checkOptions('flush()', options, ['recoverable'])
+      checkFlag('recoverable', options.recoverable)
       return unit.flush(options.recoverable === true)
     })
   }

@@ -3,40 +3,45 @@ import type { FlushResults } from '../../../core/src/actions/action.js'
 import { VarveError } from '../../../core/src/errors.js'
 import type { Flush } from '../../../core/src/plan/planner.js'
 import { hasFlushedWork, type Journal, type State } from '../../../core/src/state/state.js'
-import type { Backend, Source } from '../run/backend.js'
-import { isDatabaseError } from '../run/errors.js'
+import type { Model } from '../../../core/src/schema/model.js'
+import type { Backend, BackendOptions, Source } from '../run/backend.js'
+import { hasCode, isDatabaseError } from '../run/errors.js'
 import { claim, outdated, Span } from './claims.js'
 
 /** `blocked` waits for a savepoint to be rolled back. `failed` is rolled back, though the session does not know yet. */
 type Status = 'open' | 'blocked' | 'prepared' | 'failed' | 'rolledBack' | 'committed' | 'unknown'
 
 const byToken = new WeakMap<object, LiveTransaction>()
-/** In a transaction of the caller's, every session shares one. */
-const joined = new WeakMap<object, LiveTransaction>()
+/** In a transaction of the caller's, the sessions of a schema share one. */
+const joined = new WeakMap<object, Map<Model, LiveTransaction>>()
 
 export class LiveTransaction {
   status: Status = 'open'
   /** The `lastFlush` of the sessions that know all that was written. */
   lastFlush: object | undefined
   /** It holds locks, a snapshot or queries of the caller's, so starting over would not be the same. */
-  hasUntrackedWork = false
+  hasUntrackedWork: boolean
   readonly #savepoints: { readonly mark: Journal; readonly span: Span }[] = []
   readonly #span: Span
   #failure: unknown
 
-  private constructor(
+  readonly #backend: Backend
+
+  constructor(
     private readonly source: Source,
-    private readonly backend: Backend,
+    readonly options: BackendOptions,
   ) {
-    this.#span = new Span(undefined, source.isJoined ? source.identity : undefined)
+    this.#backend = source.open(options)
+    this.#span = new Span(undefined, source.isJoined ? source : undefined)
+    this.hasUntrackedWork = options.isolation === 'repeatable read' || options.isolation === 'serializable'
+    if (source.isJoined)
+      joined.set(source.identity, (joined.get(source.identity) ?? new Map()).set(options.model, this))
   }
 
-  static begin(source: Source, open: () => Backend): LiveTransaction {
-    const shared = joined.get(source.identity)
-    if (shared?.isActive) return shared
-    const transaction = new LiveTransaction(source, open())
-    if (source.isJoined) joined.set(source.identity, transaction)
-    return transaction
+  /** Our part of a transaction of the caller's, if another session has begun it. */
+  static sharedIn(source: Source, model: Model): LiveTransaction | undefined {
+    const shared = source.isJoined ? joined.get(source.identity)?.get(model) : undefined
+    return shared?.isActive ? shared : undefined
   }
 
   /** The transaction that the session was last in, in whatever state. */
@@ -47,7 +52,6 @@ export class LiveTransaction {
   /** The transaction in which the session can go on. Undefined if a new one can begin; throws if neither. */
   static continuing(state: State, source: Source): LiveTransaction | undefined {
     const transaction = LiveTransaction.of(state)
-    const believesInIt = hasFlushedWork(state) || state.savepoints.length > 0
     if (transaction?.isActive) {
       if (transaction.source.identity === source.identity) return transaction
       throw new VarveError(
@@ -55,15 +59,17 @@ export class LiveTransaction {
         'This session is in a transaction of another Kysely instance. Commit or roll it back there first.',
       )
     }
-    if (transaction?.status === 'failed' && (believesInIt || transaction.hasUntrackedWork))
-      throw transaction.#failed()
     if (transaction?.status === 'unknown') throw transaction.#failure
-    if (!believesInIt) return undefined
-    if (transaction?.status === 'committed')
-      throw outdated('The transaction of this session value was committed.')
+    const hasWorkInIt = hasFlushedWork(state) || state.savepoints.length > 0
+    if (transaction?.status === 'committed') {
+      if (hasWorkInIt) throw outdated('The transaction of this session value was committed.')
+      return undefined
+    }
+    if (!hasWorkInIt && !transaction?.hasUntrackedWork) return undefined
+    if (transaction?.status === 'failed') throw transaction.#failed()
     throw new VarveError(
       'transaction-ended',
-      'This session has flushed work in a transaction that is over. Roll the session back, so that it forgets that work too.',
+      'This session has done work in a transaction that is over. Roll the session back, so that it forgets that work too.',
     )
   }
 
@@ -96,65 +102,57 @@ export class LiveTransaction {
     if (this.status !== 'open') throw this.#failed()
   }
 
-  checkCurrent(state: State): void {
-    if (state.lastFlush !== this.lastFlush || state.savepoints.length !== this.#savepoints.length) {
-      throw outdated("This session value does not descend from its transaction's last flush or savepoint.")
-    }
+  #checkCurrent(state: State): void {
+    if (state.lastFlush === this.lastFlush && state.savepoints.length === this.#savepoints.length) return
+    const hint = this.source.isJoined ? ' In a transaction of yours, commit one session before the next.' : ''
+    throw outdated(
+      `This session value does not descend from its transaction's last flush or savepoint.${hint}`,
+    )
   }
 
   /** After a database error the transaction cannot go on, whatever the dialect, so that all behave alike. */
-  async use<T>(
-    work: (backend: Backend) => Promise<T>,
-    failsOn: (error: unknown) => boolean = isDatabaseError,
-  ): Promise<T> {
+  async use<T>(work: (backend: Backend) => Promise<T>): Promise<T> {
     this.#checkOpen()
     try {
-      return await work(this.backend)
+      return await work(this.#backend)
     } catch (error) {
-      if (failsOn(error)) await this.#fail(error)
+      // In a transaction of the caller's, rolling back our part unasked would take their later statements with it.
+      if (isDatabaseError(error)) await this.#fail(error, this.#savepoints.length > 0 || this.source.isJoined)
       throw error
     }
   }
 
-  async #fail(error: unknown): Promise<void> {
+  async #fail(error: unknown, mayWait: boolean): Promise<void> {
+    if (!this.isActive) return
     this.#failure = error
-    const isLost = error instanceof VarveError && error.code === 'connection-lost'
-    // In a transaction of the caller's, rolling back our part unasked would take their later statements with it.
-    if ((this.#savepoints.length > 0 || this.source.isJoined) && !isLost) this.status = 'blocked'
+    if (mayWait && !hasCode(error, 'connection-lost')) this.status = 'blocked'
     else await this.#undo('failed')
   }
 
   async #undo(status: Status): Promise<void> {
     this.status = status
     this.#span.isUndone = true
-    await this.backend.rollback()
+    await this.#backend.rollback()
+  }
+
+  #newSpan(): Span {
+    return new Span(this.#savepoints.at(-1)?.span ?? this.#span)
   }
 
   /** The caller must set `lastFlush` once the session has taken the results. */
   async write(before: State, flush: Flush, recoverable: boolean): Promise<FlushResults> {
     this.#checkOpen()
-    this.checkCurrent(before)
-    const span = new Span(this.#savepoints.at(-1)?.span ?? this.#span)
-    claim(flush, span, this.source.identity)
+    this.#checkCurrent(before)
+    const isFirstWork =
+      this.lastFlush === undefined && !this.hasUntrackedWork && this.#savepoints.length === 0
+    const span = this.#newSpan()
     this.lastFlush = {}
-    let isRecovered = false
-    const attempt = async (backend: Backend): Promise<FlushResults> => {
-      if (!recoverable && !this.source.isJoined) return backend.write(flush.plan)
-      await backend.savepoint()
-      const [outcome] = await Promise.allSettled([backend.write(flush.plan)])
-      if (outcome.status === 'fulfilled') return backend.releaseSavepoint().then(() => outcome.value)
-      const mustRestart =
-        outcome.reason instanceof VarveError &&
-        ['serialization-failure', 'deadlock', 'connection-lost'].includes(outcome.reason.code)
-      if (!mustRestart)
-        isRecovered = await backend.rollbackSavepoint().then(
-          () => true,
-          () => false,
-        )
-      throw outcome.reason
-    }
     try {
-      return await this.use(attempt, () => !isRecovered)
+      await claim(flush, span, this.source)
+      // A failure must leave a transaction of the caller's as it was. At first, rolling back our part does that.
+      return await (recoverable || (this.source.isJoined && !isFirstWork)
+        ? this.#writeInSavepoint(flush)
+        : this.#write(flush))
     } catch (error) {
       span.isUndone = true
       this.lastFlush = before.lastFlush
@@ -162,57 +160,69 @@ export class LiveTransaction {
     }
   }
 
-  async savepoint(state: State): Promise<void> {
-    this.checkCurrent(state)
+  async #write({ plan }: Flush): Promise<FlushResults> {
+    try {
+      return await this.#backend.write(plan)
+    } catch (error) {
+      await this.#fail(error, this.#savepoints.length > 0)
+      throw error
+    }
+  }
+
+  async #writeInSavepoint({ plan }: Flush): Promise<FlushResults> {
     await this.use((backend) => backend.savepoint())
-    this.#savepoints.push({
-      mark: state.journal,
-      span: new Span(this.#savepoints.at(-1)?.span ?? this.#span),
-    })
+    try {
+      const results = await this.#backend.write(plan)
+      await this.#backend.releaseSavepoint()
+      return results
+    } catch (error) {
+      const [recovery] = await Promise.allSettled([this.#backend.rollbackSavepoint()])
+      if (recovery.status === 'rejected') await this.#fail(error, false)
+      // The snapshot or the locks that caused these are older than the savepoint.
+      else if (hasCode(error, 'serialization-failure', 'deadlock'))
+        await this.#fail(error, this.#savepoints.length > 0 || this.source.isJoined)
+      throw error
+    }
+  }
+
+  async savepoint(state: State): Promise<void> {
+    this.#checkCurrent(state)
+    await this.use((backend) => backend.savepoint())
+    this.#savepoints.push({ mark: state.journal, span: this.#newSpan() })
   }
 
   async releaseSavepoint(state: State): Promise<void> {
-    this.checkCurrent(state)
+    this.#checkCurrent(state)
     await this.use((backend) => backend.releaseSavepoint())
     this.#savepoints.pop()
   }
 
   /** Any value from inside the savepoint will do, since a failed call gives its caller no new one. */
   async rollbackSavepoint(state: State): Promise<void> {
-    const savepoint = this.#savepoints.at(-1)
-    if (
-      state.savepoints.length !== this.#savepoints.length ||
-      (state.savepoints.at(-1)!.objects !== savepoint!.mark.objects && state.lastFlush !== this.lastFlush)
-    ) {
-      throw outdated('This session value is not from the innermost open savepoint.')
-    }
-    if (this.status === 'blocked') this.status = 'open'
-    this.#savepoints.pop()
-    savepoint!.span.isUndone = true
+    if (this.status !== 'blocked') this.#checkOpen()
+    const [mark, savepoint] = [state.savepoints.at(-1)!, this.#savepoints.at(-1)]
+    const isFromInside =
+      state.savepoints.length === this.#savepoints.length &&
+      (state.lastFlush === this.lastFlush ||
+        (mark.objects === savepoint!.mark.objects && mark.pairs === savepoint!.mark.pairs))
+    if (!isFromInside) throw outdated('This session value is not from the innermost open savepoint.')
+    this.status = 'open'
+    this.#savepoints.pop()!.span.isUndone = true
     try {
-      await this.use(
-        (backend) => backend.rollbackSavepoint(),
-        () => false,
-      )
+      await this.#backend.rollbackSavepoint()
     } catch (error) {
-      this.#failure = error
-      await this.#undo('failed')
+      await this.#fail(error, false)
       throw error
     }
   }
 
   async prepare(state: State): Promise<void> {
-    this.checkCurrent(state)
+    this.#checkOpen()
+    this.#checkCurrent(state)
     try {
-      await this.use(
-        (backend) => backend.prepare(),
-        () => false,
-      )
+      await this.#backend.prepare()
     } catch (error) {
-      if (this.status === 'open' && !(error instanceof VarveError && error.code === 'invalid-option')) {
-        this.#failure = error
-        await this.#undo('failed')
-      }
+      if (!hasCode(error, 'invalid-option')) await this.#fail(error, false)
       throw error
     }
     this.status = 'prepared'
@@ -220,24 +230,24 @@ export class LiveTransaction {
 
   async commit(state: State): Promise<void> {
     if (this.status !== 'prepared') this.#checkOpen()
-    this.checkCurrent(state)
+    this.#checkCurrent(state)
     this.status = 'committed'
     try {
-      await this.backend.commit()
+      await this.#backend.commit()
     } catch (error) {
       this.#failure = error
-      if (
-        error instanceof VarveError &&
-        (error.code === 'outcome-unknown' || error.code === 'partial-commit')
-      )
-        this.status = 'unknown'
+      this.#span.isInDoubt = hasCode(error, 'outcome-unknown')
+      if (hasCode(error, 'outcome-unknown', 'partial-commit')) this.status = 'unknown'
       else await this.#undo('failed')
       throw error
     }
   }
 
+  /** After a commit whose outcome is unknown, this is the caller's word that it did not take effect. */
   async rollback(): Promise<void> {
-    if (this.isActive) await this.#undo('rolledBack')
-    else if (this.status === 'failed') this.status = 'rolledBack'
+    if (this.isActive) return this.#undo('rolledBack')
+    if (this.status !== 'failed' && !this.#span.isInDoubt) return
+    this.status = 'rolledBack'
+    this.#span.isUndone = true
   }
 }

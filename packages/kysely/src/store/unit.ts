@@ -13,18 +13,16 @@ import { NeedsRows } from '../../../core/src/state/needs.js'
 import { hasFlushedWork, type State } from '../../../core/src/state/state.js'
 import { hasEdits, isInSession } from '../../../core/src/state/tracked.js'
 import { deepFreeze } from '../../../core/src/values/stored.js'
-import type { Backend, Source } from '../run/backend.js'
-import { outdated } from './claims.js'
-import type { HookName, Listeners } from './listeners.js'
+import type { Source } from '../run/backend.js'
+import { Announcer } from './announcer.js'
+import { liftDoubts, outdated } from './claims.js'
+import type { Listeners } from './listeners.js'
 import type { IsolationOptions } from './options.js'
 import { LiveTransaction } from './transaction.js'
 import { endlessHook, MOST_HOOK_ROUNDS, Turns } from './turns.js'
 
 type Later = Promise<void> | undefined
-
-function isAttach({ type }: SessionEvent): boolean {
-  return type === 'transientToPending' || type === 'detachedToPersistent'
-}
+type Ending = 'varve/rolledBack' | 'varve/closed'
 
 export class Unit {
   readonly turns = new Turns()
@@ -33,7 +31,12 @@ export class Unit {
   autoflushPauses = 0
   /** Some of its work is durable, so it must not be run again. */
   hasCommitted = false
+  /** Told of each action as the session takes it: at once, in order, and before any listener. */
+  onAction: ((action: KnownAction) => void) | undefined
+  /** The last transaction that began here, and not in a session that was handed in. */
+  #begun: LiveTransaction | undefined
   #isBeforeFlush = false
+  readonly #announcer: Announcer
 
   constructor(
     public session: Session,
@@ -41,8 +44,10 @@ export class Unit {
     readonly listeners: Listeners,
     private readonly options: IsolationOptions,
     /** What listeners are given. */
-    private readonly store: object,
-  ) {}
+    store: { getState(): Session },
+  ) {
+    this.#announcer = new Announcer(listeners, this.turns, store)
+  }
 
   get state(): State {
     return stateOf(this.session)
@@ -57,13 +62,14 @@ export class Unit {
     const next = withState(this.session, outcome.state)
     if (next === this.session) return undefined
     if (this.listeners.watchesActions) return this.#applyWatched(action, next, eventsOf(outcome), onTaken)
-    this.#take(next, onTaken)
+    this.#take(action, next, onTaken)
     return undefined
   }
 
-  #take(session: Session, onTaken: (() => void) | undefined): void {
+  #take(action: KnownAction, session: Session, onTaken: (() => void) | undefined): void {
     this.session = session
     onTaken?.()
+    this.onAction?.(action)
     if (this.subscribers.size > 0) for (const subscriber of [...this.subscribers]) subscriber()
   }
 
@@ -74,40 +80,9 @@ export class Unit {
     onTaken: (() => void) | undefined,
   ): Promise<void> {
     const before = this.session
-    const attached = events.filter(isAttach)
-    await this.#notify(attached.map((event) => ['beforeAttach', { ...event, session }]))
-    if (this.session !== before)
-      throw new VarveError(
-        'invalid-action',
-        'A beforeAttach listener cannot dispatch. Do that in afterAttach.',
-      )
-    this.#take(session, onTaken)
-    const scene = { store: this.store, session }
-    await this.#notify([
-      ['action', { ...scene, action, before, events }],
-      ...events.flatMap((event) =>
-        (isAttach(event) ? ['afterAttach' as const, event.type] : [event.type]).map(
-          (name) => [name, { ...event, ...scene }] as const,
-        ),
-      ),
-    ])
-  }
-
-  #notify(calls: readonly (readonly [HookName, object])[]): Later {
-    if (!calls.some(([name]) => this.listeners.of(name).length > 0)) return undefined
-    return this.turns.callOut(async () => {
-      for (const [name, payload] of calls)
-        for (const listener of this.listeners.of(name)) await listener(payload as never)
-    })
-  }
-
-  /** Each listener sees the session as the one before left it. */
-  async #hook(name: HookName, more?: () => object): Promise<void> {
-    for (const listener of this.listeners.of(name)) {
-      await this.turns.callOut(() =>
-        listener({ store: this.store, session: this.session, ...more?.() } as never),
-      )
-    }
+    await this.#announcer.beforeAction(session, events)
+    this.#take(action, session, onTaken)
+    await this.#announcer.afterAction(action, before, events)
   }
 
   dispatch(action: KnownAction): Later {
@@ -134,31 +109,22 @@ export class Unit {
   async transaction(): Promise<LiveTransaction> {
     const continuing = LiveTransaction.continuing(this.state, this.source)
     if (continuing !== undefined) return continuing
-    const { isolation, readOnly = false } = this.options
-    const hasHook = this.listeners.of('begin').length > 0
-    const onBegin = async (kysely: object): Promise<void> => {
-      for (const listener of this.listeners.of('begin'))
-        await listener({ kysely, session: this.session } as never)
-    }
-    const transaction = LiveTransaction.begin(this.source, () =>
-      this.source.open({
-        model: this.state.model,
-        isolation,
-        readOnly,
-        onBegin: hasHook ? onBegin : undefined,
-      }),
-    )
-    transaction.hasUntrackedWork ||= isolation === 'repeatable read' || isolation === 'serializable'
+    const transaction = LiveTransaction.sharedIn(this.source, this.state.model) ?? this.#begin()
     await this.apply({ type: 'varve/began' }, undefined, () => transaction.bind(this.state))
     return transaction
   }
 
-  async use<T>(work: (backend: Backend) => Promise<T>): Promise<T> {
-    return (await this.transaction()).use(work)
+  #begin(): LiveTransaction {
+    const { isolation, readOnly = false } = this.options
+    const onBegin = this.#announcer.has('begin')
+      ? (kysely: object) => this.#announcer.hook('begin', { kysely })
+      : undefined
+    this.#begun = new LiveTransaction(this.source, { model: this.state.model, isolation, readOnly, onBegin })
+    return this.#begun
   }
 
   async fetch(needs: readonly Need[], overwrite = false): Promise<readonly RowBatch[]> {
-    const batches = await this.use((backend) => backend.fetch(needs))
+    const batches = await (await this.transaction()).use((backend) => backend.fetch(needs))
     await this.apply({
       type: 'varve/loaded',
       payload: overwrite ? { needs, batches, overwrite } : { needs, batches },
@@ -195,27 +161,40 @@ export class Unit {
         'endless-hook',
         'A beforeFlush hook cannot flush or commit. What it dispatches is flushed right after it.',
       )
-    if (this.listeners.of('beforeFlush').length > 0 && this.#hasWork()) {
+    if (this.#announcer.has('beforeFlush') && this.#hasWork()) {
       this.#isBeforeFlush = true
-      await this.#hook('beforeFlush').finally(() => (this.#isBeforeFlush = false))
+      await this.#announcer.hook('beforeFlush').finally(() => (this.#isBeforeFlush = false))
     }
-    const planned = await this.plan()
-    if (planned.plan.steps.length === 0) {
-      // No transaction is needed, though the cascade may have dropped pending objects.
-      if (planned.state !== this.state) await this.apply({ type: 'varve/flushed', payload: { results: [] } })
+    let flush = await this.plan()
+    let transaction: LiveTransaction | undefined
+    if (flush.plan.steps.length > 0) {
+      transaction = await this.#transactionToWriteIn()
+      // The same plan, unless a listener has dispatched meanwhile.
+      flush = await this.plan()
+    }
+    if (transaction === undefined || flush.plan.steps.length === 0) {
+      // Nothing is written, though the cascade may have dropped pending objects.
+      if (flush.state !== this.state) await this.apply({ type: 'varve/flushed', payload: { results: [] } })
       return false
     }
-    const transaction = await this.transaction()
-    // The same plan, unless a listener has dispatched meanwhile.
-    const flush = await this.plan()
     const results = await transaction.write(this.state, flush, recoverable)
     await this.apply(
       { type: 'varve/flushed', payload: { results } },
       undefined,
       () => (transaction.lastFlush = this.state.lastFlush),
     )
-    await this.#hook('afterFlush', () => ({ plan: deepFreeze(flush.plan) }))
+    if (this.#announcer.has('afterFlush'))
+      await this.#announcer.hook('afterFlush', { plan: deepFreeze(flush.plan) })
     return true
+  }
+
+  /** Refused here, since the drivers for SQLite and PGlite may ignore a transaction's access mode. */
+  #transactionToWriteIn(): Promise<LiveTransaction> {
+    if (!this.options.readOnly) return this.transaction()
+    throw new VarveError(
+      'not-allowed',
+      'The session has changes to write, and the transaction is read-only. Leave out readOnly, or roll back.',
+    )
   }
 
   /** Flushes until the hooks have no more to add. */
@@ -230,7 +209,7 @@ export class Unit {
     await transaction?.commit(this.state)
     this.hasCommitted ||= transaction !== undefined
     await this.apply({ type: 'varve/committed' })
-    if (transaction !== undefined && !this.source.isJoined) await this.#hook('afterCommit')
+    if (transaction !== undefined && !this.source.isJoined) await this.#announcer.hook('afterCommit')
   }
 
   async prepare(): Promise<void> {
@@ -238,14 +217,30 @@ export class Unit {
     await (await this.transaction()).prepare(this.state)
   }
 
-  async end(type: 'varve/rolledBack' | 'varve/closed'): Promise<void> {
+  async end(type: Ending): Promise<void> {
+    liftDoubts(this.state)
+    await this.#end(type)
+  }
+
+  async #end(type: Ending): Promise<void> {
     const transaction = LiveTransaction.of(this.state)
     if (transaction?.status === 'committed' && hasFlushedWork(this.state))
       throw outdated('The transaction of this session value was committed, and cannot be rolled back.')
     const isReal = transaction !== undefined && (transaction.isActive || transaction.status === 'failed')
     await transaction?.rollback()
     await this.apply({ type })
-    if (isReal) await this.#hook('afterRollback')
+    if (isReal) await this.#announcer.hook('afterRollback')
+  }
+
+  /**
+   * Rolls back after a failure that the caller is about to hear of, whatever a listener may throw. It leaves a commit
+   * with an unknown outcome alone, since only the caller can settle that.
+   */
+  async abandon(which: 'any' | 'own'): Promise<void> {
+    const transaction = LiveTransaction.of(this.state)
+    if (transaction?.status === 'unknown' || transaction?.status === 'committed') return
+    if (which === 'own' && (transaction === undefined || transaction !== this.#begun)) return
+    await this.#end('varve/rolledBack').catch(() => undefined)
   }
 
   async savepoint(): Promise<void> {
