@@ -24,6 +24,12 @@ export interface Draft {
   mustExist?: true
   /** In a merge: if it exists, it must be linked already to the object that holds it here. */
   mustBelong?: true
+  /** In a merge: its values only identify it, and linking it may not displace another object. */
+  linkOnly?: true
+  /** In a merge: attributes that no link may change. */
+  pinned?: readonly string[]
+  /** In a merge: an earlier draft that was read from the same object of another session. */
+  sameAs?: number
 }
 
 export interface Graph {

@@ -54,13 +54,30 @@ function checkGraph(model: Model, { origin, objects, roots }: Fields, most = mod
     expect(Number.isInteger(value) && given[value as number] !== undefined, 'the index of an object', value)
     return value as number
   }
-  const drafts = list(given, (item): Draft => {
-    const { entity: name, values, defaults, links, mustExist, mustBelong } = fields(item)
+  const drafts = list(given, (item, place): Draft => {
+    const {
+      entity: name,
+      values,
+      defaults,
+      links,
+      mustExist,
+      mustBelong,
+      linkOnly,
+      pinned,
+      sameAs,
+    } = fields(item)
     const entity = entityNamed(model, name)
     const draft: Draft = { entity: entity.name, values: checkValues(entity, values) }
     if (defaults !== undefined) draft.defaults = checkValues(entity, defaults)
     if (mustExist === true) draft.mustExist = true
     if (mustBelong === true) draft.mustBelong = true
+    if (linkOnly === true) draft.linkOnly = true
+    if (pinned !== undefined) draft.pinned = list(pinned, (attribute) => columnNamed(entity, attribute).name)
+    if (sameAs !== undefined) {
+      draft.sameAs = index(sameAs)
+      const fits = draft.sameAs < place && fields(given[draft.sameAs])['entity'] === name
+      expect(fits, `the index of an earlier ${entity.name}`, sameAs)
+    }
     if (links === undefined) return draft
     draft.links = {}
     for (const [attribute, targets] of Object.entries(fields(links))) {

@@ -72,6 +72,12 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     }),
     adopt(object, from) {
       const source = stateOf(from)
+      if (source.model !== model) {
+        throw new VarveError(
+          'invalid-value',
+          'adopt() cannot take an object from a session of another schema. Read it there, and merge it here.',
+        )
+      }
       return { type: 'varve/adopt', payload: pack(source, resolveRef(source, refOfHandle(object))) }
     },
     update(object, change) {
@@ -168,7 +174,11 @@ function mergePayload(
       'load: false trusts its data and matches by primary key, so it takes neither allow nor by.',
     )
   }
+  const by =
+    options.by &&
+    Object.fromEntries(Object.entries(options.by).map(([name, attributes]) => [name, [attributes].flat()]))
   const graph = flatten(model, entity, data, isList, {
+    by,
     mode: load ? 'merge' : 'clean',
     limits: limitsOver(model.limits, options.limits),
     // An allow list that is undefined by mistake must not open everything.
@@ -176,9 +186,7 @@ function mergePayload(
     ignoreUnlisted: unlisted === 'ignore',
     refuseMissing: missing === 'refuse',
   })
-  const by =
-    options.by &&
-    Object.fromEntries(Object.entries(options.by).map(([name, attributes]) => [name, [attributes].flat()]))
+
   const limit = graph.objects.length > model.limits.objects && { limit: graph.objects.length }
   return { origin: ref(entity.name), ...graph, ...(by && { by }), ...(!load && { load }), ...limit }
 }

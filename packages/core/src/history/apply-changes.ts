@@ -70,7 +70,8 @@ export function applyChanges(editor: Editor, { origin, changes }: Commands['appl
 
   const own = new Set(rows.map(({ slot }) => slot))
   for (const { slot, after } of rows) if (after === null) checkUnreferenced(state, editor.get(slot!))
-  for (const slot of itemsOf(state.touched).slice(touchedAlready)) checkBystander(editor, slot, own.has(slot))
+  for (const slot of itemsOf(state.touched).slice(touchedAlready))
+    if (!own.has(slot)) checkBystander(editor.get(slot))
   checkCascade(editor, doomedAlready)
 }
 
@@ -175,11 +176,8 @@ function checkUnreferenced(state: State, object: Tracked): void {
 }
 
 /** A one-to-one holds one child, so linking a row of the change set may have pushed out another. */
-function checkBystander(editor: Editor, slot: number, isInChangeSet: boolean): void {
-  const object = editor.get(slot)
-  for (const side of object.entity.sides)
-    if (object.members?.[side.index]?.displacedBy !== undefined) editor.needs.members(side, storedKey(object))
-  if (isInChangeSet || object.state !== 'persistent') return
+function checkBystander(object: Tracked): void {
+  if (object.state !== 'persistent') return
   const lost = object.entity.foreignKeys.find(
     (key) => object.values[key.cell] === null && isLinkEdited(object, key),
   )

@@ -51,6 +51,22 @@ export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
       formerKeys.set(rowName(entity, keyOfRow(entity, after)), formerKey)
     }
   }
+  // A one-to-one may have got another child, which linking would push out.
+  for (const { entity: name, before, after } of changes.rows) {
+    for (const { columns, parent, side } of entityNamed(model, name).foreignKeys) {
+      const [old, key] = [before, after].map((row) => columns.map((column) => row?.[column.name] ?? null))
+      if (
+        side.relation?.kind !== 'hasOne' ||
+        key!.includes(null) ||
+        JSON.stringify(old) === JSON.stringify(key)
+      )
+        continue
+      const former = formerKeys.get(rowName(parent, key!))
+      if (former === null) continue
+      readRow(parent, former ?? key!, true)
+      readCollection(side, former ?? key!)
+    }
+  }
   const links = changes.links.map(({ entity: name, key, relation: attribute, targetKey, linked }) => {
     const relation = relationNamed(entityNamed(model, name), attribute)
     const ends = [relation.entity, relation.target].map((entity, at) => {

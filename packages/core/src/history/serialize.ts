@@ -3,6 +3,7 @@ import { VarveError } from '../errors.js'
 import { type Column, namesOf } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
 import { type Session, stateOf } from '../session/session.js'
+import { holderOf } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember } from '../state/members.js'
 import { refOf } from '../state/refs.js'
 import { hasFlushedWork, type Pair, type State } from '../state/state.js'
@@ -61,7 +62,12 @@ class Writer {
     for (const { entity, values, stored } of all) {
       for (const key of entity.foreignKeys) referred.add(parentIn(values, key)).add(parentIn(stored, key))
     }
-    this.#objects = all.filter((object) => object.state !== 'stub' || referred.has(object.slot))
+    this.#objects = all.filter(
+      (object) =>
+        object.state !== 'stub' ||
+        referred.has(object.slot) ||
+        holderOf(state, object.entity, object.identity!) === object,
+    )
     this.#places = new Map(this.#objects.map(({ slot }, place) => [slot, place]))
     for (const [ref, named] of state.names.entries()) {
       ;[named].flat().forEach((slot, ordinal) => {
