@@ -1,0 +1,30 @@
+import { VarveError } from '../../../core/src/errors.js'
+import type { Model } from '../../../core/src/schema/model.js'
+import { checkSteps } from '../format/check.js'
+import type { Recording } from '../format/steps.js'
+
+/** The entities whose rows the file serves. */
+function servedEntities({ steps }: Recording): Set<string> {
+  return new Set(steps.flatMap(({ batches = [] }) => batches.map(({ entity }) => entity)))
+}
+
+function mismatchOf(recording: Recording, model: Model): string | undefined {
+  for (const name of servedEntities(recording)) {
+    const recorded = recording.schema[name]!.columns
+    for (const column of model.entityByName.get(name)?.columns ?? []) {
+      if (!Object.hasOwn(recorded, column.name)) return `its rows of ${name} have no ${column.name}.`
+      const { kind } = recorded[column.name]!.type
+      if (kind !== column.type.kind)
+        return `${name}.${column.name} was ${kind}, and is ${column.type.kind} now.`
+    }
+  }
+  return checkSteps(model, recording.steps)
+}
+
+/** Refuses a file whose rows or actions no longer fit. A change to a part of the schema that it never used is fine. */
+export function checkSchema(file: string, recording: Recording, model: Model): void {
+  const problem = mismatchOf(recording, model)
+  if (problem === undefined) return
+  const message = `The schema has changed since ${file} was recorded: ${problem} Record it again with VARVE_UPDATE=1.`
+  throw new VarveError('schema-mismatch', message)
+}

@@ -1,0 +1,136 @@
+// Version 1 of the fixture format. Values are in stored form, and no step holds SQL that Varve wrote.
+import type { FlushResults, KnownAction } from '../../../core/src/actions/action.js'
+import type { Plan } from '../../../core/src/plan/plan.js'
+import type { SchemaDefinition } from '../../../core/src/schema/definition.js'
+import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import type { Settings } from '../../../core/src/state/state.js'
+import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { DialectName, Lock } from '../../../kysely/src/sql/dialect.js'
+
+export const FORMAT = 'varve-fixture'
+export const VERSION = 1
+
+/** The calls that carry no data. */
+export const CONTROL_CALLS = [
+  'savepoint',
+  'releaseSavepoint',
+  'rollbackSavepoint',
+  'prepare',
+  'commit',
+  'rollback',
+] as const
+export const CALLS = ['fetch', 'select', 'write', 'execute', 'sql', 'recover', ...CONTROL_CALLS] as const
+export type CallName = (typeof CALLS)[number]
+
+/** SQL of the caller's, spelt as for PostgreSQL whatever the database. Its values are tagged JSON. */
+export interface OwnSql {
+  readonly sql: string
+  readonly parameters: readonly unknown[]
+}
+
+export interface StoredQuery {
+  readonly entity: string
+  readonly equal?: Readonly<Record<string, Stored>> | undefined
+  /** The caller's `where` and `orderBy` functions, as one SELECT. */
+  readonly expression?: OwnSql | undefined
+  readonly orderBy?: readonly (readonly [string, 'asc' | 'desc'])[] | undefined
+  readonly after?: KeyValues | undefined
+  readonly limit?: number | undefined
+  readonly offset?: number | undefined
+  readonly lock?: Lock | undefined
+}
+
+export interface StoredError {
+  readonly name: string
+  readonly message: string
+  /** Such as `code` and `constraint`. */
+  readonly fields: Readonly<Record<string, unknown>>
+  readonly cause?: StoredError | undefined
+}
+
+/** A session that does not follow from the steps before. */
+export interface Snapshot {
+  /** For an empty session: the settings that differ from the defaults. */
+  readonly settings?: Partial<Settings>
+  /** For any other. */
+  readonly serialized?: unknown
+}
+
+/** What the code asked for: an action, or a call on the database. */
+export interface Request {
+  readonly action?: KnownAction
+  /** Transactions are numbered from 1 as they begin. */
+  readonly transaction?: number
+  readonly call?: CallName
+  readonly needs?: readonly Need[]
+  readonly query?: StoredQuery
+  readonly plan?: Plan
+  /** Of `execute`: on whose database. */
+  readonly entity?: string
+  readonly statement?: OwnSql
+}
+
+/** What the database said. */
+export interface Answer {
+  readonly batches?: readonly RowBatch[]
+  readonly results?: FlushResults
+  /** Of `sql` and `recover`, as tagged JSON. */
+  readonly result?: unknown
+  readonly dialect?: DialectName
+  readonly error?: StoredError
+}
+
+/** Where a step belongs. A call has this when a session took in its answer, or made its plan. */
+export interface Placement {
+  /** Sessions are numbered from 1 as they appear. */
+  session?: number
+  /** The session before the step. */
+  from?: Snapshot
+  /** The session after the step, where that depends on a past which `from` could not hold. */
+  to?: Snapshot
+  /** The rows replaced values that were not expired. */
+  overwrite?: true
+}
+
+export type Step = Placement & Request & Answer
+
+export interface Recording {
+  readonly format: typeof FORMAT
+  readonly version: typeof VERSION
+  readonly dialect: DialectName
+  /** The run was inside a transaction of the caller's. */
+  readonly joined?: true
+  /** As `Entity.attribute`. */
+  readonly redacted?: readonly string[]
+  readonly schema: SchemaDefinition
+  /** For each dispatch that had any: its results of default functions and its redacted values, in order. */
+  readonly inputs?: readonly (readonly Stored[])[]
+  readonly steps: readonly Step[]
+}
+
+export function requestOf({ action, call, needs, query, plan, entity, statement }: Step): Request {
+  return { action, call, needs, query, plan, entity, statement }
+}
+
+export function answerOf({ batches, results, result, error }: Step): Answer {
+  return { batches, results, result, error }
+}
+
+/** The action that a step applies to its session, if any. */
+export function actionOf(step: Step): KnownAction | undefined {
+  const { session, action, needs = [], batches, results, overwrite } = step
+  if (session === undefined || action !== undefined) return action
+  if (results !== undefined) return { type: 'varve/flushed', payload: { results } }
+  return batches && { type: 'varve/loaded', payload: { needs, batches, ...(overwrite && { overwrite }) } }
+}
+
+/** A few words, such as `select Book` or `add Author`. */
+export function titleOf({ action, call, needs, query }: Request): string {
+  const payload = action?.payload as { objects?: readonly { entity?: string }[]; ref?: string } | undefined
+  const subject =
+    payload?.ref ??
+    payload?.objects?.[0]?.entity ??
+    query?.entity ??
+    [...new Set(needs?.map((need) => (need.kind === 'rows' ? need.entity : need.side)))].join(', ')
+  return `${call ?? action!.type.slice('varve/'.length)} ${subject}`.trim()
+}

@@ -1,0 +1,147 @@
+import { fileURLToPath } from 'node:url'
+import { checkOptions, kindOf, quoteName, VarveError } from '../../core/src/errors.js'
+import type { ColumnName, EntityName, Values } from '../../core/src/schema/infer.js'
+import type { Model } from '../../core/src/schema/model.js'
+import { Schema } from '../../core/src/schema/schema.js'
+import { type Database, DatabaseValue } from '../../kysely/src/database.js'
+import { asKysely, scopeOf } from '../../kysely/src/dialects/index.js'
+import { checkSchema } from './compare/schema.js'
+import { readRecording } from './format/file.js'
+import type { Recording } from './format/steps.js'
+import { Player } from './tape/player.js'
+import { Recorder } from './tape/recorder.js'
+import { Redactor } from './tape/redactor.js'
+import { redactedColumns } from './tape/stand-ins.js'
+import { sourceOf, tapedDatabase } from './wire/database.js'
+import { Run } from './wire/run.js'
+
+/** Options of {@link openFixture} and {@link fixtureDatabase}. */
+export interface FixtureOptions<S extends Schema, DB = unknown> {
+  readonly schema: S
+  /** Gives the live database. It is called only to record or to verify. */
+  readonly database: () => Database<DB> | Promise<Database<DB>>
+  /**
+   * `auto`, the default, records if the file is missing or `VARVE_UPDATE=1`, verifies if `VARVE_VERIFY=1`, and
+   * otherwise replays. It never records when `CI` is set.
+   */
+  readonly mode?: 'auto' | 'record' | 'replay' | 'verify' | undefined
+  /** The columns whose values stay out of the file. A function makes the stand-in for the nth distinct value. */
+  readonly redact?: {
+    readonly [E in EntityName<S>]?: {
+      readonly [A in ColumnName<S, E>]?: boolean | ((number: number) => Values<S, E>[A])
+    }
+  }
+}
+
+/** A run that is being recorded, replayed or verified. */
+export interface Fixture<DB = unknown> {
+  /** Use it in place of the live database. */
+  readonly db: Database<DB>
+  /** What it is doing, with `auto` decided. */
+  readonly mode: 'record' | 'replay' | 'verify'
+  /** Writes the file, or rejects unless the run repeated all of it. */
+  close(): Promise<void>
+  /** Ends a run that failed: nothing is written and nothing is checked. */
+  discard(): void
+}
+
+function isSet(name: string): boolean {
+  return !['', '0', 'false'].includes(process.env[name]?.toLowerCase() ?? '')
+}
+
+/** The recording to follow, or undefined to make one. */
+async function recordingFor(file: string, mode: string): Promise<Recording | undefined> {
+  const mayRecord = mode === 'auto' && !isSet('CI')
+  if (mode === 'record' || (mayRecord && isSet('VARVE_UPDATE'))) return undefined
+  const recording = await readRecording(file)
+  if (recording !== undefined || mayRecord) return recording
+  const reason = mode === 'auto' ? 'Nothing is recorded when CI is set' : `The mode is '${mode}'`
+  throw new VarveError(
+    'not-found',
+    `There is no fixture ${file}. ${reason}: record it on your machine, and commit it.`,
+  )
+}
+
+function checkRedacted(file: string, { redacted = [] }: Recording, redactor: Redactor): void {
+  const [was, is] = [redacted, [...redactor.columns.values()].map(({ label }) => label)].map(
+    (labels) => labels.toSorted().join(', ') || 'nothing',
+  )
+  if (was === is) return
+  const message = `${file} redacts ${was}, and the redact option asks for ${is}. Record it again with VARVE_UPDATE=1.`
+  throw new VarveError('replay-divergence', message)
+}
+
+async function liveDatabase(database: () => unknown): Promise<DatabaseValue> {
+  const live = await database()
+  if (live instanceof DatabaseValue) return live
+  throw new VarveError(
+    'invalid-option',
+    `database must give the result of connect(kysely), not ${kindOf(live)}.`,
+  )
+}
+
+function headOf(live: DatabaseValue, model: Model): Pick<Recording, 'dialect' | 'joined'> {
+  const { identity, isJoined } = sourceOf(live)
+  return { dialect: scopeOf(asKysely(identity), model).dialect.name, ...(isJoined && { joined: true }) }
+}
+
+/**
+ * Opens a fixture file, to record a run against a real database or to replay it with none.
+ * In a test, {@link fixtureDatabase} also closes it.
+ *
+ * @example
+ * const fixture = await openFixture('sync.json', { schema, database: () => connect(kysely) })
+ * await sync(fixture.db)
+ * await fixture.close()
+ */
+export async function openFixture<S extends Schema, DB = unknown>(
+  file: string | URL,
+  options: FixtureOptions<S, DB>,
+): Promise<Fixture<DB>> {
+  checkOptions('openFixture()', options, ['schema', 'database', 'mode', 'redact'])
+  const { schema, database, mode = 'auto' } = options
+  const path = file instanceof URL ? fileURLToPath(file) : file
+  if (typeof path !== 'string' || path === '')
+    throw new VarveError(
+      'invalid-value',
+      `A fixture needs the path or the URL of its file, not ${quoteName(path)}.`,
+    )
+  if (!['auto', 'record', 'replay', 'verify'].includes(mode))
+    throw new VarveError(
+      'invalid-option',
+      `mode is 'auto', 'record', 'replay' or 'verify', not ${quoteName(mode)}.`,
+    )
+  if (typeof database !== 'function')
+    throw new VarveError(
+      'invalid-option',
+      'Write it as database: () => connect(kysely), so that a replay needs none.',
+    )
+  const model = Schema.modelOf(schema)
+  const redactor = new Redactor(model, redactedColumns(model, options.redact))
+
+  const recording = await recordingFor(path, mode)
+  if (recording !== undefined) {
+    checkRedacted(path, recording, redactor)
+    checkSchema(path, recording, model)
+  }
+  const isVerifying = mode === 'verify' || (mode === 'auto' && isSet('VARVE_VERIFY'))
+  const live = recording === undefined || isVerifying ? await liveDatabase(database) : undefined
+  const player = recording && new Player(path, recording, model, redactor, isVerifying)
+  const run = new Run(
+    player ?? new Recorder(path, model, redactor, headOf(live!, model)),
+    live ? undefined : player,
+  )
+  const db = tapedDatabase(schema, run, live, live ? sourceOf(live).isJoined : recording!.joined === true)
+
+  let closing: Promise<void> | undefined
+  const end = (finish: () => Promise<void>): Promise<void> => {
+    run.end()
+    return (closing ??= finish())
+  }
+  return {
+    db: db as Database<DB>,
+    mode: player === undefined ? 'record' : isVerifying ? 'verify' : 'replay',
+    close: () => end(() => run.tape.finish()),
+    discard: () => void end(async () => undefined),
+  }
+}

@@ -1,0 +1,127 @@
+import type { CompiledQuery, Kysely, QueryResult } from 'kysely'
+import type { FlushResults } from '../../../core/src/actions/action.js'
+import type { Plan } from '../../../core/src/plan/plan.js'
+import type { Model } from '../../../core/src/schema/model.js'
+import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import { scopeOf } from '../../../kysely/src/dialects/index.js'
+import type { Backend } from '../../../kysely/src/run/backend.js'
+import type { DialectName } from '../../../kysely/src/sql/dialect.js'
+import type { AnyTables, Query } from '../../../kysely/src/sql/query.js'
+import { storeError } from '../format/errors.js'
+import type { CONTROL_CALLS } from '../format/steps.js'
+import { fromTagged, toTagged } from '../format/tagged.js'
+import { forward, lendKysely, statementOf, storeQuery } from './own-queries.js'
+import type { Run } from './run.js'
+
+type Work<T> = (kysely: Kysely<AnyTables>) => Promise<T>
+
+/** One transaction of a run. Without a live one behind it, its answers come from the file. */
+export class TapedBackend implements Backend {
+  constructor(
+    private readonly run: Run,
+    private readonly transaction: number,
+    private readonly model: Model,
+    private readonly live: Backend | undefined,
+  ) {}
+
+  async fetch(needs: readonly Need[]): Promise<RowBatch[]> {
+    const request = { transaction: this.transaction, call: 'fetch', needs } as const
+    const { batches } = await this.run.call(request, async () => ({ batches: await this.live!.fetch(needs) }))
+    return batches as RowBatch[]
+  }
+
+  async select(query: Query): Promise<RowBatch> {
+    const request = { transaction: this.transaction, call: 'select', query: storeQuery(query) } as const
+    const { batches } = await this.run.call(request, async () => ({
+      batches: [await this.live!.select(query)],
+    }))
+    return batches![0]!
+  }
+
+  async write(plan: Plan): Promise<FlushResults> {
+    const request = { transaction: this.transaction, call: 'write', plan } as const
+    const { results } = await this.run.call(request, async () => ({ results: await this.live!.write(plan) }))
+    return results!
+  }
+
+  /** Its queries are steps of their own, and come before the step that says how it ended. */
+  execute<T>(entity: string | undefined, work: Work<T>): Promise<T> {
+    return this.live === undefined
+      ? this.#replayExecute(entity, work)
+      : this.#liveExecute(this.live, entity, work)
+  }
+
+  async #liveExecute<T>(live: Backend, entity: string | undefined, work: Work<T>): Promise<T> {
+    let dialect: DialectName | undefined
+    let thrown: unknown
+    const [outcome] = await Promise.allSettled([
+      live.execute(entity, (kysely) => {
+        dialect = scopeOf(kysely, this.model).dialect.name
+        return lendKysely(dialect, (query) => this.#ownQuery(query, kysely), work).catch((error: unknown) => {
+          throw (thrown = error)
+        })
+      }),
+    ])
+    // What the caller's own code throws, it will throw again.
+    const error =
+      outcome.status === 'rejected' && outcome.reason !== thrown ? storeError(outcome.reason) : undefined
+    await this.run.call({ transaction: this.transaction, call: 'execute', entity }, async () => ({
+      dialect,
+      error,
+    }))
+    if (outcome.status === 'rejected') throw outcome.reason
+    return outcome.value
+  }
+
+  async #replayExecute<T>(entity: string | undefined, work: Work<T>): Promise<T> {
+    // With no dialect, the recorded call failed before its work began, or there was none.
+    const dialect = this.run.script!.nextExecute(this.transaction)?.dialect
+    const [outcome] = await Promise.allSettled([
+      dialect && lendKysely(dialect, (query) => this.#ownQuery(query), work),
+    ])
+    await this.run.call({ transaction: this.transaction, call: 'execute', entity })
+    if (outcome.status === 'rejected') throw outcome.reason
+    return outcome.value as T
+  }
+
+  async #ownQuery(query: CompiledQuery, live?: Kysely<AnyTables>): Promise<QueryResult<unknown>> {
+    let real: QueryResult<unknown> | undefined
+    const request = { transaction: this.transaction, call: 'sql', statement: statementOf(query) } as const
+    const { result } = await this.run.call(request, async () => {
+      real = await forward(live!, query)
+      return {
+        result: toTagged(Object.fromEntries(Object.entries(real).filter(([, part]) => part !== undefined))),
+      }
+    })
+    return real ?? (fromTagged(result) as QueryResult<unknown>)
+  }
+
+  async #control(call: (typeof CONTROL_CALLS)[number]): Promise<void> {
+    await this.run.call({ transaction: this.transaction, call }, () => this.live![call]().then(() => ({})))
+  }
+
+  savepoint(): Promise<void> {
+    return this.#control('savepoint')
+  }
+
+  releaseSavepoint(): Promise<void> {
+    return this.#control('releaseSavepoint')
+  }
+
+  rollbackSavepoint(): Promise<void> {
+    return this.#control('rollbackSavepoint')
+  }
+
+  prepare(): Promise<void> {
+    return this.#control('prepare')
+  }
+
+  commit(): Promise<void> {
+    return this.#control('commit')
+  }
+
+  /** It must free the connection and must not fail. A divergence here is reported when the fixture closes. */
+  async rollback(): Promise<void> {
+    await this.#control('rollback').catch(() => this.live?.rollback())
+  }
+}
