@@ -1,12 +1,12 @@
 // Runs a recording through the reducer and the planner alone, with none of the code that made it.
 import type { Plan } from '../../core/src/plan/plan.js'
-import { schemaFromDescription } from '../../core/src/schema/description.js'
 import type { Schema } from '../../core/src/schema/schema.js'
 import type { Session } from '../../core/src/session/session.js'
 import { plan as planOf, type SessionEvent, step as reduceStep } from '../../core/src/session/step.js'
 import { VarveError } from '../../core/src/errors.js'
 import { firstDifference } from './compare/difference.js'
 import { divergenceError } from './compare/divergence.js'
+import { schemaOf } from './format/schema.js'
 import { sessionFrom } from './format/snapshot.js'
 import { actionOf, type Recording, type Step } from './format/steps.js'
 
@@ -22,7 +22,7 @@ export interface Frame {
 
 /** Throws `replay-divergence` at the first plan that is not reproduced, or action that is refused. */
 export function* rerun(file: string, { schema: description, steps }: Recording): Generator<Frame> {
-  const schema = schemaFromDescription(description)
+  const schema = schemaOf(description)
   const sessions = new Map<number, Session>()
   for (const [at, step] of steps.entries()) {
     const attempt = <T>(what: string, work: () => T): T => {

@@ -325,8 +325,8 @@ describe('verifying', () => {
     const work = async (db: Database) => {
       const [ada] = await publish(db)
       await db.transaction(schema, async (store) => {
-        await store.dispatch(actions.merge("Author", { id: ada!.id, name: "Merged" }))
-await store.dispatch(actions.update((await store.get("Author", ada!.id))!, { seenAt: databaseNow() }))
+        await store.dispatch(actions.merge('Author', { id: ada!.id, name: 'Merged' }))
+        await store.dispatch(actions.update((await store.get('Author', ada!.id))!, { seenAt: databaseNow() }))
         await store.commit()
         await store.get('Author', ada!.id)
         await store.execute((kysely) =>

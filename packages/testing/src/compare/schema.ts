@@ -10,10 +10,10 @@ function servedEntities({ steps }: Recording): Set<string> {
 
 function mismatchOf(recording: Recording, model: Model): string | undefined {
   for (const name of servedEntities(recording)) {
-    const recorded = recording.schema[name]!.columns
+    const recorded = recording.schema.find(({ entity }) => entity === name)!.columns
     for (const column of model.entityByName.get(name)?.columns ?? []) {
-      if (!Object.hasOwn(recorded, column.name)) return `its rows of ${name} have no ${column.name}.`
-      const { kind } = recorded[column.name]!.type
+      const kind = recorded.find(({ attribute }) => attribute === column.name)?.type.kind
+      if (kind === undefined) return `its rows of ${name} have no ${column.name}.`
       if (kind !== column.type.kind)
         return `${name}.${column.name} was ${kind}, and is ${column.type.kind} now.`
     }

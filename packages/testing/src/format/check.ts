@@ -1,10 +1,10 @@
 // A file may have been edited. This checks all that is read from it without going through the reducer.
 import { checkAction } from '../../../core/src/actions/check.js'
 import { VarveError } from '../../../core/src/errors.js'
-import { schemaFromDescription } from '../../../core/src/schema/description.js'
 import type { Model } from '../../../core/src/schema/model.js'
 import { Schema } from '../../../core/src/schema/schema.js'
 import { isPlainObject } from '../../../core/src/values/stored.js'
+import { schemaOf, type StoredEntity } from './schema.js'
 import { type CallName, CALLS } from './steps.js'
 
 type Fields = Record<string, unknown>
@@ -39,7 +39,10 @@ const isError: Test = shaped({
 const isSnapshot = shaped({ settings: optional(isPlainObject) })
 const isPlanStep = shaped({ kind: isText, entity: isText, rows: optional(listOf(isPlainObject)) })
 
+const isFieldList = listOf(shaped({ attribute: isText }))
+
 const HEAD = {
+  schema: listOf(shaped({ entity: isText, columns: isFieldList, relations: isFieldList })),
   dialect: isDialect,
   redacted: optional(listOf(isText)),
   inputs: optional(listOf(Array.isArray)),
@@ -96,7 +99,7 @@ export function checkRecording(file: Fields): string | undefined {
   if (misfit !== undefined) return `"${misfit}" is missing or malformed.`
   let model: Model
   try {
-    model = Schema.modelOf(schemaFromDescription(file['schema']))
+    model = Schema.modelOf(schemaOf(file['schema'] as StoredEntity[]))
   } catch (error) {
     return (error as Error).message
   }

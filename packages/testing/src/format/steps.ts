@@ -1,11 +1,11 @@
 // Version 1 of the fixture format. Values are in stored form, and no step holds SQL that Varve wrote.
 import type { FlushResults, KnownAction } from '../../../core/src/actions/action.js'
 import type { Plan } from '../../../core/src/plan/plan.js'
-import type { SchemaDefinition } from '../../../core/src/schema/definition.js'
 import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
 import type { Settings } from '../../../core/src/state/state.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 import type { DialectName, Lock } from '../../../kysely/src/sql/dialect.js'
+import type { StoredEntity } from './schema.js'
 
 export const FORMAT = 'varve-fixture'
 export const VERSION = 1
@@ -102,7 +102,7 @@ export interface Recording {
   readonly joined?: true
   /** As `Entity.attribute`. */
   readonly redacted?: readonly string[]
-  readonly schema: SchemaDefinition
+  readonly schema: readonly StoredEntity[]
   /** For each dispatch that had any: its results of default functions and its redacted values, in order. */
   readonly inputs?: readonly (readonly Stored[])[]
   readonly steps: readonly Step[]

@@ -1,8 +1,8 @@
 import type { KnownAction } from '../../../core/src/actions/action.js'
-import { describeSchema } from '../../../core/src/schema/description.js'
 import type { Model } from '../../../core/src/schema/model.js'
 import type { Stored } from '../../../core/src/values/stored.js'
 import { writeRecording } from '../format/file.js'
+import { storeSchema } from '../format/schema.js'
 import { snapshotOf } from '../format/snapshot.js'
 import { FORMAT, type Placement, type Recording, type Step, VERSION } from '../format/steps.js'
 import { inputsOf } from './inputs.js'
@@ -72,7 +72,7 @@ export class Recorder implements Tape {
       version: VERSION,
       ...this.head,
       ...(redacted.length > 0 && { redacted }),
-      schema: describeSchema(this.model),
+      schema: storeSchema(this.model),
       ...(this.#inputs.length > 0 && { inputs: this.#inputs }),
       steps: this.#steps.map(({ placement, step }) => ({ ...placement, ...this.redactor.scrub(step) })),
     })

@@ -1,0 +1,4 @@
+import { test } from 'vitest'
+import { declareTests } from './scenario.js'
+
+declareTests(test)
