@@ -9,7 +9,7 @@ import { type Atomic, parseAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
 import type { Draft, Target } from './action.js'
 import { type Permit, restrict } from './allow.js'
-import { asRef, Stamp } from './handles.js'
+import { asRef, readsWithEditedMembers, Stamp } from './handles.js'
 import { faultAt } from './paths.js'
 
 export interface Reading {
@@ -190,7 +190,7 @@ class Flattener {
       )
     }
     const source = Stamp.sourceOf(data)
-    if (mode === 'clean' && source !== undefined && hasEdits(source)) {
+    if (mode === 'clean' && source !== undefined && (hasEdits(source) || readsWithEditedMembers.has(data))) {
       this.#refuse(
         'unflushed-edits',
         entity,

@@ -62,6 +62,9 @@ export class Stamp extends Bearer {
   }
 }
 
+/** The reads that show a collection with unflushed edits. */
+export const readsWithEditedMembers = new WeakSet<object>()
+
 export function asRef(handle: unknown): string | undefined {
   if (isRef(handle)) return handle
   const source = Stamp.sourceOf(handle)

@@ -183,6 +183,7 @@ function followToMembers(state: State, fate: Fate, owner: Tracked, relation: Rel
         ? isLinkTrusted(state, member, foreignKey)
         : isPairTrusted(state, side, owner, member))
     if (passiveDeletes === 'all' && owner.stored !== undefined) break
+    if (isPassive && isStoredMember(state, owner.slot, side, member)) continue
     if (isKnown && cascade.delete) {
       doom(state, fate, member, (reason ??= `cascade from ${place(owner, relation)}`))
     } else if (isKnown && foreignKey !== undefined) {

@@ -185,6 +185,25 @@ export function deleteOf(object: Tracked, reason: string): Operation {
   return matching(new Operation('delete', object, reason, {}))
 }
 
+/**
+ * For a row whose version the database maintains: a write to its children may change that version by a trigger.
+ * This takes the check from the delete and makes it first, by an update that changes nothing and locks the row.
+ */
+export function versionCheckBefore(deletion: Operation): Operation | undefined {
+  const { object } = deletion
+  const column = object.entity.columns.find(
+    (each) =>
+      !each.isKey && !each.readOnly && !each.definition.generated && object.stored![each.index] !== undefined,
+  )
+  if (column === undefined) return undefined
+  deletion.version = undefined
+  return matching(
+    new Operation('update', object, 'its version is checked before its children go', {
+      [column.name]: object.stored![column.index] as Stored,
+    }),
+  )
+}
+
 /** Has the operation find its row by the key and the version that were read. */
 export function matching(operation: Operation): Operation {
   const { object } = operation

@@ -1,4 +1,4 @@
-import type { Entity, ForeignKey, Relation } from '../schema/model.js'
+import type { Entity, ForeignKey, Relation, Side } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import { Editor, type EventLog } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
@@ -10,7 +10,7 @@ import { leave } from '../state/transitions.js'
 import { addEdges } from './edges.js'
 import { decideFate, type Fate } from './fate.js'
 import { JoinWrites, type WrittenPair } from './joins.js'
-import { deleteOf, insertOf, type Operation, updateOf } from './operations.js'
+import { deleteOf, insertOf, type Operation, updateOf, versionCheckBefore } from './operations.js'
 import type { Plan } from './plan.js'
 import { askForPrerequisites } from './prerequisites.js'
 import { Schedule } from './schedule.js'
@@ -89,6 +89,15 @@ function makeFlush(before: State): Flush {
   addEdges(state, byEntity)
   const schedule = new Schedule(state)
   for (const operations of byEntity.values()) for (const operation of operations) schedule.add(operation)
+  for (const [entity, operations] of byEntity) {
+    const hasChildWrites = ({ member, relation }: Side): boolean =>
+      byEntity.has(member) || (relation !== undefined && fate.unloaded.has(relation))
+    if (entity.version?.readOnly !== true || !entity.sides.some(hasChildWrites)) continue
+    const checks = operations.flatMap((operation) =>
+      operation.verb === 'delete' ? (versionCheckBefore(operation) ?? []) : [],
+    )
+    for (const check of checks) schedule.add(check)
+  }
   const joins = new JoinWrites(state, schedule, fate).plan(pairs)
   planSets(state, schedule, fate, joins)
   const ordered = schedule.run()

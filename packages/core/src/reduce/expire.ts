@@ -1,10 +1,10 @@
-import type { Column, Relation, Side } from '../schema/model.js'
+import { type Column, oppositeSide, type Relation, type Side } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
 import { updateClaim } from '../state/foreign-keys.js'
 import { candidatesOf, editMembers, expireMembers } from '../state/members.js'
-import { isPairEdited, pairFrom, revertPair } from '../state/pairs.js'
+import { isPairEdited, pairFrom, putPair, revertPair } from '../state/pairs.js'
 import { revert } from '../state/rows.js'
 import { EXPIRED, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
@@ -49,9 +49,14 @@ function expireCollection(editor: Editor, slot: number, side: Side): void {
   const { foreignKey, end } = side
   for (const other of candidatesOf(editor.get(slot), side)) {
     const pair = end && pairFrom(editor.state, end, slot, other)
-    if (pair !== undefined && isPairEdited(pair) && pair.editedFrom === end!.position)
-      revertPair(editor, pair)
     const member = editor.get(other)
+    if (pair !== undefined && isPairEdited(pair) && pair.editedFrom === end!.position) {
+      // A new object holds its side of the link whatever becomes of the other.
+      const far = oppositeSide(end!)
+      if (member.stored === undefined && far.relation !== undefined)
+        putPair(editor, { ...pair, editedFrom: far.end!.position })
+      else revertPair(editor, pair)
+    }
     if (foreignKey === undefined || foreignKey.toParent !== undefined || member.state !== 'persistent')
       continue
     const isOwnEdit =

@@ -41,7 +41,7 @@ export function makeTransient(editor: Editor, { slot }: Tracked): void {
   // A new origin, because this is a new row to insert, not the old one again.
   const transient = editor.edit(slot)
   transient.origin = { ref: transient.origin!.ref }
-  transient.epoch = editor.state.epoch
+  transient.epoch = EXPIRED
 }
 
 /** Makes an object that is out of the identity map transient. It keeps its links, and the values that are its own. */

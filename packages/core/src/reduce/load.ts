@@ -1,4 +1,5 @@
 // Takes in rows that the effect layer has read.
+import { HashMap } from '../collections/hash-map.js'
 import {
   type Column,
   columnNamed,
@@ -25,6 +26,7 @@ import type { Identity } from '../values/stored.js'
 export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
   const { model } = editor.state
   const firstNewSlot = editor.state.slotCount
+  if (overwrite) editor.assign({ lookups: HashMap.empty })
   const collections = needs.flatMap((need) =>
     need.kind === 'members' ? [[need, sideNamed(entityNamed(model, need.entity), need.side)] as const] : [],
   )

@@ -1,18 +1,22 @@
 // A merge with `load: false`: the data is taken as what the database holds.
 import type { MergePayload } from '../actions/action.js'
-import { faultAt } from '../actions/paths.js'
 import type { Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { holderOf, identityIn } from '../state/identity.js'
+import { identityConflict } from '../state/faults.js'
+import { bearerOf, holderOf, identityIn } from '../state/identity.js'
 import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
 import { isColumnExpired } from '../state/state.js'
+import type { Cell } from '../state/tracked.js'
+import { sameValue, type Stored } from '../values/stored.js'
 import { slotsOfTargets } from './build.js'
 import { confirmMembers, confirmPair } from './load.js'
+import { DIFFERENT_COPIES, refuse } from './merge-guards.js'
 import { type Match, readDrafts } from './merge-match.js'
 import { nameResult } from './merge.js'
 
 export function mergeClean(editor: Editor, payload: MergePayload): void {
   const matches = readDrafts(editor, payload, () => true)
+  const copies = new Map<number, Cell[]>()
   const slots = matches.map((match, index) => {
     const { links } = payload.objects[index]!
     for (const name in links) {
@@ -20,10 +24,28 @@ export function mergeClean(editor: Editor, payload: MergePayload): void {
       if (kind === 'belongsTo' && links[name] === null)
         for (const column of side.foreignKey!.cleared) match.cells[column.index] = null
     }
-    if (identityIn(match.cells, match.entity.key) !== undefined) return stamp(editor, match)
+    if (identityIn(match.cells, match.entity.key) !== undefined) {
+      const given = match.cells.slice()
+      const slot = stamp(editor, match)
+      const earlier = copies.get(slot) ?? given
+      for (const { name, codec, index: at } of match.entity.columns) {
+        if (
+          given[at] === undefined ||
+          sameValue(
+            codec,
+            (earlier[at] === undefined ? (earlier[at] = given[at]) : earlier[at]) as Stored,
+            given[at] as Stored,
+          )
+        )
+          continue
+        refuse({ payload, matches }, index, 'merge-conflict', name, DIFFERENT_COPIES)
+      }
+      copies.set(slot, earlier)
+      return slot
+    }
     const problem =
       'load: false takes only objects that have a row, and this one has no key. Merge it without that option.'
-    throw faultAt(payload, index, { code: 'not-persisted', entity: match.entity, problem })
+    return refuse({ payload, matches }, index, 'not-persisted', undefined, problem)
   })
   payload.objects.forEach(({ links }, index) => {
     for (const name in links) {
@@ -41,6 +63,8 @@ export function mergeClean(editor: Editor, payload: MergePayload): void {
 /** A column that the data does not give is expired, unless the object had it. */
 function stamp(editor: Editor, { entity, cells }: Match): number {
   const holder = holderOf(editor.state, entity, identityIn(cells, entity.key)!)
+  const bearer = bearerOf(editor.state, entity, identityIn(cells, entity.key)!)
+  if (bearer !== undefined && bearer.slot !== holder?.slot) throw identityConflict(bearer)
   const given = entity.columns.filter((column) => cells[column.index] !== undefined)
   const isNew = holder?.state !== 'persistent'
   const expired = entity.columns.filter(

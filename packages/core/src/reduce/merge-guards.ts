@@ -16,6 +16,8 @@ export interface Matched {
   readonly matches: readonly Match[]
 }
 
+export const DIFFERENT_COPIES = 'the data holds this object twice, with different values for it.'
+
 export function refuse(
   { payload, matches }: Matched,
   index: number,

@@ -12,7 +12,14 @@ import { sameValue, type Stored } from '../values/stored.js'
 import { link } from './attach.js'
 import { instantiate, linkByColumns, newOrigin, slotsOfTargets } from './build.js'
 import { setColumns } from './columns.js'
-import { checkExisting, checkOwnership, checkPinned, type Matched, refuse } from './merge-guards.js'
+import {
+  checkExisting,
+  checkOwnership,
+  checkPinned,
+  DIFFERENT_COPIES,
+  type Matched,
+  refuse,
+} from './merge-guards.js'
 import { type Match, matchDrafts } from './merge-match.js'
 import { dropOtherMembers } from './relations.js'
 
@@ -102,12 +109,7 @@ class Merge implements Matched {
         Object.hasOwn(earlier, name) &&
         !sameValue((entity.fields.get(name) as Column).codec, earlier[name] as Stored, value as Stored)
       ) {
-        this.#refuse(
-          index,
-          'merge-conflict',
-          name,
-          'the data holds this object twice, with different values for it.',
-        )
+        this.#refuse(index, 'merge-conflict', name, DIFFERENT_COPIES)
       }
     }
     this.#values[match.first] = { ...earlier, ...values }

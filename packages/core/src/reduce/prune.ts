@@ -68,11 +68,16 @@ function keptSlots(state: State, all: readonly Tracked[], named: readonly Tracke
     if (holdsWork) kept.add(object.slot)
   }
   for (const pair of editedPairs(state)) for (const slot of pair.slots) kept.add(slot)
-  // A rollback puts back the links that the journal has, so their ends must still be there.
-  for (const entry of itemsOf(state.journal.objects).toReversed()) {
-    if (kept.has(entry.slot))
-      for (const parent of parentsOf(entry))
-        if (!parentsOf(state.objects.get(entry.slot)!).includes(parent)) kept.add(parent)
+  // A rollback puts back the links that the journal has, and takes their keys from parents that are new.
+  const journaled = new Map<number, Tracked[]>()
+  for (const entry of itemsOf(state.journal.objects))
+    journaled.set(entry.slot, [...(journaled.get(entry.slot) ?? []), entry])
+  for (const slot of kept) {
+    const current = parentsOf(state.objects.get(slot)!)
+    for (const parent of journaled.get(slot)?.flatMap(parentsOf) ?? []) {
+      const isNew = journaled.get(parent)?.[0]!.stored === undefined && journaled.has(parent)
+      if (state.objects.get(parent) !== undefined && (isNew || !current.includes(parent))) kept.add(parent)
+    }
   }
   return kept
 }

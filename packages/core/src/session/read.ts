@@ -1,9 +1,9 @@
 // Reads are frozen plain objects. They are cached with the object, so what did not change is the same reference.
-import { Stamp } from '../actions/handles.js'
+import { readsWithEditedMembers, Stamp } from '../actions/handles.js'
 import { VarveError } from '../errors.js'
 import type { Column, Entity, Relation } from '../schema/model.js'
 import { compareCells, identityIn, isKnownMissing } from '../state/identity.js'
-import { membersOf, wasEverLoaded } from '../state/members.js'
+import { candidatesOf, isLinked, isStoredMember, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
 import { type Cell, parentIn, type Tracked } from '../state/tracked.js'
@@ -82,7 +82,10 @@ export function readObject(state: State, object: Tracked, shape: Shape): Fields 
     related = branches.map(({ relation, shape: inner }) =>
       readRelation(state, object, relation, inner, cached[relation.name]),
     )
-    if (branches.every(({ relation }, at) => related![at] === cached[relation.name])) return cached
+    if (branches.every(({ relation }, at) => related![at] === cached[relation.name])) {
+      readsWithEditedMembers.delete(cached)
+      return noteEdits(state, object, shape, cached)
+    }
   }
   const fields = columnsOf(
     object,
@@ -94,7 +97,24 @@ export function readObject(state: State, object: Tracked, shape: Shape): Fields 
       related === undefined ? readRelation(state, object, relation, inner, undefined) : related[at]
   }
   remember(object, Object.freeze(new Stamp(fields, object, shape.id)) as unknown as Fields, cached)
-  return fields
+  return branches.length === 0 ? fields : noteEdits(state, object, shape, fields)
+}
+
+function noteEdits(state: State, object: Tracked, { branches }: Shape, read: Fields): Fields {
+  if (
+    object.stored === undefined ||
+    (state.touched === undefined && state.touchedPairs === undefined && object.state === 'persistent')
+  )
+    return read
+  const isEdited = ({ kind, side }: Relation): boolean =>
+    kind !== 'belongsTo' &&
+    candidatesOf(object, side).some(
+      (slot) =>
+        isLinked(state, object.slot, side, objectAt(state, slot)) !==
+        isStoredMember(state, object.slot, side, objectAt(state, slot)),
+    )
+  if (branches.some(({ relation }) => isEdited(relation))) readsWithEditedMembers.add(read)
+  return read
 }
 
 function readRelation(

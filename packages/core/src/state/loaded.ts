@@ -35,6 +35,9 @@ export interface Loaded {
   /** The needs that these batches answer in full. */
   readonly needs: readonly Need[]
   readonly batches: readonly RowBatch[]
-  /** Take the rows even for objects that are not expired, as after a locking read. Edits still stay. */
+  /**
+   * The database may have changed, as before a locking read or by a query of the caller's: take the rows even for
+   * objects that are not expired, and forget which rows were missing. Edits still stay.
+   */
   readonly overwrite?: boolean
 }

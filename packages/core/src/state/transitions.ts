@@ -18,6 +18,11 @@ export function enter(editor: Editor, slot: number): void {
     editor.emit('transientToPending', slot)
   } else {
     takeIdentity(editor, object)
+    // However long it was away, the new members that it has are still to be added with it.
+    for (const side of object.entity.sides) {
+      for (const member of candidatesOf(object, side))
+        if (editor.get(member).state === 'transient') editor.edit(member).epoch = editor.state.epoch
+    }
     editor.emit('detachedToPersistent', slot)
   }
   editor.touch(slot)
