@@ -168,11 +168,15 @@ describe('a bad document', () => {
 })
 
 describe('the command', () => {
-  it('shows the second plan with its reasons when given nothing', async () => {
-    const { code, stdout } = await npmRun('start', [])
+  it('shows the second plan with its reasons when given no file, and records a run that replays', async () => {
+    const { code, stdout } = await npmRun('start', ['--record', 'demo.json'], folder)
     expect(code).toBe(0)
     expect(stdout).toContain('Album 3: cascade from Artist 2.albums')
     expect(stdout).toContain('InvoiceLine 2: orphan of Invoice 1.lines')
+    expect(await npmRun('varve', ['replay', join(folder, 'demo.json')])).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining('demo.json'),
+    })
   })
 
   it('never replaces stored rows with the sample', async () => {

@@ -1,6 +1,7 @@
 // One run of the command: read the document, open the database, sync, report.
 import { createSession, explain, type Plan } from 'varve'
 import { connect, type Database } from 'varve/kysely'
+import { openFixture } from 'varve/testing'
 import { openKysely } from './database.js'
 import { EDITS, editSample, readSample } from './demo.js'
 import { checkDocument, type Document } from './document.js'
@@ -12,7 +13,7 @@ import { matchDocument } from './sync.js'
 import { createMissingTables } from './tables.js'
 
 /** Does what the options say in one transaction, the creation of tables included. */
-export async function run({ file, database, dryRun }: Options): Promise<void> {
+export async function run({ file, database, dryRun, record }: Options): Promise<void> {
   const document = file === undefined ? await readSample() : checkDocument(await readJson(file))
   let statements = 0
   const kysely = await openKysely(database, () => void statements++)
@@ -26,8 +27,9 @@ export async function run({ file, database, dryRun }: Options): Promise<void> {
       .execute(async (transaction) => {
         const created = await createMissingTables(transaction)
         if (created.length > 0) console.log(`Tables to create: ${created.join(', ')}.`)
-        const db = connect(transaction)
-        await (file === undefined ? demo(db, document, dryRun) : sync(db, document, dryRun, printPlan))
+        await recorded(record, connect(transaction), (db) =>
+          file === undefined ? demo(db, document, dryRun) : sync(db, document, dryRun, printPlan),
+        )
         if (dryRun) throw ROLL_BACK
       })
   } catch (error) {
@@ -39,6 +41,19 @@ export async function run({ file, database, dryRun }: Options): Promise<void> {
 }
 
 const ROLL_BACK = Symbol('roll back')
+
+/** The fixture is written before the commit, so a file that cannot be written leaves the database as it was. */
+async function recorded(
+  file: string | undefined,
+  db: Database,
+  work: (db: Database) => Promise<void>,
+): Promise<void> {
+  if (file === undefined) return work(db)
+  const fixture = await openFixture(file, { schema, database: () => db, mode: 'record' })
+  await work(fixture.db)
+  await fixture.close()
+  console.log(`\nRecorded in ${file}.`)
+}
 
 /** `review` sees the plan before any of it is written, and may throw to stop it. */
 function sync(

@@ -1,0 +1,71 @@
+import type { Kysely } from 'kysely'
+import { quoteName, VarveError } from '../../../core/src/errors.js'
+import type { Entity, Table } from '../../../core/src/schema/model.js'
+import { Schema } from '../../../core/src/schema/schema.js'
+import { asKysely, scopeOf } from '../dialects/index.js'
+import { castType } from '../dialects/postgres/types.js'
+import { translate } from '../run/errors.js'
+import { joinColumns } from '../sql/joins.js'
+import { type CatalogTable, readCatalog } from './catalog.js'
+import { compareColumns } from './compare-columns.js'
+import { compareConstraints, compareJoin } from './compare-constraints.js'
+import type { Finding, SchemaDifference } from './difference.js'
+
+/**
+ * Lists the differences between a schema and a PostgreSQL database that can make a flush fail. The list is empty
+ * when there are none. It runs one query, on the catalog alone.
+ *
+ * @example
+ * for (const { message } of await compareSchema(kysely, schema)) console.error(message)
+ */
+export async function compareSchema<DB>(kysely: Kysely<DB>, schema: Schema): Promise<SchemaDifference[]> {
+  const model = Schema.modelOf(schema)
+  const scope = scopeOf(asKysely(kysely), model)
+  if (scope.dialect.name !== 'postgres')
+    throw new VarveError('unsupported', `compareSchema() reads PostgreSQL alone, not ${scope.dialect.name}.`)
+  const catalog = await readCatalog(kysely, {
+    tables: [...model.entities, ...model.joins].map((table) => scope.table(table)),
+    types: [
+      ...new Set(model.entities.flatMap(({ columns }) => columns.map((each) => castType(each, scope)))),
+    ],
+  }).catch((error: unknown) => {
+    throw translate(error, scope)
+  })
+  const byOid = new Map<unknown, CatalogTable>(catalog.tables.map((table) => [table.oid, table]))
+  const find = (table: Table): CatalogTable | undefined =>
+    byOid.get(catalog.tableOids.get(scope.table(table)))
+  const tables = new Map(model.entities.filter(find).map((entity) => [entity, find(entity)!]))
+
+  const report = (
+    table: Table,
+    entity: Entity | undefined,
+    compare: (actual: CatalogTable) => Finding[],
+  ): SchemaDifference[] => {
+    const actual = find(table)
+    const missing = `the table ${scope.table(table)} does not exist. Create it, or correct its name or schema.`
+    const findings: Finding[] = actual ? compare(actual) : [{ code: 'missing-table', message: missing }]
+    return findings.map((finding) => ({
+      ...finding,
+      message: `${entity?.name ?? `Join table ${quoteName(table.table)}`}: ${finding.message}`,
+      table: table.table,
+      ...(entity && { entity: entity.name }),
+    }))
+  }
+  // A view or a foreign table has no constraints to compare.
+  return [
+    ...model.entities.flatMap((entity) => {
+      const expected = entity.columns.map((column) => ({ name: column.sqlName, column, isOwn: true }))
+      return report(entity, entity, (actual) => [
+        ...compareColumns(expected, actual, catalog, scope),
+        ...(actual.kind === 'table' ? compareConstraints(entity, actual, tables) : []),
+      ])
+    }),
+    ...model.joins.flatMap((join) => {
+      const expected = joinColumns(join).map(({ name, column }) => ({ name, column, isOwn: false }))
+      return report(join, undefined, (actual) => [
+        ...compareColumns(expected, actual, catalog, scope),
+        ...(actual.kind === 'table' ? compareJoin(join, actual, tables) : []),
+      ])
+    }),
+  ]
+}

@@ -1,0 +1,2 @@
+export { compareSchema } from './compare.js'
+export type { SchemaDifference } from './difference.js'
