@@ -40,7 +40,7 @@ type KeyColumns<Names, F> = Record<
 >
 
 type JoinsOf<S extends Schema, F> = {
-  [K in keyof F]: KindOf<F[K]> extends 'manyToMany'
+  [K in keyof F]: 'manyToMany' extends KindOf<F[K]>
     ? OptionsOf<F[K]> extends { through: infer Table extends string; ownKey: infer Own; targetKey: infer Far }
       ? { table: Table; row: KeyColumns<Own, F> & KeyColumns<Far, FieldsOf<S, TargetOf<F[K]>>> }
       : never

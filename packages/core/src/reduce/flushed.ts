@@ -91,7 +91,7 @@ function markStored(editor: Editor, slot: number): void {
   if (isNew) linkByColumns(editor, slot)
   object.stored = object.values
   object.state = 'persistent'
-  object.forced = object.reads = undefined
+  object.forced = undefined
   if (identity !== object.identity) {
     const stub = holderOf(state, entity, identity)
     editor.identify(object, identity)

@@ -57,7 +57,7 @@ export function forgetRow(editor: Editor, slot: number, isGenerated: (column: Co
     else if (isAtomic(object.values[index])) object.values[index] = stored![index]
   }
   object.state = 'transient'
-  object.stored = object.identity = object.expired = object.forced = object.reads = undefined
+  object.stored = object.identity = object.expired = object.forced = undefined
   object.marked = object.wasDeleted = false
   followKey(editor, slot)
   setPairsStored(editor, object, false)
@@ -97,7 +97,6 @@ function detach(editor: Editor, object: Tracked): void {
   object.state = 'detached'
   object.identity = identityIn(object.stored!, object.entity.key)
   object.epoch = EXPIRED
-  object.reads = undefined
   editor.state.hasDetached = true
 }
 

@@ -48,7 +48,7 @@ type Flagged<F, Flag> = {
 }[keyof F]
 type ForeignKeyOf<R> = OptionsOf<R> extends { readonly foreignKey: infer Names } ? Listed<Names> : never
 type OwnForeignKeys<F> = {
-  [K in keyof F]: KindOf<F[K]> extends 'belongsTo' ? ForeignKeyOf<F[K]> : never
+  [K in keyof F]: 'belongsTo' extends KindOf<F[K]> ? ForeignKeyOf<F[K]> : never
 }[keyof F]
 type Writable<F> = Exclude<ColumnKeys<F>, Flagged<F, 'readOnly' | 'version'>>
 type MayOmit<F> = Flagged<F, 'nullable' | 'clientDefault' | 'databaseDefault'> | OwnForeignKeys<F>

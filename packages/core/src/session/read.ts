@@ -6,7 +6,7 @@ import { compareCells, identityIn, isKnownMissing } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
-import { type Cell, parentIn, type Tracked } from '../state/tracked.js'
+import { type Cell, hasEdits, parentIn, type Tracked } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
 import { compareNullsLast } from '../values/codecs.js'
 import type { Stored } from '../values/stored.js'
@@ -14,7 +14,7 @@ import type { Shape } from './include.js'
 
 type Fields = Record<string, unknown>
 
-const MOST_CACHED_SHAPES = 6
+const MOST_CACHED_READS = 8
 
 /** Until its flush, an atomic change reads as the value that the row had. */
 function shownCell(object: Tracked, { index }: Column): Stored | undefined {
@@ -28,8 +28,8 @@ export function readCell({ codec }: Column, cell: Cell): unknown {
     : codec.read(cell)
 }
 
-/** With `from`, values are shared with another read instead of being decoded again. */
-function columnsOf(object: Tracked, from: Fields | undefined): Fields {
+/** A value that `donor` has decoded already is shared with it, and so keeps its identity. */
+function columnsOf(object: Tracked, donor: Fields | undefined): Fields {
   const { columns } = object.entity
   const fields = blankFields(object.entity)
   for (let at = 0; at < columns.length; at++) {
@@ -39,7 +39,11 @@ function columnsOf(object: Tracked, from: Fields | undefined): Fields {
     if (cell === undefined) continue
     if (cell === null || codec.read === undefined) fields[name] = cell
     else if (codec.readsMutable) defineDecoded(fields, column, cell)
-    else fields[name] = from === undefined ? codec.read(cell) : from[name]
+    else
+      fields[name] =
+        donor !== undefined && shownCell(Stamp.sourceOf(donor)!, column) === cell
+          ? donor[name]
+          : codec.read(cell)
   }
   return fields
 }
@@ -61,42 +65,70 @@ function blankFields(entity: Entity): Fields {
   return new Plain()
 }
 
-function cachedRead({ reads }: Tracked, shape: Shape): Fields | undefined {
-  if (Array.isArray(reads)) return (reads as Fields[]).find((read) => Stamp.shapeOf(read) === shape.id)
-  return reads !== undefined && Stamp.shapeOf(reads) === shape.id ? (reads as Fields) : undefined
-}
-
-function remember(object: Tracked, read: Fields, replaced: Fields | undefined): void {
-  if (object.reads === undefined || object.reads === replaced) return void (object.reads = read)
-  const others = [object.reads].flat().filter((other) => other !== replaced)
-  for (const other of others) Stamp.renew(other, object)
-  object.reads = [read, ...others.slice(0, MOST_CACHED_SHAPES - 1)]
+/** Whether an earlier read shows the object's columns as they are now. */
+function showsColumns(read: Fields, object: Tracked): boolean {
+  const source = Stamp.sourceOf(read)!
+  if (source === object) return true
+  const isSame =
+    hasEdits(source) === hasEdits(object) &&
+    object.entity.columns.every((column) => shownCell(source, column) === shownCell(object, column))
+  if (isSame) Stamp.renew(read, object)
+  return isSame
 }
 
 export function readObject(state: State, object: Tracked, shape: Shape): Fields {
-  const { branches } = shape
-  const cached = cachedRead(object, shape)
-  let related: unknown[] | undefined
-  if (cached !== undefined) {
-    if (branches.length === 0) return cached
-    related = branches.map(({ relation, shape: inner }) =>
-      readRelation(state, object, relation, inner, cached[relation.name]),
-    )
-    if (branches.every(({ relation }, at) => related![at] === cached[relation.name])) {
-      readsWithEditedMembers.delete(cached)
-      return noteEdits(state, object, shape, cached)
-    }
+  if (object.reads === undefined) {
+    const first = newRead(state, object, shape, undefined, undefined)
+    // A relation may have led back to this object, and read it in another shape.
+    object.reads = object.reads === undefined ? first : [first, object.reads].flat()
+    return first
   }
-  const fields = columnsOf(
-    object,
-    (Array.isArray(object.reads) ? object.reads[0] : object.reads) as Fields | undefined,
+  if (shape.id === '' && Stamp.sourceOf(object.reads) === object && Stamp.shapeOf(object.reads) === '')
+    return object.reads as Fields
+  const reads = (Array.isArray(object.reads) ? object.reads : [object.reads]) as Fields[]
+  const alike = reads.filter((read) => Stamp.shapeOf(read) === shape.id)
+  const { branches } = shape
+  const related = branches.map(({ relation, shape: inner }) => {
+    const value = readRelation(state, object, relation, inner)
+    return alike.map((read) => read[relation.name]).find((earlier) => isSameList(earlier, value)) ?? value
+  })
+  const cached = alike.find(
+    (read) =>
+      branches.every(({ relation }, at) => read[relation.name] === related[at]) && showsColumns(read, object),
   )
+  if (cached !== undefined) {
+    readsWithEditedMembers.delete(cached)
+    return noteEdits(state, object, shape, cached)
+  }
+  const read = newRead(state, object, shape, alike[0] ?? reads[0], related)
+  // Sessions share an object whose members differ, so the read before the last is kept too.
+  const kept = ([object.reads].flat() as Fields[])
+    .filter((other) => showsColumns(other, object) && alike.indexOf(other) < 1)
+    .slice(0, MOST_CACHED_READS - 1)
+  object.reads = kept.length === 0 ? read : [read, ...kept]
+  return read
+}
+
+function isSameList(a: unknown, b: unknown): boolean {
+  return (
+    Array.isArray(a) && Array.isArray(b) && a.length === b.length && a.every((item, at) => item === b[at])
+  )
+}
+
+function newRead(
+  state: State,
+  object: Tracked,
+  shape: Shape,
+  donor: Fields | undefined,
+  related: readonly unknown[] | undefined,
+): Fields {
+  const { branches } = shape
+  const fields = columnsOf(object, donor)
   for (let at = 0; at < branches.length; at++) {
     const { relation, shape: inner } = branches[at]!
-    fields[relation.name] =
-      related === undefined ? readRelation(state, object, relation, inner, undefined) : related[at]
+    fields[relation.name] = related === undefined ? readRelation(state, object, relation, inner) : related[at]
   }
-  remember(object, Object.freeze(new Stamp(fields, object, shape.id)) as unknown as Fields, cached)
+  Object.freeze(new Stamp(fields, object, shape.id))
   return branches.length === 0 ? fields : noteEdits(state, object, shape, fields)
 }
 
@@ -117,26 +149,15 @@ function noteEdits(state: State, object: Tracked, { branches }: Shape, read: Fie
   return read
 }
 
-function readRelation(
-  state: State,
-  object: Tracked,
-  relation: Relation,
-  shape: Shape,
-  previous: unknown,
-): unknown {
+function readRelation(state: State, object: Tracked, relation: Relation, shape: Shape): unknown {
   const related = loadedRelation(state, object, relation) ?? refuseUnloaded(state, object, relation)
   if (!relation.toMany) {
     const one = related.length > 1 ? (related.findLast((each) => !each.wasDeleted) ?? related[0]) : related[0]
     return one === undefined ? null : readObject(state, one, shape)
   }
-  const old = previous as readonly unknown[] | undefined
   const items = new Array<Fields>(related.length)
-  let isSame = old?.length === related.length
-  for (let at = 0; at < related.length; at++) {
-    items[at] = readObject(state, related[at]!, shape)
-    isSame &&= items[at] === old![at]
-  }
-  return isSame ? old : Object.freeze(items)
+  for (let at = 0; at < related.length; at++) items[at] = readObject(state, related[at]!, shape)
+  return Object.freeze(items)
 }
 
 /** What a relation holds, in its order. Undefined if that is not known. */

@@ -104,7 +104,6 @@ export class Editor {
       object.valuesOwner = this.owner
     }
     object.values[index] = cell
-    if (index < object.entity.columns.length) object.reads = undefined
   }
 
   /** Has the next flush write a column whose stored value is not trusted. */
@@ -113,7 +112,6 @@ export class Editor {
     const object = this.edit(slot)
     object.forced = [...(object.forced ?? []), column]
     if (object.values === object.stored) object.values = object.values.slice()
-    object.reads = undefined
     this.touch(slot)
   }
 

@@ -91,8 +91,7 @@ export function rebase(
   }
   const next = stored.slice()
   const forced = object.forced?.filter((column) => !dropEdits(column))
-  const hadEdits = hasEdits(object)
-  if (hadEdits) {
+  if (hasEdits(object)) {
     for (const column of entity.columns) {
       if (!isColumnEdited(object, column) || dropEdits(column)) continue
       const [cell, row] = [values[column.index], stored[column.index]]
@@ -114,8 +113,6 @@ export function rebase(
   object.values = !forced?.length && next.every((cell, index) => cell === stored[index]) ? stored : next
   object.valuesOwner = undefined
   object.forced = forced?.length ? forced : undefined
-  if (hadEdits !== hasEdits(object) || entity.columns.some(({ index }) => next[index] !== values[index]))
-    object.reads = undefined
   joinParents(editor, object, previous)
   if (keyChanges) followKey(editor, slot)
 }

@@ -65,7 +65,7 @@ export class Tracked {
   journaled = 0
   members: (Members | undefined)[] | undefined = undefined
   valuesOwner: Owner | undefined = undefined
-  /** What was last read of it: one object, or a list with one for each shape. Reset it when a column changes. */
+  /** The last reads of it or of an earlier copy: one object, or a list. The reader checks whether they still hold. */
   reads: object | undefined = undefined
 
   constructor(
