@@ -2,7 +2,7 @@
 import { PGlite } from '@electric-sql/pglite'
 import Sqlite from 'better-sqlite3'
 import { type Dialect, Kysely, type KyselyPlugin, MysqlDialect, PostgresDialect, SqliteDialect } from 'kysely'
-import { createPool } from 'mysql2'
+import { createPool, type PoolOptions } from 'mysql2'
 import pg from 'pg'
 import { guardPool, pgliteDialect } from 'varve/kysely'
 import { createMariaDbDatabase } from './mariadb.js'
@@ -28,6 +28,11 @@ export interface EngineOptions {
   readonly serverUrl?: string | undefined
   readonly plugins?: KyselyPlugin[]
   readonly pool?: pg.PoolConfig
+  readonly mysql?: PoolOptions
+  /** In place of a new database in memory. */
+  readonly sqlite?: Sqlite.Database
+  /** Puts something between Kysely and the driver. */
+  readonly wrap?: (dialect: Dialect) => Dialect
 }
 
 /** PGlite takes seconds to start, so a process shares one, and has one such database at a time. */
@@ -51,10 +56,10 @@ async function dialectFor(
       }
     }
     case 'sqlite':
-      return { dialect: new SqliteDialect({ database: new Sqlite(':memory:') }) }
+      return { dialect: new SqliteDialect({ database: options.sqlite ?? new Sqlite(':memory:') }) }
     case 'mysql': {
       const url = await createMariaDbDatabase(options.serverUrl!)
-      return { dialect: new MysqlDialect({ pool: createPool(url) as never }), url }
+      return { dialect: new MysqlDialect({ pool: createPool({ uri: url, ...options.mysql }) as never }), url }
     }
   }
 }
@@ -64,7 +69,7 @@ export async function emptyDatabase(engine: Engine, options: EngineOptions = {})
   const { dialect, ...more } = await dialectFor(engine, options)
   const statements: string[] = []
   const kysely = new Kysely<AnyTables>({
-    dialect,
+    dialect: options.wrap?.(dialect) ?? dialect,
     plugins: options.plugins ?? [],
     log: ({ query }) => void statements.push(query.sql),
   })

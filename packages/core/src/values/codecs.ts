@@ -3,6 +3,7 @@ import type { ColumnDefinition, CustomCodec } from '../schema/definition.js'
 import { jsonCodec } from './json.js'
 import { bigintCodec, floatCodec, integerCodec, numericCodec } from './numbers.js'
 import { booleanCodec, bytesCodec, enumCodec, textCodec, uuidCodec } from './scalars.js'
+import { withinSqlSize } from './sizes.js'
 import { type Codec, Mismatch, type Stored } from './stored.js'
 import { dateCodec, timestampCodec, timestamptzCodec } from './temporal.js'
 
@@ -11,7 +12,11 @@ export function codecFor(column: ColumnDefinition): Codec {
 }
 
 /** The codec of a column without its custom ones. */
-export function builtInCodec({ type, sqlType }: ColumnDefinition): Codec {
+export function builtInCodec(column: ColumnDefinition): Codec {
+  return withinSqlSize(codecOfType(column), column)
+}
+
+function codecOfType({ type, sqlType }: ColumnDefinition): Codec {
   switch (type.kind) {
     case 'integer':
       return sqlType === undefined

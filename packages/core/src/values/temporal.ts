@@ -3,7 +3,7 @@ import { kindOf } from '../errors.js'
 import { type Codec, comparePrimitives, Mismatch, type Stored } from './stored.js'
 
 const MOMENT =
-  /^(\d{4,6})-(\d\d)-(\d\d)(?:[Tt ](\d\d):(\d\d)(?::(\d\d)(?:\.(\d{1,9}))?)? ?([Zz]|[+-]\d\d(?::?\d\d){0,2})?)?( BC)?$/
+  /^(\d{4,7})-(\d\d)-(\d\d)(?:[Tt ](\d\d):(\d\d)(?::(\d\d)(?:\.(\d{1,9}))?)? ?([Zz]|[+-]\d\d(?::?\d\d){0,2})?)?( BC)?$/
 // The stored spelling of most values. Days past the 28th take the long way, which knows the calendar.
 const DAY = String.raw`(?!0000)\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|1\d|2[0-8])`
 const TIME = String.raw`T(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d{0,5}[1-9])?`

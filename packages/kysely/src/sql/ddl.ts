@@ -1,7 +1,7 @@
 // The parts of CREATE TABLE that every database spells the same.
-import { VarveError } from '../../../core/src/errors.js'
 import type { Column, Entity, Join, Table } from '../../../core/src/schema/model.js'
 import { joinColumns } from './joins.js'
+import { cannotDefer } from './refusals.js'
 import type { Scope } from './scope.js'
 
 /** An entity's table or a join table, described alike. Names are quoted. */
@@ -64,14 +64,6 @@ export function layoutOf(
     ),
   }))
   return { table, columns, key, uniques, foreignKeys }
-}
-
-/** For a database that checks such a constraint at once. A plan that counted on the deferral would fail there. */
-export function cannotDefer({ table }: Table, what: string, option: string): never {
-  throw new VarveError(
-    'unsupported',
-    `This database cannot defer ${what}, as ${table} asks. Drop the option ${option}, and Varve orders the writes around the constraint.`,
-  )
 }
 
 /** The unique constraints of a table, in a database that cannot defer them. */

@@ -74,6 +74,8 @@ export interface Dialect {
     parameters: Parameters,
     scope: Scope,
   ): string
+  /** Where a plain join is slow: the rows of `select` that are children of a row in the table `found`. */
+  nextLevel?(select: string, isChildOf: (parent: string) => string, found: string): string
   /** The end of a locking SELECT. */
   lock(lock: Lock): string
   write(step: PlanStep, scope: Scope): Job

@@ -1,17 +1,8 @@
 // Values as SQLite and MySQL both keep them.
-import { VarveError } from '../../../core/src/errors.js'
 import type { Column } from '../../../core/src/schema/model.js'
 import { Mismatch, type Stored } from '../../../core/src/values/stored.js'
+import { cannotHold } from './refusals.js'
 import type { Scope } from './scope.js'
-
-const TITLES = { postgres: 'PostgreSQL', sqlite: 'SQLite', mysql: 'MySQL' }
-
-/** Refuses what the database would change or drop. */
-export function cannotHold(column: Column, what: string, remedy: string, scope: Scope): never {
-  const { name } = scope.ownerOf(column)
-  const message = `${name}.${column.name}: ${TITLES[scope.dialect.name]} cannot hold ${what}. ${remedy}`
-  throw new VarveError('unsupported', message, { entity: name, attribute: column.name })
-}
 
 /** A date or time as `2024-03-10 09:30:00.5`, which sorts as text. One with a zone is in UTC. */
 export function momentText(column: Column, value: string, scope: Scope): string {

@@ -25,6 +25,8 @@ export interface Query {
   readonly orderBy: readonly { readonly column: Column; readonly descending: boolean }[]
   readonly orderByExpression?:
     ((builder: Builder) => Expression<unknown> | readonly Expression<unknown>[]) | undefined
+  /** Only rows with one of these primary keys. */
+  readonly keys?: readonly KeyValues[] | undefined
   /** Only rows whose key is greater. */
   readonly after?: KeyValues | undefined
   readonly limit?: number | undefined
@@ -43,7 +45,7 @@ function fragment(scope: Scope, write: (parameters: Parameters) => string): RawB
 
 /** `kysely` must have no plugins, which would rename what the schema has spelt out. */
 export function compileQuery(kysely: Kysely<AnyTables>, query: Query, scope: Scope): CompiledQuery {
-  const { entity, where, after, limit, offset, lock } = query
+  const { entity, where, keys, after, limit, offset, lock } = query
   const { dialect, defaultSchema } = scope
   const alias = dialect.quote(entity.table)
   const key = scope.references(entity.key, alias)
@@ -62,6 +64,10 @@ export function compileQuery(kysely: Kysely<AnyTables>, query: Query, scope: Sco
       ),
     )
   }
+  if (keys !== undefined)
+    select = select.where(
+      fragment(scope, (parameters) => dialect.matchKeys(key, entity.key, keys, parameters, scope)),
+    )
   if (after !== undefined) {
     select = select.where(
       fragment(

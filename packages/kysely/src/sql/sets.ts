@@ -37,7 +37,13 @@ export function selectKeys(set: ChildSet, parameters: Parameters, scope: Scope, 
   if (tree === undefined) return direct
   const name = `varve_tree${depth}`
   const found = key.map((_, at) => `${name}.k${at}`)
-  const deeper = `${select} join ${name} on ${allEqual(scope.references(scope.columns(entity, tree), alias), found)}`
+  const isChildOf = (parent: string): string =>
+    allEqual(
+      scope.references(scope.columns(entity, tree), alias),
+      key.map((_, at) => `${parent}.k${at}`),
+    )
+  const deeper =
+    scope.dialect.nextLevel?.(select, isChildOf, name) ?? `${select} join ${name} on ${isChildOf(name)}`
   // A root may be its own parent. It is not its own descendant.
   const except =
     set.of.entity === set.entity ? ` where not (${refersTo(found, set.of, parameters, scope, depth)})` : ''

@@ -1,5 +1,6 @@
 import type { Column, Table } from '../../../../core/src/schema/model.js'
-import { cannotDefer, immediateUniques, isIdentity, layoutOf, type TableLayout } from '../../sql/ddl.js'
+import { immediateUniques, isIdentity, layoutOf, type TableLayout } from '../../sql/ddl.js'
+import { cannotDefer } from '../../sql/refusals.js'
 import type { Scope } from '../../sql/scope.js'
 import { PLAIN_TEXT, WIDEST } from './values.js'
 

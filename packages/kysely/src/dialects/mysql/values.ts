@@ -5,7 +5,8 @@ import type { Column } from '../../../../core/src/schema/model.js'
 import { isAtomic } from '../../../../core/src/values/atomic.js'
 import { scaleOf, withoutTrailingZeros } from '../../../../core/src/values/decimal.js'
 import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
-import { cannotHold, momentText, textDecoder } from '../../sql/portable.js'
+import { momentText, textDecoder } from '../../sql/portable.js'
+import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
 
 /** The DECIMAL that stands for a numeric of no declared size. */

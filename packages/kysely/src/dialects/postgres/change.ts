@@ -1,28 +1,15 @@
 // UPDATE and DELETE of rows by key and version.
-import type { DeleteStep, PlanValue, UpdateRow, UpdateStep } from '../../../../core/src/plan/plan.js'
+import type { DeleteStep, UpdateStep } from '../../../../core/src/plan/plan.js'
 import type { Column, Entity } from '../../../../core/src/schema/model.js'
-import { isAtomic } from '../../../../core/src/values/atomic.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
+import { type Mode, modeOf, operandOf, valueIn } from '../../sql/changes.js'
 import { affectedRows, checkCount, staleRow } from '../../sql/counts.js'
 import type { Job } from '../../sql/dialect.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 import { nowFor } from './insert.js'
-import { scalar, unnested, vector } from './values.js'
+import { amounts, scalar, unnested, vector } from './values.js'
 
 type Step = UpdateStep | DeleteStep
-type Mode = 'keep' | 'set' | 'increment' | 'now'
-
-function valueIn({ values }: UpdateRow, { name }: Column): PlanValue | undefined {
-  return Object.hasOwn(values, name) ? values[name] : undefined
-}
-
-function modeOf(value: PlanValue | undefined): Mode {
-  return value === undefined ? 'keep' : isAtomic(value) ? value.$varve : 'set'
-}
-
-function operandOf(value: PlanValue | undefined): Stored {
-  return (isAtomic(value) ? (value.$varve === 'increment' ? value.by : null) : (value ?? null)) as Stored
-}
 
 function expression(mode: Mode, column: Column, operand: () => string, scope: Scope): string {
   if (mode === 'keep' || mode === 'now') return mode === 'now' ? nowFor(column) : scope.column(column, 't')
@@ -79,7 +66,11 @@ function oneRow(step: Step, entity: Entity, parameters: Parameters, scope: Scope
   if (step.kind === 'update') {
     const assignments = Object.entries(step.rows[0]!.values).map(([name, value]) => {
       const column = entity.fields.get(name) as Column
-      return `${scope.column(column)} = ${expression(modeOf(value), column, () => scalar(column, operandOf(value), parameters, scope), scope)}`
+      const operand = (): string =>
+        modeOf(value) === 'set'
+          ? scalar(column, operandOf(value), parameters, scope)
+          : `(${amounts(column, [operandOf(value)], parameters)})[1]`
+      return `${scope.column(column)} = ${expression(modeOf(value), column, operand, scope)}`
     })
     start = `update ${scope.table(entity)} t set ${assignments.join(', ')}`
   }
@@ -119,8 +110,14 @@ function manyRows(step: Step, entity: Entity, parameters: Parameters, scope: Sco
       return []
     const values = step.rows.map((row) => valueIn(row, column))
     const modes = values.map(modeOf)
-    const operand = source(`c${column.index}`, column, values.map(operandOf))
-    const result = (mode: Mode): string => expression(mode, column, () => operand, scope)
+    const operand = (mode: Mode): string => {
+      const operands = values.map((value, at) => (modes[at] === mode ? operandOf(value) : undefined))
+      if (mode === 'set') return source(`c${column.index}`, column, operands)
+      names.push(`a${column.index}`)
+      vectors.push(amounts(column, operands, parameters))
+      return `v.a${column.index}`
+    }
+    const result = (mode: Mode): string => expression(mode, column, () => operand(mode), scope)
     if (modes.every((mode) => mode === modes[0])) return `${scope.column(column)} = ${result(modes[0]!)}`
     names.push(`m${column.index}`)
     vectors.push(`${parameters.add(`{${modes.map((mode) => mode[0]).join()}}`)}::text[]`)

@@ -2,8 +2,10 @@ import type { Dialect } from '../../sql/dialect.js'
 import { allEqual, tuple } from '../../sql/scope.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
-import { decoder, scalar, select, unnested, vector } from './values.js'
+import { decoder, equalsAny, scalar, select, unnested, vector } from './values.js'
 import { write } from './write.js'
+
+const NARROW_LEVEL = 16
 
 export const postgres: Dialect = {
   name: 'postgres',
@@ -29,12 +31,17 @@ export const postgres: Dialect = {
         scope,
       ),
     )
-    // This test alone can use an index when the condition stands beside an OR.
-    const leading = columns[0]!.type.kind === 'array' ? 'true' : `${references[0]} = any(${vectors[0]})`
+    const leading = equalsAny(columns[0]!, references[0]!, vectors[0]!, scope) ?? 'true'
     if (columns.length === 1 && leading !== 'true') return leading
     const items = columns.map((column, at) => unnested(column, `k.c${at}`, scope))
     return `${leading} and ${tuple(references)} in (select ${items.join(', ')} from unnest(${vectors.join(', ')}) k(${columns.map((_, at) => `c${at}`).join(', ')}))`
   },
+  // Without statistics the planner scans the whole table for each level, which takes minutes for a long chain. So a
+  // narrow level looks up each of its rows, and a wide one, which may have no index to use, is left to the planner.
+  nextLevel: (select, isChildOf, found) =>
+    `(with varve_level as (select * from ${found}) ` +
+    `select c.* from varve_level l, lateral (${select} where ${isChildOf('l')} offset 0) c where (select count(*) from varve_level) <= ${NARROW_LEVEL} ` +
+    `union all ${select} join varve_level l on ${isChildOf('l')} where (select count(*) from varve_level) > ${NARROW_LEVEL})`,
   lock: ({ mode, onLocked }) => `for ${mode}${{ wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked]}`,
   write,
   diagnose,

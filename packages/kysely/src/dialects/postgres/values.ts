@@ -5,6 +5,7 @@ import { codecFor } from '../../../../core/src/values/codecs.js'
 import { storeFloat } from '../../../../core/src/values/numbers.js'
 import { storeBytes } from '../../../../core/src/values/scalars.js'
 import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
+import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
 import { castType } from './types.js'
 
@@ -29,41 +30,109 @@ function arrayText(items: readonly (Stored | undefined)[]): string {
   return `{${items.map(itemText).join(',')}}`
 }
 
-/** One value of a column as a parameter. */
-export function scalar(column: Column, value: Stored, parameters: Parameters, scope: Scope): string {
-  const type = castType(column, scope)
-  // Only a domain's input function refuses a value that is too long for it; a cast from text would cut it.
-  if (column.definition.sqlType !== undefined && column.type.kind !== 'array')
-    return `(${parameters.add(arrayText([value]))}::${type}[])[1]`
-  const text = value === null ? null : typeof value === 'object' ? arrayText(value) : String(value)
-  return `${parameters.add(text)}::text::${type}`
+/**
+ * How a value reaches its type. `unnest` would flatten arrays, so each is `text`. A type that we do not know is `boxed`
+ * in an array of one item: it may be a composite or have a delimiter of its own, and if it is a domain, only its input
+ * function refuses a value that is too long, where a cast from text would cut it.
+ */
+function carriage(column: Column, scope: Scope): 'plain' | 'text' | 'boxed' {
+  if (column.type.kind !== 'array' && column.definition.sqlType === undefined) return 'plain'
+  return castType(column, scope).endsWith(']') ? 'text' : 'boxed'
 }
 
-/** Many values of a column as one parameter for `unnest`. Read each with {@link unnested}. */
+function textOf(column: Column, value: Stored, scope: Scope): string | null {
+  if (!Array.isArray(value)) return value === null ? null : String(value)
+  if (hasEmptyRow(value)) cannotHold(column, 'an empty array inside an array', 'Use a json column.', scope)
+  return arrayText(value)
+}
+
+/** PostgreSQL would turn `[[]]` into `[]`. */
+function hasEmptyRow(items: readonly Stored[]): boolean {
+  return Array.isArray(items[0]) && (items[0].length === 0 || hasEmptyRow(items[0]))
+}
+
+/** One value of a column as a parameter. */
+export function scalar(column: Column, value: Stored, parameters: Parameters, scope: Scope): string {
+  const [type, text] = [castType(column, scope), textOf(column, value, scope)]
+  return carriage(column, scope) === 'boxed'
+    ? `(${parameters.add(arrayText([text]))}::${type}[])[1]`
+    : `${parameters.add(text)}::text::${type}`
+}
+
+/**
+ * Many values of a column as one parameter for `unnest`. Read each with {@link unnested}. A row that has no use for
+ * one gives undefined, which unlike null is not held against a domain.
+ */
 export function vector(
   column: Column,
   values: readonly (Stored | undefined)[],
   parameters: Parameters,
   scope: Scope,
 ): string {
-  if (column.type.kind !== 'array')
-    return `${parameters.add(arrayText(values))}::${castType(column, scope)}[]`
-  // unnest would flatten an array of arrays, so each is a text.
-  return `${parameters.add(arrayText(values.map((value) => (Array.isArray(value) ? arrayText(value) : value))))}::text[]`
+  const way = carriage(column, scope)
+  if (way === 'plain') return `${parameters.add(arrayText(values))}::${castType(column, scope)}[]`
+  const items = values.map((value) => {
+    if (value === undefined) return null
+    return way === 'text' ? textOf(column, value, scope) : arrayText([textOf(column, value, scope)])
+  })
+  return `${parameters.add(arrayText(items))}::text[]`
 }
 
 export function unnested(column: Column, reference: string, scope: Scope): string {
-  return column.type.kind === 'array' ? `${reference}::${castType(column, scope)}` : reference
+  const way = carriage(column, scope)
+  if (way === 'plain') return reference
+  return way === 'text'
+    ? `${reference}::${castType(column, scope)}`
+    : `(${reference}::${castType(column, scope)}[])[1]`
+}
+
+/** A condition that an index can serve even beside an OR: the reference equals an item of the vector. */
+export function equalsAny(
+  column: Column,
+  reference: string,
+  items: string,
+  scope: Scope,
+): string | undefined {
+  const way = carriage(column, scope)
+  if (way === 'plain') return `${reference} = any(${items})`
+  return way === 'text' || column.type.kind === 'array'
+    ? undefined
+    : `${reference} = any(array(select ${unnested(column, 'item', scope)} from unnest(${items}) item))`
+}
+
+/** The amounts of increments. They are not of the column's type, which may be a domain that has no negative values. */
+export function amounts(
+  column: Column,
+  values: readonly (Stored | undefined)[],
+  parameters: Parameters,
+): string {
+  const { kind } = column.type
+  const type =
+    column.definition.sqlType === 'money'
+      ? 'numeric[]::money'
+      : kind === 'numeric'
+        ? kind
+        : kind === 'float'
+          ? 'float8'
+          : 'bigint'
+  return `${parameters.add(arrayText(values))}::${type}[]`
 }
 
 export function select({ type, definition }: Column, reference: string): string {
+  const { type: leaf, sqlType = definition.sqlType } = leafOf(definition)
+  const brackets = type.kind === 'array' ? '[]' : ''
   // to_json spells dates in ISO 8601 whatever the DateStyle.
   if (type.kind === 'timestamptz') return `btrim(to_json(${reference} at time zone 'UTC')::text, '"') || 'Z'`
-  if (type.kind === 'array')
-    return TEMPORAL.includes(leafOf(definition).type.kind)
-      ? `to_json(${reference})::text`
-      : `${reference}::text`
-  return TEMPORAL.includes(type.kind) ? `btrim(to_json(${reference})::text, '"')` : `${reference}::text`
+  if (TEMPORAL.includes(leaf.kind))
+    return type.kind === 'array' ? `to_json(${reference})::text` : `btrim(to_json(${reference})::text, '"')`
+  // Below 1, extra_float_digits drops digits. It is then raised until the transaction ends.
+  if (leaf.kind === 'float')
+    return `case when (select current_setting('extra_float_digits')::int > 0) then ${reference}::text when set_config('extra_float_digits', '1', true) is not null then ${reference}::text end`
+  // These casts take the currency off money, and the padding off the items of a char(n)[].
+  if (sqlType !== undefined && leaf.kind === 'numeric') return `${reference}::numeric${brackets}::text`
+  return sqlType !== undefined && leaf.kind === 'text' && brackets
+    ? `${reference}::text[]::text`
+    : `${reference}::text`
 }
 
 function decodeInteger(text: string): number {

@@ -14,7 +14,7 @@ import { allEqual, type Scope } from '../../sql/scope.js'
 import { isIn, refersTo } from '../../sql/sets.js'
 import { changeJob } from './change.js'
 import { insertJob } from './insert.js'
-import { vector } from './values.js'
+import { unnested, vector } from './values.js'
 
 export function write(step: PlanStep, scope: Scope): Job {
   switch (step.kind) {
@@ -49,15 +49,16 @@ function linkJob(step: LinkStep, scope: Scope): Job {
       ),
     )
     const source = `unnest(${vectors.join(', ')}) v(${names.join(', ')})`
+    const items = columns.map(({ column }, at) => unnested(column, `v.${names[at]}`, scope))
     const isSame = allEqual(
       names.map((name) => `t.${name}`),
-      names.map((name) => `v.${name}`),
+      items,
     )
     if (step.kind === 'unlink') return `delete from ${scope.table(join)} t using ${source} where ${isSame}`
     const unlessThere = step.certain
       ? ''
       : ` where not exists (select from ${scope.table(join)} t where ${isSame})`
-    return `insert into ${scope.table(join)} (${names.join(', ')}) select * from ${source}${unlessThere}`
+    return `insert into ${scope.table(join)} (${names.join(', ')}) select ${items.join(', ')} from ${source}${unlessThere}`
   })
   return { statements: [statement], finish: (results) => (checkCount(step, affectedRows(results)), []) }
 }

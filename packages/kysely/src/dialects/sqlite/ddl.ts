@@ -1,6 +1,6 @@
 import type { Column, Table } from '../../../../core/src/schema/model.js'
 import { immediateUniques, isIdentity, layoutOf, type TableLayout } from '../../sql/ddl.js'
-import { cannotHold } from '../../sql/portable.js'
+import { cannotHold } from '../../sql/refusals.js'
 import type { Scope } from '../../sql/scope.js'
 import { keepsText } from './values.js'
 

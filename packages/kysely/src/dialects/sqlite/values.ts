@@ -5,7 +5,8 @@ import { isAtomic } from '../../../../core/src/values/atomic.js'
 import { scaleOf, withoutTrailingZeros } from '../../../../core/src/values/decimal.js'
 import { readBytes } from '../../../../core/src/values/scalars.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
-import { cannotHold, momentText, textDecoder } from '../../sql/portable.js'
+import { momentText, textDecoder } from '../../sql/portable.js'
+import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
 
 const EXACT_DIGITS = 15
