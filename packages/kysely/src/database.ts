@@ -1,4 +1,4 @@
-import type { Kysely, Transaction } from 'kysely'
+import type { ControlledTransaction, Kysely, Transaction } from 'kysely'
 import type { Action } from '../../core/src/actions/action.js'
 import { checkOptions, kindOf, VarveError } from '../../core/src/errors.js'
 import type { Plan } from '../../core/src/plan/plan.js'
@@ -267,7 +267,11 @@ export class DatabaseValue {
  * @example
  * const db = connect(kysely)
  */
-export function connect<DB>(kysely: Kysely<DB>, options: ConnectOptions = {}): Database<DB> {
+export function connect<DB, Savepoints extends string[] = []>(
+  // Each is named, since the compiler cannot infer the tables of a subclass through Kysely alone.
+  kysely: Kysely<DB> | Transaction<DB> | ControlledTransaction<DB, Savepoints>,
+  options: ConnectOptions = {},
+): Database<DB> {
   checkIsolation('connect()', options, ['binds', 'twoPhase'])
   const { binds = {}, twoPhase, ...defaults } = options
   if (twoPhase !== undefined) checkOptions('twoPhase', twoPhase, ['name'])

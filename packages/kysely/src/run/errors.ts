@@ -41,7 +41,7 @@ export function isDatabaseError(error: unknown): error is VarveError {
 
 /** A driver's error as a VarveError, and any other as it is. `entityName` is what the statement was about. */
 export function translate(error: unknown, scope: Scope, entityName?: string): unknown {
-  const diagnosis = error instanceof VarveError ? undefined : scope.dialect.diagnose(error)
+  const diagnosis = error instanceof VarveError ? undefined : scope.dialect.diagnose(error, scope)
   if (diagnosis === undefined) return error
   const { code, summary, table, column, constraint } = diagnosis
   const candidates = scope.model.entities.filter((each) => each.table === table)
