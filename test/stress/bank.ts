@@ -1,0 +1,65 @@
+// The work of the stress run: transfers between versioned accounts, each with a row that records it.
+import { createActions, createSession, defineSchema, entity, integer, VarveError } from 'varve'
+import type { Database } from 'varve/kysely'
+
+export const schema = defineSchema({
+  Account: entity('account', {
+    id: integer().primaryKey(),
+    balance: integer(),
+    version: integer().version(),
+  }),
+  // The number has no unique constraint, so that the database would not hide a transfer that is written twice.
+  Transfer: entity('transfer', {
+    id: integer().primaryKey().generated(),
+    number: integer(),
+    payer: integer(),
+    payee: integer(),
+    amount: integer(),
+  }),
+})
+
+export const OPENING_BALANCE = 10_000
+
+export interface Transfer {
+  readonly number: number
+  readonly payer: number
+  readonly payee: number
+  readonly amount: number
+}
+
+/** What the caller of a transfer was told. */
+export type Outcome = 'acknowledged' | 'refused' | 'unknown'
+
+const actions = createActions(schema)
+const MOST_CONFLICTS = 20
+
+export async function openAccounts(db: Database, count: number): Promise<void> {
+  const accounts = Array.from({ length: count }, (_, id) => ({ id, balance: OPENING_BALANCE }))
+  await db.commit(createSession(schema).addAll('Account', accounts))
+}
+
+/** Tries again after a conflict of versions. Any error that a lost connection does not explain is thrown. */
+export async function attempt(db: Database, transfer: Transfer, onConflict: () => void): Promise<Outcome> {
+  const { payer, payee, amount } = transfer
+  for (let conflicts = 0; conflicts < MOST_CONFLICTS; conflicts++) {
+    try {
+      await db.transaction(schema, async (store) => {
+        for (const account of await store.find('Account', {
+          where: (eb) => eb('id', 'in', [payer, payee]),
+        })) {
+          const balance = account.balance + (account.id === payer ? -amount : amount)
+          await store.dispatch(actions.update(account, { balance }))
+        }
+        await store.dispatch(actions.add('Transfer', transfer))
+      })
+      return 'acknowledged'
+    } catch (error) {
+      const code = error instanceof VarveError ? error.code : undefined
+      if (code === 'outcome-unknown') return 'unknown'
+      if (code === 'connection-lost') return 'refused'
+      if (code !== 'stale-data') throw error
+      onConflict()
+    }
+  }
+  return 'refused'
+}
