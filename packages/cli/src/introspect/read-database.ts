@@ -1,4 +1,4 @@
-import { Kysely, PostgresDialect, sql } from 'kysely'
+import { Kysely, PostgresDialect, type PostgresPool, sql } from 'kysely'
 import { quoteName, suggest } from '../../../core/src/errors.js'
 import { guardPool } from '../../../kysely/src/drivers/guard-pool.js'
 import { readCatalog } from '../../../kysely/src/introspect/catalog.js'
@@ -27,7 +27,7 @@ export async function readDatabase(url: string, named: readonly string[]): Promi
   const pool = guardPool(new pg.Pool({ connectionString: url, connectionTimeoutMillis: CONNECT_TIMEOUT_MS }))
   const kysely = new Kysely<unknown>({ dialect: new PostgresDialect({ pool }) })
   try {
-    await pool.connect().then((client) => client.release(), refuseConnection)
+    await checkConnection(pool)
     return await kysely
       .transaction()
       .setAccessMode('read only')
@@ -37,10 +37,17 @@ export async function readDatabase(url: string, named: readonly string[]): Promi
   }
 }
 
-function refuseConnection(error: Error): never {
-  // Node gives no message for a host whose addresses all refuse.
-  const { message } = error instanceof AggregateError ? (error.errors[0] as Error) : error
-  throw new Error(`Cannot connect to the database: ${message}. Check the URL, and that the server runs.`)
+async function checkConnection(pool: PostgresPool): Promise<void> {
+  try {
+    const client = await pool.connect()
+    client.release()
+  } catch (cause) {
+    // Node gives no message for a host whose addresses all refuse.
+    const { message } = (cause instanceof AggregateError ? cause.errors[0] : cause) as Error
+    throw new Error(`Cannot connect to the database: ${message}. Check the URL, and that the server runs.`, {
+      cause,
+    })
+  }
 }
 
 async function readSchemas(transaction: Kysely<unknown>, named: readonly string[]): Promise<Mapping> {
