@@ -37,6 +37,7 @@ async function reread(unit: Unit, changeSets: readonly ChangeSet[]): Promise<voi
   const lock = { mode: 'update', onLocked: 'wait' } as const
   const batches = []
   for (const [entity, all] of locked) {
+    if (all.length === 0) continue
     for (const keys of chunks(all, KEYS_PER_LOCK))
       batches.push(
         await transaction.use((backend) => backend.select({ entity, keys, equal: [], orderBy: [], lock })),

@@ -7,7 +7,7 @@ import { type Format, readStored } from './stored-format.js'
 export type RowValues = Readonly<Record<string, Stored>>
 
 /** One row. An insert has no `before`, and a delete has no `after`. */
-export interface RowChange {
+export type RowChange = {
   readonly entity: string
   /** The key in `after`, or for a delete in `before`. */
   readonly key: RowValues
@@ -16,7 +16,7 @@ export interface RowChange {
 }
 
 /** One row of a join table. An added one has the keys of after the change, and a removed one those of before. */
-export interface LinkChange {
+export type LinkChange = {
   readonly entity: string
   readonly key: RowValues
   readonly relation: string
@@ -25,8 +25,8 @@ export interface LinkChange {
   readonly linked: boolean
 }
 
-/** The net effect of a transaction on the database, as plain versioned JSON. */
-export interface ChangeSet {
+/** The net effect of a transaction on the database, as plain versioned JSON. A json column can take it. */
+export type ChangeSet = {
   readonly format: 'varve/changes'
   readonly version: number
   readonly rows: readonly RowChange[]

@@ -57,7 +57,8 @@ export function noteFlush(
     const row = { entity: (old ?? next)!.entity, before: rowOf(old), after: rowOf(next) }
     if (row.entity.columns.some(({ index }) => row.before?.[index] !== row.after?.[index])) rows.push(row)
   })
-  const links = pairs
+  // A join row between two deleted rows is listed from both ends.
+  const links = [...new Map(pairs.map((each) => [each.pair, each])).values()]
     .filter(({ pair, stored }) => pair.stored !== stored)
     .map(({ pair: { join, slots }, stored: linked }) => ({
       join,

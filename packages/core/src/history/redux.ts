@@ -31,6 +31,10 @@ export interface SessionState<S extends Schema = Schema> {
   readonly working: object | null
 }
 
+/** Without the intersection, TypeScript cannot infer the state when `createReducer` is called inside `configureStore`. */
+export type SessionReducer<S extends Schema> = object &
+  ((state: SessionState<S> | undefined, action: { readonly type: string }) => SessionState<S>)
+
 export interface Working {
   /** The session that the work began with. */
   readonly start: Session
@@ -64,9 +68,7 @@ export function refusalOf(action: string, error: unknown): Refusal {
  * @example
  * configureStore({ reducer: { varve: createReducer(schema) } })
  */
-export function createReducer<S extends Schema>(
-  start: S | Session<S>,
-): (state: SessionState<S> | undefined, action: { readonly type: string }) => SessionState<S> {
+export function createReducer<S extends Schema>(start: S | Session<S>): SessionReducer<S> {
   const session = isSession(start) ? (start as Session<S>) : createSession(start as S)
   const initial: SessionState<S> = { session, error: null, working: null }
   return (state = initial, action) => {

@@ -3,6 +3,7 @@ import { VarveError } from '../errors.js'
 import { type Column, namesOf } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
 import { type Session, stateOf } from '../session/session.js'
+import { editedPairs } from '../state/changed.js'
 import { holderOf } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember } from '../state/members.js'
 import { refOf } from '../state/refs.js'
@@ -89,9 +90,7 @@ class Writer {
       options: { info, autoflush, expireOnCommit, loadCascades, trackChanges, undoLimit },
       entities: Object.fromEntries(entities.map((entity) => [entity.name, storedEntity(entity)])),
       objects: this.#objects.map((object) => this.#object(object)),
-      links: this.#pairs
-        .map((pair) => this.#link(pair))
-        .sort((a, b) => a.from - b.from || a.to - b.to || (a.collection < b.collection ? -1 : 1)),
+      links: this.#links(),
     }
   }
 
@@ -152,6 +151,23 @@ class Writer {
       }
     }
     return collections
+  }
+
+  /** The unflushed ones come last, in the order of their edits. */
+  #links(): StoredLink[] {
+    const edited = new Set(editedPairs(this.state))
+    const isSettled = (link: StoredLink): number => Number(link.linked === link.inDatabase)
+    return this.#pairs
+      .filter((pair) => !edited.has(pair))
+      .map((pair) => this.#link(pair))
+      .sort(
+        (a, b) =>
+          isSettled(b) - isSettled(a) ||
+          a.from - b.from ||
+          a.to - b.to ||
+          (a.collection < b.collection ? -1 : 1),
+      )
+      .concat([...edited].map((pair) => this.#link(pair)))
   }
 
   #link({ join, slots, present, stored, editedFrom, epoch }: Pair): StoredLink {
