@@ -354,6 +354,20 @@ describe('verifying', () => {
     expect(pool!.idleCount).toBe(pool!.totalCount)
   })
 
+  test('commits nothing after a divergence that the code swallowed', async () => {
+    const work = (db: Database) =>
+      db.transaction(schema, async (store) => {
+        await store.dispatch(actions.add('Tag', { name: 'verse' }))
+        await store.find('Author').catch(() => [])
+      })
+    const file = scratchFile()
+    await record(file, work)
+    const { db, query } = await testDatabase(schema)
+    await query("insert into author (name) values ('Zed')")
+    await expect(run(file, { mode: 'verify', database: () => db }, work)).rejects.toThrow(/another answer/)
+    expect(await query('select * from tag')).toEqual([])
+  })
+
   test('fails when a constraint is gone', async () => {
     const work = (db: Database) => addAda(db).then(() => addAda(db).catch(() => 'refused'))
     const file = scratchFile()

@@ -3,6 +3,8 @@ import { basename } from 'node:path'
 import { VarveError } from '../../../core/src/errors.js'
 import { explain } from '../../../core/src/plan/explain.js'
 import type { PlanValue } from '../../../core/src/plan/plan.js'
+import { entityNamed, sideNamed } from '../../../core/src/schema/model.js'
+import { Schema } from '../../../core/src/schema/schema.js'
 import type { DialectName } from '../../../kysely/src/sql/dialect.js'
 import { toSql } from '../../../kysely/src/to-sql.js'
 import { layOut } from '../../../testing/src/format/layout.js'
@@ -27,6 +29,16 @@ function kindOf({ action, call, error }: Step): PageStep['kind'] {
 /** The next step says the same, as an action. */
 function isEcho({ call, error }: Step): boolean {
   return error === undefined && call !== 'prepare' && [...CONTROL_CALLS, 'execute'].includes(call as string)
+}
+
+/** Names a collection as its relation does. */
+function pageTitleOf({ step, schema }: Frame): string {
+  const subjects = step.needs?.map((need) => {
+    if (need.kind === 'rows') return need.entity
+    const { relation } = sideNamed(entityNamed(Schema.modelOf(schema), need.entity), need.side)
+    return relation === undefined ? need.side : `${need.entity}.${relation.name}`
+  })
+  return subjects === undefined ? titleOf(step) : `fetch ${[...new Set(subjects)].join(', ')}`
 }
 
 function sourceOf({ action, call, needs, query, statement, batches, results, result }: Step): string {
@@ -102,6 +114,7 @@ export function timelineOf(file: string, recording: Recording): Timeline {
           'The session was made or edited outside a store, so the file holds its value and no actions.'
         steps.push({
           number: at + 1,
+          session: step.session,
           title: 'edits outside a store',
           kind: 'edit',
           summary: '',
@@ -113,7 +126,8 @@ export function timelineOf(file: string, recording: Recording): Timeline {
       if (isEcho(step)) continue
       steps.push({
         number: at + 1,
-        title: titleOf(step),
+        session: step.session,
+        title: pageTitleOf(frame),
         kind: kindOf(step),
         summary: summaryOf(step, sessions),
         source: sourceOf(step),

@@ -134,6 +134,7 @@ export class GeneratedValues {
     return {
       ...rest,
       needs: rest.needs?.map((need) => ({ ...need, keys: sorted(need.keys) })),
+      query: rest.query && { ...rest.query, keys: rest.query.keys && sorted(rest.query.keys) },
       plan: rest.plan && sortLists(rest.plan),
       batches: isOrdered ? rest.batches : rest.batches?.map(withSortedRows),
       results: rest.results?.map(sorted),

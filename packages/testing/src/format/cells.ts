@@ -161,6 +161,7 @@ export class CellWalk {
   #query(query: StoredQuery): StoredQuery {
     return edit(query, {
       equal: (values) => this.values(query.entity, values),
+      keys: (keys) => this.#rows(keys, this.#keyOf(query.entity)),
       after: (key) => this.#row(key, this.#keyOf(query.entity)),
     })
   }

@@ -36,6 +36,7 @@ const isError: Test = shaped({
   fields: isPlainObject,
   cause: (value) => optional(isError)(value),
 })
+const isOwnSql = shaped({ sql: isText, parameters: Array.isArray })
 const isSnapshot = shaped({ settings: optional(isPlainObject) })
 const isPlanStep = shaped({ kind: isText, entity: isText, rows: optional(listOf(isPlainObject)) })
 
@@ -57,9 +58,9 @@ const ANY_STEP = {
 }
 const REQUESTS: Partial<Record<CallName, Record<string, Test>>> = {
   fetch: { needs: Array.isArray },
-  select: { query: shaped({ entity: isText }) },
+  select: { query: shaped({ entity: isText, expression: optional(isOwnSql) }) },
   write: { plan: shaped({ steps: listOf(isPlanStep) }) },
-  sql: { statement: shaped({ sql: isText, parameters: Array.isArray }) },
+  sql: { statement: isOwnSql },
 }
 const ANSWERS: typeof REQUESTS = {
   fetch: { batches: Array.isArray },

@@ -36,7 +36,7 @@ function syntaxProblem(text: string, error: Error): string {
   const position = Number(/position (\d+)/.exec(error.message)?.[1] ?? NaN)
   if (isCutShort(text) && !(position < text.trimEnd().length - 1))
     return `is cut short: it ends at line ${lineAt(text.trimEnd().length)}, in the middle of its JSON. Restore it, or record it again.`
-  return `is not valid JSON${Number.isNaN(position) ? '' : ` at line ${lineAt(position)}`}: ${error.message}`
+  return `is not valid JSON${Number.isNaN(position) ? '' : ` at line ${lineAt(position)}`}: ${error.message.replace(/\s+/g, ' ')}`
 }
 
 function parse(file: string, bytes: Uint8Array): Recording {

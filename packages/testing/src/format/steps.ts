@@ -7,7 +7,7 @@ import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 import type { DialectName, Lock } from '../../../kysely/src/sql/dialect.js'
 import type { StoredEntity } from './schema.js'
 
-export const FORMAT = 'varve-fixture'
+export const FORMAT = 'varve/fixture'
 export const VERSION = 1
 
 /** The calls that carry no data. */
@@ -34,6 +34,7 @@ export interface StoredQuery {
   /** The caller's `where` and `orderBy` functions, as one SELECT. */
   readonly expression?: OwnSql | undefined
   readonly orderBy?: readonly (readonly [string, 'asc' | 'desc'])[] | undefined
+  readonly keys?: readonly KeyValues[] | undefined
   readonly after?: KeyValues | undefined
   readonly limit?: number | undefined
   readonly offset?: number | undefined

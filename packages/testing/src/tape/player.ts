@@ -108,7 +108,7 @@ export class Player implements Tape, Script {
 
   /** Finds the recorded step that `given` repeats, or throws. */
   #match(given: Step): Step {
-    if (this.#failure !== undefined) throw this.#failure
+    this.checkNotFailed()
     const { steps } = this.recording
     const actual = this.#names.rename(given)
     const next = this.#cursor.next(actual)
@@ -142,8 +142,12 @@ export class Player implements Tape, Script {
     for (const session of [from, to]) if (session !== undefined) this.#names.rename(snapshotOf(session))
   }
 
-  dispatching(action: KnownAction): KnownAction {
+  checkNotFailed(): void {
     if (this.#failure !== undefined) throw this.#failure
+  }
+
+  dispatching(action: KnownAction): KnownAction {
+    this.checkNotFailed()
     return this.#inputs.adapt(action)
   }
 
@@ -169,7 +173,7 @@ export class Player implements Tape, Script {
   }
 
   async finish(): Promise<void> {
-    if (this.#failure !== undefined) throw this.#failure
+    this.checkNotFailed()
     const at = this.#cursor.first
     const recorded = this.recording.steps[at]
     if (recorded !== undefined)

@@ -45,6 +45,10 @@ export class Recorder implements Tape {
     return this.#guarded(() => this.redactor.step(this.#names.rename(step)))
   }
 
+  checkNotFailed(): void {
+    if (this.#failure !== undefined) throw this.#failure
+  }
+
   dispatching(action: KnownAction): KnownAction {
     const cells = inputsOf(this.model, this.redactor.columns, action)
     if (cells.length > 0)
@@ -65,7 +69,7 @@ export class Recorder implements Tape {
   }
 
   async finish(): Promise<void> {
-    if (this.#failure !== undefined) throw this.#failure
+    this.checkNotFailed()
     const redacted = [...this.redactor.columns.values()].map(({ label }) => label).sort()
     await writeRecording(this.file, {
       format: FORMAT,

@@ -19,6 +19,8 @@ export interface Tape {
   applied(action: KnownAction, place: Place): void
   /** The live database answered. Returns a function to call if a session takes the answer in. */
   answered(step: Step): (place: Place) => void
+  /** Throws the first failure of the run, if it has had one. */
+  checkNotFailed(): void
   /** Ends the run. */
   finish(): Promise<void>
 }

@@ -80,8 +80,9 @@ function expressionOf({ entity, where, orderByExpression }: Query): OwnSql | und
 }
 
 export function storeQuery(query: Query): StoredQuery {
-  const { entity, equal, orderBy, after, limit, offset, lock } = query
-  return {
+  const { entity, equal, orderBy, keys, after, limit, offset, lock } = query
+  // A new part of a query fails to compile here, so that it cannot go uncompared.
+  const stored: StoredQuery & Record<Exclude<keyof Query, 'where' | 'orderByExpression'>, unknown> = {
     entity: entity.name,
     equal:
       equal.length > 0 ? Object.fromEntries(equal.map(([column, value]) => [column.name, value])) : undefined,
@@ -90,9 +91,11 @@ export function storeQuery(query: Query): StoredQuery {
       orderBy.length > 0
         ? orderBy.map(({ column, descending }) => [column.name, descending ? 'desc' : 'asc'])
         : undefined,
+    keys,
     after,
     limit,
     offset,
     lock,
   }
+  return stored
 }

@@ -59,6 +59,7 @@ export class Run {
   /** One call on the database. `perform` makes it on the live one, if there is one. */
   async call(request: Request, perform?: () => Promise<Answer>): Promise<Answer> {
     this.#checkNotOver()
+    this.tape.checkNotFailed()
     const { script } = this
     if (script !== undefined) {
       const answer = await script.answer(request)

@@ -34,6 +34,7 @@ export interface PlanPart {
 export interface PageStep {
   /** Its place in the file, from 1. */
   readonly number: number
+  readonly session?: number | undefined
   readonly title: string
   readonly kind: 'edit' | 'read' | 'write' | 'control' | 'failed'
   readonly summary: string

@@ -29,6 +29,7 @@ export function createDetails(kit: Kit): (choice: Choice) => HTMLElement[] {
   const section = (title: string, size: number | undefined, content: HTMLElement): HTMLElement => {
     const summary = el('summary', title, size !== undefined && el('small', count(size)))
     const details = el('details', summary, content) as HTMLDetailsElement
+    details.dataset['title'] = title
     details.open = !folded.has(title)
     details.ontoggle = () => (details.open ? folded.delete(title) : folded.add(title))
     return details
@@ -149,11 +150,22 @@ export function createDetails(kit: Kit): (choice: Choice) => HTMLElement[] {
       el('h2', shown.title),
       el('small', [`Step ${shown.number}`, shown.summary].filter(Boolean).join(' · ')),
     )
-    const parts = [
-      el('div.title', title, turn('‹', 'Previous step', step - 1), turn('›', 'Next step', step + 1)),
-      object !== undefined && card(object, step),
-      ...stepSections(shown),
+    const sections = stepSections(shown).filter((part) => part !== false)
+    const jumps = sections
+      .filter((part) => part instanceof HTMLDetailsElement)
+      .map((part) =>
+        button('.link', () => Object.assign(part, { open: true }).scrollIntoView(), part.dataset['title']),
+      )
+    return [
+      el(
+        'div.title',
+        title,
+        turn('‹', 'Previous step', step - 1),
+        turn('›', 'Next step', step + 1),
+        el('nav', ...jumps),
+      ),
+      ...(object === undefined ? [] : [card(object, step)]),
+      ...sections,
     ]
-    return parts.filter((part) => part !== false)
   }
 }

@@ -20,6 +20,7 @@ export function createGrid({
 }: Kit): Grid {
   const [ROW, HEAD, SLANT] = [24, 136, 110]
   const hasSessions = objects.some(({ session }) => session !== objects[0]!.session)
+  const sessionEnds = new Map(steps.map(({ session }, step) => [session, step + 1]))
   const view = el('div.view')
   const sheet = el('div.sheet', view)
   const element = el('section.grid', sheet)
@@ -41,7 +42,10 @@ export function createGrid({
     const row = el(object === choice.object ? 'div.row.chosen' : 'div.row')
     const life = lives[object]!
     life.forEach(([step, { status, values, links }], at) => {
-      const [from, to] = [Math.max(step, first), Math.min(life[at + 1]?.[0] ?? steps.length, end)]
+      const [from, to] = [
+        Math.max(step, first),
+        Math.min(life[at + 1]?.[0] ?? sessionEnds.get(session)!, end),
+      ]
       if (from >= to || status === 'gone') return
       const isDotted = from === step && (values.length > 0 || links !== undefined)
       const bar = el(`div.bar.${status}`, isDotted && placed(el('i'), column / 2 - 4, 6))
@@ -99,6 +103,16 @@ export function createGrid({
   const reveal = (scroll: number, start: number, size: number, room: number): number =>
     Math.min(start, Math.max(scroll, start + size - room))
 
+  /** Unless an object that the step changed is in view, scrolls to the first. */
+  const revealChanges = (step: number): void => {
+    const changed = new Set(steps[step]?.changes.map(({ object }) => object))
+    const top = Math.ceil(element.scrollTop / ROW)
+    if (rows.slice(top, top + (element.clientHeight - HEAD) / ROW).some((object) => changed.has(object)))
+      return
+    const first = rows.findIndex((object) => changed.has(object))
+    if (first >= 0) element.scrollTop = first * ROW
+  }
+
   element.onscroll = draw
   new ResizeObserver(() => (measure(), draw())).observe(element)
   return {
@@ -111,6 +125,7 @@ export function createGrid({
       measure()
       const row = isNewRow && next.object !== undefined ? rows.indexOf(next.object) : -1
       if (row >= 0) element.scrollTop = reveal(element.scrollTop, row * ROW, ROW, element.clientHeight - HEAD)
+      if (isNewStep && next.object === undefined) revealChanges(next.step)
       if (isNewStep)
         element.scrollLeft = reveal(
           element.scrollLeft,

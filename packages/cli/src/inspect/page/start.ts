@@ -89,7 +89,13 @@ export function startPage(
     .map((status) => el('span.badge', el(`i.${status}`), statusNames[status]))
   document.title = `${title} · Varve`
   document.body.append(
-    el('header', el('span.logo'), el('h1', title), el('small', summary)),
+    el(
+      'header',
+      el('span.logo'),
+      el('h1', title),
+      el('small', summary),
+      el('small.keys', '← → steps    ↑ ↓ objects    / find'),
+    ),
     divergence === undefined ? '' : el('pre.error', divergence),
     el(
       'main',
@@ -97,12 +103,7 @@ export function startPage(
         'div.left',
         el('div.tools', search, entities, el('label', onlyChanged, 'Changed in this step'), tally),
         grid.element,
-        el(
-          'footer',
-          ...legend,
-          el('span.badge', el('i.dot'), 'values changed'),
-          el('small', '← → steps   ↑ ↓ objects'),
-        ),
+        el('footer', ...legend, el('span.badge', el('i.dot'), 'values changed')),
       ),
       panel,
     ),

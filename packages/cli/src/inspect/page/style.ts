@@ -43,7 +43,7 @@ main { flex: 1; min-height: 0; display: grid; grid-template: minmax(0, 1fr) / mi
 .tools > input, select { height: 28px; max-width: 220px; padding: 0 8px; border: 1px solid var(--rule); border-radius: 6px; background: var(--paper) }
 .tools label { display: flex; gap: 4px; align-items: center }
 footer { border-top: 1px solid var(--rule) }
-footer small, .tally { margin-left: auto; white-space: pre }
+.keys, .tally { margin-left: auto; white-space: pre }
 
 .grid { flex: 1; min-height: 0; overflow: auto; outline: 0 }
 .sheet { min-width: 100%; min-height: 100% }
@@ -75,11 +75,12 @@ footer small, .tally { margin-left: auto; white-space: pre }
 .bar i { top: 4px; height: 6px; border-radius: 3px; background: #1b2026 }
 
 aside { overflow: auto; background: var(--shade); border-left: 1px solid var(--rule) }
-.title { position: sticky; top: 0; display: flex; gap: 6px; align-items: center; padding: 10px 16px; background: var(--shade); border-bottom: 1px solid var(--rule) }
+.title { position: sticky; top: 0; display: flex; flex-wrap: wrap; gap: 6px; align-items: center; padding: 10px 16px; background: var(--shade); border-bottom: 1px solid var(--rule) }
 .title div { flex: 1 }
+nav { display: flex; gap: 14px; width: 100% }
 .turn { width: 28px; height: 28px; border: 1px solid var(--rule); border-radius: 6px; background: var(--paper); text-align: center; font-size: 16px }
 .turn:disabled { opacity: .4; cursor: default }
-details { padding: 0 16px; border-bottom: 1px solid var(--rule) }
+details { scroll-margin-top: 86px; padding: 0 16px; border-bottom: 1px solid var(--rule) }
 details[open] { padding-bottom: 10px }
 summary { padding: 9px 0; font-weight: 600; cursor: pointer }
 summary small, h4 small { margin-left: 7px }
