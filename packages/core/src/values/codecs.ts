@@ -7,6 +7,9 @@ import { withinSqlSize } from './sizes.js'
 import { type Codec, Mismatch, type Stored } from './stored.js'
 import { dateCodec, timestampCodec, timestamptzCodec } from './temporal.js'
 
+/** PostgreSQL's limit. */
+const MOST_DIMENSIONS = 6
+
 export function codecFor(column: ColumnDefinition): Codec {
   return (column.custom ?? []).reduce(customCodec, builtInCodec(column))
 }
@@ -75,10 +78,20 @@ function arrayCodec(element: Codec, nullable: boolean, nested: boolean): Codec {
       if (item === null) return null
       return Array.isArray(item) && !nested ? Object.freeze(deep(item, each)) : each(item)
     })
-  const revive = (stored: unknown): Stored =>
-    convert(stored, (item) =>
-      item === null ? null : Array.isArray(item) && !nested ? revive(item) : element.revive(item),
+  const revive = (stored: unknown, dimensions = 1): Stored => {
+    if (dimensions > MOST_DIMENSIONS)
+      throw new Mismatch(
+        `the array contains itself or has over ${MOST_DIMENSIONS} dimensions`,
+        'limit-exceeded',
+      )
+    return convert(stored, (item) =>
+      item === null
+        ? null
+        : Array.isArray(item) && !nested
+          ? revive(item, dimensions + 1)
+          : element.revive(item),
     )
+  }
   const { read, canonical = (item) => item, carryOver } = element
   return {
     parse: (input) =>
@@ -87,7 +100,7 @@ function arrayCodec(element: Codec, nullable: boolean, nested: boolean): Codec {
         if (nullable) return null
         throw new Mismatch('null is not allowed; declare the element type nullable()')
       }),
-    revive,
+    revive: (stored) => revive(stored),
     read: read && ((stored) => Object.freeze(deep(stored, read))),
     readsMutable: element.readsMutable,
     canonical: (stored) => JSON.stringify(deep(stored, canonical)),

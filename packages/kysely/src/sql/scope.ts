@@ -114,8 +114,15 @@ export class Scope {
       } catch (error) {
         if (!(error instanceof Mismatch)) throw error
         const { name } = this.ownerOf(columns[at]!)
+        const details = { entity: name, attribute: columns[at]!.name }
+        if (error.code === 'limit-exceeded')
+          throw new VarveError(
+            error.code,
+            `A value of ${name}.${details.attribute} cannot be read: ${error.reason}.`,
+            details,
+          )
         const message = `The database holds a value that ${name}.${columns[at]!.name} cannot: ${error.reason}. Declare the column with the type that it has there.`
-        throw new VarveError('schema-mismatch', message, { entity: name, attribute: columns[at]!.name })
+        throw new VarveError('schema-mismatch', message, details)
       }
       return values
     }

@@ -250,11 +250,11 @@ describe.each(availableEngines())('batches on %s', (engine) => {
     const database = await testDatabase(schema, { engine })
     const now = { day: databaseNow(), local: databaseNow(), at: databaseNow() }
     const old = { day: '2001-01-01', local: '2001-01-01T00:00:00', at: '2001-01-01T00:00:00Z' }
-    const expectNowIn = async (rows: readonly Record<string, unknown>[], id: number) => {
+    const expectNowIn = async (rows: readonly { day: string; local: string; at: string }[], id: number) => {
       expect(rows).toEqual(await rowsOf(database, schema, 'Event'))
       expect(rows[1 - id]).toEqual({ id: 1 - id, ...old })
-      expect(Math.abs(Date.parse(rows[id]!.at as string) - Date.now())).toBeLessThan(600_000)
-      expect((rows[id]!.local as string).slice(0, 10)).toBe(rows[id]!.day)
+      expect(Math.abs(Date.parse(rows[id]!.at) - Date.now())).toBeLessThan(600_000)
+      expect(rows[id]!.local.slice(0, 10)).toBe(rows[id]!.day)
       expect(rows[id]!.day).not.toBe(old.day)
     }
     await expectNowIn(

@@ -58,12 +58,12 @@ describe.each(availableEngines())('large batches on %s', (engine) => {
       'Post',
       range(many).map((place) => ({ place })),
     )
-    expect(session.readAll('Post').every((post) => post.id === Number(post.place) + 1)).toBe(true)
+    expect(session.readAll('Post').every((post) => post.id === post.place + 1)).toBe(true)
     expect(await count(database, 'post where id = place + 1')).toBe(many)
     await database.query('update post set place = -id')
-    const [loaded, rows] = await database.db.load(session, session.identityMap)
+    const [loaded, rows] = await database.db.load(session, session.readAll('Post'))
     await database.db.close(loaded)
-    expect(rows.filter((post) => post.place === -Number(post.id))).toHaveLength(many)
+    expect(rows.filter((post) => post.place === -post.id)).toHaveLength(many)
     expect(database.statements.length).toBeLessThan(200)
   })
 

@@ -109,6 +109,15 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
     })
   })
 
+  test('a value that is too large to read is reported, not read as NULL', async () => {
+    const database = await connection(cellSchema(text()))
+    await database.query("insert into cell values (1, repeat('a', @@max_allowed_packet * 0.6))")
+    expect(await refusal(rowsOf(database, cellSchema(text()), 'Cell'))).toMatchObject({
+      code: 'limit-exceeded',
+      attribute: 'value',
+    })
+  })
+
   test('generated keys follow auto_increment_increment', async () => {
     const database = await connection(counted, 'auto_increment_increment = 7, auto_increment_offset = 3')
     const session = await insert(

@@ -53,7 +53,7 @@ export const SAMPLES = {
     numeric({ precision: 30, scale: 2 }),
     ['1234567890123456789012345678.90', '1.50', '-0.01', '0.00', '7.00'],
   ],
-  float: [float(), [0.1 + 0.2, 0, 5e-324, Number.MAX_VALUE, -1.2345678901234567e-300, 2 ** 53 + 2, 1e21]],
+  float: [float(), [0.1 + 0.2, 0, 5e-324, Number.MAX_VALUE, -Math.PI * 1e-300, 2 ** 53 + 2, 1e21]],
   boolean: [boolean(), [true, false]],
   text: [text(), AWKWARD_TEXT],
   'sized text': [text({ length: 2 }), ['😀😀', 'a ', '']],

@@ -8,6 +8,7 @@ import {
   integer,
   plan,
   type Schema,
+  type Session,
   VarveError,
 } from 'varve'
 import { createTables } from 'varve/kysely'
@@ -31,23 +32,28 @@ export function cellSchema(column: AnyColumn): Schema {
 
 /** All rows of an entity in key order, read by a new session. */
 export function rowsOf({ db }: TestDatabase, schema: Schema, name: string): Promise<Row[]> {
-  return db.transaction(schema, (store) => store.find(name)) as Promise<Row[]>
+  return db.transaction(schema, (store) => store.find(name)) as unknown as Promise<Row[]>
 }
 
-export function insert({ db }: TestDatabase, schema: Schema, name: string, rows: readonly Row[]) {
-  return db.commit(createSession(schema).addAll(name, rows as never))
+export function insert<S extends Schema>(
+  { db }: TestDatabase,
+  schema: S,
+  name: string,
+  rows: readonly Row[],
+) {
+  return db.commit(createSession(schema).addAll(name as never, rows as never))
 }
 
 /** Loads all rows of an entity in key order, gives each the patch at its place, and commits. */
-export async function patch(
+export async function patch<S extends Schema>(
   { db }: TestDatabase,
-  schema: Schema,
+  schema: S,
   name: string,
   patches: readonly (Row | undefined)[],
 ) {
-  const [loaded, rows] = await db.find(createSession(schema), name)
+  const [loaded, rows] = await db.find(createSession(schema as Schema), name)
   const edited = rows.reduce((session, row, at) => session.update(row, (patches[at] ?? {}) as never), loaded)
-  return db.commit(edited)
+  return db.commit(edited as unknown as Session<S>)
 }
 
 export async function refusal(work: Promise<unknown> | (() => unknown)): Promise<VarveError> {

@@ -16,7 +16,7 @@ const NUMBERS: readonly (readonly [ErrorCode, readonly number[]])[] = [
 ]
 
 /** These messages quote names, and no values. */
-const NAMES_ONLY = new Set([1048, 1054, 1146, 1264, 1364, 1406, 1451, 1452, 3819, 4025])
+const NAMES_ONLY = new Set([1048, 1054, 1146, 1153, 1264, 1364, 1406, 1451, 1452, 3819, 4025])
 const LOST_CONNECTION = /connection is in closed state|Connection lost|Pool is closed/i
 const QUOTED = '`((?:[^`]|``)*)`'
 

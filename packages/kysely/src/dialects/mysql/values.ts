@@ -142,7 +142,11 @@ export function decoder(column: Column): (raw: unknown) => Stored {
   if (isHex(column)) {
     return (raw) => {
       const hex = String(raw)
-      if (hex === '-') throw new Mismatch('it is larger than half of max_allowed_packet')
+      if (hex === '-')
+        throw new Mismatch(
+          'it is larger than half of max_allowed_packet. Raise that setting',
+          'limit-exceeded',
+        )
       return type.kind === 'bytes' ? `\\x${hex.toLowerCase()}` : decode(readText(hex))
     }
   }
