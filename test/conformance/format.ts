@@ -13,6 +13,7 @@ export interface Relation {
   readonly foreignKey?: string
   readonly through?: string
   readonly ownKey?: string
+  readonly singleParent?: boolean
 }
 
 export interface Mapping {

@@ -93,10 +93,9 @@ export class Player {
         return store.load(object, { [step.relation!]: true })
       case 'link':
       case 'unlink': {
-        if (
-          store.getState().stateOf(object) === 'persistent' &&
-          relationOf(step.relation!)!.kind !== 'manyToOne'
-        )
+        // A foreign key can be set without its old target, unless that may become an orphan.
+        const { kind, singleParent } = relationOf(step.relation!)!
+        if (store.getState().stateOf(object) === 'persistent' && (kind !== 'manyToOne' || singleParent))
           await store.load(object, { [step.relation!]: true })
         const target = step.target === undefined ? [] : [this.#watched.get(step.target)]
         return store.dispatch(actions[step.do](object, step.relation, ...target))

@@ -17,6 +17,8 @@ export interface MariaDbServer {
 const SETTINGS = [
   '--character-set-server=utf8mb4',
   '--skip-name-resolve',
+  // The default of MySQL 8, under which the keys of one INSERT need not be consecutive.
+  '--innodb-autoinc-lock-mode=2',
   '--innodb-flush-log-at-trx-commit=0',
   '--innodb-flush-method=nosync',
   '--innodb-doublewrite=0',

@@ -38,9 +38,11 @@ export function askForPrerequisites(
   const lacksVersion = ({ entity, stored }: Tracked): boolean =>
     entity.version !== undefined && stored![entity.version.index] === undefined
 
+  let rowsToWrite: number | undefined
   // Which value it frees decides the order only if there is another row to write.
   const mayFreeValue = (object: Tracked): boolean =>
-    changed.length > 1 &&
+    (rowsToWrite ??= changed.filter((each) => isInSession(each) && (each.marked || hasEdits(each))).length) >
+      1 &&
     fate.taking.has(object.entity) &&
     object.entity.uniques.some(({ columns }) => columns.some((column) => isColumnEdited(object, column)))
 

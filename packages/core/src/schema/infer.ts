@@ -89,8 +89,8 @@ export type Checked<S extends Schema, E, I> = {
     : never
 }
 
-/** No relations. */
-export type None = Record<never, never>
+/** No relations. As a keyword it needs no import in the declarations that users emit. */
+export type None = object
 
 type Related<S extends Schema, F, R, I> =
   IsToMany<R> extends true
