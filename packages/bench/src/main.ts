@@ -32,10 +32,10 @@ for (const name of options.contenders) {
   contenders.set(name, await open(database.url))
 }
 
-const results = await compare(
-  { database, contenders, authors: AUTHORS, samples: options.samples },
-  options.only,
-)
+const setup = { database, contenders, authors: AUTHORS, samples: options.samples }
+const results = options.scaling
+  ? await (await import('./scaling/index.ts')).measureScaling(setup)
+  : await compare(setup, options.only)
 if (options.json) writeFileSync(options.json, `${JSON.stringify(results, null, 2)}\n`)
 
 // Not in a `finally`: a failed contender may never release its connection, and the server ends with the process.

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { parseArgs } from 'node:util'
-import { contenders } from './contenders/index.ts'
+import { contenders, FLOOR } from './contenders/index.ts'
 import { workloads } from './workloads.ts'
 
 export interface Options {
@@ -10,19 +10,34 @@ export interface Options {
   readonly only: readonly string[]
   readonly contenders: readonly string[]
   readonly samples: number | undefined
+  readonly scaling: boolean
 }
 
-const USAGE = 'Usage: npm run bench -- [--json FILE] [--only WORKLOADS] [--contenders NAMES] [--samples N]'
+const USAGE =
+  'Usage: npm run bench -- [--json FILE] [--scaling] [--only WORKLOADS] [--contenders NAMES] [--samples N]'
 
 /** Reads the command line. On a mistake, prints it with the usage and exits. */
 export function readOptions(): Options {
   try {
     const text = { type: 'string' } as const
-    const { values } = parseArgs({ options: { json: text, only: text, contenders: text, samples: text } })
+    const { values } = parseArgs({
+      options: {
+        json: text,
+        only: text,
+        contenders: text,
+        samples: text,
+        scaling: { type: 'boolean', default: false },
+      },
+    })
     return {
       json: values.json === undefined ? undefined : outputPath(values.json),
       only: choose('workload', values.only, [...Object.keys(workloads), 'heap']),
-      contenders: choose('contender', values.contenders, Object.keys(contenders)),
+      contenders: choose(
+        'contender',
+        values.contenders ?? (values.scaling ? `varve,${FLOOR}` : undefined),
+        Object.keys(contenders),
+      ),
+      scaling: values.scaling,
       samples: values.samples === undefined ? undefined : sampleCount(values.samples),
     }
   } catch (error) {
