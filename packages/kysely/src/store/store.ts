@@ -197,17 +197,12 @@ export class StoreValue {
   }
 
   execute<T>(work: (kysely: never) => Promise<T>, options: LooseOptions = {}): Promise<T> {
-    return this.#inTurn(async (unit) => {
+    return this.#inTurn((unit) => {
       checkFunction('execute()', work)
       checkOptions('execute()', options, ['entity'])
       const entity =
         options['entity'] === undefined ? undefined : entityNamed(unit.state.model, options['entity']).name
-      await unit.autoflush()
-      const transaction = await unit.transaction()
-      transaction.hasUntrackedWork = true
-      return transaction.use((backend) =>
-        backend.execute(entity, (kysely) => unit.turns.callOut(() => work(kysely as never))),
-      )
+      return unit.execute(entity, work)
     })
   }
 

@@ -7,6 +7,7 @@ export const MOST_HOOK_ROUNDS = 100
 class Queue {
   /** What the callers of the unfinished tasks were given. */
   readonly #unfinished = new Set<Promise<unknown>>()
+  readonly #deferred: (() => void)[] = []
   #last: Promise<unknown> | undefined
   #isStarting = false
 
@@ -28,8 +29,6 @@ class Queue {
       for (const enqueue of this.#deferred.splice(0)) enqueue()
     }
   }
-
-  readonly #deferred: (() => void)[] = []
 
   /** A task that is asked for while another is starting, as by a subscriber, does not know yet what to wait for. */
   #runAfterStarting<T>(task: () => Promise<T> | T): Promise<T> {

@@ -132,6 +132,21 @@ export class Unit {
     return batches
   }
 
+  async execute<T>(entity: string | undefined, work: (kysely: never) => Promise<T>): Promise<T> {
+    await this.autoflush()
+    const transaction = await this.transaction()
+    transaction.hasUntrackedWork = true
+    try {
+      return await transaction.use((backend) =>
+        backend.execute(entity, (kysely) => this.turns.callOut(() => work(kysely as never))),
+      )
+    } finally {
+      // Rows that the session knows to be missing may be there now.
+      if (this.state.lookups.size > 0)
+        await this.apply({ type: 'varve/loaded', payload: { needs: [], batches: [], overwrite: true } })
+    }
+  }
+
   plan(): Flush | Promise<Flush> {
     return this.#withRows(() => planFlush(this.state))
   }

@@ -177,6 +177,18 @@ describe('queries of your own', () => {
     expect(await names()).toEqual(['Ada', 'Bob', 'Cy'])
   })
 
+  test('may insert a row that the session had found missing', async () => {
+    const { db, balances } = await library()
+    await db.transaction(schema, async (store) => {
+      expect(await store.get('Account', 4)).toBeUndefined()
+      await store.execute((kysely) =>
+        kysely.insertInto('account').values({ id: 4, balance: 0, version: 1 }).execute(),
+      )
+      await store.dispatch(actions.merge('Account', { id: 4, balance: 7 }))
+    })
+    expect(await balances()).toEqual([100, 100, 100, 7])
+  })
+
   test('give tracked objects in their own order, with the values that the query left', async () => {
     const { db, names } = await library()
     await db.transaction(schema, async (store) => {
