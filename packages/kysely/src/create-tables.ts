@@ -11,7 +11,10 @@ import { Connection } from './run/connection.js'
  * @example
  * await createTables(kysely, schema)
  */
-export async function createTables<DB>(kysely: Kysely<DB>, schema: Schema): Promise<void> {
+export async function createTables(
+  kysely: Pick<Kysely<never>, 'isTransaction'>,
+  schema: Schema,
+): Promise<void> {
   const model = Schema.modelOf(schema)
   const scope = scopeOf(asKysely(kysely), model)
   const connection = await Connection.begin(asKysely(kysely), scope, {
