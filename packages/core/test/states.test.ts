@@ -155,7 +155,7 @@ describe('makeTransient', () => {
 
   test('copies a graph when the children come first', async () => {
     const { store, get, rows } = await openBookshop()
-    const [bob, book] = [await get('Author', 2), await get('Book', 3)]
+    const [bob, book] = [await get('Author', 2, { books: true }), await get('Book', 3)]
     for (const object of [book, bob]) await store.dispatch(actions.makeTransient(object))
     await store.dispatch(
       actions.batch([
