@@ -191,10 +191,10 @@ export function deleteOf(object: Tracked, reason: string): Operation {
  */
 export function versionCheckBefore(deletion: Operation): Operation | undefined {
   const { object } = deletion
-  const column = object.entity.columns.find(
-    (each) =>
-      !each.isKey && !each.readOnly && !each.definition.generated && object.stored![each.index] !== undefined,
+  const writable = object.entity.columns.filter(
+    (each) => !each.readOnly && object.stored![each.index] !== undefined,
   )
+  const column = writable.find((each) => !each.isKey && !each.definition.generated) ?? writable[0]
   if (column === undefined) return undefined
   deletion.version = undefined
   return matching(

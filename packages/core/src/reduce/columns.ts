@@ -6,7 +6,7 @@ import { followColumns } from '../state/foreign-keys.js'
 import { detailsOf } from '../state/refs.js'
 import { isColumnExpired } from '../state/state.js'
 import type { Cell, Tracked } from '../state/tracked.js'
-import { addStored, type Atomic, isAtomic } from '../values/atomic.js'
+import { addStored, addToIncrement, type Atomic, isAtomic } from '../values/atomic.js'
 import { Mismatch, sameValue, type Stored } from '../values/stored.js'
 
 /** Sets columns of an existing object. A value equal to the stored one is no edit. */
@@ -58,8 +58,7 @@ function incremented(object: Tracked, column: Column, by: Stored): Cell {
     )
   }
   try {
-    if (isAtomic(current) && current.$varve === 'increment')
-      return { $varve: 'increment', by: addStored(column, current.by, by) }
+    if (isAtomic(current) && current.$varve === 'increment') return addToIncrement(column, current, by)
     const isWritten =
       object.stored === undefined ||
       current !== object.stored[column.index] ||

@@ -16,7 +16,7 @@ import { isHeld } from './attach.js'
 import { linkByColumns, writeCells } from './build.js'
 
 export function makeTransient(editor: Editor, { slot }: Tracked): void {
-  if (isHeld(editor.get(slot))) leave(editor, slot)
+  if (isHeld(editor.get(slot))) leave(editor, slot, false)
   const object = editor.get(slot)
   if (object.stored === undefined) return
   if (!object.wasDeleted) {

@@ -74,7 +74,7 @@ function touchEditedPairs(editor: Editor, object: Tracked): void {
 }
 
 /** From pending to transient, or from persistent or deleted to detached. */
-export function leave(editor: Editor, slot: number): void {
+export function leave(editor: Editor, slot: number, keepsRow = true): void {
   const object = editor.edit(slot)
   if (object.state === 'pending') {
     object.state = 'transient'
@@ -84,7 +84,7 @@ export function leave(editor: Editor, slot: number): void {
     editor.emit(object.state === 'deleted' ? 'deletedToDetached' : 'persistentToDetached', slot)
     editor.unidentify(object)
     // Transient members that expiry took from its collections stay out of them.
-    for (const side of object.entity.sides) {
+    for (const side of keepsRow ? object.entity.sides : []) {
       const isKept = (member: Tracked): boolean =>
         member.state !== 'transient' || isShown(editor.state, object, side, member)
       if (!candidatesOf(object, side).every((member) => isKept(editor.get(member))))

@@ -76,3 +76,16 @@ export function addStored(column: Column, value: Stored, amount: Stored): Stored
     ? value
     : column.codec.revive(addDecimals(value as string, amount as string))
 }
+
+const firstIncrements = new WeakMap<Atomic, Atomic>()
+
+/** The increment that a cell began as, before more were added to it. Forks of a session share it. */
+export function firstIncrement(cell: Atomic): Atomic {
+  return firstIncrements.get(cell) ?? cell
+}
+
+export function addToIncrement(column: Column, cell: Atomic & { by: Stored }, by: Stored): Atomic {
+  const sum: Atomic = { $varve: 'increment', by: addStored(column, cell.by, by) }
+  firstIncrements.set(sum, firstIncrement(cell))
+  return sum
+}

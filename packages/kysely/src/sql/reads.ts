@@ -5,7 +5,7 @@ import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 import type { Run, Statement } from './dialect.js'
 import { allEqual, chunks, type Parameters, type Scope } from './scope.js'
-import { isIn } from './sets.js'
+import { isIn, refersTo } from './sets.js'
 
 /** The entity whose rows answer a need. */
 export function targetOf(need: Need, entity: Entity): Entity {
@@ -59,7 +59,10 @@ function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope): S
     const via = namesOf(sideNamed(scope.entity(need.entity), need.side).foreignKey!.columns)
     const children = { entity: target.name, via, of: { entity: need.entity, keys: need.keys } }
     const direct = isIn('t', children, parameters, scope)
-    return need.deep ? `${direct} or ${isIn('t', { ...children, tree: via }, parameters, scope)}` : direct
+    if (!need.deep) return direct
+    // By parent, not by key: the set leaves out its roots, and one may be below another.
+    const parent = scope.references(scope.columns(target, via), 't')
+    return `${direct} or ${refersTo(parent, { ...children, tree: via }, parameters, scope)}`
   }
   return scope.statement(
     (parameters) =>

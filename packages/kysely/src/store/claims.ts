@@ -5,7 +5,7 @@ import { touchedObjects } from '../../../core/src/state/changed.js'
 import { describeObject, detailsOf } from '../../../core/src/state/refs.js'
 import { objectAt, type State } from '../../../core/src/state/state.js'
 import type { Origin, Tracked } from '../../../core/src/state/tracked.js'
-import { isAtomic } from '../../../core/src/values/atomic.js'
+import { firstIncrement, isAtomic } from '../../../core/src/values/atomic.js'
 import type { Source } from '../run/backend.js'
 
 /** A transaction, a savepoint or a flush. Its claims hold unless it, or one around it, was undone. */
@@ -36,7 +36,8 @@ const updates = new WeakMap<object, Span>()
 function marksOf({ values, stored }: Tracked): object[] {
   if (values === stored) return []
   const marks: object[] = [values]
-  for (const cell of values) if (isAtomic(cell) && cell.$varve === 'increment') marks.push(cell)
+  for (const cell of values)
+    if (isAtomic(cell) && cell.$varve === 'increment') marks.push(firstIncrement(cell))
   return marks
 }
 

@@ -67,6 +67,7 @@ describe('an edit is written once', () => {
     await db.commit(edited)
     expect(await codeOf(db.commit(edited))).toBe('outdated-session')
     expect(await codeOf(db.commit(edited.update(book!, { title: 'More' })))).toBe('outdated-session')
+    expect(await codeOf(db.commit(edited.update(book!, { pages: increment(1) })))).toBe('outdated-session')
     expect(await query('select pages from book where id = 1')).toEqual([{ pages: 65 }])
   })
 
