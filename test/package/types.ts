@@ -29,7 +29,7 @@ import {
   timestamptz,
   uuid,
 } from 'varve'
-import { connect, type Store, type Tables } from 'varve/kysely'
+import { connect, type HookListener, type Store, type Tables } from 'varve/kysely'
 
 type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false
 declare function typeOf<Actual>(value: Actual): {
@@ -196,6 +196,9 @@ await store.get('Author', undefined)
 await store.find('Book', { where: (eb) => eb('title', '=', 'x') })
 // @ts-expect-error a misspelt event
 store.on('pendingToPersisted', () => {})
+
+export const stamp: HookListener<S, 'beforeFlush'> = ({ session }) => session.dirty
+store.on('beforeFlush', stamp)
 
 // Kysely's own types
 declare const kysely: Kysely<Tables<S>>

@@ -215,7 +215,14 @@ export class Run {
         thing.marked = true
         return
       case 'rekey':
-        if (thing?.id === undefined) return
+        // MySQL cannot change the key of a row that is its own parent.
+        if (
+          thing?.id === undefined ||
+          Object.values({ ...thing.parents })
+            .concat(Object.values({ ...thing.storedParents }))
+            .includes(thing.label)
+        )
+          return
         await store.dispatch(actions.update(await this.#handle(thing), { id: 1000 + ++this.#labels }))
         thing.id = 1000 + this.#labels
         return

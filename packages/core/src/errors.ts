@@ -123,6 +123,7 @@ export function kindOf(value: unknown): string {
   if (typeof value !== 'object') return `a ${typeof value}`
   if (value instanceof Promise) return 'a promise (is an await missing?)'
   const name: unknown = Object.getPrototypeOf(value)?.constructor?.name
+  if (name === 'SessionValue') return 'a session'
   return typeof name === 'string' && name !== 'Object' ? `an instance of ${name}` : 'an object'
 }
 

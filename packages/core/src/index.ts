@@ -6,7 +6,7 @@ export { type ChangeSet, invert } from './history/change-set.js'
 export { changesOf } from './history/changes-of.js'
 export { deserialize } from './history/deserialize.js'
 export { type Diff, diff } from './history/diff.js'
-export { createReducer, type SessionState } from './history/redux.js'
+export { createReducer, type ReduxState } from './history/redux.js'
 export { serialize } from './history/serialize.js'
 export { explain } from './plan/explain.js'
 export type { Plan, PlanStep } from './plan/plan.js'
@@ -26,11 +26,12 @@ export {
   text,
   timestamp,
   timestamptz,
-  type Types,
+  type ColumnTypes,
   uuid,
 } from './schema/columns.js'
 export type {
   Allow,
+  Editable,
   EntityName,
   Handle,
   Include,
@@ -45,7 +46,7 @@ export { belongsTo, hasMany, hasOne, manyToMany, type RelationBuilder } from './
 export { defineSchema, entity, type EntityBuilder, type Schema } from './schema/schema.js'
 export { createSession, type SessionOptions } from './session/create.js'
 export { type Actions, createActions, isSession, type Session } from './session/session.js'
-export { plan, reduce, type SessionEvent, step } from './session/step.js'
+export { plan, reduce, reduceWithEvents, type SessionEvent } from './session/steps.js'
 export type { ObjectState } from './state/tracked.js'
 export { type DatabaseNow, databaseNow, type Increment, increment } from './values/atomic.js'
 export { type Json, jsonNull } from './values/json.js'

@@ -106,18 +106,25 @@ test("$adopt permits another parent's child", () => {
   expect(merged.read(c)).toMatchObject({ title: 'T', authorId: 1 })
 })
 
-test("unlisted: 'ignore' drops what is not listed, and still guards the children", () => {
+test("onUnlisted: 'ignore' drops what is not listed, and still guards the children", () => {
   const { session, ada } = heldBookshop()
-  const options = { allow, unlisted: 'ignore' } as const
+  const options = { allow, onUnlisted: 'ignore' } as const
   const merged = session.merge(
     ada,
-    { name: 'N', isAdmin: true, other: 1, books: [{ id: 1, authorId: 2 }, { id: 2 }] },
+    { name: 'N', isAdmin: true, books: [{ id: 1, authorId: 2 }, { id: 2 }] },
     options,
   )
   expect(plan(merged).steps).toEqual([
     expect.objectContaining({ rows: [expect.objectContaining({ values: { name: 'N' } })] }),
   ])
   expect(refusal(() => session.merge(ada, { books: [{ id: 3 }] }, options)).code).toBe('not-allowed')
+  expect(refusal(() => session.merge(ada, { nmae: 'N' }, options)).code).toBe('unknown-attribute')
+})
+
+test('a new ref never stands for a stored row', () => {
+  const { session } = heldBookshop()
+  const refused = refusal(() => session.merge(ref('Author'), { id: 1, name: 'N' }, { allow }))
+  expect(refused).toMatchObject({ code: 'not-allowed', path: 'id' })
 })
 
 test('a list that is wrong or missing by mistake opens nothing', () => {

@@ -221,7 +221,9 @@ describe('a key that no row has', () => {
   test("makes a new object, unless missing is 'refuse'", async () => {
     const { store, rows } = await openBookshop()
     const data = { id: 1, books: [{ title: 'No key' }, { id: 77, title: 'T' }] }
-    await expect(store.dispatch(actions.merge('Author', data, { missing: 'refuse' }))).rejects.toMatchObject({
+    await expect(
+      store.dispatch(actions.merge('Author', data, { onMissing: 'refuse' })),
+    ).rejects.toMatchObject({
       code: 'not-found',
       path: 'books[1]',
     })
@@ -366,10 +368,10 @@ describe('by', () => {
     expect(await rows('select id, count from line')).toEqual(['11 5', '12 5'])
   })
 
-  test("with missing: 'refuse' creates nothing for an unknown value", async () => {
+  test("with onMissing: 'refuse' creates nothing for an unknown value", async () => {
     const { store } = await openBookshop()
     await expect(
-      store.dispatch(actions.merge('Tag', { name: 'typo' }, { by: { Tag: 'name' }, missing: 'refuse' })),
+      store.dispatch(actions.merge('Tag', { name: 'typo' }, { by: { Tag: 'name' }, onMissing: 'refuse' })),
     ).rejects.toMatchObject({ code: 'not-found' })
   })
 

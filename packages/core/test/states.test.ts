@@ -7,7 +7,7 @@ import {
   integer,
   plan,
   ref,
-  step,
+  reduceWithEvents,
   text,
 } from 'varve'
 import { describe, expect, test } from 'vitest'
@@ -75,7 +75,7 @@ describe.each([
 
 test('a step returns its events as data, for the cascade too', () => {
   const author = ref('Author')
-  const { events } = step(
+  const { events } = reduceWithEvents(
     createSession(bookshop),
     actions.add(author, { name: 'N', books: [{ title: 'T' }] }),
   )

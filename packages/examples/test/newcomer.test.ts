@@ -166,6 +166,17 @@ describe('schemas and options', () => {
   )
   // @ts-expect-error It takes an object.
   tells('a list as the include', '{ books: true }', () => db.find(empty, 'Author', { include: ['books'] }))
+  // @ts-expect-error A direction goes in a pair.
+  tells('an object as the order', "[['name', 'desc']]", () =>
+    db.find(empty, 'Author', { orderBy: { name: 'desc' } }),
+  )
+  // @ts-expect-error An attribute takes one value.
+  tells('a list in where', "eb('id', 'in'", () => db.find(empty, 'Author', { where: { id: [1, 2] } }))
+  // @ts-expect-error It takes an object.
+  tells('an entity in place of an object', 'get the object first', () => empty.delete('Author'))
+  tells('an object of another transaction', 'get the row again there', () =>
+    empty.delete('Author#1' as typeof ada),
+  )
   tells('a bare direction', "[['name', 'desc']]", () =>
     // @ts-expect-error A direction goes in a pair of its own.
     db.find(empty, 'Author', { orderBy: ['name', 'desc'] }),

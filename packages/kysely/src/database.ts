@@ -20,7 +20,7 @@ import { asKysely } from './dialects/index.js'
 import type { Recovery, Source } from './run/backend.js'
 import { kyselySource } from './run/kysely-backend.js'
 import { Routes } from './run/routes.js'
-import { type HookName, type HookPayloads, type Listener, Listeners } from './store/listeners.js'
+import { type HookName, type Listener, Listeners } from './store/listeners.js'
 import {
   checkIsolation,
   checkStoreOptions,
@@ -34,7 +34,7 @@ import {
   type TransactionOptions,
 } from './store/options.js'
 import { runTransaction } from './store/run-transaction.js'
-import { type Store, StoreValue } from './store/store.js'
+import { type HookListener, type Store, StoreValue } from './store/store.js'
 import { LiveTransaction } from './store/transaction.js'
 import type { Tables } from './tables.js'
 
@@ -62,7 +62,7 @@ export interface Database<DB = unknown> {
   on<S extends Schema, Name extends HookName>(
     schema: S,
     name: Name,
-    listener: (payload: HookPayloads<S, TablesOr<DB, S>, Store<S, TablesOr<DB, S>>>[Name]) => unknown,
+    listener: HookListener<S, Name, TablesOr<DB, S>>,
   ): () => void
   /** Finishes the two-phase transactions that a crash left prepared. One with no decision is rolled back once it is older than `olderThanMs`, by default a minute. */
   recover(options?: { readonly olderThanMs?: number }): Promise<Recovery>

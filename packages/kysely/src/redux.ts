@@ -4,7 +4,7 @@ import { kindOf, VarveError } from '../../core/src/errors.js'
 import {
   type Refusal,
   refusalOf,
-  type SessionState,
+  type ReduxState,
   WORK_BEGAN,
   WORK_ENDED,
   type Working,
@@ -12,7 +12,7 @@ import {
 } from '../../core/src/history/redux.js'
 import type { Schema } from '../../core/src/schema/schema.js'
 import { isSession, type Session } from '../../core/src/session/session.js'
-import { reduce } from '../../core/src/session/step.js'
+import { reduce } from '../../core/src/session/steps.js'
 import { NeedsRows } from '../../core/src/state/needs.js'
 import { hasFlushedWork } from '../../core/src/state/state.js'
 import type { Database, TablesOr } from './database.js'
@@ -45,7 +45,7 @@ const queues = new WeakMap<object, Promise<unknown>>()
  */
 export function createThunk<DB, Root, S extends Schema>(
   db: Database<DB>,
-  select: (state: Root) => SessionState<S>,
+  select: (state: Root) => ReduxState<S>,
 ): <T>(
   work: (store: Store<S, TablesOr<DB, S>>) => Promise<T> | T,
   options?: StoreOptions<S>,
@@ -63,8 +63,8 @@ export function createThunk<DB, Root, S extends Schema>(
   }
 }
 
-function checkSlice(selected: unknown): SessionState {
-  if (isSession((selected as Partial<SessionState> | undefined)?.session)) return selected as SessionState
+function checkSlice(selected: unknown): ReduxState {
+  if (isSession((selected as Partial<ReduxState> | undefined)?.session)) return selected as ReduxState
   throw new VarveError(
     'invalid-option',
     `The selector of createThunk() must return the state of createReducer(), not ${kindOf(selected)}.`,
@@ -76,7 +76,7 @@ async function runBeside(
   work: Work,
   options: StoreOptions<Schema> | undefined,
   dispatch: Dispatch,
-  slice: () => SessionState,
+  slice: () => ReduxState,
 ): Promise<unknown> {
   checkFunction('A thunk of createThunk()', work)
   const store = db.open(slice().session, options)

@@ -7,7 +7,7 @@ import {
   ref,
   serialize,
   type SessionOptions,
-  type SessionState,
+  type ReduxState,
 } from 'varve'
 import { createThunk } from 'varve/kysely'
 import { afterEach, beforeEach, describe, expect, it, vi } from 'vitest'
@@ -36,7 +36,7 @@ async function application(options: SessionOptions = {}) {
         serializableCheck: { isSerializable: (value: unknown) => isSession(value) || isPlain(value) },
       }).concat(watch),
   })
-  const withStore = createThunk(database.db, (state: { varve: SessionState<Library> }) => state.varve)
+  const withStore = createThunk(database.db, (state: { varve: ReduxState<Library> }) => state.varve)
   return {
     ...database,
     redux,

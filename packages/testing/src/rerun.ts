@@ -2,7 +2,7 @@
 import type { Plan } from '../../core/src/plan/plan.js'
 import type { Schema } from '../../core/src/schema/schema.js'
 import type { Session } from '../../core/src/session/session.js'
-import { plan as planOf, type SessionEvent, step as reduceStep } from '../../core/src/session/step.js'
+import { plan as planOf, type SessionEvent, reduceWithEvents } from '../../core/src/session/steps.js'
 import { VarveError } from '../../core/src/errors.js'
 import { firstDifference } from './compare/difference.js'
 import { divergenceError } from './compare/divergence.js'
@@ -62,7 +62,7 @@ export function* rerun(file: string, { schema: description, steps }: Recording):
     const { session: after, events } =
       action === undefined
         ? { session: restore(step.to) ?? before, events: [] }
-        : attempt('the reducer refuses its action', () => reduceStep(before, action))
+        : attempt('the reducer refuses its action', () => reduceWithEvents(before, action))
     sessions.set(step.session!, after)
     yield { at, step, schema, before, after, events }
   }

@@ -1,6 +1,7 @@
 import { createSession, ref } from 'varve'
 import { connect } from 'varve/kysely'
 import type { OpenContender } from '../contender.ts'
+import type { LoadedAuthor } from '../model.ts'
 import { actions, GRAPH, openKysely, schema } from '../schema.ts'
 
 /** Default options throughout. Every read is in a transaction, since that is how a session reads. */
@@ -8,7 +9,7 @@ export const open: OpenContender = async (url) => {
   const kysely = openKysely(url)
   const db = connect(kysely)
 
-  const loadGraph = () =>
+  const loadGraph = (): Promise<{ store: object; authors: readonly LoadedAuthor[] }> =>
     db.transaction(schema, async (store) => ({
       store,
       authors: await store.find('Author', { include: GRAPH }),

@@ -22,7 +22,7 @@ export interface Draft {
   links?: Record<string, Target | Target[] | null>
   /** In a merge: refuse rather than create it. */
   mustExist?: true
-  /** In a merge: if it exists, it must be linked already to the object that holds it here. */
+  /** In a merge: if it exists, it must be linked already to the object that holds it here, or at the top be the one that `ref` names. */
   mustBelong?: true
   /** In a merge: its values only identify it, and linking it may not displace another object. */
   linkOnly?: true

@@ -1,6 +1,6 @@
 import { VarveError } from '../errors.js'
 import { type Column, namesOf } from '../schema/model.js'
-import { candidatesOf, isStoredMember, relatedTo, wasEverLoaded } from '../state/members.js'
+import { candidatesOf, forEachSavedWith, relatedTo, wasEverLoaded } from '../state/members.js'
 import { isPairEdited, pairFrom } from '../state/pairs.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
@@ -18,36 +18,13 @@ export function pack(state: State, root: Tracked): Commands['adopt'] {
   }
   const taken = new Map([[root.slot, root]])
   for (const object of taken.values()) {
-    for (const other of savedWith(state, object))
-      if (!isInSession(other) && !other.wasDeleted) taken.set(other.slot, other)
+    forEachSavedWith(state, object, (other) => taken.set(other.slot, other))
   }
   const objects = [...taken.values()]
   return {
     objects: objects.map((object) => packObject(state, object, taken)),
     pairs: objects.flatMap((object) => packPairs(state, object, taken)),
   }
-}
-
-/** What follows an object along save-update: its relations, and the stored ones that were unlinked while it was away. */
-export function savedWith(state: State, object: Tracked): Tracked[] {
-  const found: Tracked[] = []
-  for (const relation of object.entity.relations) {
-    if (!relation.cascade.saveUpdate) continue
-    for (const other of relatedTo(state, object, relation)) found.push(other)
-    if (object.stored === undefined) continue
-    const { side } = relation
-    const former =
-      relation.kind === 'belongsTo' ? [parentIn(object.stored, side.foreignKey!)] : candidatesOf(object, side)
-    for (const slot of former) {
-      const other = slot === undefined ? undefined : objectAt(state, slot)
-      if (
-        other?.state === 'detached' &&
-        (relation.kind === 'belongsTo' || isStoredMember(state, object.slot, side, other))
-      )
-        found.push(other)
-    }
-  }
-  return found
 }
 
 function byAttribute(columns: readonly Column[], cells: readonly Cell[]): Carried['values'] {

@@ -27,6 +27,7 @@ import {
   type Target,
   type Values,
 } from './action.js'
+import { isSealed } from './seal.js'
 import { expect, type Fields, fields, flag, list, optional, refText, text } from './shapes.js'
 
 export function reviveCell(column: Column, value: unknown): Stored {
@@ -84,11 +85,8 @@ function checkGraph(model: Model, { origin, objects, roots }: Fields, most = mod
       const relation = relationNamed(entity, attribute)
       const target = (value: unknown): Target => {
         const named = isRef(value) ? entityOfRef(model, value).name : fields(given[index(value)])['entity']
-        expect(
-          named === relation.target.name,
-          `a ${relation.target.name} for ${entity.name}.${attribute}`,
-          value,
-        )
+        if (named !== relation.target.name)
+          expect(false, `a ${relation.target.name} for ${entity.name}.${attribute}`, value)
         return value as Target
       }
       draft.links[attribute] = relation.toMany
@@ -357,9 +355,13 @@ function flattenBatch(
 
 export function checkAction(model: Model, action: unknown): KnownAction {
   if (!isPlainObject(action) || typeof action['type'] !== 'string') {
-    throw new VarveError('invalid-action', `Expected an action from createActions(), got ${kindOf(action)}.`)
+    throw new VarveError(
+      'invalid-action',
+      `Expected an action from createActions(), got ${kindOf(action)}. To say several edits as one, use actions.batch([…]).`,
+    )
   }
-  const { type, payload } = action
+  if (isSealed(model, action)) return action
+  const { type, payload } = action as { type: string; payload: unknown }
   const name = type.slice('varve/'.length) as ActionName
   if (!type.startsWith('varve/') || !Object.hasOwn(CHECKS, name)) {
     const known = Object.keys(CHECKS).map((each) => `varve/${each}`)

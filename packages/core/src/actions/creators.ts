@@ -54,6 +54,7 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
   ): KnownAction => {
     const [entity, named] = subjectOf(subject)
     const payload = mergePayload(model, entity, data, isList, given)
+    if (named !== undefined && 'allow' in (given as object)) payload.objects[0]!.mustBelong = true
     return { type: 'varve/merge', payload: named === undefined ? payload : { ref: named, ...payload } }
   }
 
@@ -155,17 +156,17 @@ function mergePayload(
   isList: boolean,
   given: unknown,
 ): MergePayload {
-  checkOptions('merge()', given, ['allow', 'unlisted', 'missing', 'by', 'load', 'limits'])
+  checkOptions('merge()', given, ['allow', 'onUnlisted', 'onMissing', 'by', 'load', 'limits'])
   const options = given as LooseOptions
-  const { unlisted = 'refuse', missing = 'create', load = true } = options
+  const { onUnlisted = 'refuse', onMissing = 'create', load = true } = options
   if (
-    !['refuse', 'ignore'].includes(unlisted) ||
-    !['create', 'refuse'].includes(missing) ||
+    !['refuse', 'ignore'].includes(onUnlisted) ||
+    !['create', 'refuse'].includes(onMissing) ||
     typeof load !== 'boolean'
   ) {
     throw new VarveError(
       'invalid-option',
-      "In merge(), unlisted is 'refuse' or 'ignore', missing is 'create' or 'refuse', and load is a boolean.",
+      "In merge(), onUnlisted is 'refuse' or 'ignore', onMissing is 'create' or 'refuse', and load is a boolean.",
     )
   }
   if (!load && ('allow' in options || options.by !== undefined)) {
@@ -183,8 +184,8 @@ function mergePayload(
     limits: limitsOver(model.limits, options.limits),
     // An allow list that is undefined by mistake must not open everything.
     permit: 'allow' in options ? compileAllow(entity, options.allow) : undefined,
-    ignoreUnlisted: unlisted === 'ignore',
-    refuseMissing: missing === 'refuse',
+    ignoreUnlisted: onUnlisted === 'ignore',
+    refuseMissing: onMissing === 'refuse',
   })
 
   const limit = graph.objects.length > model.limits.objects && { limit: graph.objects.length }

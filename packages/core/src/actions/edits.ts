@@ -24,9 +24,9 @@ export interface MergeOptions<S extends Schema, E> {
   /** For data from outside: the attributes that may be written. Keys and versions are always read. */
   readonly allow?: Allow<S, E>
   /** What becomes of an attribute that `allow` does not list. The default is `refuse`. */
-  readonly unlisted?: 'refuse' | 'ignore'
+  readonly onUnlisted?: 'refuse' | 'ignore'
   /** What becomes of a key that no row has. The default is `create`. */
-  readonly missing?: 'create' | 'refuse'
+  readonly onMissing?: 'create' | 'refuse'
   /** For some entities, the attributes of a unique constraint to match by: `{ Author: 'email' }`. */
   readonly by?: { readonly [Name in EntityName<S>]?: ColumnName<S, Name> | readonly ColumnName<S, Name>[] }
   /** With `false`, take the data as what the database holds: no query, and nothing to flush. */
@@ -89,7 +89,8 @@ export interface Edits<S extends Schema, Result> {
 
   /**
    * Copies outside data onto the object with its key, or onto a new one. A new ref comes to name the result;
-   * a handle on an existing object fixes the target. Data whose type is not known needs `allow`.
+   * a handle on an existing object fixes the target. Data whose type is not known needs `allow`, and with `allow`
+   * a new ref only ever creates.
    */
   merge<E extends EntityName<S>>(
     subject: Subject<E>,

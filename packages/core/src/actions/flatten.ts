@@ -126,7 +126,7 @@ class Flattener {
       const field = entity.fields.get(name)
       const rule = permit?.fields.get(name)
       if (permit !== undefined && rule === undefined && !this.#identifies(entity, field, permit)) {
-        if (this.reading.ignoreUnlisted) continue
+        if (this.reading.ignoreUnlisted && field !== undefined) continue
         if (field !== undefined)
           this.#refuse('not-allowed', entity, name, 'it is not in the allow list of this merge.')
       }
@@ -205,11 +205,18 @@ class Flattener {
     const isVersion = column === entity.version
     if (column.readOnly || isVersion) {
       if (!this.#isMerge)
-        this.#refuse('not-allowed', entity, column.name, 'it is maintained for you and cannot be set.')
+        this.#refuse(
+          'not-allowed',
+          entity,
+          column.name,
+          `it is maintained for you. Leave it out: give only what changes, or use merge, which takes a whole object.${isVersion ? ' To move a version on, change another column.' : ''}`,
+        )
       // Data that was read carries these columns. Of them only a version or a key says anything.
       if (!isVersion && !column.isKey && this.reading.mode !== 'clean') return undefined
     }
     if (input === null) {
+      // A null version says that the object is new, which a stored row then contradicts.
+      if (isVersion && this.reading.mode === 'merge') return null
       if (this.#isMerge && (column.isKey || isVersion)) return undefined
       if (column.nullable || (column.foreignKeys.length > 0 && !column.isKey)) return null
       const hint = column.type.kind === 'json' ? ' For the JSON value null, pass jsonNull.' : ''

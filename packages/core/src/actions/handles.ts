@@ -77,9 +77,11 @@ export function refOfHandle(handle: unknown): string {
   const hint =
     handle === undefined
       ? ' If it came from get(), there is no such row.'
-      : kindOf(handle) === 'an object'
-        ? ' A copy of an object that was read is only data: pass the original, or use merge.'
-        : ''
+      : typeof handle === 'string'
+        ? ' The name of an entity is not an object: get the object first, or use merge.'
+        : kindOf(handle) === 'an object'
+          ? ' A copy of an object that was read is only data: pass the original, or use merge.'
+          : ''
   throw new VarveError(
     'unknown-ref',
     `Expected a ref or an object that was read, got ${kindOf(handle)}.${hint}`,

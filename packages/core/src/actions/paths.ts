@@ -54,7 +54,7 @@ export function faultAt(
     entity: entity.name,
     attribute,
     key,
-    path: path || undefined,
+    path,
     cause,
   })
 }

@@ -6,7 +6,7 @@ import { isUndoable } from '../reduce/history.js'
 import type { Schema } from '../schema/schema.js'
 import { createSession } from '../session/create.js'
 import { isSession, type Session, stateOf } from '../session/session.js'
-import { reduce } from '../session/step.js'
+import { reduce } from '../session/steps.js'
 import { isPlainObject, type Stored } from '../values/stored.js'
 
 /** A {@link VarveError} as plain data. */
@@ -23,7 +23,7 @@ export interface Refusal {
 }
 
 /** The state that the reducer from {@link createReducer} keeps. */
-export interface SessionState<S extends Schema = Schema> {
+export interface ReduxState<S extends Schema = Schema> {
   readonly session: Session<S>
   /** Why the last action or work was refused, until one is accepted. */
   readonly error: Refusal | null
@@ -33,7 +33,7 @@ export interface SessionState<S extends Schema = Schema> {
 
 /** Without the intersection, TypeScript cannot infer the state when `createReducer` is called inside `configureStore`. */
 export type SessionReducer<S extends Schema> = object &
-  ((state: SessionState<S> | undefined, action: { readonly type: string }) => SessionState<S>)
+  ((state: ReduxState<S> | undefined, action: { readonly type: string }) => ReduxState<S>)
 
 export interface Working {
   /** The session that the work began with. */
@@ -70,21 +70,18 @@ export function refusalOf(action: string, error: unknown): Refusal {
  */
 export function createReducer<S extends Schema>(start: S | Session<S>): SessionReducer<S> {
   const session = isSession(start) ? (start as Session<S>) : createSession(start as S)
-  const initial: SessionState<S> = { session, error: null, working: null }
+  const initial: ReduxState<S> = { session, error: null, working: null }
   return (state = initial, action) => {
     if (!action.type.startsWith('varve/')) return state
     try {
-      return next(state as unknown as SessionState, action) as unknown as SessionState<S>
+      return next(state as unknown as ReduxState, action) as unknown as ReduxState<S>
     } catch (error) {
       return { ...state, error: refusalOf(action.type, error) }
     }
   }
 }
 
-function next(
-  state: SessionState,
-  given: { readonly type: string; readonly payload?: unknown },
-): SessionState {
+function next(state: ReduxState, given: { readonly type: string; readonly payload?: unknown }): ReduxState {
   const working = state.working as Working | null
   if (given.type === WORK_ENDED) return endWork(state.session, working, given.payload)
   if (given.type === WORK_BEGAN) return { ...state, working: { start: state.session, edits: [] } }
@@ -116,7 +113,7 @@ function checkRepeatable(action: KnownAction, { edits }: Working): void {
   )
 }
 
-function endWork(current: Session, working: Working | null, report: unknown): SessionState {
+function endWork(current: Session, working: Working | null, report: unknown): ReduxState {
   if (working === null || !isPlainObject(report) || !Array.isArray(report['log'] ?? []))
     throw new VarveError('invalid-action', `Only a thunk from createThunk() reports ${WORK_ENDED}.`)
   const { log, edits, error = null } = report as unknown as WorkReport

@@ -1,5 +1,5 @@
 // The order that rows need among themselves, where the order of their tables is not enough.
-import type { Entity, Unique } from '../schema/model.js'
+import { cascadesOnUpdate, type Entity, type Unique } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { objectAt, type State } from '../state/state.js'
 import { isKeyEdited, isLinkEdited, parentIn } from '../state/tracked.js'
@@ -59,7 +59,7 @@ function addForeignKeyEdges(
     const isVacated =
       former.verb === 'delete'
         ? leaves
-        : isKeyEdited(objectAt(state, slot!)) && (leaves || foreignKey.onUpdate === 'no action')
+        : isKeyEdited(objectAt(state, slot!)) && (leaves || !cascadesOnUpdate(foreignKey))
     if (isVacated) connect(operation, former, 'release', foreignKey, verb === 'delete')
   }
 }

@@ -55,10 +55,11 @@ export function decideFate(state: State, changed: readonly Tracked[], pairs: rea
     taking: new Set(),
     unread: [],
   }
-  for (const object of changed) if (object.marked) fate.doomed.set(object.slot, 'deleted')
-  for (const object of changed) if (object.state === 'persistent') findOrphans(state, fate, object)
+  const stored = changed.filter((object) => object.state === 'persistent')
+  stored.forEach((object) => object.marked && fate.doomed.set(object.slot, 'deleted'))
+  stored.forEach((object) => findOrphans(state, fate, object))
   for (const pair of pairs) if (!pair.present) findJoinOrphans(state, fate, pair)
-  if (fate.doomed.size > 0 || changed.some((object) => isExpired(state, object))) {
+  if (fate.doomed.size > 0 || stored.some((object) => isExpired(state, object))) {
     for (const object of changed) if (takesUniqueValue(object)) fate.taking.add(object.entity)
   }
   // The loop also visits the entries that it adds.

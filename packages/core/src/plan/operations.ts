@@ -1,7 +1,7 @@
 // One operation for each row to write: the diff of an object against its row.
 import { keepSpecimen } from '../collections/specimens.js'
 import { VarveError } from '../errors.js'
-import type { Column, ForeignKey, Unique } from '../schema/model.js'
+import { cascadesOnUpdate, type Column, type ForeignKey, type Unique } from '../schema/model.js'
 import { storedKey } from '../state/identity.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
@@ -53,19 +53,26 @@ export type Edge = {
 
 /** The value of a column once the flush is done, as a symbol if the database has yet to give it. */
 export function finalValue(state: State, object: Tracked, column: Column): PlanValue | undefined {
-  let path: Set<Tracked> | undefined
-  for (let [holder, at] = [object, column]; ;) {
+  let holder = object
+  let at = column
+  // Keys that are taken from each other in a ring have no value at all.
+  for (let steps = 0; steps <= state.slotCount; steps++) {
     const cell = holder.values[at.index]
     if (cell !== undefined) return cell
-    const foreignKey = at.foreignKeys.find((each) => parentIn(holder.values, each) !== undefined)
+    const foreignKey = linkThrough(holder, at)
     if (foreignKey === undefined)
       return at.databaseDefault ? { $varve: 'generated', ref: refOf(holder), attribute: at.name } : undefined
-    // Keys that are taken from each other in a ring have no value at all.
-    if (path?.has(holder)) return undefined
-    if (at.isKey) (path ??= new Set()).add(holder)
     holder = objectAt(state, parentIn(holder.values, foreignKey)!)
     at = foreignKey.parent.key[foreignKey.columns.indexOf(at)]!
   }
+  return undefined
+}
+
+/** A link to a parent that the column is a part of. */
+function linkThrough({ values }: Tracked, { foreignKeys }: Column): ForeignKey | undefined {
+  for (let at = 0; at < foreignKeys.length; at++)
+    if (parentIn(values, foreignKeys[at]!) !== undefined) return foreignKeys[at]
+  return undefined
 }
 
 export function finalKey(state: State, object: Tracked): (Stored | Generated)[] {
@@ -101,7 +108,9 @@ function noValue(object: Tracked, column: Column, reason: string): VarveError {
       ? ''
       : `, delete it, or give ${owner.entity.name}.${owner.name} the cascades ['all', 'delete-orphan']`
   const fix =
-    foreignKey === undefined ? 'Give it a value.' : `Link it to a ${foreignKey.parent.name}${cascade}.`
+    foreignKey === undefined
+      ? 'Give it a value.'
+      : `Link it to its ${foreignKey.parent.name}${cascade}.${object.stored === undefined ? ' A new parent has no key until the flush, so give the relation, not the key.' : ''}`
   const message = `${describeObject(object)} (${reason}) would have no ${name}, which is not nullable. ${fix}`
   return new VarveError('not-null-violation', message, detailsOf(object, column.name))
 }
@@ -120,7 +129,7 @@ export function insertOf(state: State, object: Tracked): Operation {
     const isLeftOut =
       object.values[column.index] === undefined &&
       column.databaseDefault &&
-      column.foreignKeys.every((foreignKey) => parentIn(object.values, foreignKey) === undefined)
+      linkThrough(object, column) === undefined
     if (!isLeftOut && !column.readOnly) values[column.name] = valueToWrite(state, object, column, reason)
   }
   return new Operation('insert', object, reason, values)
@@ -132,7 +141,7 @@ export function followsByCascade(state: State, object: Tracked, foreignKey: Fore
   return (
     parent !== undefined &&
     parent === object.values[foreignKey.cell] &&
-    foreignKey.onUpdate !== 'no action' &&
+    cascadesOnUpdate(foreignKey) &&
     isKeyEdited(objectAt(state, parent))
   )
 }

@@ -78,17 +78,18 @@ function makeFlush(before: State): Flush {
     ;(operation.verb === 'delete' ? deleted : written).push(slot)
     if (byEntity.get(entity)?.push(operation) === undefined) byEntity.set(entity, [operation])
   }
-  for (const object of state === before ? changed : touchedObjects(state)) {
+  const settled = state === before ? changed : touchedObjects(state)
+  settled.forEach((object) => {
     if (object.state === 'pending') add(insertOf(state, object))
     else if (object.state === 'persistent' && !fate.doomed.has(object.slot))
       add(updateOf(state, object, reasons.get(object.slot)))
-  }
+  })
   for (const [slot, reason] of fate.doomed)
     if (objectAt(state, slot).stored !== undefined) add(deleteOf(objectAt(state, slot), reason))
 
   addEdges(state, byEntity)
   const schedule = new Schedule(state)
-  for (const operations of byEntity.values()) for (const operation of operations) schedule.add(operation)
+  for (const operations of byEntity.values()) operations.forEach((operation) => schedule.add(operation))
   for (const [entity, operations] of byEntity) {
     const hasChildWrites = ({ member, relation }: Side): boolean =>
       byEntity.has(member) || (relation !== undefined && fate.unloaded.has(relation))

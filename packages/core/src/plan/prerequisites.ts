@@ -62,13 +62,13 @@ export function askForPrerequisites(
     )
       needs.row(object)
   }
-  for (const object of changed) {
+  changed.forEach((object) => {
     const { entity } = object
     if (object.members !== undefined && object.stored !== undefined) {
       for (const side of entity.sides)
         if (object.members[side.index]?.displacedBy !== undefined) askForMembers(object, side)
     }
-    if (!isInSession(object) || fate.doomed.has(object.slot)) continue
+    if (!isInSession(object) || fate.doomed.has(object.slot)) return
     if (
       isExpired(state, object) &&
       hasEdits(object) &&
@@ -88,7 +88,7 @@ export function askForPrerequisites(
       if (parent !== undefined)
         checkSingleParent(objectAt(state, parent), foreignKey.side, foreignKey.toParent!)
     }
-  }
+  })
   for (const pair of pairs) {
     for (const end of pair.join.ends) {
       const owner = objectAt(state, pair.slots[end.position])

@@ -4,10 +4,10 @@ import type { Entity, Model } from '../schema/model.js'
 import { compareCells, keyIn } from '../state/identity.js'
 import { refOf } from '../state/refs.js'
 import type { State } from '../state/state.js'
-import { isAtomic } from '../values/atomic.js'
+import { isAtomic, takesAtomic } from '../values/atomic.js'
 import { Detours } from './cycles.js'
 import type { Edge, Operation, Verb } from './operations.js'
-import { isGenerated, type PlanStep } from './plan.js'
+import type { PlanStep } from './plan.js'
 
 /** After this many steps for one table and verb, the rest of a chain is written with NULLs first. */
 const MOST_WAVES = 32
@@ -122,15 +122,14 @@ export class Schedule {
         (operation) => operation.waiting === 0 && !operation.isDone && (operation.isDone = true),
       )
       group.ready = []
-      for (const operation of inKeyOrder(level)) {
+      inKeyOrder(level).forEach((operation) => {
         wave.push(operation)
         if (operation.edges !== undefined)
           for (const edge of operation.edges) if (edge.isWeak && !edge.isCut) this.cut(edge)
-      }
+      })
     }
     if (wave.length === 0) return
-    for (const { edges } of wave)
-      if (edges !== undefined) for (const edge of edges) if (!edge.isCut) this.cut(edge)
+    wave.forEach(({ edges }) => edges?.forEach((edge) => edge.isCut || this.cut(edge)))
     group.remaining -= wave.length
     into.steps.push(stepOf(wave, levels > 1))
     into.slots.push(wave.map(({ object }) => object.slot))
@@ -164,14 +163,12 @@ function stepOf(wave: readonly Operation[], isOrdered: boolean): PlanStep {
     return { kind: verb, entity, rows, ...order }
   }
   const returning = object.entity.columns
-    .filter(({ name, readOnly, isKey, databaseDefault, type }) => {
+    .filter((column) => {
+      const { name, readOnly, isKey, databaseDefault } = column
       if (readOnly) return verb === 'insert' || !isKey
       if (verb === 'insert' && databaseDefault && wave.some(({ values }) => !Object.hasOwn(values, name)))
         return true
-      return (
-        type.kind !== 'text' &&
-        wave.some(({ values }) => isAtomic(values[name]) && !isGenerated(values[name]))
-      )
+      return takesAtomic(column) && wave.some(({ values }) => isAtomic(values[name]))
     })
     .map(({ name }) => name)
   if (verb === 'insert') {

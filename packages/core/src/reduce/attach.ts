@@ -1,11 +1,10 @@
 // The cascades that move objects into and out of the session.
-import { savedWith } from '../actions/carry.js'
 import { VarveError } from '../errors.js'
 import { type CascadeName, inverseOf, type Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession, wasDeleted } from '../state/faults.js'
 import { setLink } from '../state/links.js'
-import { relatedTo } from '../state/members.js'
+import { forEachSavedWith, relatedTo } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import { isInSession, type Tracked } from '../state/tracked.js'
@@ -16,13 +15,11 @@ export function add(editor: Editor, root: number): void {
   if (!isInSession(editor.get(root))) enter(editor, root)
   else if (editor.get(root).marked) editor.edit(root).marked = false
   const reached = [root]
-  for (const slot of reached) {
-    for (const other of savedWith(editor.state, editor.get(slot))) {
-      if (other.wasDeleted || isInSession(editor.get(other.slot))) continue
-      enter(editor, other.slot)
-      reached.push(other.slot)
-    }
+  const take = ({ slot }: Tracked): void => {
+    enter(editor, slot)
+    reached.push(slot)
   }
+  for (let at = 0; at < reached.length; at++) forEachSavedWith(editor.state, editor.get(reached[at]!), take)
 }
 
 /** Links two objects, and takes one into the session where the other is there and its relation says so. */

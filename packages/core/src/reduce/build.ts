@@ -53,7 +53,7 @@ export function instantiate(
   const object = editor.create(entity, 'transient', cells)
   object.origin = origin
   object.ordinal = index
-  object.valuesOwner = editor.owner
+  object.ownsValues = true
   editor.emit('created', object.slot)
   return object.slot
 }

@@ -8,7 +8,7 @@ import type { ClearSetStep, DeleteSetStep } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
 import { type Column, columnNamed, entityNamed, type ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { followKey, moveChildren, updateClaim } from '../state/foreign-keys.js'
+import { handDownKey, moveChildren, updateClaim } from '../state/foreign-keys.js'
 import { holderOf, identityIn, identityOfKey } from '../state/identity.js'
 import { editMembers, membersOf } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
@@ -24,16 +24,16 @@ import { clearTouched } from './transaction.js'
 /** The editor must start from `flush.state`. */
 export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults): void {
   const { state } = editor
-  for (const slot of flush.written.concat(flush.deleted)) editor.journal(slot)
+  flush.written.concat(flush.deleted).forEach((slot) => editor.journal(slot))
   try {
     takeReturnedValues(editor, flush, results)
   } catch (error) {
     if (error instanceof Mismatch) throw misfit(error.reason)
     throw error
   }
-  for (const slot of flush.deleted) bury(editor, slot)
-  for (const slot of flush.written) if (isKeyEdited(editor.get(slot))) editor.unidentify(editor.edit(slot))
-  for (const slot of flush.written) markStored(editor, slot)
+  flush.deleted.forEach((slot) => bury(editor, slot))
+  flush.written.forEach((slot) => isKeyEdited(editor.get(slot)) && editor.unidentify(editor.edit(slot)))
+  flush.written.forEach((slot) => markStored(editor, slot))
   for (const { pair, stored } of flush.pairs) {
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }
     putPair(editor, { ...pair, stored, epoch: state.epoch })
@@ -76,7 +76,7 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
       }
       if (counter !== undefined && Object.hasOwn(values, counter.name))
         editor.setCell(slot, counter.index, values[counter.name] as number)
-      if (givesKey && entity.sides.length > 0) followKey(editor, slot)
+      if (givesKey && entity.sides.length > 0) handDownKey(editor, slot)
     })
   })
 }
@@ -95,7 +95,7 @@ function markStored(editor: Editor, slot: number): void {
   if (identity !== object.identity) {
     const stub = holderOf(state, entity, identity)
     editor.identify(object, identity)
-    if (stub?.state === 'stub') moveChildren(editor, stub, slot, () => true)
+    if (stub?.state === 'stub') moveChildren(editor, stub, slot)
   }
   if (object.claim !== undefined) updateClaim(editor, slot)
   if (!isNew) return

@@ -21,7 +21,6 @@ import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
 import { isColumnExpired, isExpired } from '../state/state.js'
 import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { bury } from '../state/transitions.js'
-import type { Identity } from '../values/stored.js'
 
 export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
   const { model } = editor.state
@@ -39,19 +38,29 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
     read.set(entity, (read.get(entity) ?? []).concat(slots))
     if (batch.through !== undefined) takePairs(editor, batch.through, slots, pairsRead)
   }
-  let held: Set<number> | undefined
+  let earlier: Set<number> | undefined
+  const wasRead = ({ slot }: Tracked): boolean =>
+    slot >= firstNewSlot ||
+    (earlier ??= new Set(
+      [...read.values()].flatMap((slots) => slots.filter((each) => each < firstNewSlot)),
+    )).has(slot)
   for (const [need, side] of collections) {
-    const { foreignKey } = side
-    const owners = ownersOf(editor, need, side, read)
-    for (const owner of owners) {
-      confirmMembers(editor, owner, side, (member) =>
-        foreignKey === undefined
-          ? pairsRead.has(`${side.id} ${owner} ${member.slot}`)
-          : member.slot >= firstNewSlot || (held ??= new Set([...read.values()].flat())).has(member.slot),
-      )
-    }
+    ownersOf(editor, need, side, read).forEach((owner) =>
+      confirmMembers(
+        editor,
+        owner,
+        side,
+        side.end === undefined ? wasRead : (member) => pairsRead.has(`${side.id} ${owner} ${member.slot}`),
+      ),
+    )
   }
-  for (const need of needs) if (need.kind === 'rows') noteLookups(editor, need, read)
+  for (const need of needs) {
+    if (need.kind !== 'rows') continue
+    const entity = entityNamed(model, need.entity)
+    const columns = uniqueOver(entity, need.by)
+    if (columns === entity.key) noteMissing(editor, entity, need, wasRead)
+    else if (columns !== undefined) noteUniques(editor, entity, columns, need, read.get(entity) ?? [])
+  }
 }
 
 function takeRows(
@@ -144,12 +153,11 @@ function ownersOf(
   side: Side,
   read: ReadonlyMap<Entity, readonly number[]>,
 ): number[] {
-  const owners = new Set(
-    need.keys.flatMap(
-      (key) => holderOf(editor.state, side.owner, identityOfKey(side.owner.key, key))?.slot ?? [],
-    ),
-  )
-  if (!need.deep) return [...owners]
+  const asked = need.keys
+    .map((key) => holderOf(editor.state, side.owner, identityOfKey(side.owner.key, key))?.slot)
+    .filter((slot) => slot !== undefined)
+  if (!need.deep) return asked
+  const owners = new Set(asked)
   const rows = new Set(read.get(side.member))
   for (const owner of owners) {
     for (const slot of candidatesOf(editor.get(owner), side)) {
@@ -200,23 +208,38 @@ export function confirmMembers(
   if (keeper !== undefined) displaceOthers(editor, owner, foreignKey!, keeper)
 }
 
-/** Remembers the answers that the identity map cannot give: which rows are missing, and which has a unique value. */
-function noteLookups(editor: Editor, need: RowsNeed, read: ReadonlyMap<Entity, readonly number[]>): void {
-  const { state } = editor
-  const entity = entityNamed(state.model, need.entity)
-  const columns = uniqueOver(entity, need.by)
-  if (columns === undefined) return
-  const found = new Map<Identity | undefined, number>()
-  for (const slot of read.get(entity) ?? []) found.set(identityIn(editor.get(slot).stored!, columns), slot)
-  for (const key of need.keys) {
-    const identity = identityOfKey(columns, key)
-    const slot = found.get(identity)
-    if (slot !== undefined && columns === entity.key) continue
-    editor.assign({
-      lookups: state.lookups.set(lookupName(entity, columns, identity), slot ?? MISSING, editor.owner),
-    })
-    const holder = columns === entity.key ? holderOf(state, entity, identity) : undefined
+function noteLookup(editor: Editor, name: string, slot: number): void {
+  editor.assign({ lookups: editor.state.lookups.set(name, slot, editor.owner) })
+}
+
+/** Remembers which of the rows that were asked for do not exist. */
+function noteMissing(
+  editor: Editor,
+  entity: Entity,
+  { keys }: RowsNeed,
+  wasRead: (object: Tracked) => boolean,
+): void {
+  keys.forEach((key) => {
+    const identity = identityOfKey(entity.key, key)
+    const holder = holderOf(editor.state, entity, identity)
+    if (holder?.state === 'persistent' && wasRead(holder)) return
+    noteLookup(editor, lookupName(entity, entity.key, identity), MISSING)
     // An object with edits stays, so that its flush fails instead of losing them.
     if (holder?.state === 'persistent' && !holder.marked && !hasEdits(holder)) bury(editor, holder.slot)
+  })
+}
+
+/** Remembers which row has each of the unique values that were asked for. */
+function noteUniques(
+  editor: Editor,
+  entity: Entity,
+  columns: readonly Column[],
+  { keys }: RowsNeed,
+  read: readonly number[],
+): void {
+  const found = new Map(read.map((slot) => [identityIn(editor.get(slot).stored!, columns), slot]))
+  for (const key of keys) {
+    const identity = identityOfKey(columns, key)
+    noteLookup(editor, lookupName(entity, columns, identity), found.get(identity) ?? MISSING)
   }
 }

@@ -5,7 +5,7 @@ import type { ErrorCode } from '../errors.js'
 import type { Column, Relation } from '../schema/model.js'
 import { storedKey } from '../state/identity.js'
 import { isLinked, membersOf } from '../state/members.js'
-import { describeObject } from '../state/refs.js'
+import { describeObject, lookUpRef } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
 import type { Cell, Tracked } from '../state/tracked.js'
 import { sameValue, type Stored } from '../values/stored.js'
@@ -67,10 +67,16 @@ function holds(state: State, own: Tracked | undefined, { kind, side }: Relation,
 }
 
 /** The checks of a draft that stands for an existing object. They come after those of ownership, and so reveal nothing of another's row. */
-export function checkExisting(matched: Matched, index: number, object: Tracked): void {
+export function checkExisting(state: State, matched: Matched, index: number, object: Tracked): void {
   const { entity, cells } = matched.matches[index]!
   const { version } = entity
-  const { linkOnly } = matched.payload.objects[index]!
+  const { ref } = matched.payload
+  const { linkOnly, mustBelong } = matched.payload.objects[index]!
+  if (index === 0 && mustBelong && ref !== undefined && lookUpRef(state, ref) === undefined) {
+    const problem =
+      'a row with this key exists. With allow, a new ref stands for a new object: to change a row, merge onto it.'
+    refuse(matched, index, 'not-allowed', entity.key[0]!.name, problem)
+  }
   if (version === undefined && !linkOnly) return
   const differs = ({ codec, index: at }: Column, held: readonly Cell[]): boolean =>
     cells[at] !== undefined &&

@@ -1,5 +1,5 @@
 // The first half of a merge: which object does each draft stand for?
-import type { MergePayload } from '../actions/action.js'
+import type { Draft, MergePayload } from '../actions/action.js'
 import { faultAt } from '../actions/paths.js'
 import { keepSpecimen } from '../collections/specimens.js'
 import { VarveError } from '../errors.js'
@@ -25,7 +25,7 @@ import { requireMembers } from './relations.js'
 
 export interface Match {
   readonly entity: Entity
-  /** The draft's values as cells, with the foreign keys that its nesting gives. */
+  /** The draft's values as cells, at least those that identify it, with the foreign keys that its nesting gives. */
   readonly cells: Cell[]
   /** The object that it stands for, if that exists. */
   object: Tracked | undefined
@@ -40,13 +40,21 @@ export function readDrafts(editor: Editor, payload: MergePayload, inheritsAll: I
   const { objects } = payload
   const matches = objects.map((draft, first): Match => {
     const entity = entityOf(editor, draft)
-    return { entity, cells: writeCells(entity, blankCells(entity), draft.values), object: undefined, first }
+    const cells = blankCells(entity)
+    if (draft.linkOnly || inheritsAll(entity)) writeCells(entity, cells, draft.values)
+    else for (const column of entity.key) cells[column.index] = valueIn(draft, column)
+    if (entity.version !== undefined) cells[entity.version.index] = valueIn(draft, entity.version)
+    return { entity, cells, object: undefined, first }
   })
   if (payload.ref !== undefined) fixRoot(editor, payload, matches[0]!)
   const inherit = inheritance(editor, payload, matches, inheritsAll)
   for (let index = objects.length - 1; index >= 0; index--) inherit(index, 'fromTargets')
   for (let index = 0; index < objects.length; index++) inherit(index, 'toMembers')
   return matches
+}
+
+function valueIn({ values }: Draft, { name }: Column): Cell {
+  return Object.hasOwn(values, name) ? values[name] : undefined
 }
 
 type Inherit = (index: number, way: 'fromTargets' | 'toMembers') => void
@@ -130,8 +138,7 @@ export function matchDrafts(editor: Editor, payload: MergePayload): Match[] {
       inherit(index, 'toMembers')
     }
   }
-  for (let index = 0; index < matches.length; index++) {
-    const match = matches[index]!
+  matches.forEach((match, index) => {
     const { entity, cells } = match
     const { links, linkOnly, sameAs } = payload.objects[index]!
     if (match.object !== undefined && isExpired(editor.state, match.object)) editor.needs.row(match.object)
@@ -141,7 +148,7 @@ export function matchDrafts(editor: Editor, payload: MergePayload): Match[] {
         sameAs === undefined
           ? finder.firstCopy(index, cells, [uniques.get(entity) ?? entity.key, entity.key])
           : matches[sameAs]!.first
-      continue
+      return
     }
     if (found !== UNKNOWN) match.object = found
     for (const name in links) {
@@ -152,7 +159,7 @@ export function matchDrafts(editor: Editor, payload: MergePayload): Match[] {
     if (linkOnly)
       for (const side of entity.sides)
         if (side.relation?.kind === 'hasOne') askForMembers(editor, found, cells, side)
-  }
+  })
   return matches
 }
 

@@ -93,7 +93,7 @@ class Merge implements Matched {
     if (object !== undefined) {
       match.first = this.#firstBySlot.get(object.slot) ?? index
       if (match.first === index) this.#firstBySlot.set(object.slot, index)
-      checkExisting(this, index, object)
+      checkExisting(this.editor.state, this, index, object)
     } else if (mustExist) {
       const problem =
         Object.keys(values).length === 0
@@ -203,30 +203,40 @@ class Merge implements Matched {
   ): void {
     if (index === undefined) return
     const attribute = foreignKey.toParent?.name ?? foreignKey.columns[0]!.name
-    if (this.#repeated.has(this.matches[index]!.first) || this.payload.objects[index]!.links !== undefined) {
+    if (this.#repeated.has(this.matches[index]!.first) || this.#namesParent(index, foreignKey)) {
       const parents = this.#parents.get(foreignKey) ?? new Map<number, number | null>()
       if (parents.has(child) && parents.get(child) !== parent)
         this.#refuse(index, 'merge-conflict', attribute, 'the data gives this object two different parents.')
       this.#parents.set(foreignKey, parents.set(child, parent))
     }
     const values = this.#values[this.matches[index]!.first]!
-    foreignKey.columns.forEach((column, at) => {
+    for (let at = 0; at < foreignKey.columns.length; at++) {
+      const column = foreignKey.columns[at]!
       if (!Object.hasOwn(values, column.name) || (parent === null && !foreignKey.cleared.includes(column)))
-        return
+        continue
       const given = values[column.name] as Stored
       const nested =
         parent === null
           ? null
           : (this.editor.get(parent).values[foreignKey.parent.key[at]!.index] as Stored | undefined)
       // A null beside a nested parent is how a form says that the child is new.
-      if (given === null || (nested !== undefined && sameValue(column.codec, given, nested))) return
+      if (given === null || (nested !== undefined && sameValue(column.codec, given, nested))) continue
       this.#refuse(
         index,
         'merge-conflict',
         column.name,
         'it names another parent than the nesting does. Leave it out.',
       )
-    })
+    }
+  }
+
+  /** Whether a draft has a say of its own in the link, beside the list that it is in. */
+  #namesParent(index: number, { toParent, columns }: ForeignKey): boolean {
+    const { links } = this.payload.objects[index]!
+    return (
+      links !== undefined &&
+      (columns.length > 1 || (toParent !== undefined && Object.hasOwn(links, toParent.name)))
+    )
   }
 
   #checkSameList(index: number, relation: Relation, targets: readonly number[]): void {

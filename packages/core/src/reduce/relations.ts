@@ -4,7 +4,7 @@ import type { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
 import { storedKey } from '../state/identity.js'
 import { setLink } from '../state/links.js'
-import { isComplete, membersOf, wasEverLoaded } from '../state/members.js'
+import { candidatesOf, isComplete, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isLinkTrusted } from '../state/state.js'
 import { parentIn, type Tracked } from '../state/tracked.js'
@@ -32,6 +32,9 @@ export function dropOtherMembers(
 ): boolean {
   const owner = editor.get(slot)
   if (!requireMembers(editor, owner, relation.side)) return false
+  const candidates = candidatesOf(owner, relation.side)
+  if (candidates.length <= kept.length && candidates.every((candidate, at) => candidate === kept[at]))
+    return true
   const members = membersOf(editor.state, owner, relation.side)
   const keptSet = kept.length > 8 && members.length > 8 ? new Set(kept) : undefined
   for (const member of members) {

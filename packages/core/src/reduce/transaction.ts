@@ -17,9 +17,10 @@ import { forgetRow } from './identity.js'
 
 /** Empties the index of changed objects. One whose edits cancelled out is clean again. */
 export function clearTouched(editor: Editor): void {
-  for (const object of touchedObjects(editor.state)) {
-    if (object.values !== object.stored && !hasEdits(object)) editor.edit(object.slot).values = object.stored!
-  }
+  itemsOf(editor.state.touched).forEach((slot) => {
+    const object = editor.get(slot)
+    if (object.values !== object.stored && !hasEdits(object)) editor.edit(slot).values = object.stored!
+  })
   editor.assign({ touched: undefined, touchedPairs: undefined, lookups: HashMap.empty })
 }
 
@@ -35,10 +36,15 @@ function endTransaction(editor: Editor): void {
   })
 }
 
+function detachDeleted(editor: Editor): void {
+  itemsOf(editor.state.journal.objects).forEach(
+    ({ slot }) => editor.state.objects.get(slot)?.state === 'deleted' && leave(editor, slot),
+  )
+}
+
 export function commit(editor: Editor): void {
   const { state } = editor
-  for (const { slot } of itemsOf(state.journal.objects))
-    if (state.objects.get(slot)?.state === 'deleted') leave(editor, slot)
+  detachDeleted(editor)
 
   editor.assign({ epoch: state.epoch + (state.settings.expireOnCommit ? 1 : 0), lookups: HashMap.empty })
   endTransaction(editor)
@@ -75,8 +81,7 @@ export function rollback(editor: Editor): void {
 
 /** Unlike a rollback, it leaves the objects their unflushed edits, which they can take into another session. */
 export function close(editor: Editor): void {
-  for (const { slot } of itemsOf(editor.state.journal.objects))
-    if (editor.state.objects.get(slot)?.state === 'deleted') leave(editor, slot)
+  detachDeleted(editor)
   unwrite(editor, EMPTY_JOURNAL)
   expungeAll(editor)
   clearTouched(editor)

@@ -15,7 +15,8 @@ export interface ValueTypes {
   readonly sql: unknown
 }
 
-export interface Types<Read, Input = Read, Atomic = never, Sql = Input> {
+/** The TypeScript types of a column. It is exported so that the declaration of your schema can name it. */
+export interface ColumnTypes<Read, Input = Read, Atomic = never, Sql = Input> {
   readonly read: Read
   readonly input: Input
   readonly atomic: Atomic
@@ -113,68 +114,72 @@ function definitionOf(column: unknown, caller: string): ColumnDefinition {
 }
 
 /** A 32-bit integer, read as a number. */
-export function integer(): ColumnBuilder<Types<number, number, Increment>> {
+export function integer(): ColumnBuilder<ColumnTypes<number, number, Increment>> {
   return columnOf({ kind: 'integer' })
 }
 
 /** A 64-bit integer, read as a BigInt. */
-export function bigint(): ColumnBuilder<Types<bigint, bigint | number | string, Increment>> {
+export function bigint(): ColumnBuilder<ColumnTypes<bigint, bigint | number | string, Increment>> {
   return columnOf({ kind: 'bigint' })
 }
 
 /** An exact decimal, read as a string. A value that the scale would round is refused. */
 export function numeric(
   size: { readonly precision?: number; readonly scale?: number } = {},
-): ColumnBuilder<Types<string, string | number, Increment>> {
+): ColumnBuilder<ColumnTypes<string, string | number, Increment>> {
   checkOptions('numeric()', size, ['precision', 'scale'])
   return columnOf({ kind: 'numeric', ...size })
 }
 
 /** A double-precision float, NaN and the infinities included. */
-export function float(): ColumnBuilder<Types<number, number, Increment>> {
+export function float(): ColumnBuilder<ColumnTypes<number, number, Increment>> {
   return columnOf({ kind: 'float' })
 }
 
 /** A boolean. */
-export function boolean(): ColumnBuilder<Types<boolean>> {
+export function boolean(): ColumnBuilder<ColumnTypes<boolean>> {
   return columnOf({ kind: 'boolean' })
 }
 
 /** Text. With a `length` it is a varchar, and longer text is refused. */
-export function text(size: { readonly length?: number } = {}): ColumnBuilder<Types<string>> {
+export function text(size: { readonly length?: number } = {}): ColumnBuilder<ColumnTypes<string>> {
   checkOptions('text()', size, ['length'])
   return columnOf({ kind: 'text', ...size })
 }
 
 /** A uuid, read in lower case. */
-export function uuid(): ColumnBuilder<Types<string>> {
+export function uuid(): ColumnBuilder<ColumnTypes<string>> {
   return columnOf({ kind: 'uuid' })
 }
 
 /** A calendar date, read as `2024-03-10`. */
-export function date(): ColumnBuilder<Types<string, string, DatabaseNow, string | Date>> {
+export function date(): ColumnBuilder<ColumnTypes<string, string, DatabaseNow, string | Date>> {
   return columnOf({ kind: 'date' })
 }
 
 /** A timestamp without time zone, read as `2024-03-10T09:30:00.345001`. */
-export function timestamp(): ColumnBuilder<Types<string, string, DatabaseNow, string | Date>> {
+export function timestamp(): ColumnBuilder<ColumnTypes<string, string, DatabaseNow, string | Date>> {
   return columnOf({ kind: 'timestamp' })
 }
 
 /** A timestamp with time zone, read in UTC as `2024-03-10T09:30:00.345001Z`. It also takes a Date. */
-export function timestamptz(): ColumnBuilder<Types<string, string | Date, DatabaseNow>> {
+export function timestamptz(): ColumnBuilder<ColumnTypes<string, string | Date, DatabaseNow>> {
   return columnOf({ kind: 'timestamptz' })
 }
 
 export type DeepReadonly<T> = Json extends T
   ? T
-  : T extends object
-    ? { readonly [K in keyof T]: DeepReadonly<T[K]> }
-    : T
+  : T extends readonly (infer Item)[]
+    ? Item[] extends T
+      ? readonly DeepReadonly<Item>[]
+      : { readonly [K in keyof T]: DeepReadonly<T[K]> }
+    : T extends object
+      ? { readonly [K in keyof T]: DeepReadonly<T[K]> }
+      : T
 
 /** A JSON document, `jsonb` on PostgreSQL. The type argument is a promise to the compiler: it is not checked. */
 export function json<T = NonNullable<Json>>(): ColumnBuilder<
-  Types<JsonValue<T>, JsonValue<T>, never, T | string>
+  ColumnTypes<JsonValue<T>, JsonValue<T>, never, T | string>
 > {
   return columnOf({ kind: 'json' })
 }
@@ -185,7 +190,7 @@ export type JsonValue<T> =
     : DeepReadonly<NonNullable<T>> | (null extends T ? JsonNull : never)
 
 /** Binary data. Each access reads a new Uint8Array, since one cannot be frozen. */
-export function bytes(): ColumnBuilder<Types<Uint8Array>> {
+export function bytes(): ColumnBuilder<ColumnTypes<Uint8Array>> {
   return columnOf({ kind: 'bytes' })
 }
 
@@ -197,7 +202,7 @@ export function bytes(): ColumnBuilder<Types<Uint8Array>> {
  */
 export function enumeration<const Values extends readonly string[]>(
   values: Values,
-): ColumnBuilder<Types<Values[number]>> {
+): ColumnBuilder<ColumnTypes<Values[number]>> {
   return columnOf({ kind: 'enum', values })
 }
 
@@ -211,7 +216,9 @@ type Items<T, Flags> = readonly ('nullable' extends Flags ? T | null : T)[]
  */
 export function array<T extends ValueTypes, Flags extends 'nullable' = never>(
   element: ColumnBuilder<T, Flags>,
-): ColumnBuilder<Types<Items<T['read'], Flags>, Items<T['input'], Flags>, never, Items<T['sql'], Flags>>> {
+): ColumnBuilder<
+  ColumnTypes<Items<T['read'], Flags>, Items<T['input'], Flags>, never, Items<T['sql'], Flags>>
+> {
   return columnOf({ kind: 'array', element: definitionOf(element, 'array()') })
 }
 
@@ -224,7 +231,7 @@ export function array<T extends ValueTypes, Flags extends 'nullable' = never>(
 export function custom<T extends ValueTypes, Value>(
   base: ColumnBuilder<T>,
   codec: CustomCodec<Value, T['read'], T['input']>,
-): ColumnBuilder<Types<Value, Value, never, T['sql']>> {
+): ColumnBuilder<ColumnTypes<Value, Value, never, T['sql']>> {
   const definition = definitionOf(base, 'custom()')
   if (typeof codec?.encode !== 'function' || typeof codec.decode !== 'function') {
     throw new VarveError('invalid-schema', 'custom() takes a codec with the functions encode and decode.')

@@ -129,6 +129,11 @@ export interface Relation {
   readonly orderBy: readonly { readonly column: Column; readonly descending: boolean }[]
 }
 
+/** MySQL cannot cascade an update within one table, so there a link that can be NULL is not left to the database. */
+export function cascadesOnUpdate({ onUpdate, child, parent, required }: ForeignKey): boolean {
+  return onUpdate === undefined ? child !== parent || required : onUpdate === 'cascade'
+}
+
 export function oppositeSide({ join, position }: JoinEnd): Side {
   return join.ends[1 - position]!.side
 }

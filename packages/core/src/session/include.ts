@@ -1,20 +1,20 @@
 import { kindOf, VarveError } from '../errors.js'
 import { type Entity, type Relation, relationNamed } from '../schema/model.js'
 import { isPlainObject } from '../values/stored.js'
+import { type Mould, mouldFor } from './mould.js'
 
 /** An `include`, checked. */
 export interface Shape {
   /** Equal for equal shapes. */
   readonly id: string
+  readonly mould: Mould
   readonly branches: readonly { readonly relation: Relation; readonly shape: Shape }[]
 }
-
-export const FLAT: Shape = { id: '', branches: [] }
 
 const MOST_LEVELS = 200
 
 export function shapeOf(entity: Entity, include: unknown, depth = 0): Shape {
-  if (include === undefined || include === true) return FLAT
+  if (include === undefined || include === true) return { id: '', mould: mouldFor(entity, []), branches: [] }
   if (!isPlainObject(include)) {
     const message = `Name the relations of ${entity.name} as an object such as { ${entity.relations[0]?.name ?? 'books'}: true }, not as ${kindOf(include)}.`
     throw new VarveError('invalid-option', message, { entity: entity.name })
@@ -32,6 +32,10 @@ export function shapeOf(entity: Entity, include: unknown, depth = 0): Shape {
   })
   return {
     id: branches.map(({ relation, shape }) => `${entity.relations.indexOf(relation)}(${shape.id})`).join(''),
+    mould: mouldFor(
+      entity,
+      branches.map(({ relation }) => relation.name),
+    ),
     branches,
   }
 }

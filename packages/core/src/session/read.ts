@@ -1,7 +1,7 @@
 // Reads are frozen plain objects. They are cached with the object, so what did not change is the same reference.
 import { readsWithEditedMembers, Stamp } from '../actions/handles.js'
 import { VarveError } from '../errors.js'
-import type { Column, Entity, Relation } from '../schema/model.js'
+import type { Column, Relation } from '../schema/model.js'
 import { compareCells, identityIn, isKnownMissing } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
@@ -29,9 +29,8 @@ export function readCell({ codec }: Column, cell: Cell): unknown {
 }
 
 /** A value that `donor` has decoded already is shared with it, and so keeps its identity. */
-function columnsOf(object: Tracked, donor: Fields | undefined): Fields {
+function fillColumns(fields: Fields, object: Tracked, donor: Fields | undefined): void {
   const { columns } = object.entity
-  const fields = blankFields(object.entity)
   for (let at = 0; at < columns.length; at++) {
     const column = columns[at]!
     const cell = shownCell(object, column)
@@ -45,24 +44,10 @@ function columnsOf(object: Tracked, donor: Fields | undefined): Fields {
           ? donor[name]
           : codec.read(cell)
   }
-  return fields
 }
 
 function defineDecoded(fields: Fields, { name, codec }: Column, cell: Stored): void {
   Object.defineProperty(fields, name, { enumerable: true, get: () => codec.read!(cell) })
-}
-
-const constructors = new WeakMap<Entity, new () => Fields>()
-
-/** A plain object. Made by a constructor, it has room for its fields within itself, which `{}` has only for four. */
-function blankFields(entity: Entity): Fields {
-  let Plain = constructors.get(entity)
-  if (Plain === undefined) {
-    Plain = function () {} as unknown as new () => Fields
-    Plain.prototype = Object.prototype
-    constructors.set(entity, Plain)
-  }
-  return new Plain()
 }
 
 /** Whether an earlier read shows the object's columns as they are now. */
@@ -85,6 +70,10 @@ export function readObject(state: State, object: Tracked, shape: Shape): Fields 
   }
   if (shape.id === '' && Stamp.sourceOf(object.reads) === object && Stamp.shapeOf(object.reads) === '')
     return object.reads as Fields
+  return readAgain(state, object, shape)
+}
+
+function readAgain(state: State, object: Tracked, shape: Shape): Fields {
   const reads = (Array.isArray(object.reads) ? object.reads : [object.reads]) as Fields[]
   const alike = reads.filter((read) => Stamp.shapeOf(read) === shape.id)
   const { branches } = shape
@@ -123,7 +112,8 @@ function newRead(
   related: readonly unknown[] | undefined,
 ): Fields {
   const { branches } = shape
-  const fields = columnsOf(object, donor)
+  const fields = shape.mould.blank()
+  fillColumns(fields, object, donor)
   for (let at = 0; at < branches.length; at++) {
     const { relation, shape: inner } = branches[at]!
     fields[relation.name] = related === undefined ? readRelation(state, object, relation, inner) : related[at]
@@ -138,14 +128,14 @@ function noteEdits(state: State, object: Tracked, { branches }: Shape, read: Fie
     (state.touched === undefined && state.touchedPairs === undefined && object.state === 'persistent')
   )
     return read
-  const isEdited = ({ kind, side }: Relation): boolean =>
-    kind !== 'belongsTo' &&
-    candidatesOf(object, side).some(
-      (slot) =>
-        isLinked(state, object.slot, side, objectAt(state, slot)) !==
-        isStoredMember(state, object.slot, side, objectAt(state, slot)),
-    )
-  if (branches.some(({ relation }) => isEdited(relation))) readsWithEditedMembers.add(read)
+  for (const { relation } of branches) {
+    const { kind, side } = relation
+    for (const slot of kind === 'belongsTo' ? [] : candidatesOf(object, side)) {
+      const member = objectAt(state, slot)
+      if (isLinked(state, object.slot, side, member) !== isStoredMember(state, object.slot, side, member))
+        readsWithEditedMembers.add(read)
+    }
+  }
   return read
 }
 

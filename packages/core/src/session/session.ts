@@ -2,6 +2,7 @@ import type { Action } from '../actions/action.js'
 import { type Creators, creatorsFor } from '../actions/creators.js'
 import type { Edits } from '../actions/edits.js'
 import { refOfHandle } from '../actions/handles.js'
+import { seal } from '../actions/seal.js'
 import { kindOf, VarveError } from '../errors.js'
 import { knownDoomed } from '../plan/fate.js'
 import { transition } from '../reduce/reduce.js'
@@ -289,5 +290,10 @@ export type Actions<S extends Schema> = Edits<S, Action>
  * createActions(schema).merge('Author', body, { allow: { name: true } })
  */
 export function createActions<S extends Schema>(schema: S): Actions<S> {
-  return Object.freeze({ ...creatorsOf(Schema.modelOf(schema)) }) as unknown as Actions<S>
+  const model = Schema.modelOf(schema)
+  const sealing = Object.entries(creatorsOf(model)).map(([name, create]) => [
+    name,
+    (...given: unknown[]) => seal(model, create(...given)),
+  ])
+  return Object.freeze(Object.fromEntries(sealing)) as Actions<S>
 }

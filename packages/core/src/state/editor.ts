@@ -99,9 +99,9 @@ export class Editor {
     if (this.get(slot).values[index] === cell) return
     const object = this.edit(slot)
     if (object.values === object.stored) this.touch(slot)
-    if (object.valuesOwner !== this.owner || object.values === object.stored) {
+    if (!object.ownsValues || object.values === object.stored) {
       object.values = object.values.slice()
-      object.valuesOwner = this.owner
+      object.ownsValues = true
     }
     object.values[index] = cell
   }
@@ -169,9 +169,10 @@ export class Editor {
     if (current.journaled === state.level) return this.edit(slot)
     const entry = current.owner === this.owner ? current.copy({}) : current
     const object = this.edit(slot)
-    state.journal = { objects: append(state.journal.objects, entry, this.owner), pairs: state.journal.pairs }
+    const objects = append(state.journal.objects, entry, this.owner)
+    if (objects !== state.journal.objects) state.journal = { objects, pairs: state.journal.pairs }
     object.journaled = state.level
-    object.valuesOwner = undefined
+    object.ownsValues = false
     return object
   }
 }

@@ -12,16 +12,20 @@ export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, 
   if (isStoredLinkExpired(editor.state, editor.get(slot), foreignKey)) {
     for (const column of foreignKey.columns) if (!column.isKey) editor.force(slot, column)
   }
-  let changed = false
-  if (parent !== null) {
-    changed = copyKey(editor, editor.get(parent), slot, foreignKey)
-  } else if (!foreignKey.columns.some(({ index }) => editor.get(slot).values[index] === null)) {
-    for (const { index } of foreignKey.cleared) editor.setCell(slot, index, null)
-    changed = true
-  }
+  const changed =
+    parent === null
+      ? clearKey(editor, slot, foreignKey)
+      : copyKey(editor, editor.get(parent), slot, foreignKey)
   if (changed && foreignKey.columns.some((column) => column.isKey || column.foreignKeys.length > 1)) {
     followColumns(editor, slot, parent === null ? foreignKey.cleared : foreignKey.columns, foreignKey)
   }
+}
+
+/** Returns whether a column changed. */
+function clearKey(editor: Editor, slot: number, { columns, cleared }: ForeignKey): boolean {
+  if (columns.some(({ index }) => editor.get(slot).values[index] === null)) return false
+  for (const { index } of cleared) editor.setCell(slot, index, null)
+  return true
 }
 
 /** Brings the links and the key in line with columns that were just set. */
@@ -112,25 +116,35 @@ export function copyKey(editor: Editor, parent: Tracked, slot: number, foreignKe
   return changed
 }
 
-/** Hands an object's key down to its children, and on to theirs where it is a part of their own key. */
+/** After an edit of an object's key. */
 export function followKey(editor: Editor, slot: number): void {
-  const open = [slot]
-  while (open.length > 0) {
-    const parent = editor.get(open.pop()!)
-    updateClaim(editor, parent.slot)
+  updateClaim(editor, slot)
+  handDownKey(editor, slot)
+}
+
+/** Hands an object's key down to its children, and on to theirs where it is a part of their own key. */
+export function handDownKey(editor: Editor, slot: number): void {
+  let open: number[] | undefined
+  for (let next: number | undefined = slot; next !== undefined; next = open?.pop()) {
+    if (next !== slot) updateClaim(editor, next)
+    const parent = editor.get(next)
     for (const side of parent.entity.sides) {
       const { foreignKey } = side
       if (foreignKey === undefined) continue
-      for (const child of candidatesOf(editor.get(parent.slot), side)) {
+      for (const child of candidatesOf(parent, side)) {
         if (
           editor.get(child).values[foreignKey.cell] !== parent.slot ||
           !copyKey(editor, parent, child, foreignKey)
         )
           continue
-        if (foreignKey.columns.some((column) => column.isKey)) open.push(child)
+        if (foreignKey.columns.some(isKeyColumn)) (open ??= []).push(child)
       }
     }
   }
+}
+
+function isKeyColumn(column: Column): boolean {
+  return column.isKey
 }
 
 /** Indexes the key that the next flush gives an object, so that a foreign key value or a merge finds it. */
@@ -159,13 +173,13 @@ export function moveChildren(
   editor: Editor,
   from: Tracked,
   to: number,
-  which: (child: Tracked, foreignKey: ForeignKey) => boolean,
+  which?: (child: Tracked, foreignKey: ForeignKey) => boolean,
 ): void {
   for (const side of from.entity.sides) {
     const { foreignKey } = side
     if (foreignKey === undefined) continue
     for (const slot of candidatesOf(from, side)) {
-      if (which(editor.get(slot), foreignKey)) repoint(editor, slot, foreignKey, from.slot, to)
+      if (which?.(editor.get(slot), foreignKey) ?? true) repoint(editor, slot, foreignKey, from.slot, to)
     }
   }
 }

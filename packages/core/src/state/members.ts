@@ -57,6 +57,40 @@ export function relatedTo(state: State, object: Tracked, relation: Relation): Tr
   return parent === undefined || parent.state === 'stub' ? [] : [parent]
 }
 
+/**
+ * Visits what follows an object into a session along save-update: the related objects that are outside it, and the
+ * stored ones that were unlinked while it was away.
+ */
+export function forEachSavedWith(state: State, object: Tracked, visit: (other: Tracked) => void): void {
+  for (const { cascade, kind, side } of object.entity.relations) {
+    if (!cascade.saveUpdate) continue
+    if (kind === 'belongsTo') {
+      const parent = outsiderAt(state, parentIn(object.values, side.foreignKey!))
+      if (parent !== undefined) visit(parent)
+      const former = outsiderAt(state, parentIn(object.stored, side.foreignKey!))
+      if (former?.state === 'detached') visit(former)
+      continue
+    }
+    for (const slot of candidatesOf(object, side)) {
+      const member = outsiderAt(state, slot)
+      if (member === undefined) continue
+      const isFormer =
+        member.state === 'detached' &&
+        object.stored !== undefined &&
+        isStoredMember(state, object.slot, side, member)
+      if (isFormer || (isLinked(state, object.slot, side, member) && isShown(state, object, side, member)))
+        visit(member)
+    }
+  }
+}
+
+function outsiderAt(state: State, slot: number | undefined): Tracked | undefined {
+  const object = slot === undefined ? undefined : objectAt(state, slot)
+  return (object?.state === 'transient' || object?.state === 'detached') && !object.wasDeleted
+    ? object
+    : undefined
+}
+
 export function wasEverLoaded(owner: Tracked, side: Side): boolean {
   return (
     owner.stored === undefined || (owner.members?.[side.index]?.loadedAt ?? NEVER_LOADED) !== NEVER_LOADED

@@ -61,7 +61,8 @@ export function resolveRef(state: State, ref: string): Tracked {
   throw new VarveError(
     'unknown-ref',
     `This session has no object ${quoteName(ref)}. Each call returns a new session and leaves the old one as it was: ` +
-      'keep the returned one, and await a dispatch. Otherwise the object belongs to another session or fork, or was pruned.',
+      'keep the returned one, and await a dispatch. Otherwise the object was pruned, or belongs to another session or fork. ' +
+      'Each db.transaction has a session of its own: get the row again there, or merge the object.',
     { entity: entityOfRef(state.model, ref).name },
   )
 }

@@ -111,7 +111,7 @@ export function rebase(
   const keyChanges = entity.key.some(({ index }) => next[index] !== values[index])
   object.stored = stored
   object.values = !forced?.length && next.every((cell, index) => cell === stored[index]) ? stored : next
-  object.valuesOwner = undefined
+  object.ownsValues = false
   object.forced = forced?.length ? forced : undefined
   joinParents(editor, object, previous)
   if (keyChanges) followKey(editor, slot)

@@ -37,6 +37,11 @@ export interface Members extends Chain<number> {
   displacedBy: number | undefined
 }
 
+const MARKED = 1
+const WAS_DELETED = 2
+const OWNS_VALUES = 4
+const FLAG_BITS = 3
+
 /**
  * One object. Only the editor that owns it may change it, apart from the cache of reads.
  * A `stub` stands for a row that others point at but that was never read: it has its key and its members.
@@ -59,12 +64,9 @@ export class Tracked {
   expired: readonly Column[] | undefined = undefined
   /** Columns that were set while expired, and are written even if they look unchanged. */
   forced: readonly Column[] | undefined = undefined
-  marked = false
-  wasDeleted = false
-  /** The transaction level whose journal has it. */
-  journaled = 0
+  /** Three flags and `journaled` in one field, since a session may hold millions of these. */
+  #bits = 0
   members: (Members | undefined)[] | undefined = undefined
-  valuesOwner: Owner | undefined = undefined
   /** The last reads of it or of an earlier copy: one object, or a list. The reader checks whether they still hold. */
   reads: object | undefined = undefined
 
@@ -80,6 +82,45 @@ export class Tracked {
     this.epoch = epoch
   }
 
+  #setFlag(flag: number, isSet: boolean): void {
+    this.#bits = isSet ? this.#bits | flag : this.#bits & ~flag
+  }
+
+  /** For deletion. */
+  get marked(): boolean {
+    return (this.#bits & MARKED) !== 0
+  }
+
+  set marked(isSet: boolean) {
+    this.#setFlag(MARKED, isSet)
+  }
+
+  get wasDeleted(): boolean {
+    return (this.#bits & WAS_DELETED) !== 0
+  }
+
+  set wasDeleted(isSet: boolean) {
+    this.#setFlag(WAS_DELETED, isSet)
+  }
+
+  /** No other copy shares `values`, so its editor may change them in place. */
+  get ownsValues(): boolean {
+    return (this.#bits & OWNS_VALUES) !== 0
+  }
+
+  set ownsValues(isSet: boolean) {
+    this.#setFlag(OWNS_VALUES, isSet)
+  }
+
+  /** The transaction level whose journal has it. Past 2^28 levels it is merely journaled again. */
+  get journaled(): number {
+    return this.#bits >> FLAG_BITS
+  }
+
+  set journaled(level: number) {
+    this.#bits = (this.#bits & (2 ** FLAG_BITS - 1)) | (level << FLAG_BITS)
+  }
+
   copy(owner: Owner): Tracked {
     const copy = new Tracked(owner, this.slot, this.entity, this.state, this.values, this.epoch)
     copy.stored = this.stored
@@ -89,9 +130,7 @@ export class Tracked {
     copy.ordinal = this.ordinal
     copy.expired = this.expired
     copy.forced = this.forced
-    copy.marked = this.marked
-    copy.wasDeleted = this.wasDeleted
-    copy.journaled = this.journaled
+    copy.#bits = this.#bits & ~OWNS_VALUES
     copy.members = this.members?.slice()
     copy.reads = this.reads
     return copy

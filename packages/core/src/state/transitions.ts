@@ -39,7 +39,7 @@ export function takeIdentity(editor: Editor, object: Tracked): void {
     for (const side of object.entity.sides)
       if (candidatesOf(holder, side).length > 0 && object.state === 'detached')
         expireMembers(editor, object.slot, side)
-    moveChildren(editor, holder, object.slot, () => true)
+    moveChildren(editor, holder, object.slot)
   }
   object.state = 'persistent'
   editor.identify(object, object.identity!)

@@ -89,3 +89,11 @@ export function addToIncrement(column: Column, cell: Atomic & { by: Stored }, by
   firstIncrements.set(sum, firstIncrement(cell))
   return sum
 }
+
+export function takesAtomic({ type, isKey, foreignKeys }: Column): boolean {
+  return (
+    !isKey &&
+    foreignKeys.length === 0 &&
+    (KINDS.increment.includes(type.kind) || KINDS.now.includes(type.kind))
+  )
+}

@@ -12,7 +12,10 @@ export function integerCodec(min: number, max: number): Codec {
     const value =
       typeof input === 'bigint' || (typeof input === 'string' && WHOLE.test(input)) ? Number(input) : input
     if (typeof value !== 'number') throw new Mismatch(`expected an integer, got ${kindOf(input)}`)
-    if (!Number.isInteger(value)) throw new Mismatch('expected an integer, got a number that is not whole')
+    if (!Number.isInteger(value))
+      throw new Mismatch(
+        `expected an integer, got ${Number.isFinite(value) ? 'a number that is not whole' : value}`,
+      )
     if (value < min || value > max) throw new Mismatch(`expected an integer from ${min} to ${max}`)
     return value + 0 // -0 becomes 0
   }

@@ -4,9 +4,10 @@ import { type Codec, comparePrimitives, Mismatch, type Stored } from './stored.j
 
 const MOMENT =
   /^(\d{4,7})-(\d\d)-(\d\d)(?:[Tt ](\d\d):(\d\d)(?::(\d\d)(?:\.(\d{1,9}))?)? ?([Zz]|[+-]\d\d(?::?\d\d){0,2})?)?( BC)?$/
-// The stored spelling of most values. Days past the 28th take the long way, which knows the calendar.
-const DAY = String.raw`(?!0000)\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|1\d|2[0-8])`
-const TIME = String.raw`T(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d{0,5}[1-9])?`
+// The stored spelling of most values, but for zeros at the end. February 29th takes the long way, which knows leap years.
+const DAY = String.raw`(?!0000|....-02-(?:29|3)|....-(?:0[469]|11)-31)\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])`
+const TIME = String.raw`T(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d{1,6})?`
+const FRACTION_START = '2024-03-10T09:30:00'.length
 const CALENDAR_CYCLE_YEARS = 400
 
 interface Moment {
@@ -88,11 +89,21 @@ function sortKey(stored: Stored): [number, string] {
   return [text.endsWith('BC') ? -year : year, text.slice(text.indexOf('-')).replace(/Z?( BC)?$/, '')]
 }
 
+function withoutEndZeros(text: string): string {
+  if (text[FRACTION_START] !== '.') return text
+  const zone = text.endsWith('Z') ? 'Z' : ''
+  let end = text.length - zone.length
+  if (text[end - 1] !== '0') return text
+  while (text[end - 1] === '0') end--
+  return text.slice(0, end === FRACTION_START + 1 ? FRACTION_START : end) + zone
+}
+
 function temporalCodec(usual: RegExp, example: string, store: (moment: Moment) => string): Codec {
-  const parse = (input: unknown): Stored =>
-    (typeof input === 'string' && usual.test(input)) || input === 'infinity' || input === '-infinity'
-      ? input
-      : store(readMoment(input, example))
+  const parse = (input: unknown): Stored => {
+    const text = input instanceof Date && !Number.isNaN(input.getTime()) ? input.toISOString() : input
+    if (typeof text === 'string' && usual.test(text)) return withoutEndZeros(text)
+    return input === 'infinity' || input === '-infinity' ? input : store(readMoment(input, example))
+  }
   return {
     parse,
     revive: parse,

@@ -5,6 +5,7 @@ import {
   entity,
   hasMany,
   integer,
+  type ChangeSet,
   json,
   numeric,
   type Read,
@@ -32,7 +33,7 @@ export const schema = defineSchema({
     quantity: integer(),
     unitPrice: money,
   }),
-  Outbox: entity('outbox', { id, topic: text(), changes: json() }),
+  Outbox: entity('outbox', { id, topic: text(), changes: json<ChangeSet>() }),
 })
 
 /** The schema's type, for Varve's generic types. */

@@ -17,12 +17,7 @@ export function getOrder(db: Database, id: number): Promise<Order | undefined> {
 
 /** Makes an order from a body that is not trusted. */
 export function createOrder(db: Database, body: unknown): Promise<Order> {
-  return db.transaction(start, async (store) => {
-    // Adding it first fixes the target of the merge. Otherwise an id in the body would choose a stored order.
-    const order = ref('Order')
-    await store.dispatch(actions.add(order, { customer: '' }))
-    return save(store, order, body, 'order.created')
-  })
+  return db.transaction(start, (store) => save(store, ref('Order'), body, 'order.created'))
 }
 
 /** Makes an order match the body: lines are changed, added and removed. A stale version is `stale-data`. */

@@ -1,9 +1,8 @@
 import type { Kysely, SelectQueryNode, TableNode } from 'kysely'
 import { kindOf, quoteName, VarveError } from '../../../core/src/errors.js'
 import type { Model } from '../../../core/src/schema/model.js'
-import type { Dialect } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
-import { Scope } from '../sql/scope.js'
+import { type Dialect, Scope } from '../sql/scope.js'
 import { mysql } from './mysql/index.js'
 import { postgres } from './postgres/index.js'
 import { sqlite } from './sqlite/index.js'
@@ -27,7 +26,10 @@ export function dialectNamed(name: unknown): Dialect {
 export function asKysely(value: unknown): Kysely<AnyTables> {
   if (typeof (value as Kysely<AnyTables> | undefined)?.withoutPlugins === 'function')
     return value as Kysely<AnyTables>
-  throw new VarveError('invalid-value', `Expected a Kysely instance or transaction, got ${kindOf(value)}.`)
+  throw new VarveError(
+    'invalid-value',
+    `Expected a Kysely instance or transaction, got ${kindOf(value)}. Write connect(new Kysely({ dialect })).`,
+  )
 }
 
 /**

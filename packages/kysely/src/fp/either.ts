@@ -4,7 +4,7 @@ import { VarveError } from '../../../core/src/errors.js'
 import type { Plan } from '../../../core/src/plan/plan.js'
 import type { Schema } from '../../../core/src/schema/schema.js'
 import type { Session } from '../../../core/src/session/session.js'
-import { plan as planOf, reduce as reduceWith } from '../../../core/src/session/step.js'
+import { plan as planOf, reduce as reduceWith } from '../../../core/src/session/steps.js'
 
 /** A refusal becomes a Left. Any other exception is a bug, and is thrown on. */
 export function refused(error: unknown): Either<VarveError, never> {

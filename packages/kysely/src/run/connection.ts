@@ -3,7 +3,7 @@ import { VarveError } from '../../../core/src/errors.js'
 import { wasLostBeforeCommit } from '../drivers/guard-pool.js'
 import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
-import type { Scope } from '../sql/scope.js'
+import { itemName, type Scope } from '../sql/scope.js'
 import type { BackendOptions } from './backend.js'
 import { hasCode, transactionEnded, translate } from './errors.js'
 
@@ -85,7 +85,7 @@ export class Connection {
       outcome.catch((cause: unknown) => {
         if (isBegun) return
         const error = translate(cause, scope)
-        const message = `No transaction could begin: ${(cause as Error | undefined)?.message}. Check the pool and its settings.`
+        const message = `No transaction could begin: ${(cause as Error | undefined)?.message}. Check the pool and its settings, and that each session is ended by commit, rollback or close.`
         reject(error instanceof VarveError ? error : new VarveError('database-error', message, { cause }))
       })
     })
@@ -98,12 +98,17 @@ export class Connection {
   async #send({ sql, parameters }: Statement, entity?: string): Promise<RawResult> {
     // In some versions of Kysely a derived handle does not learn that its controlled transaction has ended.
     if (this.end === undefined && endOf(this.source) !== undefined) throw transactionEnded()
+    let running: Promise<RawResult> | undefined
     try {
       const query = CompiledQuery.raw(sql, parameters as unknown[])
-      return await (this.#lastStatement = this.plain.executeQuery<RawRow>(query))
+      const result = await (this.#lastStatement = running = this.plain.executeQuery<RawRow>(query))
+      return Array.isArray(result.rows[0]) ? { ...result, rows: result.rows.map(withItemNames) } : result
     } catch (error) {
       if (error instanceof Error && ALREADY_ENDED.test(error.message)) throw transactionEnded(error)
       throw translate(error, this.scope, entity)
+    } finally {
+      // Its rows would stay in memory for as long as the session does.
+      if (this.#lastStatement === running) this.#lastStatement = undefined
     }
   }
 
@@ -207,4 +212,9 @@ export class Connection {
     if (this.end !== undefined) await this.end(false).catch(ignore)
     else if (this.#start !== undefined) await this.rollbackTo(this.#start).catch(ignore)
   }
+}
+
+/** For a driver that is set to give rows as arrays. */
+function withItemNames(row: RawRow): RawRow {
+  return Object.fromEntries(Object.values(row).map((item, position) => [itemName(position), item]))
 }

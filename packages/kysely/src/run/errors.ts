@@ -55,7 +55,7 @@ export function translate(error: unknown, scope: Scope, entityName?: string): un
   const attribute = columns?.length === 1 ? namesOf(columns)[0] : undefined
   const subject =
     entity === undefined ? '' : `${entity.name}${attribute === undefined ? '' : `.${attribute}`}: `
-  return new VarveError(code, `${subject}${summary}. ${REMEDIES[code]}`, {
+  return new VarveError(code, `${subject}${summary}. ${diagnosis.remedy ?? REMEDIES[code]}`, {
     entity: entity?.name,
     attribute,
     constraint,

@@ -16,7 +16,14 @@ export function resolveStep(step: PlanStep, resolve: Resolve): PlanStep {
       if (isGenerated(value)) (values ??= { ...row.values })[name] = resolve(value)
     }
     const key = row.key && inKey(row.key)
-    return values === undefined && key === row.key ? row : { ...row, key, values: values ?? row.values }
+    if (values === undefined && key === row.key) return row
+    return {
+      ref: row.ref,
+      reason: row.reason,
+      key,
+      version: 'version' in row ? row.version : undefined,
+      values: values ?? row.values,
+    }
   })
   return { ...step, rows } as PlanStep
 }

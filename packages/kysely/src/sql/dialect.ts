@@ -4,7 +4,6 @@ import type { ErrorCode } from '../../../core/src/errors.js'
 import type { PlanStep } from '../../../core/src/plan/plan.js'
 import type { Column, Table } from '../../../core/src/schema/model.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
-import type { Parameters, Scope } from './scope.js'
 
 /** The databases that Varve can write SQL for. PGlite is `postgres`, and MariaDB is `mysql`. */
 export type DialectName = 'postgres' | 'sqlite' | 'mysql'
@@ -15,8 +14,8 @@ export interface Statement {
   readonly parameters: readonly unknown[]
 }
 
-/** A selected item is named by its position. */
-export type RawRow = Readonly<Record<number, unknown>>
+/** A selected item is named by its position: c0, c1 and so on. A driver is slower to fill a name that is a number. */
+export type RawRow = Readonly<Record<string, unknown>>
 export type RawResult = QueryResult<RawRow>
 export type Run = (statement: Statement) => Promise<RawResult>
 
@@ -40,12 +39,15 @@ export interface Diagnosis {
   readonly code: ErrorCode
   /** The database's own words, with no row values in them. */
   readonly summary: string
+  /** Where there is a better one than that of the code. */
+  readonly remedy?: string | undefined
   readonly table?: string | undefined
   readonly column?: string | undefined
   readonly constraint?: string | undefined
 }
 
-export interface Dialect {
+/** A scope holds its dialect and is handed back to it, so its type is an argument here. See `Dialect`. */
+export interface DialectOver<Scope, Parameters> {
   readonly name: DialectName
   /** A failed statement makes every later one of the transaction fail. */
   readonly abortsOnError: boolean

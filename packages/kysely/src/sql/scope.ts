@@ -1,7 +1,9 @@
 import { VarveError } from '../../../core/src/errors.js'
 import type { Column, Entity, Model, Table } from '../../../core/src/schema/model.js'
 import { Mismatch, type Stored } from '../../../core/src/values/stored.js'
-import type { Dialect, RawRow, Statement } from './dialect.js'
+import type { DialectOver, RawRow, Statement } from './dialect.js'
+
+export type Dialect = DialectOver<Scope, Parameters>
 
 /** Collects the parameters of one statement. Add them in the order in which they stand in its text. */
 export class Parameters {
@@ -15,6 +17,13 @@ export class Parameters {
 }
 
 const MOST_SCOPES = 100
+
+const itemNames: string[] = []
+
+/** The name of a selected item. The same string each time, which is looked up the fastest. */
+export function itemName(position: number): string {
+  return (itemNames[position] ??= `c${position}`)
+}
 
 /** A schema on one kind of database, under one default database schema. It keeps what is prepared once for each. */
 export class Scope {
@@ -83,10 +92,7 @@ export class Scope {
   /** A select list whose items are named by their position, from `first` on. */
   selectList(columns: readonly Column[], references: readonly string[], first = 0): string {
     return columns
-      .map(
-        (column, at) =>
-          `${this.dialect.select(column, references[at]!)} as ${this.dialect.quote(String(first + at))}`,
-      )
+      .map((column, at) => `${this.dialect.select(column, references[at]!)} as ${itemName(first + at)}`)
       .join(', ')
   }
 
@@ -103,12 +109,13 @@ export class Scope {
       if (!this.#decoders.has(column)) this.#decoders.set(column, this.dialect.decoder(column))
       return this.#decoders.get(column)!
     })
+    const names = columns.map((_, at) => itemName(first + at))
     return (row) => {
       const values = new Array<Stored>(decoders.length)
       let at = 0
       try {
         for (; at < decoders.length; at++) {
-          const raw = row[first + at]
+          const raw = row[names[at]!]
           values[at] = raw === null ? null : decoders[at]!(raw)
         }
       } catch (error) {

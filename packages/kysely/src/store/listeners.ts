@@ -4,7 +4,7 @@ import { quoteName, suggest, VarveError } from '../../../core/src/errors.js'
 import type { Plan } from '../../../core/src/plan/plan.js'
 import type { Schema } from '../../../core/src/schema/schema.js'
 import type { Session } from '../../../core/src/session/session.js'
-import type { SessionEvent } from '../../../core/src/session/step.js'
+import type { SessionEvent } from '../../../core/src/session/steps.js'
 import type { EventType } from '../../../core/src/state/editor.js'
 
 interface Scene<S extends Schema, St> {

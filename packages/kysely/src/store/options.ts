@@ -1,7 +1,7 @@
 import type { Expression, ExpressionBuilder, IsolationLevel, SqlBool } from 'kysely'
 import type { Action } from '../../../core/src/actions/action.js'
 import { checkOptions, kindOf, VarveError } from '../../../core/src/errors.js'
-import type { Checked, ColumnName, Match } from '../../../core/src/schema/infer.js'
+import type { Checked, ColumnName, Match, None } from '../../../core/src/schema/infer.js'
 import { columnNamed, type Entity } from '../../../core/src/schema/model.js'
 import type { Schema } from '../../../core/src/schema/schema.js'
 import { parseValue } from '../../../core/src/session/keys.js'
@@ -32,7 +32,7 @@ export interface FilterOptions<S extends Schema, E, I> extends GetOptions<S, E, 
 }
 
 /** Options of `find`. */
-export interface FindOptions<S extends Schema, E, I> extends FilterOptions<S, E, I> {
+export interface FindOptions<S extends Schema, E, I = None> extends FilterOptions<S, E, I> {
   /** Attributes, each perhaps with a direction, or Kysely expressions. The primary key breaks ties. */
   readonly orderBy?:
     | ColumnName<S, E>
@@ -156,15 +156,24 @@ export function queryFrom(entity: Entity, options: LooseOptions): Query {
     // An undefined value is refused, since leaving its condition out would match rows that were not meant.
     equal: Object.entries(typeof where === 'function' ? {} : where).map(([name, value]) => {
       const column = columnNamed(entity, name)
+      if (
+        (Array.isArray(value) || isPlainObject(value)) &&
+        !['json', 'array'].includes(column.type.kind) &&
+        !column.definition.custom
+      ) {
+        const message = `where: { ${name}: … } tests for equality. For any other test write where: (eb) => eb('${column.sqlName}', 'in', …).`
+        throw new VarveError('invalid-value', message, { entity: entity.name, attribute: name })
+      }
       return [column, value === null ? null : parseValue(entity, column, value)] as const
     }),
     where: typeof where === 'function' ? (where as Query['where']) : undefined,
     orderBy: terms.map((term) => {
       const [name, direction] = (Array.isArray(term) ? term : [term, 'asc']) as unknown[]
+      const isDirection = (word: unknown): boolean => word === 'asc' || word === 'desc'
       if (
-        name === 'asc' || name === 'desc'
-          ? !entity.fields.has(name)
-          : direction !== 'asc' && direction !== 'desc'
+        typeof name !== 'string' ||
+        !isDirection(direction) ||
+        (isDirection(name) && !entity.fields.has(name))
       ) {
         throw new VarveError('invalid-option', "Write a direction as in orderBy: [['name', 'desc']].")
       }

@@ -36,6 +36,11 @@ import {
 import { stream } from './stream.js'
 import { Unit } from './unit.js'
 
+/** A listener for one event or hook, for writing it as a named function. */
+export type HookListener<S extends Schema, Name extends HookName, DB = Tables<S>> = (
+  payload: HookPayloads<S, DB, Store<S, DB>>[Name],
+) => unknown
+
 /**
  * Holds the current session for async code, and loads what an action needs. Its calls run one after another, in the
  * order in which they were made. A transaction begins with the first statement.
@@ -48,10 +53,7 @@ export interface Store<S extends Schema = Schema, DB = Tables<S>> {
   /** Calls the listener after each change of the session. Returns a function that ends this. */
   subscribe(listener: () => void): () => void
   /** Listens to an event or a hook. The store waits for an async listener. Returns a function that ends this. */
-  on<Name extends HookName>(
-    name: Name,
-    listener: (payload: HookPayloads<S, DB, Store<S, DB>>[Name]) => unknown,
-  ): () => void
+  on<Name extends HookName>(name: Name, listener: HookListener<S, Name, DB>): () => void
 
   /** An object by its key: from the session unless it is expired there, or else from the database. */
   get<E extends EntityName<S>, const I extends Include<S, E> = None>(

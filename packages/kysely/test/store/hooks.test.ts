@@ -146,7 +146,7 @@ describe('flush hooks', () => {
     const { db, names, held } = await library()
     let id = 2
     db.on(schema, 'beforeFlush', ({ store }) => {
-      void store.dispatch(actions.merge('Author', { id, name: 'Rob' }, { missing: 'refuse' }))
+      void store.dispatch(actions.merge('Author', { id, name: 'Rob' }, { onMissing: 'refuse' }))
     })
     await db.commit(withDi())
     id = 99

@@ -183,9 +183,9 @@ test('a clean session is shared freely, and each user has a transaction of their
 test('a call that fails after it began a transaction frees the connection', async () => {
   const { db, held, audits } = await library()
   const session = note('a')
-  expect(await codeOf(db.dispatch(session, actions.merge('Author', { id: 99 }, { missing: 'refuse' })))).toBe(
-    'not-found',
-  )
+  expect(
+    await codeOf(db.dispatch(session, actions.merge('Author', { id: 99 }, { onMissing: 'refuse' }))),
+  ).toBe('not-found')
   expect(await codeOf(db.find(session, 'Author', { where: () => sql`no_such_column` }))).toBe(
     'database-error',
   )

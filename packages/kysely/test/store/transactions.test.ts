@@ -54,7 +54,7 @@ describe('db.transaction', () => {
     )
     const failing = db.transaction(schema, (store) => {
       void store.dispatch(addAuthor('Di'))
-      void store.dispatch(actions.merge('Author', { id: 99 }, { missing: 'refuse' }))
+      void store.dispatch(actions.merge('Author', { id: 99 }, { onMissing: 'refuse' }))
     })
     expect(await codeOf(failing)).toBe('not-found')
     expect([await names(), held()]).toEqual([['Ada', 'Rob', 'Cy'], 0])

@@ -18,18 +18,18 @@ export async function checkPlan(steps: readonly PlanStep[], scope: Scope, run: R
     const { rows } = await run(
       scope.statement(
         (parameters) =>
-          'select hex(column_name) as `0`, hex(referenced_table_name) as `1`, concat(@@foreign_key_checks + 0) as `2` ' +
+          'select hex(column_name) as c0, hex(referenced_table_name) as c1, concat(@@foreign_key_checks + 0) as c2 ' +
           `from ${catalogOf('key_column_usage', reliance.child, parameters, scope)} and referenced_table_name is not null`,
       ),
     )
     if (
       !isHeld(
         reliance,
-        rows.map((row) => [readText(String(row[0])), readText(String(row[1]))]),
+        rows.map((row) => [readText(String(row.c0)), readText(String(row.c1))]),
       )
     )
       throw notEnforced(reliance, 'the table has no such constraint (MyISAM keeps none)', 'Add it on InnoDB')
-    if (String(rows[0]![2]) === '0')
+    if (String(rows[0]!.c2) === '0')
       throw notEnforced(reliance, 'foreign_key_checks is off on this connection', 'Switch it on')
   }
 }

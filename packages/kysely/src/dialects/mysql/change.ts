@@ -77,7 +77,7 @@ export function locate(
 ): string {
   const items = [
     scope.selectList(columns, scope.references(columns)),
-    `concat(${placeOf(entity, rows, parameters, scope)}) as \`${columns.length}\``,
+    `concat(${placeOf(entity, rows, parameters, scope)}) as c${columns.length}`,
   ]
   return `select ${items.filter(Boolean).join(', ')} from ${scope.table(entity)} where ${matching(entity, rows, parameters, scope)}`
 }

@@ -2,7 +2,6 @@
 import { writtenColumns, valueIn } from '../../sql/changes.js'
 import type { Syntax } from '../../sql/chunked/syntax.js'
 import { writeInChunks } from '../../sql/chunked/write.js'
-import type { Dialect } from '../../sql/dialect.js'
 import { TREE_START } from '../../sql/sets.js'
 import { catalogOf, checkPlan } from './catalog.js'
 import { deleteRows, locate, matchKeys, update } from './change.js'
@@ -10,6 +9,7 @@ import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { insertForKeys } from './keys.js'
 import { assigned, decoder, isZoned, select, value } from './values.js'
+import type { Dialect } from '../../sql/scope.js'
 
 /** Otherwise the server may cut a value to fit, and takes a key of 0 as a request for a new one. */
 const STRICT = "sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO'"

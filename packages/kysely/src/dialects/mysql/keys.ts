@@ -31,7 +31,7 @@ export function insertForKeys(
   for (const column of missing) if (column !== counted) refuse(entity, column)
   const settings = scope.statement(
     (parameters) =>
-      `select concat(@@auto_increment_increment) as \`0\` from ${catalogOf('columns', entity, parameters, scope)} ` +
+      `select concat(@@auto_increment_increment) as c0 from ${catalogOf('columns', entity, parameters, scope)} ` +
       `and column_name = ${text(counted!.sqlName, parameters)} and extra like '%auto_increment%'`,
   )
   return {
@@ -42,7 +42,7 @@ export function insertForKeys(
       settings,
     ],
     async finish(results, run) {
-      const stride = BigInt(String(results.at(-1)!.rows[0]?.[0] ?? refuse(entity, counted!)))
+      const stride = BigInt(String(results.at(-1)!.rows[0]?.c0 ?? refuse(entity, counted!)))
       const keys = parts.flatMap((rows, at) => {
         const first = results[at]!.insertId ?? refuse(entity, counted!)
         return rows.map(({ values }, place) =>

@@ -5,7 +5,7 @@ import type { Stored } from '../../../../core/src/values/stored.js'
 import { type Mode, modeOf, operandOf, valueIn } from '../../sql/changes.js'
 import { affectedRows, checkCount, staleRow } from '../../sql/counts.js'
 import type { Job } from '../../sql/dialect.js'
-import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
+import { itemName, allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 import { nowFor } from './insert.js'
 import { amounts, scalar, unnested, vector } from './values.js'
 
@@ -38,8 +38,8 @@ export function changeJob(step: Step, scope: Scope): Job {
   const statement = scope.statement((parameters) => {
     const change = manyRows(step, entity, parameters, scope)
     return returned === ''
-      ? `with varve_w as (${change} returning v.n) select string_agg(n::text, ',') as "0" from varve_w`
-      : `${change} returning ${returned}, v.n::text as "${returning.length}"`
+      ? `with varve_w as (${change} returning v.n) select string_agg(n::text, ',') as c0 from varve_w`
+      : `${change} returning ${returned}, v.n::text as c${returning.length}`
   })
   return {
     statements: [statement],
@@ -47,8 +47,8 @@ export function changeJob(step: Step, scope: Scope): Job {
       const { rows } = result!
       const numbers =
         returned === ''
-          ? ((rows[0]![0] as string | null)?.split(',') ?? [])
-          : rows.map((row) => row[returning.length])
+          ? ((rows[0]!.c0 as string | null)?.split(',') ?? [])
+          : rows.map((row) => row[itemName(returning.length)])
       const matched = new Uint8Array(step.rows.length)
       for (const number of numbers) matched[Number(number) - 1] = 1
       if (matched.includes(0)) throw staleRow(step, matched.indexOf(0))

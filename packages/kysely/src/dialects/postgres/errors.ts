@@ -16,6 +16,12 @@ const BY_SQLSTATE: Record<string, ErrorCode> = {
   '25P04': 'connection-lost',
 }
 
+const REMEDIES: Record<string, string> = {
+  '42703':
+    "An expression names columns as the database does. compareSchema lists the schema's differences from it.",
+  '42P01': 'Run your migrations, or createTables.',
+}
+
 const LOST_CONNECTION =
   /Connection terminated|not queryable|connection has been discarded|Query read timeout/i
 
@@ -39,6 +45,7 @@ export function diagnose(error: unknown): Diagnosis | undefined {
     return {
       code: BY_SQLSTATE[code] ?? (isLost ? 'connection-lost' : 'database-error'),
       summary: `${words} (SQLSTATE ${code})`,
+      remedy: REMEDIES[code],
       table,
       column,
       constraint,

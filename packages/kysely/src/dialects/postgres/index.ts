@@ -1,5 +1,4 @@
-import type { Dialect } from '../../sql/dialect.js'
-import { allEqual, tuple } from '../../sql/scope.js'
+import { type Dialect, allEqual, tuple } from '../../sql/scope.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { decoder, equalsAny, scalar, select, unnested, vector } from './values.js'

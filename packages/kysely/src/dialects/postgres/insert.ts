@@ -4,7 +4,7 @@ import { isAtomic } from '../../../../core/src/values/atomic.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
 import { affectedRows, checkCount } from '../../sql/counts.js'
 import type { Job } from '../../sql/dialect.js'
-import { chunks, type Parameters, type Scope } from '../../sql/scope.js'
+import { itemName, chunks, type Parameters, type Scope } from '../../sql/scope.js'
 import { scalar, unnested, vector } from './values.js'
 
 const MOST_PARAMETERS = 32_767
@@ -105,7 +105,7 @@ export function insertJob(step: InsertStep, scope: Scope): Job {
       )
       const selects = shapes.map(
         (_, at) =>
-          `select *, ((row_number() over () - 1) * ${MOST_SHAPES} + ${at})::text as "${returning.length}" from varve_w${at}`,
+          `select *, ((row_number() over () - 1) * ${MOST_SHAPES} + ${at})::text as c${returning.length} from varve_w${at}`,
       )
       return `with ${inserts.join(', ')} ${selects.join(' union all ')}`
     }),
@@ -119,10 +119,10 @@ export function insertJob(step: InsertStep, scope: Scope): Job {
       )
       const values = new Array<Stored[]>(step.rows.length)
       results.forEach(({ rows }, at) => {
-        for (const row of rows) {
-          const number = Number(row[returning.length])
+        rows.forEach((row) => {
+          const number = Number(row[itemName(returning.length)])
           values[parts[at]![number % MOST_SHAPES]!.places[Math.floor(number / MOST_SHAPES)]!] = decode(row)
-        }
+        })
       })
       return values
     },

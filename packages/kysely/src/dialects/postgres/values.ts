@@ -12,6 +12,9 @@ import { castType } from './types.js'
 const NEEDS_ESCAPE = /["\\]/
 const TEMPORAL = ['date', 'timestamp', 'timestamptz']
 
+/** PGlite converts a parameter by its type, and passes the text of these on unchanged. */
+const SENT_AS_IS = ['integer', 'bigint', 'numeric', 'text', 'uuid', 'enum']
+
 function leafOf(definition: ColumnDefinition): ColumnDefinition {
   return definition.type.kind === 'array' ? leafOf(definition.type.element) : definition
 }
@@ -27,7 +30,8 @@ function itemText(value: Stored | undefined): string {
 }
 
 function arrayText(items: readonly (Stored | undefined)[]): string {
-  return `{${items.map(itemText).join(',')}}`
+  const isPlainNumbers = items.every((item) => typeof item === 'number')
+  return `{${(isPlainNumbers ? items : items.map(itemText)).join(',')}}`
 }
 
 /**
@@ -56,7 +60,7 @@ export function scalar(column: Column, value: Stored, parameters: Parameters, sc
   const [type, text] = [castType(column, scope), textOf(column, value, scope)]
   return carriage(column, scope) === 'boxed'
     ? `(${parameters.add(arrayText([text]))}::${type}[])[1]`
-    : `${parameters.add(text)}::text::${type}`
+    : `${parameters.add(text)}${SENT_AS_IS.includes(column.type.kind) ? '' : '::text'}::${type}`
 }
 
 /**

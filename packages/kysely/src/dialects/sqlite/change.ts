@@ -53,7 +53,7 @@ export function locate(
   const source = new Source(entity, rows, scope)
   const items = [
     scope.selectList(columns, scope.references(columns, 't')),
-    `${source.add((_, place) => String(place))} as "${columns.length}"`,
+    `${source.add((_, place) => String(place))} as c${columns.length}`,
   ]
   return `select ${items.filter(Boolean).join(', ')} from ${source.text(parameters)} cross join ${scope.table(entity)} t on ${source.matches}`
 }

@@ -1,8 +1,8 @@
 import { VarveError } from '../../../../core/src/errors.js'
 import type { PlanStep } from '../../../../core/src/plan/plan.js'
-import type { Dialect, Run } from '../../sql/dialect.js'
+import type { Run } from '../../sql/dialect.js'
 import { isHeld, notEnforced, reliancesOf } from '../../sql/reliance.js'
-import { allEqual, type Scope, tuple } from '../../sql/scope.js'
+import { type Dialect, allEqual, type Scope, tuple } from '../../sql/scope.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { decoder, equatable, select, sortable, value } from './values.js'
@@ -16,17 +16,17 @@ async function checkPlan(steps: readonly PlanStep[], scope: Scope, run: Run): Pr
     await run({ sql: `delete from ${scope.table(scope.entity(first.entity))} where 0`, parameters: [] })
   for (const reliance of reliances) {
     const { rows } = await run({
-      sql: 'select "from" as "0", "table" as "1", foreign_keys as "2" from pragma_foreign_key_list(?, ?), pragma_foreign_keys',
+      sql: 'select "from" as c0, "table" as c1, foreign_keys as c2 from pragma_foreign_key_list(?, ?), pragma_foreign_keys',
       parameters: [reliance.child.table, scope.schemaOf(reliance.child) ?? null],
     })
     if (
       !isHeld(
         reliance,
-        rows.map((row) => [String(row[0]), String(row[1])]),
+        rows.map((row) => [String(row.c0), String(row.c1)]),
       )
     )
       throw notEnforced(reliance, 'the table has no such constraint', 'Add it')
-    if (Number(rows[0]![2]) === 0)
+    if (Number(rows[0]!.c2) === 0)
       throw notEnforced(
         reliance,
         'this connection does not enforce foreign keys',

@@ -9,14 +9,14 @@ import type { Syntax } from '../../sql/chunked/syntax.js'
 import { isIdentity } from '../../sql/ddl.js'
 import type { Job, RawResult, RawRow, Statement } from '../../sql/dialect.js'
 import { runAll } from '../../sql/jobs.js'
-import type { Scope } from '../../sql/scope.js'
+import { itemName, type Scope } from '../../sql/scope.js'
 
 /** Once the largest rowid is taken, SQLite picks them at random, and they lie much further apart than this. */
 const WIDEST_GAP = 2n ** 32n
 
 /** Undefined if the rowids do not tell the order, as in a table WITHOUT ROWID. */
 function inOrder({ rows }: RawResult, position: number): RawRow[] | undefined {
-  const numbered = rows.map((row) => ({ row, rowid: BigInt(row[position] as string) }))
+  const numbered = rows.map((row) => ({ row, rowid: BigInt(row[itemName(position)] as string) }))
   numbered.sort((a, b) => Number(a.rowid - b.rowid))
   const gaps = numbered.slice(1).map(({ rowid }, at) => rowid - numbered[at]!.rowid)
   return gaps.every((gap) => gap > 0n && gap < WIDEST_GAP) ? numbered.map(({ row }) => row) : undefined
@@ -42,7 +42,7 @@ export function insertForKeys(
       ? [rows.map((row) => ({ ...row, values: { [key[0]!.name]: null } }))]
       : rows.map((row) => [row])
   })
-  const returning = `returning ${scope.selectList(key, scope.references(key))}, cast(last_insert_rowid() as text) as "${key.length}"`
+  const returning = `returning ${scope.selectList(key, scope.references(key))}, cast(last_insert_rowid() as text) as c${key.length}`
   const insert = (rows: readonly InsertRow[]): Statement =>
     scope.statement((parameters) =>
       isBlank(rows[0]!)

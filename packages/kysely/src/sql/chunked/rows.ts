@@ -2,7 +2,7 @@ import type { PlanValue } from '../../../../core/src/plan/plan.js'
 import type { Column, Entity } from '../../../../core/src/schema/model.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
 import type { RawResult, Statement } from '../dialect.js'
-import type { Scope } from '../scope.js'
+import { itemName, type Scope } from '../scope.js'
 import type { Syntax, Target } from './syntax.js'
 
 /** SQLite's limit on the terms of a UNION. It also bounds the cost of a CASE with a branch for each row. */
@@ -69,7 +69,8 @@ export function lookUp(
     read: (results) =>
       parts.flatMap((part, at) => {
         const found = new Array<Stored[] | undefined>(part.length).fill(undefined)
-        for (const row of results[at]!.rows) found[Number(String(row[columns.length]))] = decode(row)
+        for (const row of results[at]!.rows)
+          found[Number(String(row[itemName(columns.length)]))] = decode(row)
         return found
       }),
   }

@@ -18,7 +18,7 @@ export type SessionEvent<S extends Schema = Schema> = {
 }[EntityName<S>]
 
 /** The outcome of one action. */
-export interface Step<S extends Schema = Schema> {
+export interface Outcome<S extends Schema = Schema> {
   readonly session: Session<S>
   readonly events: readonly SessionEvent<S>[]
 }
@@ -47,7 +47,7 @@ export function reduce<S extends Schema>(session: Session<S>, action: Action): S
 }
 
 /** Like {@link reduce}, with the events of the action. */
-export function step<S extends Schema>(session: Session<S>, action: Action): Step<S> {
+export function reduceWithEvents<S extends Schema>(session: Session<S>, action: Action): Outcome<S> {
   const outcome = apply(session, action)
   return { session: withState(session, outcome.state), events: eventsOf(outcome) }
 }
