@@ -241,6 +241,7 @@ export class Run {
       case 'undo':
         if (this.#marks.length === 1) return
         await store.rollbackSavepoint()
+        await this.#rereadVersions()
         this.world = this.#marks.pop()!
         return this.#check()
       default:
@@ -323,8 +324,15 @@ export class Run {
     world.things.push(thing)
   }
 
+  /** A version that was first read after a write is rolled back with it, so the manual says to read it again. */
+  async #rereadVersions(): Promise<void> {
+    for (const [kind, { versioned }] of this.layout.kinds.entries())
+      if (versioned) await this.#store.load(this.session.readAll(`E${kind}`))
+  }
+
   async #rollBack(): Promise<void> {
     await this.#store.rollback()
+    await this.#rereadVersions()
     this.#marks.length = 1
     this.world = structuredClone(this.#marks[0]!)
     await this.#check()

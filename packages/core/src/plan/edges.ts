@@ -56,10 +56,12 @@ function addForeignKeyEdges(
     const former = bySlot.get(slot)
     if (former === undefined || (former === operation && (verb !== 'delete' || foreignKey.required))) continue
     const leaves = verb === 'delete' || isLinkEdited(object, foreignKey)
+    // A cascade that came first would change the key by which a child that leaves is found.
     const isVacated =
       former.verb === 'delete'
         ? leaves
-        : isKeyEdited(objectAt(state, slot!)) && (leaves || !cascadesOnUpdate(foreignKey))
+        : isKeyEdited(objectAt(state, slot!)) &&
+          (!cascadesOnUpdate(foreignKey) || (leaves && foreignKey.columns.some(({ isKey }) => isKey)))
     if (isVacated) connect(operation, former, 'release', foreignKey, verb === 'delete')
   }
 }

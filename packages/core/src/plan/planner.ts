@@ -5,7 +5,9 @@ import { setParent } from '../state/foreign-keys.js'
 import { storedKey } from '../state/identity.js'
 import { Needs } from '../state/needs.js'
 import { describeObject } from '../state/refs.js'
+import { revert } from '../state/rows.js'
 import { objectAt, type State } from '../state/state.js'
+import { isKeyEdited } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
 import { addEdges } from './edges.js'
 import { decideFate, type Fate } from './fate.js'
@@ -130,6 +132,9 @@ function askForMembers(fate: Fate, relations: readonly Relation[], needs: Needs)
 /** Returns the reason for each child that it releases. */
 function applyFate(editor: Editor, { doomed, released }: Fate): Map<number, string> {
   const reasons = new Map<number, string>()
+  // A row that goes never gets its new key, so its children must not follow it there.
+  for (const slot of doomed.keys())
+    if (isKeyEdited(editor.get(slot))) revert(editor, slot, (column) => column.isKey)
   for (const { child, foreignKey, parent } of released) {
     if (doomed.has(child)) continue
     setParent(editor, child, foreignKey, null)

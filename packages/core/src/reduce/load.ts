@@ -54,6 +54,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
       ),
     )
   }
+  for (const [entity, slots] of read) displaceLateComers(editor, entity, slots)
   for (const need of needs) {
     if (need.kind !== 'rows') continue
     const entity = entityNamed(model, need.entity)
@@ -113,6 +114,19 @@ function refreshLink(editor: Editor, object: Tracked, foreignKey: ForeignKey, ro
   for (const { index } of foreignKey.columns) cells[index] = row[index]
   resolveParents(editor, object.entity, cells)
   rebase(editor, object.slot, cells, () => false)
+}
+
+/** A row may turn out to be the child that another has displaced in a one-to-one. */
+function displaceLateComers(editor: Editor, entity: Entity, slots: readonly number[]): void {
+  for (const foreignKey of entity.foreignKeys) {
+    if (foreignKey.side.relation?.kind !== 'hasOne') continue
+    for (const slot of slots) {
+      const parent = parentIn(editor.get(slot).values, foreignKey)
+      const keeper =
+        parent === undefined ? undefined : editor.get(parent).members?.[foreignKey.side.index]?.displacedBy
+      if (keeper !== undefined && keeper !== slot) displaceOthers(editor, parent!, foreignKey, keeper)
+    }
+  }
 }
 
 function takePairs(

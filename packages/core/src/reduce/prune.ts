@@ -46,7 +46,8 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
   }
   for (const object of staying) {
     for (const side of object.entity.sides) {
-      if (candidatesOf(object, side).every((slot) => kept.has(slot))) continue
+      const keepsLinks = side.end === undefined || kept.has(object.slot)
+      if (candidatesOf(object, side).every((slot) => keepsLinks && kept.has(slot))) continue
       keepCandidates(editor, object.slot, side, ({ slot }) => kept.has(slot)).loadedAt = NEVER_LOADED
     }
   }
@@ -61,17 +62,20 @@ function parentsOf({ entity, values, stored }: Tracked): number[] {
 function keptSlots(state: State, all: readonly Tracked[], named: readonly Tracked[]): Set<number> {
   const kept = new Set(named.map(({ slot }) => slot))
   for (const object of all) {
-    const holdsWork =
-      object.marked ||
-      (hasEdits(object) && !object.wasDeleted) ||
-      object.members?.some((members) => members?.displacedBy !== undefined)
-    if (holdsWork) kept.add(object.slot)
+    if (object.marked || (hasEdits(object) && !object.wasDeleted)) kept.add(object.slot)
+    for (const members of object.members ?? [])
+      if (members?.displacedBy !== undefined) kept.add(object.slot).add(members.displacedBy)
   }
   for (const pair of editedPairs(state)) for (const slot of pair.slots) kept.add(slot)
   // A rollback puts back the links that the journal has, and takes their keys from parents that are new.
   const journaled = new Map<number, Tracked[]>()
   for (const entry of itemsOf(state.journal.objects))
     journaled.set(entry.slot, [...(journaled.get(entry.slot) ?? []), entry])
+  // Read again under its new key, a row would not know the old one.
+  for (const [slot, entries] of journaled) {
+    const { identity } = state.objects.get(slot)!
+    if (entries.some((entry) => entry.stored !== undefined && entry.identity !== identity)) kept.add(slot)
+  }
   for (const slot of kept) {
     const current = parentsOf(state.objects.get(slot)!)
     for (const parent of journaled.get(slot)?.flatMap(parentsOf) ?? []) {
@@ -109,5 +113,6 @@ function reduceToStub(object: Tracked): void {
   object.values = object.stored = cells
   object.epoch = EXPIRED
   object.wasDeleted = false
+  object.journaled = 0
   object.origin = object.expired = object.reads = undefined
 }
