@@ -120,9 +120,9 @@ class Flattener {
     this.#checkObject(visit)
     const firstChild = this.#open.length
     const given = data as Record<string, unknown>
-    for (const name of Object.keys(given)) {
+    for (const name in given) {
       const input = given[name]
-      if (input === undefined) continue
+      if (input === undefined || !Object.prototype.hasOwnProperty.call(given, name)) continue
       const field = entity.fields.get(name)
       const rule = permit?.fields.get(name)
       if (permit !== undefined && rule === undefined && !this.#identifies(entity, field, permit)) {

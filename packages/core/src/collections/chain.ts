@@ -28,6 +28,6 @@ export function itemsOf<T>(chain: Chain<T> | undefined, since?: Chain<T>): reado
     batches.push(link.items)
   }
   const items: T[] = []
-  for (const batch of batches.reverse()) for (const item of batch) items.push(item)
+  batches.reverse().forEach((batch) => batch.forEach((item) => items.push(item)))
   return items
 }

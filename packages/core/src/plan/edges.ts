@@ -2,7 +2,7 @@
 import { cascadesOnUpdate, type Entity, type Unique } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { objectAt, type State } from '../state/state.js'
-import { isKeyEdited, isLinkEdited, parentIn } from '../state/tracked.js'
+import { differsIn, isKeyEdited, isLinkEdited, parentIn } from '../state/tracked.js'
 import type { Identity } from '../values/stored.js'
 import { type Edge, followsByCascade, type Operation } from './operations.js'
 
@@ -79,10 +79,7 @@ function addUniqueEdges(entity: Entity, operations: readonly Operation[]): boole
   let added = false
   for (const unique of [primaryKey, ...entity.uniques]) {
     const { columns } = unique
-    const changing = operations.filter(
-      ({ verb, object }) =>
-        verb !== 'update' || columns.some(({ index }) => object.values[index] !== object.stored![index]),
-    )
+    const changing = operations.filter(({ verb, object }) => verb !== 'update' || differsIn(object, columns))
     const givers = new Map<Identity | undefined, Operation>()
     for (const operation of changing)
       if (operation.verb !== 'insert') givers.set(identityIn(operation.object.stored!, columns), operation)

@@ -84,9 +84,15 @@ export function slotsOfTargets(
   targets: Target | readonly Target[] | null,
   slots: readonly number[],
 ): number[] {
-  const slotOf = (target: Target): number =>
-    typeof target === 'number' ? slots[target]! : resolveRef(editor.state, target).slot
-  return targets === null ? [] : typeof targets === 'object' ? targets.map(slotOf) : [slotOf(targets)]
+  if (targets === null) return []
+  if (typeof targets !== 'object') return [slotOfTarget(editor, targets, slots)]
+  const found = new Array<number>(targets.length)
+  for (let at = 0; at < targets.length; at++) found[at] = slotOfTarget(editor, targets[at]!, slots)
+  return found
+}
+
+function slotOfTarget(editor: Editor, target: Target, slots: readonly number[]): number {
+  return typeof target === 'number' ? slots[target]! : resolveRef(editor.state, target).slot
 }
 
 /** Creates and links the objects of a graph, and returns their slots. With `first`, the first draft patches that object. */
@@ -102,17 +108,20 @@ export function build(editor: Editor, graph: Graph, first?: number): number[] {
     editor.name(origin.ref, slots.length === 1 ? slots[0]! : slots)
   }
   // From the last to the first, so that a patched object takes in its new members when those are whole.
-  for (let index = objects.length - 1; index >= 0; index--) {
-    const { links } = objects[index]!
-    const { entity } = editor.get(slots[index]!)
-    for (const name in links)
-      assign(
-        editor,
-        slots[index]!,
-        entity.fields.get(name) as Relation,
-        slotsOfTargets(editor, links[name]!, slots),
-      )
-  }
-  for (let index = firstNew; index < objects.length; index++) linkByColumns(editor, slots[index]!)
+  objects.forEach((_, count) => assignLinks(editor, objects, slots, objects.length - 1 - count))
+  slots.forEach((slot, index) => index >= firstNew && linkByColumns(editor, slot))
   return slots
+}
+
+function assignLinks(
+  editor: Editor,
+  objects: readonly Draft[],
+  slots: readonly number[],
+  index: number,
+): void {
+  const { links } = objects[index]!
+  for (const name in links) {
+    const relation = editor.get(slots[index]!).entity.fields.get(name) as Relation
+    assign(editor, slots[index]!, relation, slotsOfTargets(editor, links[name]!, slots))
+  }
 }

@@ -11,11 +11,12 @@ import { Mismatch, sameValue, type Stored } from '../values/stored.js'
 
 /** Sets columns of an existing object. A value equal to the stored one is no edit. */
 export function setColumns(editor: Editor, slot: number, values: Values): void {
-  const { entity } = editor.get(slot)
+  // An edit of one column leaves the others as they are here.
+  const object = editor.get(slot)
+  const { entity } = object
   let linking: Column[] | undefined
   for (const name in values) {
     const column = entity.fields.get(name) as Column
-    const object = editor.get(slot)
     if (column.readOnly || column === entity.version) continue
     const cell = nextCell(object, column, values[name] as Stored | Atomic)
     const isForced = !column.isKey && isColumnExpired(editor.state, object, column)

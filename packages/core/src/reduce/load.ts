@@ -191,7 +191,9 @@ export function confirmMembers(
   const { state } = editor
   const { foreignKey, end } = side
   let hasOutsiders = false
-  for (const slot of candidatesOf(editor.get(owner), side)) {
+  const slots = candidatesOf(editor.get(owner), side)
+  for (let at = 0; at < slots.length; at++) {
+    const slot = slots[at]!
     const member = editor.get(slot)
     if (member.state !== 'persistent') {
       hasOutsiders ||= member.stored !== undefined

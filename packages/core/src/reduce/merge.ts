@@ -56,22 +56,21 @@ class Merge implements Matched {
     const { editor, payload, matches } = this
     const { objects } = payload
     if (matches.length === 0) return
-    for (let index = 0; index < matches.length; index++)
-      if (objects[index]!.links !== undefined) checkOwnership(editor.state, this, index)
-    for (let index = 0; index < matches.length; index++) this.#combine(index)
+    if (matches.some((_, index) => objects[index]!.mustBelong || objects[index]!.linkOnly)) {
+      matches.forEach((_, index) => checkOwnership(editor.state, this, index))
+    }
+    matches.forEach((_, index) => this.#combine(index))
     const pinned = new Map<number, readonly Cell[]>()
     matches.forEach(
       ({ object }, index) => object && objects[index]!.pinned && pinned.set(index, object.values.slice()),
     )
     const created = this.#createNew()
-    for (let index = 0; index < matches.length; index++) {
-      const { object, first } = matches[index]!
+    matches.forEach(({ object, first }, index) => {
       if (object !== undefined && first === index) setColumns(editor, object.slot, this.#values[index]!)
-    }
+    })
     // Lists first: a child that names its parent then joins a list that did not mention it.
     for (const toOne of [false, true]) {
-      for (let index = 0; index < matches.length; index++)
-        if (objects[index]!.links !== undefined) this.#link(index, toOne)
+      matches.forEach((_, index) => objects[index]!.links !== undefined && this.#link(index, toOne))
     }
     for (const slot of created) if (!isInSession(editor.get(slot))) enter(editor, slot)
     for (const slot of created) linkByColumns(editor, slot)
@@ -177,7 +176,8 @@ class Merge implements Matched {
       }
       this.#checkSameList(index, relation, targets)
       dropOtherMembers(editor, slot, relation, targets)
-      targets.forEach((target, at) => {
+      for (let at = 0; at < targets.length; at++) {
+        const target = targets[at]!
         const member = editor.get(target)
         if (foreignKey !== undefined) {
           const source = Array.isArray(given) ? given[at] : given
@@ -187,10 +187,10 @@ class Merge implements Matched {
             member.values[foreignKey.cell] === slot &&
             isLinkTrusted(editor.state, member, foreignKey)
           )
-            return
+            continue
         }
         link(editor, slot, relation, target)
-      })
+      }
     }
   }
 

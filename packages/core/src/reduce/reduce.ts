@@ -46,10 +46,11 @@ export function transition(state: State, action: KnownAction): Transition {
   const editor = new Editor(state)
   if (!applyOutcome(editor, action)) {
     applyEdits(editor, action.type === 'varve/batch' ? action.payload.actions : [action])
-    editor.needs.throwIfAny(
-      `This ${action.type.slice('varve/'.length)}`,
-      'Send it with store.dispatch(action) or db.dispatch(session, action), which load what it needs.',
-    )
+    if (!editor.needs.isEmpty) {
+      const remedy =
+        'Send it with store.dispatch(action) or db.dispatch(session, action), which load what it needs.'
+      editor.needs.throwIfAny(`This ${action.type.slice('varve/'.length)}`, remedy)
+    }
     if (action.type === 'varve/prune') editor.assign({ history: undefined })
     else if (isUndoable(action)) rememberEdit(editor)
   }

@@ -100,14 +100,13 @@ export function copyKey(editor: Editor, parent: Tracked, slot: number, foreignKe
   const { columns } = foreignKey
   const { values, stored } = editor.get(slot)
   // Another spelling of the stored key, such as 1.50 for 1.5, is no edit.
+  const storedIdentity = stored && identityIn(stored, columns)
   const isStored =
-    stored !== undefined &&
-    identityIn(stored, columns) !== undefined &&
-    identityIn(stored, columns) === identityIn(parent.values, parent.entity.key)
+    storedIdentity !== undefined && storedIdentity === identityIn(parent.values, parent.entity.key)
   let changed = false
   for (let at = 0; at < columns.length; at++) {
     const { index } = columns[at]!
-    const cell = isStored ? stored[index] : parent.values[parent.entity.key[at]!.index]
+    const cell = isStored ? stored![index] : parent.values[parent.entity.key[at]!.index]
     const settled = typeof cell === 'object' && cell !== null && !Array.isArray(cell) ? undefined : cell
     if (values[index] === settled) continue
     editor.setCell(slot, index, settled)

@@ -166,12 +166,15 @@ export function hasEdits({ values, stored, forced }: Tracked): boolean {
 }
 
 export function isKeyEdited(object: Tracked): boolean {
-  const { values, stored } = object
-  return (
-    stored !== undefined &&
-    values !== stored &&
-    object.entity.key.some(({ index }) => values[index] !== stored[index])
-  )
+  return object.stored !== undefined && differsIn(object, object.entity.key)
+}
+
+/** Whether a stored object has other values than its row in any of the columns. */
+export function differsIn({ values, stored }: Tracked, columns: readonly Column[]): boolean {
+  if (values === stored) return false
+  for (let at = 0; at < columns.length; at++)
+    if (values[columns[at]!.index] !== stored![columns[at]!.index]) return true
+  return false
 }
 
 /** The slot that a link cell holds. */
