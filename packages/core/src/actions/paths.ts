@@ -6,7 +6,7 @@ import type { Graph } from './action.js'
 const MOST_SEGMENTS = 16
 
 /** Where a draft of a graph stands in the data that it was made from. */
-export function pathOf({ objects, roots }: Graph, index: number, attribute?: string): string {
+function pathOf({ objects, roots }: Graph, index: number, attribute?: string): string {
   const holders = new Map<number, [number, string]>()
   objects.forEach(({ links }, holder) => {
     for (const [relation, targets] of Object.entries(links ?? {})) {

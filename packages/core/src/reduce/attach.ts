@@ -29,7 +29,7 @@ export function link(editor: Editor, own: number, relation: Relation, other: num
   cascadeLink(editor, own, relation, other)
 }
 
-export function cascadeLink(editor: Editor, own: number, relation: Relation, other: number): void {
+function cascadeLink(editor: Editor, own: number, relation: Relation, other: number): void {
   const isOwnIn = isInSession(editor.get(own))
   if (isOwnIn === isInSession(editor.get(other))) return
   const inverse = inverseOf(relation)

@@ -27,7 +27,7 @@ export function isIn(alias: string, set: ChildSet, parameters: Parameters, scope
 }
 
 /** A query for the keys of a set, as the columns k0, k1 and so on. */
-export function selectKeys(set: ChildSet, parameters: Parameters, scope: Scope, depth = 0): string {
+function selectKeys(set: ChildSet, parameters: Parameters, scope: Scope, depth = 0): string {
   const entity = scope.entity(set.entity)
   const alias = `s${depth}`
   const key = scope.references(entity.key, alias)

@@ -73,7 +73,7 @@ function needsOf(state: State, levels: readonly Level[]): Needs {
 }
 
 /** Loads what is missing or expired under some objects, level by level, and reads them. */
-export async function readLoaded(unit: Unit, slots: readonly number[], shape: Shape): Promise<object[]> {
+async function readLoaded(unit: Unit, slots: readonly number[], shape: Shape): Promise<object[]> {
   let levels: Level[] = [{ slots, shape }]
   while (levels.length > 0) {
     // An expired object must be read again before its parent is known, so a level may take two rounds.

@@ -4,7 +4,7 @@ import { layoutOf, type TableLayout } from '../../sql/ddl.js'
 import type { Scope } from '../../sql/scope.js'
 import { declaredType } from './types.js'
 
-export function literal(text: string): string {
+function literal(text: string): string {
   return `E'${text.replace(/['\\]/g, '$&$&')}'`
 }
 
