@@ -146,6 +146,7 @@ function checkNeed(model: Model, given: unknown): Need {
       entity: entity.name,
       by: columns.map((column) => column.name),
       keys: list(keys, (key) => checkKey(columns, key)),
+      ...optional('deep', deep, flag),
     }
   }
   expect(kind === 'members', 'a kind of need', kind)

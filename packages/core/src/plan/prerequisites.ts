@@ -1,5 +1,5 @@
 // What the planner must have read, apart from the cascade, so that its plan does not depend on what was loaded.
-import { backRelation, oppositeSide, type Relation, type Side } from '../schema/model.js'
+import { backRelation, chainLinks, oppositeSide, type Relation, type Side } from '../schema/model.js'
 import { secondParent } from '../state/faults.js'
 import { holderOf, storedKey } from '../state/identity.js'
 import { isComplete, isFresh, membersOf } from '../state/members.js'
@@ -46,7 +46,7 @@ export function askForPrerequisites(
     fate.taking.has(object.entity) &&
     object.entity.uniques.some(({ columns }) => columns.some((column) => isColumnEdited(object, column)))
 
-  for (const object of fate.unread) needs.row(object)
+  for (const object of fate.unread) needs.row(object, chainLinks(object.entity).length > 0)
   for (const slot of fate.doomed.keys()) {
     const object = objectAt(state, slot)
     if (!isExpired(state, object)) continue

@@ -202,3 +202,8 @@ function refuseName(
     path,
   })
 }
+
+/** The foreign keys along which a delete cascades from a row to its parent in the same table. */
+export function chainLinks(entity: Entity): ForeignKey[] {
+  return entity.foreignKeys.filter(({ parent, toParent }) => parent === entity && toParent?.cascade.delete)
+}

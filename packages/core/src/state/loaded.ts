@@ -7,6 +7,8 @@ export interface RowsNeed {
   readonly entity: string
   readonly by: readonly string[]
   readonly keys: readonly KeyValues[]
+  /** In a chain: also the rows of this table that a delete of them cascades up to, to any depth. */
+  readonly deep?: boolean
 }
 
 /** The members of one collection of each of several owners. */

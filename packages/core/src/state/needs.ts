@@ -31,31 +31,35 @@ export class Needs {
     return this.#groups === undefined
   }
 
-  #add(group: object, key: KeyValues, make: () => Need & { keys: KeyValues[] }): { deep?: boolean } {
+  #add(group: object, key: KeyValues, deep: boolean, make: () => Need & { keys: KeyValues[] }): void {
     let need = (this.#groups ??= new Map()).get(group)
     if (need === undefined) this.#groups.set(group, (need = make()))
     need.keys.push(key)
-    return need
+    if (deep) need.deep = true
   }
 
-  rowByKey(entity: Entity, columns: readonly Column[], key: KeyValues): void {
-    this.#add(columns, key, () => ({ kind: 'rows', entity: entity.name, by: namesOf(columns), keys: [] }))
+  rowByKey(entity: Entity, columns: readonly Column[], key: KeyValues, deep = false): void {
+    this.#add(columns, key, deep, () => ({
+      kind: 'rows',
+      entity: entity.name,
+      by: namesOf(columns),
+      keys: [],
+    }))
   }
 
   /** The current row of an expired object or a stub. */
-  row(object: Tracked): void {
+  row(object: Tracked, deep = false): void {
     if (isKnownMissing(this.state, object.entity, object.identity!)) throw rowIsGone(object)
-    this.rowByKey(object.entity, object.entity.key, storedKey(object))
+    this.rowByKey(object.entity, object.entity.key, storedKey(object), deep)
   }
 
   members(side: Side, ownerKey: KeyValues, deep = false): void {
-    const need = this.#add(side, ownerKey, () => ({
+    this.#add(side, ownerKey, deep, () => ({
       kind: 'members',
       entity: side.owner.name,
       side: side.id,
       keys: [],
     }))
-    if (deep) need.deep = true
   }
 
   list(): Need[] {

@@ -5,7 +5,7 @@ import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 import type { Run, Statement } from './dialect.js'
 import { allEqual, chunks, type Parameters, type Scope } from './scope.js'
-import { isIn, refersTo } from './sets.js'
+import { isAtOrAbove, isIn, refersTo } from './sets.js'
 
 /** The entity whose rows answer a need. */
 export function targetOf(need: Need, entity: Entity): Entity {
@@ -53,6 +53,7 @@ function withinLimit(needs: readonly Need[], scope: Scope): (readonly Need[])[] 
 function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope): Statement {
   const condition = (need: Need, parameters: Parameters): string => {
     if (need.kind === 'rows') {
+      if (need.deep) return isAtOrAbove('t', target, need.keys, parameters, scope)
       const columns = scope.columns(target, need.by)
       return scope.dialect.matchKeys(scope.references(columns, 't'), columns, need.keys, parameters, scope)
     }

@@ -163,6 +163,70 @@ describe.each(availableEngines())('large batches on %s', (engine) => {
     expect(database.statements.length).toBeLessThan(200)
   })
 
+  test.each(['held and expired', 'never loaded'])(
+    'a delete cascades up a very deep chain that is %s, in few statements',
+    async (held) => {
+      const depth = isFullSize ? 50_000 : 2500
+      const schema = defineSchema({
+        Revision: entity('revision', {
+          id: integer().primaryKey(),
+          baseId: integer().nullable().unique(),
+          base: belongsTo('Revision', { foreignKey: 'baseId', cascade: ['all'] }),
+        }),
+      })
+      const database = await testDatabase(schema, { engine })
+      const rows = range(depth + 2).map((id) => ({ id, baseId: id > 0 && id < depth ? id - 1 : null }))
+      const stored = await insert(database, schema, 'Revision', rows)
+      const [session, last] = await database.db.get(
+        held === 'never loaded' ? createSession(schema) : stored,
+        'Revision',
+        depth - 1,
+      )
+      await database.db.commit(session.delete(last!))
+      expect(await database.query('select id from revision order by id')).toEqual([
+        { id: depth },
+        { id: depth + 1 },
+      ])
+      expect(database.statements.length).toBeLessThan(50)
+    },
+  )
+
+  test('a delete cascades up a chain with a composite key, two links and a ring', async () => {
+    const link = (foreignKey: string) =>
+      belongsTo('Step', { foreignKey: ['plan', foreignKey], cascade: ['all'] })
+    const schema = defineSchema({
+      Step: entity('step', {
+        plan: integer().primaryKey(),
+        place: integer().primaryKey(),
+        leftPlace: integer().nullable(),
+        rightPlace: integer().nullable(),
+        left: link('leftPlace'),
+        right: link('rightPlace'),
+      }),
+    }) as Schema
+    const database = await testDatabase(schema, { engine })
+    const step = (plan: number, place: number) => ({
+      plan,
+      place,
+      [place % 2 === 0 ? 'leftPlace' : 'rightPlace']: (place + 1) % 100,
+    })
+    await insert(
+      database,
+      schema,
+      'Step',
+      [1, 2].flatMap((plan) => range(100).map((place) => step(plan, place))),
+    )
+    const before = database.statements.length
+    const [session, first] = await database.db.get(createSession(schema), 'Step', {
+      plan: 1,
+      place: 0,
+    } as never)
+    await database.db.commit(session.delete(first!))
+    expect(database.statements.slice(before).filter((sql) => sql.includes('varve_tree'))).toHaveLength(1)
+    expect(await count(database, 'step')).toBe(100)
+    expect(await count(database, 'step where plan = 2')).toBe(100)
+  })
+
   test.runIf(isFullSize)('200,000 new rows take one statement', async () => {
     const database = await testDatabase(posts, { engine })
     await insert(
