@@ -1,5 +1,5 @@
 // The order that rows need among themselves, where the order of their tables is not enough.
-import { cascadesOnUpdate, type Entity, type Unique } from '../schema/model.js'
+import { cascadesOnUpdate, type Entity, isRecursive, type Unique } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { objectAt, type State } from '../state/state.js'
 import { differsIn, isKeyEdited, isLinkEdited, parentIn } from '../state/tracked.js'
@@ -23,9 +23,7 @@ export function addEdges(state: State, byEntity: ReadonlyMap<Entity, readonly Op
   for (const [entity, operations] of byEntity) {
     if (operations.length > 1) needsRowOrder = addUniqueEdges(entity, operations) || needsRowOrder
     needsRowOrder ||=
-      entity.inCycle ||
-      entity.foreignKeys.some(({ parent }) => parent === entity) ||
-      (entity.sides.length > 0 && operations.some(({ object }) => isKeyEdited(object)))
+      isRecursive(entity) || (entity.sides.length > 0 && operations.some(({ object }) => isKeyEdited(object)))
   }
   if (!needsRowOrder) return
   const bySlot = new Map<number | undefined, Operation>()

@@ -1,5 +1,12 @@
 // What the planner must have read, apart from the cascade, so that its plan does not depend on what was loaded.
-import { backRelation, chainLinks, oppositeSide, type Relation, type Side } from '../schema/model.js'
+import {
+  backRelation,
+  chainLinks,
+  isRecursive,
+  oppositeSide,
+  type Relation,
+  type Side,
+} from '../schema/model.js'
 import { secondParent } from '../state/faults.js'
 import { holderOf, storedKey } from '../state/identity.js'
 import { isComplete, isFresh, membersOf } from '../state/members.js'
@@ -52,8 +59,7 @@ export function askForPrerequisites(
     if (!isExpired(state, object)) continue
     // Rows that may refer to each other are deleted in the order that the database's foreign keys give.
     const { entity } = object
-    const ordersOthers =
-      fate.doomed.size > 1 && (entity.inCycle || entity.foreignKeys.some(({ parent }) => parent === entity))
+    const ordersOthers = fate.doomed.size > 1 && isRecursive(entity)
     if (
       trackChanges ||
       ordersOthers ||

@@ -1,6 +1,6 @@
 // A delete that reaches rows which were never loaded is planned over sets, where that gives the same result as
 // loading them would. Where it might not, the rows are asked for.
-import { type Entity, type ForeignKey, namesOf, type Relation } from '../schema/model.js'
+import { type Entity, type ForeignKey, namesOf, type Relation, selfLinks } from '../schema/model.js'
 import { compareCells, storedKey } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
 import { objectAt, type State } from '../state/state.js'
@@ -12,10 +12,6 @@ import type { Group, Schedule } from './schedule.js'
 
 /** Each path through the schema is a statement. Past this many, loading is the cheaper way. */
 const MOST_PATHS = 64
-
-function selfLinks(entity: Entity): ForeignKey[] {
-  return entity.foreignKeys.filter(({ parent }) => parent === entity)
-}
 
 export function isTree({ entity, target, cascade, side }: Relation): boolean {
   return entity === target && cascade.delete && side.foreignKey !== undefined

@@ -203,7 +203,16 @@ function refuseName(
   })
 }
 
+export function selfLinks(entity: Entity): ForeignKey[] {
+  return entity.foreignKeys.filter(({ parent }) => parent === entity)
+}
+
+/** Whether one row may refer to another of the same table, directly or through other tables. */
+export function isRecursive(entity: Entity): boolean {
+  return entity.inCycle || selfLinks(entity).length > 0
+}
+
 /** The foreign keys along which a delete cascades from a row to its parent in the same table. */
 export function chainLinks(entity: Entity): ForeignKey[] {
-  return entity.foreignKeys.filter(({ parent, toParent }) => parent === entity && toParent?.cascade.delete)
+  return selfLinks(entity).filter(({ toParent }) => toParent?.cascade.delete)
 }

@@ -1,7 +1,7 @@
-// Sets of rows as SQL conditions.
+// Sets of rows in SQL.
 import { chainLinks, type Entity } from '../../../core/src/schema/model.js'
 import type { KeyValues } from '../../../core/src/values/stored.js'
-import type { ChildSet, RowSet } from '../../../core/src/plan/plan.js'
+import type { ChildSet, ClearSetStep, RowSet } from '../../../core/src/plan/plan.js'
 import { allEqual, type Parameters, type Scope, tuple } from './scope.js'
 
 /** How each recursive query starts. */
@@ -28,22 +28,29 @@ export function isIn(alias: string, set: ChildSet, parameters: Parameters, scope
   return refersTo(scope.references(scope.columns(entity, set.via), alias), set.of, parameters, scope, depth)
 }
 
-/** A query for the keys of a set, as the columns k0, k1 and so on. */
+/** Selects the key of each row under `alias`, as the columns k0, k1 and so on. */
+function selectKey(entity: Entity, alias: string, scope: Scope): string {
+  const columns = scope.references(entity.key, alias).map((reference, at) => `${reference} as k${at}`)
+  return `select ${columns.join(', ')} from ${scope.table(entity)} ${alias}`
+}
+
+/** The columns of {@link selectKey}, from the result named `found`. */
+function selectedKey(entity: Entity, found: string): string[] {
+  return entity.key.map((_, at) => `${found}.k${at}`)
+}
+
+/** A query for the keys of a set. */
 function selectKeys(set: ChildSet, parameters: Parameters, scope: Scope, depth = 0): string {
   const entity = scope.entity(set.entity)
   const alias = `s${depth}`
-  const key = scope.references(entity.key, alias)
-  const select = `select ${key.map((reference, at) => `${reference} as k${at}`).join(', ')} from ${scope.table(entity)} ${alias}`
+  const select = selectKey(entity, alias, scope)
   const { tree, ...children } = set
   const direct = `${select} where ${isIn(alias, children, parameters, scope, depth)}`
   if (tree === undefined) return direct
   const name = `varve_tree${depth}`
-  const found = key.map((_, at) => `${name}.k${at}`)
+  const found = selectedKey(entity, name)
   const isChildOf = (parent: string): string =>
-    allEqual(
-      scope.references(scope.columns(entity, tree), alias),
-      key.map((_, at) => `${parent}.k${at}`),
-    )
+    allEqual(scope.references(scope.columns(entity, tree), alias), selectedKey(entity, parent))
   // A root may be its own parent. It is not its own descendant.
   const except =
     set.of.entity === set.entity ? ` where not (${refersTo(found, set.of, parameters, scope, depth)})` : ''
@@ -60,17 +67,16 @@ export function isAtOrAbove(
 ): string {
   const [table, name] = [scope.table(entity), 'varve_tree0']
   const key = scope.references(entity.key, 'p')
-  const select = `select ${key.map((reference, at) => `${reference} as k${at}`).join(', ')} from ${table} p`
+  const select = selectKey(entity, 'p', scope)
   const start = `${select} where ${scope.dialect.matchKeys(key, entity.key, keys, parameters, scope)}`
   const links = chainLinks(entity).map(({ columns }) => allEqual(scope.references(columns, 's'), key))
-  const keyOf = (found: string): string[] => key.map((_, at) => `${found}.k${at}`)
   const higher = nextLevel(
     `${select} join ${table} s on ${links.join(' or ')}`,
-    (found) => allEqual(scope.references(entity.key, 's'), keyOf(found)),
+    (found) => allEqual(scope.references(entity.key, 's'), selectedKey(entity, found)),
     name,
     scope,
   )
-  const chain = `${TREE_START}0 as (${start} union ${higher}) select ${keyOf(name).join(', ')} from ${name}`
+  const chain = `${TREE_START}0 as (${start} union ${higher}) select ${selectedKey(entity, name).join(', ')} from ${name}`
   return `${tuple(scope.references(entity.key, alias))} in (${chain})`
 }
 
@@ -81,4 +87,14 @@ function nextLevel(select: string, follows: (found: string) => string, name: str
 /** The keys at the root of a set. */
 export function rootKeysOf(set: RowSet): Extract<RowSet, { keys: unknown }> {
   return 'keys' in set ? set : rootKeysOf(set.of)
+}
+
+/** The assignments that cut the rows under `t` from their parent, and count up their version. */
+export function clearing(step: ClearSetStep, scope: Scope): string {
+  const entity = scope.entity(step.entity)
+  const { version } = entity
+  const assignments = scope.columns(entity, step.attributes).map((column) => `${scope.column(column)} = null`)
+  if (version?.readOnly === false)
+    assignments.push(`${scope.column(version)} = ${scope.column(version, 't')} + 1`)
+  return assignments.join(', ')
 }

@@ -11,7 +11,7 @@ import { affectedRows, checkCount } from '../../sql/counts.js'
 import type { Job } from '../../sql/dialect.js'
 import { endOf, joinColumns } from '../../sql/joins.js'
 import { allEqual, type Scope } from '../../sql/scope.js'
-import { isIn, refersTo } from '../../sql/sets.js'
+import { clearing, isIn, refersTo } from '../../sql/sets.js'
 import { changeJob } from './change.js'
 import { insertJob } from './insert.js'
 import { unnested, vector } from './values.js'
@@ -65,16 +65,9 @@ function linkJob(step: LinkStep, scope: Scope): Job {
 
 function setJob(step: DeleteSetStep | ClearSetStep, scope: Scope): Job {
   const entity = scope.entity(step.entity)
-  const { key, version } = entity
+  const { key } = entity
   let start = `delete from ${scope.table(entity)} t`
-  if (step.kind === 'clearSet') {
-    const assignments = scope
-      .columns(entity, step.attributes)
-      .map((column) => `${scope.column(column)} = null`)
-    if (version?.readOnly === false)
-      assignments.push(`${scope.column(version)} = ${scope.column(version, 't')} + 1`)
-    start = `update ${scope.table(entity)} t set ${assignments.join(', ')}`
-  }
+  if (step.kind === 'clearSet') start = `update ${scope.table(entity)} t set ${clearing(step, scope)}`
   const returned = step.reportKeys ? ` returning ${scope.selectList(key, scope.references(key, 't'))}` : ''
   return {
     statements: [

@@ -1,6 +1,6 @@
 import { VarveError } from '../../../../core/src/errors.js'
 import type { PlanStep, UpdateStep } from '../../../../core/src/plan/plan.js'
-import type { Column } from '../../../../core/src/schema/model.js'
+import { type Column, selfLinks } from '../../../../core/src/schema/model.js'
 import { addStored } from '../../../../core/src/values/atomic.js'
 import { builtInCodec } from '../../../../core/src/values/codecs.js'
 import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
@@ -25,8 +25,7 @@ const syntax: Syntax = {
   takesDefault: () => false,
   // RESTRICT is checked after each row, and a DELETE takes its rows in an order of its own.
   goesRowByRow: (step, entity) =>
-    'ordered' in step &&
-    entity.foreignKeys.some(({ parent, onDelete }) => parent === entity && onDelete === 'restrict'),
+    'ordered' in step && selfLinks(entity).some(({ onDelete }) => onDelete === 'restrict'),
   locate,
   update,
   delete: (entity, rows, _, scope) => deleteRows(entity, rows, scope),

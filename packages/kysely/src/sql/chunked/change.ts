@@ -1,6 +1,6 @@
 // UPDATE and DELETE of rows by key and version.
 import type { DeleteStep, UpdateStep } from '../../../../core/src/plan/plan.js'
-import type { Entity } from '../../../../core/src/schema/model.js'
+import { type Entity, isRecursive } from '../../../../core/src/schema/model.js'
 import { valueIn, writtenColumns } from '../changes.js'
 import { affectedRows, checkCount, staleRow } from '../counts.js'
 import type { Job, RawResult, Statement } from '../dialect.js'
@@ -62,10 +62,7 @@ export function changeJob(step: Step, syntax: Syntax, scope: Scope): Job {
       const count = affectedRows(results.slice(start, start + writes.length))
       // A row that the database's own cascade deleted a moment earlier is not counted.
       const mayCountFewer =
-        step.kind === 'update'
-          ? !syntax.countsMatches
-          : before !== undefined &&
-            (entity.inCycle || entity.foreignKeys.some(({ parent }) => parent === entity))
+        step.kind === 'update' ? !syntax.countsMatches : before !== undefined && isRecursive(entity)
       if (before !== undefined) {
         checkFound(before, results.slice(0, start))
       } else if (count === 0) {

@@ -11,7 +11,7 @@ import type { Job } from '../dialect.js'
 import { runAll } from '../jobs.js'
 import { endOf } from '../joins.js'
 import { allEqual, type Scope } from '../scope.js'
-import { isIn, refersTo, rootKeysOf } from '../sets.js'
+import { clearing, isIn, refersTo, rootKeysOf } from '../sets.js'
 import { writesOf } from './change.js'
 import { partsOf } from './rows.js'
 import type { Syntax } from './syntax.js'
@@ -43,17 +43,10 @@ export function unlinkSetJob(step: UnlinkSetStep, syntax: Syntax, scope: Scope):
 export function setJob(step: DeleteSetStep | ClearSetStep, syntax: Syntax, scope: Scope): Job {
   if (step.kind === 'deleteSet' && step.set.tree !== undefined) return treeJob(step, syntax, scope)
   const entity = scope.entity(step.entity)
-  const { key, version } = entity
+  const { key } = entity
   const table = scope.table(entity)
   let write = syntax.deleteFrom(table)
-  if (step.kind === 'clearSet') {
-    const assignments = scope
-      .columns(entity, step.attributes)
-      .map((column) => `${scope.column(column)} = null`)
-    if (version?.readOnly === false)
-      assignments.push(`${scope.column(version)} = ${scope.column(version, 't')} + 1`)
-    write = `update ${table} as t set ${assignments.join(', ')}`
-  }
+  if (step.kind === 'clearSet') write = `update ${table} as t set ${clearing(step, scope)}`
   const select = `select ${scope.selectList(key, scope.references(key, 't'))} from ${table} t`
   const over = (set: ChildSet, start: string, ending: string): ReturnType<Scope['statement']> =>
     scope.statement((parameters) => `${start} where ${isIn('t', set, parameters, scope)}${ending}`)
