@@ -9,6 +9,9 @@ import { hasCode, transactionEnded, translate } from './errors.js'
 
 type Database = Kysely<AnyTables>
 
+/** The connection to the database of an entity, or to the main one. The first call for each begins its transaction. */
+export type ConnectionFor = (entity: string | undefined) => Promise<Connection>
+
 const ROLL_BACK = new Error('rolled back on request')
 /** All that Kysely tells of a callback transaction that is over. */
 const ALREADY_ENDED = /^Transaction is already (committ|roll)/

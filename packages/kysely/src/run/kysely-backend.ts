@@ -3,20 +3,16 @@ import type { Kysely } from 'kysely'
 import type { FlushResults } from '../../../core/src/actions/action.js'
 import { VarveError } from '../../../core/src/errors.js'
 import type { Plan } from '../../../core/src/plan/plan.js'
-import { type Entity, entityNamed, namesOf } from '../../../core/src/schema/model.js'
 import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
-import type { Stored } from '../../../core/src/values/stored.js'
 import { scopeOf } from '../dialects/index.js'
-import type { RawResult, Run } from '../sql/dialect.js'
-import { type AnyTables, compileQuery, type Query } from '../sql/query.js'
-import { fetchRows, targetOf } from '../sql/reads.js'
+import type { AnyTables, Query } from '../sql/query.js'
 import type { Backend, BackendOptions, Source } from './backend.js'
-import { Connection, newSavepointName, wasRolledBack } from './connection.js'
+import { Connection, type ConnectionFor, newSavepointName, wasRolledBack } from './connection.js'
 import { transactionEnded } from './errors.js'
-import { localise } from './localise.js'
-import { GeneratedValues, resolveStep } from './resolve.js'
+import { fetchNeeds, selectRows } from './read-rows.js'
 import type { Routes } from './routes.js'
 import { Coordinator, type Prepared } from './two-phase.js'
+import { writePlan } from './write-plan.js'
 
 type Database = Kysely<AnyTables>
 
@@ -55,7 +51,7 @@ class KyselyBackend implements Backend {
     routes.check(options.model)
   }
 
-  #connectionFor(entity: string | undefined): Promise<Connection> {
+  readonly #connectionFor: ConnectionFor = (entity) => {
     const database = this.routes.databaseOf(entity)
     let wanted = this.#wanted.get(database)
     if (wanted === undefined) this.#wanted.set(database, (wanted = this.#open(database)))
@@ -81,65 +77,16 @@ class KyselyBackend implements Backend {
     return connection
   }
 
-  async fetch(needs: readonly Need[]): Promise<RowBatch[]> {
-    const byTarget = new Map<Entity, Need[]>()
-    for (const need of needs) {
-      const target = targetOf(need, entityNamed(this.options.model, need.entity))
-      byTarget.set(target, [...(byTarget.get(target) ?? []), need])
-    }
-    const batches: RowBatch[] = []
-    for (const [target, some] of [...byTarget].sort(([a], [b]) => a.index - b.index)) {
-      const connection = await this.#connectionFor(target.name)
-      batches.push(
-        ...(await fetchRows(target, some, connection.scope, (statement) =>
-          connection.run(statement, target.name),
-        )),
-      )
-    }
-    return batches
+  fetch(needs: readonly Need[]): Promise<RowBatch[]> {
+    return fetchNeeds(needs, this.options.model, this.#connectionFor)
   }
 
-  async select(query: Query): Promise<RowBatch> {
-    const { name, columns } = query.entity
-    const connection = await this.#connectionFor(name)
-    const { rows } = await connection.run(compileQuery(connection.plain, query, connection.scope), name)
-    return {
-      entity: name,
-      attributes: namesOf(columns),
-      rows: rows.map(connection.scope.rowDecoder(columns)),
-    }
+  select(query: Query): Promise<RowBatch> {
+    return selectRows(query, this.#connectionFor)
   }
 
-  async write({ steps }: Plan): Promise<FlushResults> {
-    const generated = new GeneratedValues()
-    const results: Stored[][][] = []
-    const checked = new Set<Connection>()
-    for (const planned of steps) {
-      const connection = await this.#connectionFor(planned.entity)
-      const { scope } = connection
-      const run: Run = (statement) => connection.run(statement, planned.entity)
-      if (!checked.has(connection)) {
-        checked.add(connection)
-        await connection.startWriting()
-        await scope.dialect.checkPlan?.(
-          steps.filter(({ entity }) => this.routes.databaseOf(entity) === connection.source),
-          scope,
-          run,
-        )
-      }
-      const resolved = generated.isEmpty ? planned : resolveStep(planned, generated.resolve)
-      const step =
-        this.routes.databases.length === 1
-          ? resolved
-          : await localise(resolved, this.routes, (entity) => this.#connectionFor(entity))
-      const job = step && scope.dialect.write(step, scope)
-      const raw: RawResult[] = []
-      for (const statement of job?.statements ?? []) raw.push(await run(statement))
-      const rows = (await job?.finish(raw, run)) ?? []
-      if (scope.entity(planned.entity).sides.length > 0) generated.remember(planned, rows)
-      results.push(rows)
-    }
-    return results
+  write(plan: Plan): Promise<FlushResults> {
+    return writePlan(plan, this.routes, this.#connectionFor)
   }
 
   async execute<T>(entity: string | undefined, work: (kysely: Database) => Promise<T>): Promise<T> {

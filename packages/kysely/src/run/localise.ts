@@ -1,16 +1,14 @@
 // A subquery cannot reach into another database, so a set that does has its keys fetched there.
 import type { ChildSet, PlanStep } from '../../../core/src/plan/plan.js'
 import { isIn } from '../sql/sets.js'
-import type { Connection } from './connection.js'
+import type { ConnectionFor } from './connection.js'
 import type { Routes } from './routes.js'
-
-type Connect = (entity: string) => Promise<Connection>
 
 /** The step as its own database can run it. Undefined if its set is empty. */
 export async function localise(
   step: PlanStep,
   routes: Routes,
-  connect: Connect,
+  connect: ConnectionFor,
 ): Promise<PlanStep | undefined> {
   if ('rows' in step) return step
   const set = 'set' in step ? step.set : step.owners
@@ -18,7 +16,11 @@ export async function localise(
   return local && ('set' in step ? { ...step, set: local as ChildSet } : { ...step, owners: local })
 }
 
-async function localSet(set: ChildSet, routes: Routes, connect: Connect): Promise<ChildSet | undefined> {
+async function localSet(
+  set: ChildSet,
+  routes: Routes,
+  connect: ConnectionFor,
+): Promise<ChildSet | undefined> {
   if ('keys' in set.of) return set
   const parents = await localSet(set.of, routes, connect)
   if (parents === undefined) return undefined

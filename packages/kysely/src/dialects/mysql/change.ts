@@ -6,19 +6,7 @@ import { modeOf, operandOf, valueIn, writtenColumns } from '../../sql/changes.js
 import type { Target } from '../../sql/chunked/syntax.js'
 import type { Statement } from '../../sql/dialect.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
-import { assigned, value } from './values.js'
-
-export function matchKeys(
-  references: readonly string[],
-  columns: readonly Column[],
-  keys: readonly KeyValues[],
-  parameters: Parameters,
-  scope: Scope,
-): string {
-  const rows = keys.map((key) => columns.map((column, at) => value(column, key[at]!, parameters, scope)))
-  if (columns.length === 1) return `${references[0]} in (${rows.join(', ')})`
-  return `(${rows.map((row) => allEqual(references, row)).join(' or ')})`
-}
+import { assigned, matchKeys, value } from './values.js'
 
 function matching(entity: Entity, rows: readonly Target[], parameters: Parameters, scope: Scope): string {
   const match = (columns: readonly Column[], keys: readonly unknown[]): string =>

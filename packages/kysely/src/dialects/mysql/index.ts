@@ -1,14 +1,10 @@
 // MySQL 8 and MariaDB. MariaDB alone runs what stands in /*M! */, and MySQL alone what stands in /*!80000 */ or /*+ */.
-import { writtenColumns, valueIn } from '../../sql/changes.js'
-import type { Syntax } from '../../sql/chunked/syntax.js'
-import { writeInChunks } from '../../sql/chunked/write.js'
 import { TREE_START } from '../../sql/sets.js'
 import { catalogOf, checkPlan } from './catalog.js'
-import { deleteRows, locate, matchKeys, update } from './change.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
-import { insertForKeys } from './keys.js'
-import { assigned, decoder, isZoned, select, value } from './values.js'
+import { decoder, matchKeys, select, value } from './values.js'
+import { write } from './write.js'
 import type { Dialect } from '../../sql/scope.js'
 
 /** Otherwise the server may cut a value to fit, and takes a key of 0 as a request for a new one. */
@@ -28,30 +24,6 @@ function withSettings(sql: string): string {
   return `/*M! set statement ${forMariaDb.join(', ')} for */ ${verb} /*+ ${hints.join(' ')} */${sql.slice(verb.length)}`
 }
 
-const syntax: Syntax = {
-  // It does unless the connection was opened without FOUND_ROWS.
-  countsMatches: false,
-  noTable: ' from dual',
-  forUpdate: ' for update',
-  deleteFrom: (table) => `delete t from ${table} t`,
-  assigned,
-  // DEFAULT in an AUTO_INCREMENT column is 0.
-  takesDefault: ({ isKey, definition }) => !isKey && definition.defaultSql !== undefined,
-  goesRowByRow(step, entity) {
-    if (step.kind === 'delete') return false
-    const columns = writtenColumns(entity, step.rows)
-    // A CASE cannot find a row whose key is half changed, and would pass a kept TIMESTAMP through the session's zone.
-    return (
-      columns.filter(({ isKey }) => isKey).length > 1 ||
-      columns.some((column) => isZoned(column) && step.rows.some((row) => valueIn(row, column) === undefined))
-    )
-  },
-  locate,
-  update,
-  delete: deleteRows,
-  insertForKeys: (entity, parts, scope) => insertForKeys(entity, parts, syntax, scope),
-}
-
 export const mysql: Dialect = {
   name: 'mysql',
   abortsOnError: false,
@@ -66,7 +38,7 @@ export const mysql: Dialect = {
   lock: ({ mode, onLocked }) =>
     (mode === 'update' ? 'for update' : '/*M! lock in share mode */ /*!80000 for share */') +
     { wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked],
-  write: (step, scope) => writeInChunks(step, syntax, scope),
+  write,
   checkPlan,
   diagnose,
   findTable: (table, scope) =>

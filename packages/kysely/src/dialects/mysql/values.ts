@@ -4,10 +4,10 @@ import type { PlanValue } from '../../../../core/src/plan/plan.js'
 import type { Column } from '../../../../core/src/schema/model.js'
 import { isAtomic } from '../../../../core/src/values/atomic.js'
 import { scaleOf, withoutTrailingZeros } from '../../../../core/src/values/decimal.js'
-import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
+import { type KeyValues, Mismatch, type Stored } from '../../../../core/src/values/stored.js'
 import { momentText, textDecoder } from '../../sql/portable.js'
 import { cannotHold } from '../../sql/refusals.js'
-import type { Parameters, Scope } from '../../sql/scope.js'
+import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 
 /** The DECIMAL that stands for a numeric of no declared size. */
 export const WIDEST = { precision: 65, scale: 30 }
@@ -162,4 +162,16 @@ export function decoder(column: Column): (raw: unknown) => Stored {
   if (type.kind === 'numeric' && type.precision === undefined && definition.sqlType === undefined)
     return (raw) => decode(withoutTrailingZeros(String(raw)))
   return (raw) => decode(String(raw))
+}
+
+export function matchKeys(
+  references: readonly string[],
+  columns: readonly Column[],
+  keys: readonly KeyValues[],
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const rows = keys.map((key) => columns.map((column, at) => value(column, key[at]!, parameters, scope)))
+  if (columns.length === 1) return `${references[0]} in (${rows.join(', ')})`
+  return `(${rows.map((row) => allEqual(references, row)).join(' or ')})`
 }
