@@ -1,5 +1,6 @@
 import { type Column, type Entity, namesOf } from '../schema/model.js'
 import { compareNullsLast } from '../values/codecs.js'
+import { likenessOf } from '../values/likeness.js'
 import type { Identity, KeyValues, Stored } from '../values/stored.js'
 import type { State } from './state.js'
 import type { Cell, Tracked } from './tracked.js'
@@ -33,6 +34,29 @@ export function identityIn(cells: readonly Cell[], columns: readonly Column[]): 
   return columns.every(({ index }) => isSettled(cells[index]))
     ? identityOfKey(columns, keyIn(cells, columns))
     : undefined
+}
+
+/** Whether the database may hold values of the column to be equal that have different identities. */
+export function hasSpellings({ type }: Column): boolean {
+  return type.kind === 'text' || type.kind === 'enum'
+}
+
+/** Keys that the database may hold to be equal, such as `Ada` and `ADA`, have the same likeness. Others may too. */
+export function likenessOfKey(columns: readonly Column[], key: KeyValues): Identity {
+  return identityOfKey(
+    columns,
+    columns.map((column, at) =>
+      hasSpellings(column) ? likenessOf(column.definition, key[at] as string) : key[at]!,
+    ),
+  )
+}
+
+/** Undefined when one of the columns is NULL or not known yet. */
+export function likenessIn(cells: readonly Cell[], columns: readonly Column[]): Identity | undefined {
+  const identity = identityIn(cells, columns)
+  return identity === undefined || !columns.some(hasSpellings)
+    ? identity
+    : likenessOfKey(columns, keyIn(cells, columns))
 }
 
 export function keyIn(cells: readonly Cell[], columns: readonly Column[]): KeyValues {

@@ -9,6 +9,8 @@ export interface RowsNeed {
   readonly keys: readonly KeyValues[]
   /** In a chain: also the rows of this table that a delete of them cascades up to, to any depth. */
   readonly deep?: boolean
+  /** Asks for no rows, only for the `spellings` among the keys. An empty answer says that all of them differ. */
+  readonly spellingsOnly?: boolean
 }
 
 /** The members of one collection of each of several owners. */
@@ -24,6 +26,13 @@ export interface MembersNeed {
 
 export type Need = RowsNeed | MembersNeed
 
+/** Values of a key or a unique constraint that look different and are equal in the database, such as `Ada` and `ADA`. */
+export interface Spellings {
+  readonly entity: string
+  readonly by: readonly string[]
+  readonly keys: readonly KeyValues[]
+}
+
 export interface RowBatch {
   readonly entity: string
   /** The attribute of each item of a row. */
@@ -31,6 +40,8 @@ export interface RowBatch {
   readonly rows: readonly (readonly Stored[])[]
   /** For the members of a many-to-many: the collection, and for each row the key of its owner. */
   readonly through?: { readonly entity: string; readonly side: string; readonly owners: readonly KeyValues[] }
+  /** Where the rows spell a key otherwise than it was asked for. */
+  readonly spellings?: readonly Spellings[]
 }
 
 export interface Loaded {
