@@ -137,7 +137,7 @@ export function checkKey(columns: readonly Column[], value: unknown): KeyValues 
 }
 
 function checkNeed(model: Model, given: unknown): Need {
-  const { kind, entity: name, by, side, keys, deep } = fields(given)
+  const { kind, entity: name, by, side, keys, deep, spellingsOnly } = fields(given)
   const entity = entityNamed(model, name)
   if (kind === 'rows') {
     const columns = list(by, (attribute) => columnNamed(entity, attribute))
@@ -147,6 +147,7 @@ function checkNeed(model: Model, given: unknown): Need {
       by: columns.map((column) => column.name),
       keys: list(keys, (key) => checkKey(columns, key)),
       ...optional('deep', deep, flag),
+      ...optional('spellingsOnly', spellingsOnly, flag),
     }
   }
   expect(kind === 'members', 'a kind of need', kind)
@@ -160,7 +161,7 @@ function checkNeed(model: Model, given: unknown): Need {
 }
 
 function checkBatch(model: Model, given: unknown): RowBatch {
-  const { entity: name, attributes, rows, through } = fields(given)
+  const { entity: name, attributes, rows, through, spellings } = fields(given)
   const entity = entityNamed(model, name)
   const columns = list(attributes, (attribute) => columnNamed(entity, attribute))
   expect(
@@ -189,6 +190,18 @@ function checkBatch(model: Model, given: unknown): RowBatch {
       )
       return { entity: side.owner.name, side: side.id, owners: keys }
     }),
+    ...optional('spellings', spellings, (groups) =>
+      list(groups, (group) => {
+        const { entity: ownerName, by, keys } = fields(group)
+        const owner = entityNamed(model, ownerName)
+        const over = list(by, (attribute) => columnNamed(owner, attribute))
+        return {
+          entity: owner.name,
+          by: over.map((column) => column.name),
+          keys: list(keys, (key) => checkKey(over, key)),
+        }
+      }),
+    ),
   }
 }
 
