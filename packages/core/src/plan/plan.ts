@@ -32,6 +32,8 @@ export interface DeleteRow {
 export interface UpdateRow extends DeleteRow {
   /** Only the columns that change. */
   readonly values: Readonly<Record<string, PlanValue>>
+  /** The attributes that are set to the database's default, where a new object takes over the row of a deleted one. */
+  readonly defaults?: readonly string[]
 }
 
 export interface InsertStep {
@@ -57,6 +59,8 @@ export interface DeleteStep {
   readonly rows: readonly DeleteRow[]
   /** Some rows refer to later rows of this step. */
   readonly ordered?: true
+  /** False when the database's ON DELETE CASCADE has taken these rows in an earlier step, so that none need be left. */
+  readonly certain?: false
 }
 
 /** Names a join table by one of its ends. */
