@@ -75,7 +75,7 @@ export class VarveError extends Error {
 
   /** @internal */
   constructor(code: ErrorCode, message: string, { cause, ...details }: ErrorDetails = {}) {
-    super(message)
+    super(message.split('\n').map(printable).join('\n'))
     this.code = code
     Object.assign(
       this,
@@ -110,10 +110,18 @@ function differByOneEdit(a: string, b: string): boolean {
   return same(1, 0) || same(0, 1) || same(1, 1) || (a[at] === b[at + 1] && a[at + 1] === b[at] && same(2, 2))
 }
 
+/** Spells out what could break a log line, steer a terminal or reorder text. The escapes are those of JSON. */
+export function printable(text: string): string {
+  return text.replace(
+    /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu,
+    (found) => `\\u${found.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  )
+}
+
 /** Quotes a name that came from outside, cut to a length that fits a log line. */
 export function quoteName(name: unknown): string {
   if (typeof name !== 'string') return kindOf(name)
-  return `'${JSON.stringify(name.length > 80 ? `${name.slice(0, 80)}…` : name).slice(1, -1)}'`
+  return `'${printable(JSON.stringify(name.length > 80 ? `${name.slice(0, 80)}…` : name).slice(1, -1))}'`
 }
 
 /** Describes a value by its kind alone, which keeps users' data out of logs. */
@@ -124,7 +132,7 @@ export function kindOf(value: unknown): string {
   if (value instanceof Promise) return 'a promise (is an await missing?)'
   const name: unknown = Object.getPrototypeOf(value)?.constructor?.name
   if (name === 'SessionValue') return 'a session'
-  return typeof name === 'string' && name !== 'Object' ? `an instance of ${name}` : 'an object'
+  return typeof name === 'string' && name !== 'Object' ? `an instance of ${printable(name)}` : 'an object'
 }
 
 /** Refuses an options object with a key that is not known, since a misspelt option would be ignored. */
