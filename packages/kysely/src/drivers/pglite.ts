@@ -13,6 +13,9 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1
 /** For each instance, the promise that its last taker keeps on giving it back. */
 const released = new WeakMap<PGliteLike, Promise<void>>()
 
+/** The instances on which a ROLLBACK has failed. The one connection cannot be replaced, so it must answer another. */
+const inDoubt = new WeakSet<PGliteLike>()
+
 async function acquire(pglite: PGliteLike, waitMs: number): Promise<() => void> {
   const previous = released.get(pglite)
   let release = (): void => undefined
@@ -49,14 +52,25 @@ export function pgliteDialect(pglite: PGliteLike, options: { readonly waitMs?: n
     throw new VarveError('invalid-option', `waitMs is a whole number from 0 to ${LONGEST_TIMER_MS}.`)
   if (typeof pglite?.query !== 'function')
     throw new VarveError('invalid-value', `pgliteDialect() takes a PGlite instance, not ${kindOf(pglite)}.`)
-  const query = async (sql: string, parameters: unknown[]): Promise<object> => {
+  const query = async (text: string, parameters: unknown[]): Promise<object> => {
+    const sql = String(text)
+    if (sql === 'rollback') inDoubt.add(pglite)
     const { rows, affectedRows = 0 } = await pglite.query(sql, parameters)
+    if (sql === 'rollback') inDoubt.delete(pglite)
     // Kysely reports a row count only for a command that writes, and PGlite does not name the command.
     return { rows, rowCount: affectedRows, command: 'UPDATE' }
   }
-  const pool = {
-    connect: async () => ({ query, release: await acquire(pglite, waitMs) }),
-    end: () => pglite.close(),
+  const clearDoubt = async (): Promise<void> => void (inDoubt.has(pglite) && (await query('rollback', [])))
+  const connect = async (): Promise<object> => {
+    const release = await acquire(pglite, waitMs)
+    try {
+      await clearDoubt()
+    } catch (error) {
+      release()
+      throw error
+    }
+    return { query, release: () => void clearDoubt().then(release, release) }
   }
+  const pool = { connect, end: () => pglite.close() }
   return new PostgresDialect({ pool: pool as unknown as PostgresPool })
 }

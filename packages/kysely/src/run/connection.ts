@@ -5,14 +5,15 @@ import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
 import { itemName, type Scope } from '../sql/scope.js'
 import type { BackendOptions } from './backend.js'
-import { hasCode, transactionEnded, translate } from './errors.js'
+import { connectionOf, watchEnd } from './doubt.js'
+import { hasCode, isAnswer, transactionEnded, translate } from './errors.js'
+import { type Failure, OwnTransaction } from './own-transaction.js'
 
 type Database = Kysely<AnyTables>
 
 /** The connection to the database of an entity, or to the main one. The first call for each begins its transaction. */
 export type ConnectionFor = (entity: string | undefined) => Promise<Connection>
 
-const ROLL_BACK = new Error('rolled back on request')
 /** All that Kysely tells of a callback transaction that is over. */
 const ALREADY_ENDED = /^Transaction is already (committ|roll)/
 let savepointCount = 0
@@ -36,7 +37,9 @@ export async function wasRolledBack(transaction: Database): Promise<boolean> {
     await transaction.executeQuery(CompiledQuery.raw('select 1'))
     return false
   } catch (error) {
-    return ALREADY_ENDED.exec((error as Error).message)?.[1] !== 'committ'
+    const { message } = error as Error
+    // After a timeout it can still commit.
+    return ALREADY_ENDED.exec(message)?.[1] !== 'committ' && !/timeout|timed out/i.test(message)
   }
 }
 
@@ -46,6 +49,10 @@ export class Connection {
   hasWritten = false
   /** The caller's own code has had the transaction, and may have swallowed an error in it. */
   #wasLent = false
+  /** Rows have been read, or may have been by the caller's own code. */
+  #hasRead = false
+  /** A statement of ours has failed with no word from the database, so it may have run all the same. */
+  #isInDoubt = false
   /** In a transaction of the caller's: the savepoint at which our work began. */
   #start: string | undefined
   /** Why no more statements may run. */
@@ -57,41 +64,34 @@ export class Connection {
     readonly source: Database,
     private readonly transaction: Database,
     /** Undefined in a transaction of the caller's. */
-    private readonly end: ((commit: boolean) => Promise<unknown>) | undefined,
+    private readonly own: OwnTransaction | undefined,
   ) {
     this.plain = transaction.withoutPlugins()
+    if (own !== undefined && !scope.dialect.abortsOnError)
+      own.onFailure = (error) => this.#refusalAfter(error)
   }
 
-  /**
-   * Holds a callback transaction open. Unlike a controlled one it gives its connection back however begin, commit
-   * or rollback fail, in every supported Kysely.
-   */
-  static begin(source: Database, scope: Scope, { isolation, readOnly }: BackendOptions): Promise<Connection> {
-    if (source.isTransaction) return Promise.resolve(new Connection(scope, source, source, undefined))
-    let builder = source.transaction()
-    if (isolation !== undefined) builder = builder.setIsolationLevel(isolation)
-    if (readOnly) builder = builder.setAccessMode('read only')
-    return new Promise((resolve, reject) => {
-      let isBegun = false
-      const outcome: Promise<void> = builder.execute(
-        (transaction) =>
-          new Promise<void>((commit, rollBack) => {
-            const end = (commits: boolean): Promise<void> => {
-              if (commits) commit()
-              else rollBack(ROLL_BACK)
-              return outcome
-            }
-            isBegun = true
-            resolve(new Connection(scope, source, transaction, end))
-          }),
-      )
-      outcome.catch((cause: unknown) => {
-        if (isBegun) return
-        const error = translate(cause, scope)
-        const message = `No transaction could begin: ${(cause as Error | undefined)?.message}. Check the pool and its settings, and that each session is ended by commit, rollback or close.`
-        reject(error instanceof VarveError ? error : new VarveError('database-error', message, { cause }))
-      })
-    })
+  static async begin(source: Database, scope: Scope, options: BackendOptions): Promise<Connection> {
+    if (source.isTransaction) return new Connection(scope, source, source, undefined)
+    try {
+      const own = await OwnTransaction.begin(source, scope.dialect, options)
+      return new Connection(scope, source, own.kysely, own)
+    } catch (cause) {
+      const error = translate(cause, scope)
+      const message = `No transaction could begin: ${(cause as Error | undefined)?.message}. Check the pool and its settings, and that each session is ended by commit, rollback or close.`
+      throw error instanceof VarveError ? error : new VarveError('database-error', message, { cause })
+    }
+  }
+
+  /** These errors end the whole transaction, and each statement that followed would commit by itself. */
+  #refusalAfter(cause: unknown): VarveError | undefined {
+    const { dialect } = this.scope
+    const code = dialect.name === 'mysql' ? dialect.diagnose(cause)?.code : undefined
+    return code === 'deadlock' || code === 'serialization-failure' ? endedByDatabase(cause) : undefined
+  }
+
+  #translate(cause: unknown, entity?: string): unknown {
+    return translate(cause, this.scope, entity, this.#hasRead)
   }
 
   #checkOpen(): void {
@@ -100,15 +100,18 @@ export class Connection {
 
   async #send({ sql, parameters }: Statement, entity?: string): Promise<RawResult> {
     // In some versions of Kysely a derived handle does not learn that its controlled transaction has ended.
-    if (this.end === undefined && endOf(this.source) !== undefined) throw transactionEnded()
+    if (this.own === undefined && endOf(this.source) !== undefined) throw transactionEnded()
     let running: Promise<RawResult> | undefined
     try {
       const query = CompiledQuery.raw(sql, parameters as unknown[])
       const result = await (this.#lastStatement = running = this.plain.executeQuery<RawRow>(query))
+      this.#hasRead ||= entity !== undefined && !this.hasWritten
       return Array.isArray(result.rows[0]) ? { ...result, rows: result.rows.map(withItemNames) } : result
-    } catch (error) {
-      if (error instanceof Error && ALREADY_ENDED.test(error.message)) throw transactionEnded(error)
-      throw translate(error, this.scope, entity)
+    } catch (cause) {
+      if (cause instanceof Error && ALREADY_ENDED.test(cause.message)) throw transactionEnded(cause)
+      const error = this.#translate(cause, entity)
+      this.#isInDoubt ||= !isAnswer(error)
+      throw error
     } finally {
       // Its rows would stay in memory for as long as the session does.
       if (this.#lastStatement === running) this.#lastStatement = undefined
@@ -124,7 +127,7 @@ export class Connection {
   }
 
   async #markStart(): Promise<void> {
-    if (this.end !== undefined || this.#start !== undefined) return
+    if (this.own !== undefined || this.#start !== undefined) return
     const name = newSavepointName()
     await this.command(`savepoint ${name}`)
     this.#start = name
@@ -160,12 +163,12 @@ export class Connection {
     // Elsewhere than in PostgreSQL an error can end the transaction unseen, and take its savepoints with it.
     const witness = this.scope.dialect.abortsOnError ? undefined : newSavepointName()
     if (witness !== undefined) await this.command(`savepoint ${witness}`)
+    this.#hasRead = true
     const [outcome] = await Promise.allSettled([(async () => work(this.transaction))()])
     try {
       if (witness !== undefined) await this.command(`release savepoint ${witness}`)
     } catch (cause) {
-      const message = 'The database ended the transaction during a query of yours. Roll back.'
-      this.#refusal ??= () => new VarveError('transaction-failed', message, { cause })
+      this.#refusal ??= () => endedByDatabase(cause)
     }
     if (outcome.status === 'rejected') throw await this.#explain(outcome.reason)
     this.#checkOpen()
@@ -174,7 +177,7 @@ export class Connection {
 
   /** The caller's code has files and sockets of its own, whose errors look like those of our connection. */
   async #explain(cause: unknown): Promise<unknown> {
-    const error = translate(cause, this.scope)
+    const error = this.#translate(cause)
     if (error === cause || !hasCode(error, 'connection-lost')) return error
     return this.command('select 1').then(
       () => cause,
@@ -185,36 +188,51 @@ export class Connection {
   /** PostgreSQL answers the COMMIT of a failed transaction with a rollback and no error. */
   async checkAlive(): Promise<void> {
     this.#checkOpen()
-    if (this.#wasLent && this.scope.dialect.abortsOnError) await this.command('select 1')
+    const mayHaveFailed = this.#wasLent || this.own?.hasLastStatementFailed === true
+    if (mayHaveFailed && this.scope.dialect.abortsOnError) await this.command('select 1')
   }
 
   async commit(): Promise<void> {
-    if (this.end === undefined) {
+    if (this.own === undefined) {
       if (this.#start !== undefined) await this.command(`release savepoint ${this.#start}`)
       this.#refusal = transactionEnded
       return
     }
     this.#refusal = transactionEnded
-    try {
-      await this.end(true)
-    } catch (cause) {
-      const error = translate(cause, this.scope)
-      const isRefused = error instanceof VarveError && error.code !== 'connection-lost'
-      if (isRefused || !this.hasWritten || wasLostBeforeCommit(cause)) throw error
-      const message =
-        'The connection was lost during COMMIT, so the transaction may or may not be committed. Look in the database before you repeat it.'
-      throw new VarveError('outcome-unknown', message, { cause })
-    }
+    const failure = await this.own.commit().catch((cause: unknown) => {
+      throw this.#translate(cause)
+    })
+    if (failure !== undefined) throw this.#explainCommit(failure)
   }
 
-  /** A failure is not reported: the database rolls back a transaction whose connection is gone. */
+  #explainCommit({ cause, isAlive }: Failure): unknown {
+    const error = translate(cause, this.scope)
+    // A server that goes down may give any reason, and may have committed before it did.
+    const isRefused = isAnswer(error) && (isAlive || error.code !== 'database-error')
+    if (isRefused || !this.hasWritten || wasLostBeforeCommit(cause)) return error
+    const message =
+      'The connection was lost or timed out during COMMIT, so the transaction may or may not be committed. Look in the database before you repeat it.'
+    return new VarveError('outcome-unknown', message, { cause })
+  }
+
+  /** It does not fail, and nothing of our work can be committed afterwards. */
   async rollback(): Promise<void> {
     // A statement that came after the ROLLBACK would run outside the transaction, and stay.
     this.#refusal = transactionEnded
     await this.#lastStatement?.catch(ignore)
-    if (this.end !== undefined) await this.end(false).catch(ignore)
-    else if (this.#start !== undefined) await this.rollbackTo(this.#start).catch(ignore)
+    if (this.own !== undefined) return this.own.rollback()
+    const [undoing] = await Promise.allSettled([this.#start && this.rollbackTo(this.#start)])
+    if (!this.#isInDoubt || (undoing.status === 'rejected' && hasCode(undoing.reason, 'transaction-ended')))
+      return
+    const connection = await connectionOf(this.source).catch(ignore)
+    if (connection !== undefined) watchEnd(connection, this.scope.dialect.name, undoing.status === 'rejected')
   }
+}
+
+function endedByDatabase(cause: unknown): VarveError {
+  const message =
+    'The database ended the transaction during a query. Roll back. If that was a COMMIT of yours, or DDL on MySQL, the work before it is committed.'
+  return new VarveError('transaction-failed', message, { cause })
 }
 
 /** For a driver that is set to give rows as arrays. */

@@ -1,5 +1,6 @@
 import { type ErrorCode, VarveError } from '../../../core/src/errors.js'
 import { namesOf } from '../../../core/src/schema/model.js'
+import { isBusy } from '../dialects/sqlite/errors.js'
 import type { Scope } from '../sql/scope.js'
 
 const REMEDIES: Partial<Record<ErrorCode, string>> = {
@@ -39,11 +40,22 @@ export function isDatabaseError(error: unknown): error is VarveError {
   return error instanceof VarveError && Object.hasOwn(REMEDIES, error.code) && error.cause !== undefined
 }
 
-/** A driver's error as a VarveError, and any other as it is. `entityName` is what the statement was about. */
-export function translate(error: unknown, scope: Scope, entityName?: string): unknown {
+/** For a translated error: the statement was refused, and did not just go unanswered. */
+export function isAnswer(error: unknown): error is VarveError {
+  return error instanceof VarveError && error.code !== 'connection-lost'
+}
+
+/**
+ * A driver's error as a VarveError, and any other as it is. `entityName` is what the statement was about, and
+ * `hasRead` whether its transaction had read before.
+ */
+export function translate(error: unknown, scope: Scope, entityName?: string, hasRead = false): unknown {
   const diagnosis = error instanceof VarveError ? undefined : scope.dialect.diagnose(error, scope)
   if (diagnosis === undefined) return error
-  const { code, summary, table, column, constraint } = diagnosis
+  const { summary, table, column, constraint } = diagnosis
+  // After a read SQLite does not wait for another writer, whose commit will put that read out of date.
+  const isOvertaken = hasRead && scope.dialect.name === 'sqlite' && isBusy(error)
+  const code = isOvertaken ? 'serialization-failure' : diagnosis.code
   const candidates = scope.model.entities.filter((each) => each.table === table)
   const entity =
     candidates.find(({ name }) => name === entityName) ??

@@ -8,7 +8,7 @@ import { scopeOf } from '../dialects/index.js'
 import type { AnyTables, Query } from '../sql/query.js'
 import type { Backend, BackendOptions, Source } from './backend.js'
 import { Connection, type ConnectionFor, newSavepointName, wasRolledBack } from './connection.js'
-import { transactionEnded } from './errors.js'
+import { hasCode, transactionEnded } from './errors.js'
 import { fetchNeeds, selectRows } from './read-rows.js'
 import type { Routes } from './routes.js'
 import { Coordinator, type Prepared } from './two-phase.js'
@@ -144,12 +144,16 @@ class KyselyBackend implements Backend {
       }
     } catch (cause) {
       await Promise.all(connections.map((connection) => connection.rollback()))
-      if (!hasCommittedWrites) throw cause
-      throw new VarveError(
-        'partial-commit',
-        'One database committed and a later one failed. Repair the data, and use the twoPhase option to rule this out.',
-        { cause },
-      )
+      const isUnknown = hasCode(cause, 'outcome-unknown')
+      const advice = 'and use the twoPhase option to rule this out.'
+      if (hasCommittedWrites) {
+        const later = isUnknown ? 'may not have' : 'failed'
+        const message = `One database committed and a later one ${later}. Repair the data, ${advice}`
+        throw new VarveError('partial-commit', message, { cause })
+      }
+      if (!isUnknown || connections.length === 1) throw cause
+      const message = `One database may or may not have committed, and the others are rolled back. Look in each, ${advice}`
+      throw new VarveError('outcome-unknown', message, { cause: cause.cause })
     }
   }
 

@@ -18,6 +18,11 @@ function codeOf(code: string, message: string): ErrorCode {
   return BY_CODE[code] ?? (/^SQLITE_(?:BUSY|LOCKED)/.test(code) ? 'lock-unavailable' : 'database-error')
 }
 
+/** Another connection has the lock on the database. */
+export function isBusy(error: unknown): boolean {
+  return String((error as { code?: unknown }).code).startsWith('SQLITE_BUSY')
+}
+
 /** SQLite names a constraint by its columns, as `book.title, book.year`. */
 function subjectOf(detail: string, scope: Scope | undefined): Partial<Diagnosis> {
   for (const { table, columns, uniques } of scope?.model.entities ?? []) {

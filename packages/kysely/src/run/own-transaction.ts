@@ -1,0 +1,172 @@
+// Every transaction that Varve begins, from BEGIN until its connection is back in the pool or destroyed.
+import type { DatabaseConnection, Kysely } from 'kysely'
+import type { AnyTables } from '../sql/query.js'
+import type { Dialect } from '../sql/scope.js'
+import type { BackendOptions } from './backend.js'
+import { connectionOf, dispose, foundNoTransaction, intercept, isRollback, tryRollback } from './doubt.js'
+import { transactionEnded } from './errors.js'
+
+type Database = Kysely<AnyTables>
+type Settings = Pick<BackendOptions, 'isolation' | 'readOnly'>
+
+/** Why a transaction did not begin or commit. */
+export interface Failure {
+  readonly cause: unknown
+  /** The connection answered a ROLLBACK afterwards. */
+  readonly isAlive: boolean
+}
+
+const ROLL_BACK = new Error('rolled back on request')
+
+/**
+ * Holds a callback transaction open, on a connection that stays ours after Kysely is done with it. Kysely would give
+ * it back to the pool with the transaction still open, if BEGIN or, in some versions, ROLLBACK timed out.
+ */
+export class OwnTransaction {
+  kysely!: Database
+  /** Whoever sent it. On PostgreSQL only then can the transaction have failed. */
+  hasLastStatementFailed = false
+  /** Told of each statement that fails, before the next one runs. It may return an error for all later ones. */
+  onFailure: ((error: unknown) => Error | undefined) | undefined
+  #refusal: Error | undefined
+  #isOver = false
+  #running: Promise<unknown> | undefined
+  #outcome!: Promise<Failure | undefined>
+  #end: ((commits: boolean) => void) | undefined
+
+  private constructor(private readonly dialect: Dialect) {}
+
+  static begin(source: Database, dialect: Dialect, settings: Settings): Promise<OwnTransaction> {
+    const own = new OwnTransaction(dialect)
+    return new Promise((onBegun, reject) => {
+      own.#outcome = new Promise((report) => {
+        source
+          .connection()
+          .execute((pinned) => own.#live(pinned, settings, onBegun, report))
+          .then(report, (cause: unknown) => report({ cause, isAlive: false }))
+      })
+      void own.#outcome.then((failure) => own.#end ?? reject(failure!.cause as Error))
+    })
+  }
+
+  /** `report` is for when the caller should not wait until the connection is given back. */
+  async #live(
+    pinned: Database,
+    { isolation, readOnly }: Settings,
+    onBegun: (own: OwnTransaction) => void,
+    report: (failure: Failure) => void,
+  ): Promise<Failure | undefined> {
+    const connection = await connectionOf(pinned)
+    this.#guardStatements(pinned)
+    let builder = pinned.transaction()
+    if (isolation !== undefined) builder = builder.setIsolationLevel(isolation)
+    if (readOnly) builder = builder.setAccessMode('read only')
+    let ending: Ending | undefined
+    try {
+      await builder.execute(
+        (transaction) =>
+          new Promise<void>((commit, rollBack) => {
+            this.kysely = transaction
+            this.#end = (commits) => {
+              ending ??= new Ending(connection)
+              if (commits) commit()
+              else rollBack(ROLL_BACK)
+            }
+            onBegun(this)
+          }),
+      )
+      ending!.stop()
+      return undefined
+    } catch (error) {
+      ending?.stop()
+      if (error === ROLL_BACK) return undefined
+      // SQLite's BEGIN fails inside a transaction that the caller began on the driver, and that one is not ours to end.
+      if (
+        ending === undefined &&
+        this.dialect.name === 'sqlite' &&
+        this.dialect.diagnose(error) !== undefined
+      )
+        return { cause: error, isAlive: true }
+      const isAlive = ending?.wasRollbackAnswered ?? (await tryRollback(connection)) === 'answered'
+      const failure = { cause: ending?.firstError ?? error, isAlive }
+      if (!isAlive) await dispose(connection, this.dialect.name, () => report(failure))
+      return failure
+    }
+  }
+
+  /**
+   * Some versions of Kysely let a statement that waits for its turn run after the ROLLBACK, where it would stay.
+   * The executor is that of this one `connection()` call.
+   */
+  #guardStatements(pinned: Database): void {
+    const executor = pinned.getExecutor()
+    const derive = executor.withConnectionProvider.bind(executor)
+    executor.withConnectionProvider = (provider) =>
+      derive({
+        provideConnection: (use, ...more) =>
+          provider.provideConnection((connection) => this.#run(use, connection), ...more),
+      })
+  }
+
+  async #run<T>(
+    use: (connection: DatabaseConnection) => Promise<T>,
+    connection: DatabaseConnection,
+  ): Promise<T> {
+    if (this.#isOver) throw transactionEnded()
+    if (this.#refusal !== undefined) throw this.#refusal
+    try {
+      const result = await (this.#running = use(connection))
+      this.hasLastStatementFailed = false
+      return result
+    } catch (error) {
+      this.hasLastStatementFailed = true
+      this.#refusal = this.onFailure?.(error)
+      throw error
+    } finally {
+      this.#running = undefined
+    }
+  }
+
+  /** Returns why not, unless it has committed. */
+  async commit(): Promise<Failure | undefined> {
+    this.#isOver = true
+    try {
+      // One that the caller did not await. After its failure PostgreSQL would answer COMMIT with a silent rollback.
+      if (this.#running !== undefined) await this.#running
+    } catch (cause) {
+      await this.rollback()
+      throw cause
+    }
+    this.#end!(true)
+    return this.#outcome
+  }
+
+  /** It does not fail: nothing of the transaction can be committed afterwards, whatever became of the ROLLBACK. */
+  async rollback(): Promise<void> {
+    this.#isOver = true
+    this.#end!(false)
+    await this.#outcome
+  }
+}
+
+/** Sees what becomes of COMMIT and ROLLBACK. When both fail, Kysely tells only of the second. */
+class Ending {
+  firstError: unknown
+  /** Undefined if none was sent. */
+  wasRollbackAnswered: boolean | undefined
+  readonly stop: () => void
+
+  constructor(connection: DatabaseConnection) {
+    this.stop = intercept(connection, async (query, send) => {
+      try {
+        const result = await send(query)
+        if (isRollback(query)) this.wasRollbackAnswered = true
+        return result
+      } catch (error) {
+        this.firstError ??= error
+        if (isRollback(query)) this.wasRollbackAnswered = foundNoTransaction(error)
+        throw error
+      }
+    })
+  }
+}
