@@ -1,13 +1,14 @@
-import type { Kysely, SelectQueryNode, TableNode } from 'kysely'
+import type { Kysely } from 'kysely'
 import { kindOf, quoteName, VarveError } from '../../../core/src/errors.js'
 import type { Model } from '../../../core/src/schema/model.js'
 import type { AnyTables } from '../sql/query.js'
 import { type Dialect, Scope } from '../sql/scope.js'
 import { mysql } from './mysql/index.js'
 import { postgres } from './postgres/index.js'
+import { schemaOf } from './schema-of.js'
 import { sqlite } from './sqlite/index.js'
 
-/** Each with how Kysely's compiler for it ends the probe. */
+/** Each with how Kysely's compiler for it writes the probe's limit. */
 const DIALECTS: readonly (readonly [Dialect, string])[] = [
   [postgres, '" limit $1'],
   [sqlite, '" limit ?'],
@@ -32,19 +33,14 @@ export function asKysely(value: unknown): Kysely<AnyTables> {
   )
 }
 
-/**
- * Compiles a query that is never run, to see the dialect and the schema of `withSchema`. Varve's own statements
- * bypass plugins, which would rename its columns and the keys inside JSON, so it must qualify tables itself.
- */
+/** Compiles a query that is never run, to see the dialect. No plugin has a say in that. */
 export function scopeOf(kysely: Kysely<AnyTables>, model: Model): Scope {
-  const probe = kysely.selectFrom('probe').limit(1)
-  const { sql, query } = probe.compile()
-  const found = DIALECTS.find(([, ending]) => sql.endsWith(ending))
+  const { sql } = kysely.withoutPlugins().selectFrom('probe').limit(1).compile()
+  const found = DIALECTS.find(([, limit]) => sql.includes(limit))
   if (found === undefined)
     throw new VarveError(
       'unsupported',
       'Varve writes SQL for PostgreSQL, SQLite and MySQL, and this Kysely dialect is none of them.',
     )
-  const table = (query as SelectQueryNode).from?.froms[0] as TableNode | undefined
-  return Scope.of(model, found[0], table?.table?.schema?.name)
+  return Scope.of(model, found[0], schemaOf(kysely, model))
 }
