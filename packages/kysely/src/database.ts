@@ -172,6 +172,18 @@ export class DatabaseValue {
     return new DatabaseValue(wrap(database.#source), database.#defaults, database.#listeners)
   }
 
+  /** What a handle is made of, so that a fixture can make one like it. */
+  static partsOf(
+    database: DatabaseValue,
+    schema: Schema,
+  ): { source: Source; defaults: IsolationOptions; listeners: Listeners } {
+    return {
+      source: database.#source,
+      defaults: database.#defaults,
+      listeners: database.#listenersOf(schema),
+    }
+  }
+
   static {
     for (const name of [...STEPS, ...READS]) {
       const isRead = (READS as readonly string[]).includes(name)

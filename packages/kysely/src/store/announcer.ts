@@ -38,8 +38,11 @@ export class Announcer {
   /** Each listener sees the session as the one before left it. */
   async hook(name: HookName, more?: object): Promise<void> {
     for (const listener of this.listeners.of(name)) {
-      const payload = { store: this.store, session: this.store.getState(), ...more }
-      await this.turns.callOut(() => listener(payload as never), REFUSALS[name])
+      const scene = { session: this.store.getState(), ...more }
+      await this.turns.callOut(
+        () => listener({ store: this.turns.storeForHook(this.store), ...scene } as never),
+        REFUSALS[name],
+      )
     }
   }
 
@@ -66,8 +69,12 @@ export class Announcer {
   #call(calls: readonly Call[], refusal: string | undefined): Promise<void> | undefined {
     if (!calls.some(([name]) => this.has(name))) return undefined
     return this.turns.callOut(async () => {
-      for (const [name, payload] of calls)
-        for (const listener of this.listeners.of(name)) await listener(payload as never)
+      const store = this.turns.storeForHook(this.store)
+      const within = this.turns.resumer()
+      for (const [name, given] of calls) {
+        const payload = store !== this.store && 'store' in given ? { ...given, store } : given
+        for (const listener of this.listeners.of(name)) await within(() => listener(payload as never))
+      }
     }, refusal)
   }
 }

@@ -2,7 +2,7 @@ import { VarveError } from '../../../core/src/errors.js'
 import type { Schema } from '../../../core/src/schema/schema.js'
 import { hasCode } from '../run/errors.js'
 import type { Tables } from '../tables.js'
-import { createContext } from './context.js'
+import { Context, contextLoading, hasAsyncContext, isBrowser } from './context.js'
 import { type Store, StoreValue } from './store.js'
 
 const FIRST_PAUSE_MS = 10
@@ -13,7 +13,9 @@ interface Current {
   readonly outer: Current | undefined
 }
 
-const current = createContext<Current>()
+const current = new Context<Current>()
+/** Kept only where there is no async context. */
+const running = new Set<StoreValue>()
 
 /**
  * The store of the innermost `db.transaction` over this schema that the calling code runs in, however many awaits
@@ -26,9 +28,14 @@ export function currentStore<S extends Schema, DB = Tables<S>>(schema: S): Store
   for (let at = current.getStore(); at !== undefined; at = at.outer) {
     if (at.store.getState().schema === schema) return at.store as unknown as Store<S, DB>
   }
+  const candidates = [...running].filter((store) => store.getState().schema === schema)
+  // On a server even the only one may be that of another request.
+  if (isBrowser && candidates.length === 1) return candidates[0] as unknown as Store<S, DB>
   throw new VarveError(
     'no-store',
-    'There is no current store for this schema. Call this from within db.transaction(schema, …).',
+    candidates.length === 0
+      ? 'There is no current store for this schema. Call this from within db.transaction(schema, …).'
+      : 'This runtime has no AsyncLocalStorage, so after an await nothing tells which transaction is calling. Pass the store along instead.',
   )
 }
 
@@ -37,9 +44,11 @@ export async function runTransaction<T>(
   work: (store: never) => Promise<T> | T,
   retries: number,
 ): Promise<T> {
+  if (contextLoading() !== undefined) await contextLoading()
   for (let attempt = 0; ; attempt++) {
     const store = open()
     const unit = StoreValue.unitOf(store)
+    if (!hasAsyncContext()) running.add(store)
     try {
       return await current.run({ store, outer: current.getStore() }, async () => {
         const result = await work(store as never)
@@ -51,6 +60,8 @@ export async function runTransaction<T>(
       await unit.turns.takeLast(() => unit.abandon('any'))
       const isPassing = hasCode(error, 'serialization-failure', 'deadlock')
       if (!isPassing || unit.hasCommitted || attempt >= retries) throw error
+    } finally {
+      running.delete(store)
     }
     await new Promise((resume) =>
       setTimeout(resume, Math.random() * Math.min(FIRST_PAUSE_MS * 2 ** attempt, LONGEST_PAUSE_MS)),

@@ -1,63 +1,10 @@
 import { VarveError } from '../../../core/src/errors.js'
-import { createContext } from './context.js'
+import { Context, contextLoading, hasAsyncContext, isBrowser } from './context.js'
+import { Queue } from './queue.js'
 
 export const MOST_HOOK_ROUNDS = 100
-
-/** Runs tasks one after another. When it is idle a task starts at once, so a plain dispatch is synchronous. */
-class Queue {
-  /** What the callers of the unfinished tasks were given. */
-  readonly #unfinished = new Set<Promise<unknown>>()
-  readonly #deferred: (() => void)[] = []
-  #last: Promise<unknown> | undefined
-  #isStarting = false
-
-  get isIdle(): boolean {
-    return this.#unfinished.size === 0
-  }
-
-  run<T>(task: () => Promise<T> | T): Promise<T> {
-    if (this.#isStarting) return this.#runAfterStarting(task)
-    if (this.#last !== undefined) return this.#track(this.#last.then(task, task))
-    this.#isStarting = true
-    try {
-      const result = task()
-      return result instanceof Promise ? this.#track(result) : Promise.resolve(result)
-    } catch (error) {
-      return Promise.reject(error as Error)
-    } finally {
-      this.#isStarting = false
-      for (const enqueue of this.#deferred.splice(0)) enqueue()
-    }
-  }
-
-  /** A task that is asked for while another is starting, as by a subscriber, does not know yet what to wait for. */
-  #runAfterStarting<T>(task: () => Promise<T> | T): Promise<T> {
-    return new Promise((resolve) => {
-      this.#deferred.push(() => resolve(this.#track(Promise.resolve(this.#last).then(task, task))))
-    })
-  }
-
-  #track<T>(running: Promise<T>): Promise<T> {
-    this.#last = running
-    // The caller gets a promise of its own, so that a rejection which nobody awaits is still reported.
-    const given = running.finally(() => {
-      this.#unfinished.delete(given)
-      if (this.#last === running) this.#last = undefined
-    })
-    this.#unfinished.add(given)
-    return given
-  }
-
-  /** Waits for every task, and fails with the first that does. */
-  async drain(): Promise<void> {
-    let failure: PromiseRejectedResult | undefined
-    while (!this.isIdle) {
-      const outcomes = await Promise.allSettled(this.#unfinished)
-      failure ??= outcomes.find((outcome) => outcome.status === 'rejected')
-    }
-    if (failure !== undefined) throw failure.reason
-  }
-}
+/** With no async context: how long a call waits for a hook before it is suspected of being that hook's own. */
+const HOOK_WAIT_MS = 1000
 
 /** The caller's code, run by a task that holds the turn. */
 interface Callout {
@@ -68,26 +15,83 @@ interface Callout {
   /** Why this code cannot call the store, if it cannot. */
   readonly refusal: string | undefined
   isActive: boolean
+  /** With no async context: it has been found to call the store in a way that does not say who calls. */
+  takesUnknownCalls: boolean
 }
 
-const callouts = createContext<Callout>()
+const callouts = new Context<Callout>()
 
 /** Gives each call on a store its turn. A hook's calls take theirs within the turn of the call that ran the hook. */
 export class Turns {
   readonly #queue = new Queue()
-  #activeCallouts = 0
+  /** The innermost is last. */
+  readonly #active: Callout[] = []
   #endless: VarveError | undefined
   #isClosed = false
 
   #callout(): Callout | undefined {
-    let callout = this.#activeCallouts === 0 ? undefined : callouts.getStore()
+    return this.#active.length === 0 ? undefined : this.#innermostActive(callouts.getStore())
+  }
+
+  #innermostActive(callout: Callout | undefined): Callout | undefined {
     while (callout !== undefined && (callout.turns !== this || !callout.isActive)) callout = callout.outer
     return callout
   }
 
   take<T>(task: () => Promise<T> | T): Promise<T> {
     const callout = this.#callout()
-    if (callout === undefined) return this.#isClosed ? Promise.reject(tooLate()) : this.#queue.run(task)
+    if (callout !== undefined) return this.#takeWithin(callout, task)
+    if (this.#active.length > 0 && !hasAsyncContext()) return this.#takeForUnknown(this.#active.at(-1)!, task)
+    return this.#isClosed ? Promise.reject(tooLate()) : this.#queue.run(task)
+  }
+
+  /**
+   * The call is another caller's, which must wait for the hook, or the hook's own after an await, for which the hook
+   * waits. So it waits, and only if the hook does not end is it taken for the hook's, or on a server refused.
+   */
+  #takeForUnknown<T>(callout: Callout, task: () => Promise<T> | T): Promise<T> {
+    if (callout.takesUnknownCalls) return this.#takeWithin(callout, task)
+    return new Promise((resolve, reject) => {
+      let isWaiting = true
+      const leave = (): boolean => isWaiting && !(isWaiting = false)
+      const timer = setTimeout(() => {
+        const waiting = this.#innermostActive(callout)
+        if (waiting === undefined || !leave()) return
+        if (!isBrowser) return reject(unknownCaller())
+        waiting.takesUnknownCalls = true
+        resolve(this.#takeWithin(waiting, task))
+      }, HOOK_WAIT_MS)
+      const wasClosed = this.#isClosed
+      const inOwnTurn = (): Promise<void> | undefined => {
+        clearTimeout(timer)
+        if (!leave()) return undefined
+        if (wasClosed) return void reject(tooLate())
+        return (async () => task())().then(resolve)
+      }
+      this.#queue.run(inOwnTurn).catch(reject)
+    })
+  }
+
+  /** Call as a hook starts. Returns a function that runs code as that hook's, also after an await with no async context. */
+  resumer(): <T>(work: () => T) => T {
+    const callout = this.#active.at(-1)!
+    return hasAsyncContext() ? (work) => work() : (work) => callouts.run(callout, work)
+  }
+
+  /** Call as a hook starts. With no async context it gets a view of the store, whose calls say whose they are. */
+  storeForHook<St extends object>(store: St): St {
+    if (hasAsyncContext()) return store
+    const within = this.resumer()
+    return new Proxy(store, {
+      get(target, name) {
+        const member: unknown = Reflect.get(target, name)
+        if (typeof member !== 'function') return member
+        return (...given: unknown[]): unknown => within(() => member.apply(target, given))
+      },
+    })
+  }
+
+  #takeWithin<T>(callout: Callout, task: () => Promise<T> | T): Promise<T> {
     if (callout.refusal !== undefined)
       return Promise.reject(new VarveError('invalid-action', callout.refusal))
     if (callout.depth >= MOST_HOOK_ROUNDS) this.#endless ??= endlessHook('A listener')
@@ -113,10 +117,12 @@ export class Turns {
 
   /** Runs the caller's code from within a turn, and waits for the calls on the store that it left running. */
   async callOut<T>(work: () => Promise<T> | T, refusal?: string): Promise<T> {
-    const depth = (this.#callout()?.depth ?? 0) + 1
+    if (contextLoading() !== undefined) await contextLoading()
+    const outer = hasAsyncContext() ? callouts.getStore() : this.#active.at(-1)
+    const depth = ((hasAsyncContext() ? this.#callout() : outer)?.depth ?? 0) + 1
     const queue = new Queue()
-    const callout = { turns: this, queue, outer: callouts.getStore(), depth, refusal, isActive: true }
-    this.#activeCallouts++
+    const callout = { turns: this, queue, outer, depth, refusal, isActive: true, takesUnknownCalls: false }
+    this.#active.push(callout)
     const [outcome] = await Promise.allSettled([callouts.run(callout, async () => work())])
     let failure = outcome.status === 'rejected' ? outcome : undefined
     while (!queue.isIdle) {
@@ -124,12 +130,19 @@ export class Turns {
       if (drained.status === 'rejected') failure ??= drained
     }
     callout.isActive = false
-    this.#activeCallouts--
+    this.#active.splice(this.#active.indexOf(callout), 1)
     const endless = depth === 1 ? this.#endless : undefined
     if (depth === 1) this.#endless = undefined
     if (endless !== undefined || failure !== undefined) throw endless ?? failure!.reason
     return (outcome as PromiseFulfilledResult<T>).value
   }
+}
+
+function unknownCaller(): VarveError {
+  return new VarveError(
+    'unsupported',
+    'This call has waited for a hook or an execute() that may be waiting for it, and the runtime has no AsyncLocalStorage to tell. In a hook, call the store that the hook is given.',
+  )
 }
 
 function tooLate(): VarveError {
