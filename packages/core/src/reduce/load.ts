@@ -13,19 +13,44 @@ import {
 } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { displaceOthers, repoint } from '../state/foreign-keys.js'
-import { holderOf, identityIn, identityOfKey, lookupName, MISSING, uniqueOver } from '../state/identity.js'
+import {
+  holderOf,
+  identityIn,
+  identityOfKey,
+  lookupName,
+  MISSING,
+  sharedIdentity,
+  sharedSpelling,
+  uniqueOver,
+} from '../state/identity.js'
 import type { Loaded, MembersNeed, RowBatch, RowsNeed } from '../state/loaded.js'
 import { addCandidate, candidatesOf, editMembers, keepCandidates } from '../state/members.js'
 import { isPairEdited, pairOf, pairFrom, putPair, slotsFrom } from '../state/pairs.js'
-import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
+import { newStub, rebase, resolveParents, takeNewRow } from '../state/rows.js'
+import { respell, takeSpellings } from '../state/spellings.js'
 import { isColumnExpired, isExpired } from '../state/state.js'
 import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { bury } from '../state/transitions.js'
+import { sameValue, type Stored } from '../values/stored.js'
 
 export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
   const { model } = editor.state
   const firstNewSlot = editor.state.slotCount
   if (overwrite) editor.assign({ lookups: HashMap.empty })
+  for (const { spellings = [] } of batches) {
+    for (const { entity: name, by, keys } of spellings) {
+      const entity = entityNamed(model, name)
+      const columns = uniqueOver(entity, by)
+      const places = columns?.map((column) => by.indexOf(column.name))
+      if (columns !== undefined)
+        takeSpellings(
+          editor,
+          entity,
+          columns,
+          keys.map((key) => places!.map((at) => key[at]!)),
+        )
+    }
+  }
   const collections = needs.flatMap((need) =>
     need.kind === 'members' ? [[need, sideNamed(entityNamed(model, need.entity), need.side)] as const] : [],
   )
@@ -56,7 +81,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
   }
   for (const [entity, slots] of read) displaceLateComers(editor, entity, slots)
   for (const need of needs) {
-    if (need.kind !== 'rows') continue
+    if (need.kind !== 'rows' || need.spellingsOnly) continue
     const entity = entityNamed(model, need.entity)
     const columns = uniqueOver(entity, need.by)
     if (columns === entity.key) noteMissing(editor, entity, need, wasRead)
@@ -90,7 +115,8 @@ function takeRows(
 function refresh(editor: Editor, object: Tracked, row: readonly Cell[], overwrite: boolean): void {
   const { entity } = object
   // Edits were made against the version that was read then. Taking a newer one would hide a conflict.
-  const heldVersion = object.marked || hasEdits(object) ? entity.version : undefined
+  const heldVersion =
+    (object.marked || hasEdits(object)) && !movedByOwnFlush(object, row) ? entity.version : undefined
   const takes = (column: Column): boolean =>
     object.stored![column.index] === undefined ||
     (column !== heldVersion && (overwrite || isColumnExpired(editor.state, object, column)))
@@ -98,10 +124,23 @@ function refresh(editor: Editor, object: Tracked, row: readonly Cell[], overwrit
   for (const column of entity.columns) if (takes(column)) cells[column.index] = row[column.index]
   resolveParents(editor, entity, cells)
   rebase(editor, object.slot, cells, () => false)
+  if (editor.state.spellings.size > 0) respell(editor, object.slot)
   const refreshed = editor.edit(object.slot)
   refreshed.epoch = editor.state.epoch
   refreshed.expired = refreshed.forced = undefined
   if (!hasEdits(refreshed)) refreshed.values = refreshed.stored!
+}
+
+/** A version that the session's own flush moved is no conflict, as long as no other column has changed. */
+function movedByOwnFlush({ entity, stored, expired }: Tracked, row: readonly Cell[]): boolean {
+  if (entity.version?.readOnly !== true || !expired?.includes(entity.version)) return false
+  return entity.columns.every(
+    (column) =>
+      column.readOnly ||
+      expired.includes(column) ||
+      stored![column.index] === undefined ||
+      sameValue(column.codec, stored![column.index] as Stored, row[column.index] as Stored),
+  )
 }
 
 /** A query leaves a fresh object as it is, except that the link by which it was found must agree. */
@@ -137,7 +176,9 @@ function takePairs(
 ): void {
   const side = sideNamed(entityNamed(editor.state.model, through.entity), through.side)
   through.owners.forEach((key, at) => {
-    const owner = editor.holderOrStub(side.owner, identityOfKey(side.owner.key, key), key).slot
+    const identity = identityOfKey(side.owner.key, key)
+    const owner = (holderOf(editor.state, side.owner, identity) ?? newStub(editor, side.owner, identity, key))
+      .slot
     confirmPair(editor, side.end!, owner, members[at]!)
     read.add(`${side.id} ${owner} ${members[at]}`)
   })
@@ -253,9 +294,12 @@ function noteUniques(
   { keys }: RowsNeed,
   read: readonly number[],
 ): void {
-  const found = new Map(read.map((slot) => [identityIn(editor.get(slot).stored!, columns), slot]))
+  const found = new Map(
+    read.map((slot) => [sharedIdentity(editor.state, entity, columns, editor.get(slot).stored!), slot]),
+  )
   for (const key of keys) {
     const identity = identityOfKey(columns, key)
-    noteLookup(editor, lookupName(entity, columns, identity), found.get(identity) ?? MISSING)
+    const slot = found.get(sharedSpelling(editor.state, entity, columns, identity))
+    noteLookup(editor, lookupName(entity, columns, identity), slot ?? MISSING)
   }
 }

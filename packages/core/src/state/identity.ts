@@ -1,12 +1,14 @@
 import { type Column, type Entity, namesOf } from '../schema/model.js'
 import { compareNullsLast } from '../values/codecs.js'
-import { likenessOf } from '../values/likeness.js'
+import { isParsedText, likenessOf } from '../values/likeness.js'
 import type { Identity, KeyValues, Stored } from '../values/stored.js'
 import type { State } from './state.js'
 import type { Cell, Tracked } from './tracked.js'
 
 /** In `State.lookups`: the database has no such row. */
 export const MISSING = -1
+/** In `State.lookups`: a search that has no entry of its own finds no row. */
+export const NO_OTHER_ROWS = '*'
 
 function canonical({ codec }: Column, value: Stored): Stored {
   return codec.canonical === undefined ? value : codec.canonical(value)
@@ -39,6 +41,17 @@ export function identityIn(cells: readonly Cell[], columns: readonly Column[]): 
 /** Whether the database may hold values of the column to be equal that have different identities. */
 export function hasSpellings({ type }: Column): boolean {
   return type.kind === 'text' || type.kind === 'enum'
+}
+
+/** Whether the database may store the key in another spelling, as it does `10.0.0.1/32`, or `'a '` in a char(n). */
+export function mayBeRespelt(columns: readonly Column[], key: KeyValues): boolean {
+  return columns.some(
+    ({ definition, type }, at) =>
+      definition.sqlType !== undefined &&
+      (isParsedText(definition) ||
+        type.kind === 'float' ||
+        (type.kind === 'text' && (key[at] as string).endsWith(' '))),
+  )
 }
 
 /** Keys that the database may hold to be equal, such as `Ada` and `ADA`, have the same likeness. Others may too. */
@@ -78,15 +91,56 @@ export function compareCells(columns: readonly Column[], a: readonly Cell[], b: 
   return 0
 }
 
+/** The same for all spellings of a key or a unique value that the database has said to be equal. */
+export function sharedSpelling(
+  state: State,
+  entity: Entity,
+  columns: readonly Column[],
+  identity: Identity,
+): Identity {
+  let shared = identity
+  while (state.spellings.size > 0) {
+    const next = state.spellings.get(lookupName(entity, columns, shared))
+    if (next === undefined) break
+    shared = next
+  }
+  return shared
+}
+
+/** As `identityIn`, but one for all known spellings. The cells hold the entity's `columns` in the columns `at`. */
+export function sharedIdentity(
+  state: State,
+  entity: Entity,
+  columns: readonly Column[],
+  cells: readonly Cell[],
+  at = columns,
+): Identity | undefined {
+  const identity = identityIn(cells, at)
+  return identity === undefined ? undefined : sharedSpelling(state, entity, columns, identity)
+}
+
+function slotIn(
+  state: State,
+  index: State['identities'],
+  entity: Entity,
+  identity: Identity,
+): number | undefined {
+  const slots = index.get(entity.index)
+  const slot = slots?.get(identity)
+  return slot !== undefined || state.spellings.size === 0
+    ? slot
+    : slots?.get(sharedSpelling(state, entity, entity.key, identity))
+}
+
 /** The persistent object or the stub for a row. */
 export function holderOf(state: State, entity: Entity, identity: Identity): Tracked | undefined {
-  const slot = state.identities.get(entity.index)?.get(identity)
+  const slot = slotIn(state, state.identities, entity, identity)
   return slot === undefined ? undefined : state.objects.get(slot)
 }
 
 /** The object or stub that a key names once the session is flushed. */
 export function bearerOf(state: State, entity: Entity, identity: Identity): Tracked | undefined {
-  const slot = state.claims.get(entity.index)?.get(identity)
+  const slot = slotIn(state, state.claims, entity, identity)
   return slot === undefined ? holderOf(state, entity, identity) : state.objects.get(slot)
 }
 
@@ -95,8 +149,18 @@ export function lookupName(entity: Entity, columns: readonly Column[], identity:
   return `${entity.index}/${columns === entity.key ? '' : columns.map(({ index }) => index).join()}/${identity}`
 }
 
+/** What the database is known to answer to a search: a slot, MISSING, or undefined. */
+export function lookedUp(
+  state: State,
+  entity: Entity,
+  columns: readonly Column[],
+  identity: Identity,
+): number | undefined {
+  return state.lookups.get(lookupName(entity, columns, identity)) ?? state.lookups.get(NO_OTHER_ROWS)
+}
+
 export function isKnownMissing(state: State, entity: Entity, identity: Identity): boolean {
-  return state.lookups.size > 0 && state.lookups.get(lookupName(entity, entity.key, identity)) === MISSING
+  return state.lookups.size > 0 && lookedUp(state, entity, entity.key, identity) === MISSING
 }
 
 /** The key or unique constraint over exactly these attributes, in any order. */

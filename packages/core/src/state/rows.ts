@@ -1,12 +1,13 @@
 // Takes what the database holds into an object, under its edits.
 import type { Column, Entity } from '../schema/model.js'
 import { isAtomic } from '../values/atomic.js'
-import { sameValue, type Stored } from '../values/stored.js'
+import { type Identity, type KeyValues, sameValue, type Stored } from '../values/stored.js'
 import type { Editor } from './editor.js'
 import { copyKey, followKey } from './foreign-keys.js'
 import { holderOf, identityIn, keyIn } from './identity.js'
 import { addCandidate } from './members.js'
 import { refOf } from './refs.js'
+import { preferSpelling, respell } from './spellings.js'
 import {
   type Cell,
   hasEdits,
@@ -25,10 +26,15 @@ export function resolveParents(editor: Editor, entity: Entity, cells: Cell[]): v
       cells[cell] = columns.some(({ index }) => cells[index] === null) ? null : undefined
     else
       cells[cell] = (
-        holderOf(editor.state, parent, identity) ??
-        editor.holderOrStub(parent, identity, keyIn(cells, columns))
+        holderOf(editor.state, parent, identity) ?? newStub(editor, parent, identity, keyIn(cells, columns))
       ).slot
   }
+}
+
+/** For a key that nothing holds. The key's other spellings then lead to it. */
+export function newStub(editor: Editor, entity: Entity, identity: Identity, key: KeyValues): Tracked {
+  preferSpelling(editor, entity, entity.key, identity)
+  return editor.holderOrStub(entity, identity, key)
 }
 
 /** Makes a persistent object of a row that the session has at most a stub for. Takes over `cells`. */
@@ -41,9 +47,13 @@ export function takeNewRow(
   const { state } = editor
   const object = stub === undefined ? editor.create(entity, 'persistent', cells) : editor.edit(stub.slot)
   if (stub === undefined) editor.identify(object, identityIn(cells, entity.key)!)
+  object.values = object.stored = cells
+  if (state.spellings.size > 0) {
+    respell(editor, object.slot)
+    preferSpelling(editor, entity, entity.key, object.identity!)
+  }
   object.state = 'persistent'
   object.epoch = state.epoch
-  object.values = object.stored = cells
   resolveParents(editor, entity, cells)
   if (state.hasNamedKeys && state.names.get(refOf(object)) !== undefined) {
     editor.christen(object, `${entity.name}@${object.slot}#${object.identity}`)

@@ -60,6 +60,8 @@ export interface State {
   touchedPairs: Chain<Pair> | undefined
   /** What was asked of the database since the last flush, and is not in the identity map: a slot, or MISSING. */
   lookups: HashMap<number>
+  /** By `lookupName`: another spelling of a key or a unique value, which the database has said to be equal. */
+  spellings: HashMap<string>
   /** Raising it expires everything. */
   epoch: number
   /** Stands for the open transaction: the effect layer finds the connection by it. */
@@ -102,6 +104,7 @@ export function emptyState(model: Model, settings: Settings): State {
     touched: undefined,
     touchedPairs: undefined,
     lookups: HashMap.empty,
+    spellings: HashMap.empty,
     epoch: 0,
     transaction: undefined,
     lastFlush: undefined,

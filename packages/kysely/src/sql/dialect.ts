@@ -76,8 +76,19 @@ export interface DialectOver<Scope, Parameters> {
     parameters: Parameters,
     scope: Scope,
   ): string
+  /** The last part of a union: each key, then its place from 1. With `castsAsStored` they are named k0, k1… and n. */
+  listKeys(
+    columns: readonly Column[],
+    keys: readonly KeyValues[],
+    parameters: Parameters,
+    scope: Scope,
+  ): string
+  /** What `value` gives is spelt as the column would store it. */
+  readonly castsAsStored?: boolean
   /** Where a plain join is slow: the rows of `select` that are children of a row in the table `found`. */
   nextLevel?(select: string, isChildOf: (parent: string) => string, found: string): string
+  /** Where a SELECT cannot lock: a statement to run before it. */
+  lockFirst?(table: Table, scope: Scope): Statement
   /** The end of a locking SELECT. */
   lock(lock: Lock): string
   write(step: PlanStep, scope: Scope): Job

@@ -1,9 +1,17 @@
 // Turns needs into one SELECT for each table.
-import { type Entity, namesOf, type Side, sideNamed } from '../../../core/src/schema/model.js'
-import { compareCells } from '../../../core/src/state/identity.js'
-import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import {
+  chainLinks,
+  type Column,
+  type Entity,
+  namesOf,
+  type Side,
+  sideNamed,
+} from '../../../core/src/schema/model.js'
+import { compareCells, keyIn } from '../../../core/src/state/identity.js'
+import type { Need, RowBatch, Spellings } from '../../../core/src/state/loaded.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 import type { Run, Statement } from './dialect.js'
+import { type Compare, isSpeltOneWay, matchRows, type Search } from './matching.js'
 import { allEqual, chunks, type Parameters, type Scope } from './scope.js'
 import { isAtOrAbove, isIn, refersTo } from './sets.js'
 
@@ -18,23 +26,58 @@ export async function fetchRows(
   needs: readonly Need[],
   scope: Scope,
   run: Run,
+  compare: Compare,
 ): Promise<RowBatch[]> {
   const batches: RowBatch[] = []
   const direct: Need[] = []
   for (const need of needs) {
     const side = need.kind === 'members' ? sideNamed(scope.entity(need.entity), need.side) : undefined
     if (side?.end === undefined) direct.push(need)
-    else batches.push(await fetchThroughJoin(side, need.keys, scope, run))
+    else batches.push(await fetchThroughJoin(side, need.keys, scope, run, compare))
   }
   if (direct.length === 0) return batches
   const decode = scope.rowDecoder(target.columns)
   let rows: Stored[][] = []
+  let spellings: Spellings[] = []
   for (const part of withinLimit(direct, scope)) {
     const { rows: raw } = await run(selectWhereAny(target, part, scope))
-    rows = rows.concat(raw.map(decode))
+    const found = raw.map(decode)
+    rows = rows.concat(found)
+    if (part.every((need) => columnsOf(need, scope).every(isSpeltOneWay))) continue
+    const searches = part.map((need) => searchOf(target, need, found, scope))
+    spellings = spellings.concat(await matchRows(target, searches, compare))
   }
   rows.sort((a, b) => compareCells(target.key, a, b))
-  return [{ entity: target.name, attributes: namesOf(target.columns), rows }, ...batches]
+  return [
+    {
+      entity: target.name,
+      attributes: namesOf(target.columns),
+      rows,
+      ...(spellings.length > 0 && { spellings }),
+    },
+    ...batches,
+  ]
+}
+
+/** The columns whose values a need holds. */
+function columnsOf(need: Need, scope: Scope): readonly Column[] {
+  const entity = scope.entity(need.entity)
+  return need.kind === 'rows' ? scope.columns(entity, need.by) : entity.key
+}
+
+function searchOf(target: Entity, need: Need, rows: readonly Stored[][], scope: Scope): Search {
+  const [entity, columns] = [scope.entity(need.entity), columnsOf(need, scope)]
+  const valuesIn = (some: readonly Column[]): KeyValues[] => rows.map((row) => keyIn(row, some))
+  const foreignKey = need.kind === 'members' ? sideNamed(entity, need.side).foreignKey : undefined
+  // In a tree or a chain, each row asks for the next.
+  const further = !need.deep ? [] : foreignKey ? [target.key] : chainLinks(target).map((link) => link.columns)
+  return {
+    entity,
+    columns,
+    asked: need.keys.concat(further.flatMap(valuesIn)),
+    found: valuesIn(foreignKey?.columns ?? columns),
+    by: foreignKey ?? 'unique',
+  }
 }
 
 function keysPerStatement(keys: readonly KeyValues[], scope: Scope): number {
@@ -76,6 +119,7 @@ async function fetchThroughJoin(
   ownerKeys: readonly KeyValues[],
   scope: Scope,
   run: Run,
+  compare: Compare,
 ): Promise<RowBatch> {
   const { join, position } = end!
   const [own, far] = [position, 1 - position].map((at) =>
@@ -84,6 +128,7 @@ async function fetchThroughJoin(
   const width = member.columns.length
   const [decodeRow, decodeOwner] = [scope.rowDecoder(member.columns), scope.rowDecoder(owner.key, width)]
   const found: { row: Stored[]; owner: Stored[] }[] = []
+  let spellings: Spellings[] = []
   for (const keys of chunks(ownerKeys, keysPerStatement(ownerKeys, scope))) {
     const statement = scope.statement(
       (parameters) =>
@@ -91,8 +136,13 @@ async function fetchThroughJoin(
         `join ${scope.table(member)} t on ${allEqual(scope.references(member.key, 't'), far!)} ` +
         `where ${scope.dialect.matchKeys(own!, owner.key, keys, parameters, scope)}`,
     )
+    const start = found.length
     for (const raw of (await run(statement)).rows)
       found.push({ row: decodeRow(raw), owner: decodeOwner(raw) })
+    if (owner.key.every(isSpeltOneWay)) continue
+    const owners = found.slice(start).map((each) => each.owner)
+    const search: Search = { entity: owner, columns: owner.key, asked: keys, found: owners, by: 'join' }
+    spellings = spellings.concat(await matchRows(member, [search], compare))
   }
   const compareOwners = (a: KeyValues, b: KeyValues): number =>
     owner.key.reduce((order, { codec }, at) => order || codec.compare(a[at]!, b[at]!), 0)
@@ -102,5 +152,6 @@ async function fetchThroughJoin(
     attributes: namesOf(member.columns),
     rows: found.map(({ row }) => row),
     through: { entity: owner.name, side: id, owners: found.map((each) => each.owner) },
+    ...(spellings.length > 0 && { spellings }),
   }
 }

@@ -8,6 +8,7 @@ import { innermostSavepoint } from '../../../core/src/reduce/transaction.js'
 import { type Session, stateOf, withState } from '../../../core/src/session/session.js'
 import { eventsOf, type SessionEvent } from '../../../core/src/session/steps.js'
 import { editedPairs, touchedObjects } from '../../../core/src/state/changed.js'
+import { keysToRespell, Lookalikes } from '../../../core/src/state/lookalikes.js'
 import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
 import { NeedsRows } from '../../../core/src/state/needs.js'
 import { hasFlushedWork, type State } from '../../../core/src/state/state.js'
@@ -37,6 +38,7 @@ export class Unit {
   #begun: LiveTransaction | undefined
   #isBeforeFlush = false
   readonly #announcer: Announcer
+  readonly #lookalikes = new Lookalikes()
 
   constructor(
     public session: Session,
@@ -180,6 +182,8 @@ export class Unit {
       this.#isBeforeFlush = true
       await this.#announcer.hook('beforeFlush').finally(() => (this.#isBeforeFlush = false))
     }
+    const lookalikes = this.#lookalikes.beforeFlush(this.state)
+    if (lookalikes.length > 0) await this.fetch(lookalikes)
     let flush = await this.plan()
     let transaction: LiveTransaction | undefined
     if (flush.plan.steps.length > 0) {
@@ -198,6 +202,8 @@ export class Unit {
       undefined,
       () => (transaction.lastFlush = this.state.lastFlush),
     )
+    const newKeys = keysToRespell(flush.state, this.state)
+    if (newKeys.length > 0) await this.fetch(newKeys)
     if (this.#announcer.has('afterFlush'))
       await this.#announcer.hook('afterFlush', { plan: deepFreeze(flush.plan) })
     return true

@@ -150,7 +150,7 @@ test('a write after another connection has committed is a serialization failure'
   sqlite.pragma('journal_mode = wal')
   const database = await testDatabase(counted, { engine, sqlite })
   await insert(database, counted, 'Cell', [{ value: 0 }])
-  const [loaded, cell] = await database.db.get(createSession(counted), 'Cell', 1, { lock: 'update' })
+  const [loaded, cell] = await database.db.get(createSession(counted), 'Cell', 1)
   other.exec('update cell set value = 5').close()
   expect((await refusal(database.db.commit(loaded.update(cell!, { value: 1 })))).code).toBe(
     'serialization-failure',

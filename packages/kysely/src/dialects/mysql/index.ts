@@ -35,6 +35,8 @@ export const mysql: Dialect = {
   value,
   withSettings,
   matchKeys,
+  listKeys: (columns, keys, parameters, scope) =>
+    `values ${keys.map((key, place) => `/*!80019 row */(${columns.map((column, at) => value(column, key[at]!, parameters, scope)).join(', ')}, ${place + 1})`).join(', ')}`,
   lock: ({ mode, onLocked }) =>
     (mode === 'update' ? 'for update' : '/*M! lock in share mode */ /*!80000 for share */') +
     { wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked],

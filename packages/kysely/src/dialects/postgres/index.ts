@@ -35,6 +35,19 @@ export const postgres: Dialect = {
     const items = columns.map((column, at) => unnested(column, `k.c${at}`, scope))
     return `${leading} and ${tuple(references)} in (select ${items.join(', ')} from unnest(${vectors.join(', ')}) k(${columns.map((_, at) => `c${at}`).join(', ')}))`
   },
+  listKeys(columns, keys, parameters, scope) {
+    const vectors = columns.map((column, at) =>
+      vector(
+        column,
+        keys.map((key) => key[at]),
+        parameters,
+        scope,
+      ),
+    )
+    const items = columns.map((column, at) => `${unnested(column, `k.c${at}`, scope)} as k${at}`)
+    return `select ${items.join(', ')}, k.n from unnest(${vectors.join(', ')}) with ordinality k(${columns.map((_, at) => `c${at}`).join(', ')}, n)`
+  },
+  castsAsStored: true,
   // Without statistics the planner scans the whole table for each level, which takes minutes for a long chain. So a
   // narrow level looks up each of its rows, and a wide one, which may have no index to use, is left to the planner.
   nextLevel: (select, isChildOf, found) =>

@@ -24,8 +24,11 @@ export const sqlite: Dialect = {
     // A row value uses an index only against a SELECT.
     return `${tuple(references)} in (${columns.length === 1 ? list : `select * from (values ${list})`})`
   },
+  listKeys: (columns, keys, parameters, scope) =>
+    `values ${keys.map((key, place) => `(${columns.map((column, at) => value(column, key[at]!, parameters, scope)).join(', ')}, ${place + 1})`).join(', ')}`,
+  // The one lock is that of the writer, and a write that changes nothing takes it.
+  lockFirst: (table, scope) => ({ sql: `delete from ${scope.table(table)} where 0`, parameters: [] }),
   lock({ onLocked }) {
-    // A transaction cannot write once what it read is out of date, which is what a lock would ensure.
     if (onLocked === 'wait') return ''
     throw new VarveError(
       'unsupported',

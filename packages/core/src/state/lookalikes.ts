@@ -1,0 +1,125 @@
+// Finds the keys that a flush should not take to be different without asking the database.
+import { type Entity, namesOf } from '../schema/model.js'
+import type { Identity, KeyValues } from '../values/stored.js'
+import { touchedObjects } from './changed.js'
+import { hasSpellings, identityIn, keyIn, likenessIn, mayBeRespelt, storedKey } from './identity.js'
+import type { RowsNeed } from './loaded.js'
+import type { State } from './state.js'
+import { isInSession, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
+
+const SLACK = 1000
+
+interface Index {
+  readonly slots: Map<Identity, Set<number>>
+  /** The first slot that it has not seen. */
+  end: number
+}
+
+function spellingsNeeds(keys: ReadonlyMap<Entity, readonly KeyValues[]>): RowsNeed[] {
+  return [...keys].map(([entity, some]) => ({
+    kind: 'rows',
+    entity: entity.name,
+    by: namesOf(entity.key),
+    keys: some,
+    spellingsOnly: true,
+  }))
+}
+
+function addKey(keys: Map<Entity, KeyValues[]>, { entity, values }: Tracked, cells = values): void {
+  if (identityIn(cells, entity.key) === undefined) return
+  if (!keys.has(entity)) keys.set(entity, [])
+  keys.get(entity)!.push(keyIn(cells, entity.key))
+}
+
+function isParentWithSpellings({ key, sides }: Entity): boolean {
+  return sides.length > 0 && key.some(hasSpellings)
+}
+
+/** The new keys of a flush that the database may store in another spelling. */
+export function keysToRespell(before: State, after: State): RowsNeed[] {
+  if (!after.model.entities.some(({ key }) => key.some(({ definition }) => definition.sqlType !== undefined)))
+    return []
+  const keys = new Map<Entity, KeyValues[]>()
+  for (const { slot, identity } of touchedObjects(before)) {
+    const object = after.objects.get(slot)
+    if (object?.state !== 'persistent' || object.identity === identity) continue
+    if (mayBeRespelt(object.entity.key, storedKey(object))) addKey(keys, object, object.stored)
+  }
+  return spellingsNeeds(keys)
+}
+
+/**
+ * A child that names its parent as `ADA` points at a stub until the database has said that this is `Ada`. That matters
+ * when the link is new, or the parent goes or changes its key. One instance serves the states of one store, and
+ * indexes an entity's keys when they first matter.
+ */
+export class Lookalikes {
+  readonly #indexes = new Map<Entity, Index>()
+
+  beforeFlush(state: State): RowsNeed[] {
+    if (!state.model.entities.some(isParentWithSpellings)) return []
+    const concerned = new Set<Tracked>()
+    for (const object of touchedObjects(state)) {
+      if (!isInSession(object)) continue
+      if (isParentWithSpellings(object.entity) && (object.marked || isKeyEdited(object)))
+        concerned.add(object)
+      for (const foreignKey of object.entity.foreignKeys) {
+        const slot = parentIn(object.values, foreignKey)
+        const parent = slot === undefined ? undefined : state.objects.get(slot)
+        if (
+          parent?.state === 'stub' &&
+          isParentWithSpellings(parent.entity) &&
+          isLinkEdited(object, foreignKey)
+        )
+          concerned.add(parent)
+      }
+    }
+    for (const object of concerned) file(this.#indexOf(state, object.entity), object)
+    const keys = new Map<Entity, KeyValues[]>()
+    const seen = new Set<Set<number>>()
+    for (const { entity, stored } of concerned) {
+      const slots = this.#indexes.get(entity)!.slots.get(likenessIn(stored!, entity.key)!)!
+      if (slots.size < 2 || seen.has(slots)) continue
+      seen.add(slots)
+      const alike = [...slots]
+        .flatMap((slot) => state.objects.get(slot) ?? [])
+        .filter((each) => isHeld(state, each))
+      if (alike.length < 2 || !alike.some((each) => each.state === 'stub')) continue
+      for (const each of alike) {
+        if (each.stored !== undefined) addKey(keys, each, each.stored)
+        if (each.claim !== undefined) addKey(keys, each)
+      }
+    }
+    return spellingsNeeds(keys)
+  }
+
+  #indexOf(state: State, entity: Entity): Index {
+    const maps = [state.identities, state.claims].flatMap((all) => all.get(entity.index) ?? [])
+    let index = this.#indexes.get(entity)
+    // After a prune or an undo it is built anew.
+    const most = 2 * maps.reduce((count, { size }) => count + size, SLACK)
+    if (index === undefined || index.end > state.slotCount || index.slots.size > most) {
+      this.#indexes.set(entity, (index = { slots: new Map(), end: state.slotCount }))
+      for (const map of maps) for (const slot of map.entries().values()) file(index, state.objects.get(slot)!)
+    }
+    for (; index.end < state.slotCount; index.end++) {
+      const object = state.objects.get(index.end)
+      if (object?.entity === entity) file(index, object)
+    }
+    return index
+  }
+}
+
+function isHeld(state: State, object: Tracked): boolean {
+  const { entity, identity, slot } = object
+  return object.state === 'stub'
+    ? state.identities.get(entity.index)?.get(identity!) === slot
+    : isInSession(object)
+}
+
+function file({ slots }: Index, { entity, slot, stored, values }: Tracked): void {
+  for (const cells of new Set([stored ?? values, values])) {
+    const likeness = likenessIn(cells, entity.key)
+    if (likeness !== undefined) slots.set(likeness, (slots.get(likeness) ?? new Set<number>()).add(slot))
+  }
+}

@@ -1,0 +1,118 @@
+// Keeps one object for a row whose key has several spellings. The database says which spellings are equal.
+import { HashMap } from '../collections/hash-map.js'
+import type { Owner } from '../collections/owner.js'
+import { type Column, type Entity, oppositeSide } from '../schema/model.js'
+import type { Identity, KeyValues } from '../values/stored.js'
+import type { Editor } from './editor.js'
+import { displaceOthers, handDownKey, moveChildren } from './foreign-keys.js'
+import { bearerOf, identityIn, identityOfKey, lookupName, sharedSpelling } from './identity.js'
+import { addCandidate, candidatesOf, editMembers, expireMembers } from './members.js'
+import { isPairEdited, pairFrom, putPair, slotsFrom, touchPair } from './pairs.js'
+import { isExpired, type State } from './state.js'
+import { isKeyEdited, isLinkEdited, type Tracked } from './tracked.js'
+
+function lead(editor: Editor, name: string, to: Identity | undefined): void {
+  const { spellings } = editor.state
+  const next = to === undefined ? to : String(to)
+  if (spellings.get(name) !== next) editor.assign({ spellings: spellings.set(name, next, editor.owner) })
+}
+
+/** Makes a spelling the one to which all that are equal to it lead. */
+export function preferSpelling(
+  editor: Editor,
+  entity: Entity,
+  columns: readonly Column[],
+  identity: Identity,
+): void {
+  const shared = sharedSpelling(editor.state, entity, columns, identity)
+  if (shared === identity) return
+  lead(editor, lookupName(entity, columns, identity), undefined)
+  lead(editor, lookupName(entity, columns, shared), identity)
+}
+
+/** Notes that the values are equal. Stubs that turn out to stand for one row become one object. */
+export function takeSpellings(
+  editor: Editor,
+  entity: Entity,
+  columns: readonly Column[],
+  keys: readonly KeyValues[],
+): void {
+  const { state } = editor
+  const given = keys.map((key) => identityOfKey(columns, key))
+  const all = [...new Set([...given, ...given.map((each) => sharedSpelling(state, entity, columns, each))])]
+  if (all.length < 2) return
+  const heldIn = (index: 'identities' | 'claims'): Tracked[] =>
+    columns !== entity.key
+      ? []
+      : all.flatMap((each) => state[index].get(entity.index)?.get(each) ?? []).map((slot) => editor.get(slot))
+  const [holders, claimant] = [heldIn('identities'), heldIn('claims')[0]]
+  const holder = holders.find((object) => object.state !== 'stub') ?? holders[0]
+  const isClaimed = claimant !== undefined && holder?.state !== 'persistent'
+  const preferred = (isClaimed ? claimant.claim : holder?.identity) ?? all[0]!
+  for (const each of all)
+    lead(editor, lookupName(entity, columns, each), each === preferred ? undefined : preferred)
+  for (const stub of holders)
+    if (stub.state === 'stub' && stub !== holder) absorb(editor, stub.slot, holder!.slot)
+  if (!isClaimed || holder === undefined) return
+  // As when the two are spelt alike: links that are edits go to the new object, and the stub waits for the flush.
+  const stub = editor.edit(holder.slot)
+  stub.values = stub.stored = stub.stored!.map((cell, at) =>
+    entity.columns[at]?.isKey ? claimant.values[at] : cell,
+  )
+  respell(editor, stub.slot)
+  moveChildren(editor, stub, claimant.slot, isLinkEdited)
+}
+
+/** Hands all that points at a stub to another object for the same row. */
+function absorb(editor: Editor, from: number, to: number): void {
+  const { state } = editor
+  const stub = editor.edit(from)
+  editor.unidentify(stub)
+  moveChildren(editor, stub, to)
+  for (const side of stub.entity.sides) {
+    const { end, foreignKey } = side
+    const members = candidatesOf(stub, side)
+    if (members.some((slot) => isExpired(state, editor.get(slot)))) expireMembers(editor, to, side)
+    const keeper = stub.members?.[side.index]?.displacedBy
+    if (keeper !== undefined) {
+      editMembers(editor, from, side).displacedBy = undefined
+      displaceOthers(editor, to, foreignKey!, keeper)
+    }
+    for (const other of end === undefined ? [] : members) {
+      const pair = pairFrom(state, end!, from, other)
+      if (pair === undefined) continue
+      putPair(editor, { ...pair, present: false, stored: false })
+      if (!isPairEdited(pair) && pairFrom(state, end!, to, other) !== undefined) continue
+      const moved = { ...pair, slots: slotsFrom(end!, to, other) }
+      putPair(editor, moved)
+      if (isPairEdited(moved)) touchPair(editor, moved)
+      addCandidate(editor, to, side, other)
+      addCandidate(editor, other, oppositeSide(end!), to)
+    }
+  }
+  if (isKeyEdited(editor.get(to))) handDownKey(editor, to)
+}
+
+/** Files an object under the spelling that its stored key has now. Its ref stays. */
+export function respell(editor: Editor, slot: number): void {
+  const { entity, stored, identity: old } = editor.get(slot)
+  const identity = identityIn(stored!, entity.key)!
+  if (identity === old) return
+  const object = editor.edit(slot)
+  editor.unidentify(object)
+  editor.identify(object, identity)
+  preferSpelling(editor, entity, entity.key, identity)
+}
+
+/** The spellings of the keys that the session still holds. */
+export function keptSpellings(state: State, owner: Owner): HashMap<string> {
+  let kept: HashMap<string> = HashMap.empty
+  for (const name of state.spellings.entries().keys()) {
+    const [, index, identity] = /^(\d+)\/\/(.*)$/s.exec(name as string) ?? []
+    const entity = state.model.entities[Number(index)]
+    if (entity === undefined) continue
+    const shared = sharedSpelling(state, entity, entity.key, identity!)
+    if (bearerOf(state, entity, shared) !== undefined) kept = kept.set(name, String(shared), owner)
+  }
+  return kept
+}

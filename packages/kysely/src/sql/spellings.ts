@@ -1,0 +1,87 @@
+// Asks the database which values of a key are equal. Only it knows its types and collations.
+import { type Column, type Entity, namesOf } from '../../../core/src/schema/model.js'
+import { identityOfKey } from '../../../core/src/state/identity.js'
+import type { Spellings } from '../../../core/src/state/loaded.js'
+import type { Identity, KeyValues } from '../../../core/src/values/stored.js'
+import type { Run, Statement } from './dialect.js'
+import { chunks, itemName, type Scope } from './scope.js'
+
+/** How the list of values is named in the statement that compares them. */
+export const SPELLINGS = 'varve_spellings'
+
+export interface Comparison {
+  readonly entity: Entity
+  readonly columns: readonly Column[]
+  readonly keys: readonly KeyValues[]
+  /** Also find the spelling in which the database stores each. */
+  readonly respell?: boolean
+}
+
+export function distinctKeys(
+  columns: readonly Column[],
+  keys: Iterable<KeyValues>,
+): Map<Identity, KeyValues> {
+  const distinct = new Map<Identity, KeyValues>()
+  for (const key of keys) distinct.set(identityOfKey(columns, key), key)
+  return distinct
+}
+
+/** The groups of values that are equal, each in the order given. Groups may overlap. */
+export async function compareKeys(comparison: Comparison, scope: Scope, run: Run): Promise<Spellings[]> {
+  const { entity, columns, respell } = comparison
+  const decode = scope.rowDecoder(columns, 2)
+  const found: Spellings[] = []
+  const all = [...distinctKeys(columns, comparison.keys).values()]
+  const most = Math.floor(scope.dialect.mostKeyValues / columns.length / 2)
+  for (const keys of respell ? chunks(all, most) : everyPairTogether(all, most)) {
+    const { rows } = await run(numberEqualKeys({ ...comparison, keys }, scope))
+    const numbered = rows.map((row) => ({ row, place: Number(String(row[itemName(0)])) }))
+    const groups = new Map<string, KeyValues[]>()
+    for (const { row, place } of numbered.sort((a, b) => a.place - b.place)) {
+      const number = String(row[itemName(1)])
+      if (!groups.has(number)) groups.set(number, [])
+      if (place > 0) groups.get(number)!.push(keys[place - 1]!)
+      if (respell) groups.get(number)!.push(decode(row))
+    }
+    for (const group of groups.values()) {
+      const spellings = [...distinctKeys(columns, group).values()]
+      if (spellings.length > 1) found.push({ entity: entity.name, by: namesOf(columns), keys: spellings })
+    }
+  }
+  return found
+}
+
+/** Parts of at most twice `size` items. Any two items meet in one of them. */
+function everyPairTogether<T>(items: readonly T[], size: number): (readonly T[])[] {
+  const blocks = chunks(items, size)
+  return blocks.length === 1
+    ? blocks
+    : blocks.flatMap((block, at) => blocks.slice(at + 1).map((other) => block.concat(other)))
+}
+
+/** Gives each value's place, counted from 1, and a number that equal values share. */
+function numberEqualKeys({ entity, columns, keys, respell }: Comparison, scope: Scope): Statement {
+  const { dialect } = scope
+  const references = scope.references(columns, 't')
+  const names = columns.map((_, at) => `k${at}`)
+  const listed = names.map((name) => `${SPELLINGS}.${name}`)
+  const asText = (number: string): string =>
+    dialect.name === 'mysql' ? `concat(${number})` : `cast(${number} as text)`
+  return scope.statement((parameters) => {
+    // The list takes the collations of the table's columns from the first part of the union.
+    const items = references.map((reference, at) => `${reference} as ${names[at]}`).join(', ')
+    const ofTable = (condition: string): string =>
+      `select ${items}, 0 as n from ${scope.table(entity)} t where ${condition} union all `
+    // A role that may only insert cannot read the row, and need not where a cast gives the stored spelling.
+    const start = !respell
+      ? ofTable('1 = 0')
+      : dialect.castsAsStored
+        ? ''
+        : ofTable(dialect.matchKeys(references, columns, keys, parameters, scope))
+    const spelt = respell ? `, ${scope.selectList(columns, listed, 2)}` : ''
+    return (
+      `select ${asText('n')} as c0, ${asText(`max(n) over (partition by ${listed.join(', ')})`)} as c1${spelt} ` +
+      `from (${start}${dialect.listKeys(columns, keys, parameters, scope)}) ${SPELLINGS}`
+    )
+  })
+}
