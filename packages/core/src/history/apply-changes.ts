@@ -9,12 +9,13 @@ import { setColumns } from '../reduce/columns.js'
 import { type Column, type Entity, entityNamed } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
-import { setParent } from '../state/foreign-keys.js'
+import { followColumns, setParent } from '../state/foreign-keys.js'
 import { describeKey, holderOf, identityOfKey, isKnownMissing, storedKey } from '../state/identity.js'
 import { setLink } from '../state/links.js'
 import { isComplete, membersOf } from '../state/members.js'
 import { isPairEdited, pairFrom } from '../state/pairs.js'
 import { describeObject, detailsOf } from '../state/refs.js'
+import { isShared } from '../state/shared-columns.js'
 import { isExpired, type State } from '../state/state.js'
 import { hasEdits, isInSession, isLinkEdited, type Tracked } from '../state/tracked.js'
 import { enter } from '../state/transitions.js'
@@ -61,6 +62,9 @@ export function applyChanges(editor: Editor, { origin, changes }: Commands['appl
     enter(editor, slot)
   })
   for (const { entity, slot, after } of rows) if (after !== null) write(editor, slot!, entity.columns, after)
+  // A column that two links share may have come down from one parent, and then `after` names the other.
+  for (const { entity, slot, after } of rows)
+    if (after !== null) followColumns(editor, slot!, entity.columns.filter(isShared))
   for (const { relation, linked, ends } of reads.links) {
     const [own, other] = ends.map((end) =>
       end.isNew ? created.get(rowName(end.entity, end.key))! : slotOf(end),

@@ -28,6 +28,7 @@ export function restoreObject(
     forced,
     expired = [],
     marked = false,
+    restricted = false,
     wasDeleted = false,
   } = given
   const state = STORED_STATES.find((each) => each === name)
@@ -56,6 +57,7 @@ export function restoreObject(
   if (expired === true || state === 'unread') object.epoch = EXPIRED
   else if (unsure.length > 0) object.expired = unsure
   object.marked = flag(marked)
+  object.restricted = flag(restricted)
   object.wasDeleted = flag(wasDeleted)
   if (object.marked && state !== 'persistent') throw new Mismatch(`a ${state} object cannot be marked`)
   if (object.wasDeleted && state !== 'detached')

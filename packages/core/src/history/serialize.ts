@@ -8,7 +8,7 @@ import { holderOf } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember } from '../state/members.js'
 import { refOf } from '../state/refs.js'
 import { hasFlushedWork, type Pair, type State } from '../state/state.js'
-import { type Cell, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
+import { type Cell, hasEdits, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
 import type { Stored } from '../values/stored.js'
 import {
   referenceName,
@@ -109,6 +109,7 @@ class Writer {
       ref: refOf(object),
       aliases: this.#aliases.get(object.slot)?.sort(),
       marked: object.marked || undefined,
+      restricted: (object.restricted && hasEdits(object)) || undefined,
       wasDeleted: object.wasDeleted || undefined,
       expired: isOld || (object.expired && namesOf(object.expired)),
       row: stored && valuesOf(entity.columns, stored),

@@ -40,6 +40,7 @@ export interface StoredObject {
   readonly ref?: string | undefined
   readonly aliases?: readonly string[] | undefined
   readonly marked?: true | undefined
+  readonly restricted?: true | undefined
   readonly wasDeleted?: true | undefined
   readonly expired?: true | readonly string[] | undefined
   /** What the database was last known to hold. */

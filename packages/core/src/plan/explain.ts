@@ -1,4 +1,4 @@
-import { checkOptions, kindOf, VarveError } from '../errors.js'
+import { checkOptions, kindOf, printable, VarveError } from '../errors.js'
 import type { ChangeSet } from '../history/change-set.js'
 import type { Diff } from '../history/diff.js'
 import { changeLines, diffLines } from '../history/lines.js'
@@ -46,7 +46,9 @@ export function explain<S extends Schema>(
     ? diffLines(subject as Diff, showValue)
     : changeLines(subject as ChangeSet, showValue)
   if (lines.length === 0) return 'No changes.'
-  return withRest(lines.slice(0, rows ?? MOST_LINES), lines.length).join('\n')
+  return withRest(lines.slice(0, rows ?? MOST_LINES), lines.length)
+    .map(printable)
+    .join('\n')
 }
 
 function withRest(lines: string[], total: number): string[] {
@@ -61,6 +63,7 @@ function explainPlan(plan: Plan, options: ExplainOptions): string {
       `${at + 1}. ${heading(step)}`,
       ...details(step, options).map((line) => `   ${line}`),
     ])
+    .map(printable)
     .join('\n')
 }
 

@@ -1,15 +1,23 @@
 // Undo and redo. A session keeps its predecessors only when it has an `undoLimit`, and only until the next flush.
 import type { KnownAction } from '../actions/action.js'
-import { append, itemsOf } from '../collections/chain.js'
+import { keepTop, push, topItems } from '../collections/stack.js'
 import { VarveError } from '../errors.js'
 import { Editor } from '../state/editor.js'
 import type { Loaded } from '../state/loaded.js'
-import type { Snapshot, State } from '../state/state.js'
+import type { History, Snapshot, State } from '../state/state.js'
 import { takeLoaded } from './load.js'
 import { settle } from './settle.js'
 
+const NO_HISTORY: History = {
+  past: undefined,
+  undoable: 0,
+  future: undefined,
+  loads: undefined,
+  loadCount: 0,
+}
+
 function snapshotOf(state: State): Snapshot {
-  return { state: { ...state, history: undefined }, loads: undefined }
+  return { state: { ...state, history: undefined }, loadCount: state.history?.loadCount ?? 0 }
 }
 
 /** Settings are not unflushed work, so undo neither counts nor reverts them. */
@@ -23,16 +31,25 @@ export function rememberEdit(editor: Editor): void {
   const { before } = editor
   const { undoLimit } = before.settings
   if (undoLimit === 0 || editor.finish() === before) return
-  editor.assign({
-    history: { past: [...(before.history?.past ?? []), snapshotOf(before)].slice(-undoLimit), future: [] },
-  })
+  const earlier = before.history ?? NO_HISTORY
+  const { loadCount } = earlier
+  let past: History['past'] = push(earlier.past, snapshotOf(before))
+  let { loads } = earlier
+  const undoable = Math.min(earlier.undoable + 1, undoLimit)
+  // Cutting copies what stays, so it waits until there is a share of that to cut.
+  if (past.size > undoable * 1.25) {
+    loads = keepTop(loads, loadCount - topItems(past, undoable)[0]!.loadCount)
+    past = keepTop(past, undoable)
+  }
+  editor.assign({ history: { past, undoable, future: undefined, loads, loadCount } })
 }
 
 export function rememberLoad(editor: Editor, loaded: Loaded): void {
   const { history } = editor.state
   if (history === undefined) return
-  const withLoad = ({ state, loads }: Snapshot): Snapshot => ({ state, loads: append(loads, loaded, {}) })
-  editor.assign({ history: { past: history.past.map(withLoad), future: history.future.map(withLoad) } })
+  editor.assign({
+    history: { ...history, loads: push(history.loads, loaded), loadCount: history.loadCount + 1 },
+  })
 }
 
 export function travel(state: State, from: 'past' | 'future'): State {
@@ -42,16 +59,18 @@ export function travel(state: State, from: 'past' | 'future'): State {
       'This session keeps no history. Create it with an undoLimit, such as { undoLimit: 50 }.',
     )
   }
-  const snapshot = state.history?.[from].at(-1)
-  if (snapshot === undefined) return state
+  const earlier = state.history ?? NO_HISTORY
+  const stack = earlier[from]
+  if (stack === undefined || (from === 'past' && earlier.undoable === 0)) return state
   const to = from === 'past' ? 'future' : 'past'
   const history = {
-    ...state.history!,
-    [from]: state.history![from].slice(0, -1),
-    [to]: [...state.history![to], snapshotOf(state)],
+    ...earlier,
+    [from]: stack.below,
+    [to]: push(earlier[to], snapshotOf(state)),
+    undoable: earlier.undoable + (from === 'past' ? -1 : 1),
   }
-  const editor = new Editor(snapshot.state)
-  for (const loaded of itemsOf(snapshot.loads)) {
+  const editor = new Editor(stack.top.state)
+  for (const loaded of topItems(history.loads, history.loadCount - stack.top.loadCount)) {
     takeLoaded(editor, loaded)
     settle(editor)
   }

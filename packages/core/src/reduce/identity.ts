@@ -1,6 +1,6 @@
 // Objects that lose their row, or are said to have one.
 import type { Carried, Commands } from '../actions/action.js'
-import { VarveError } from '../errors.js'
+import { quoteName, VarveError } from '../errors.js'
 import { type Column, oppositeSide, sideNamed } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followKey, moveChildren, repoint, setParent } from '../state/foreign-keys.js'
@@ -157,7 +157,7 @@ function unpack(editor: Editor, { ref, values, stored, forced }: Carried): numbe
   const entity = entityOfRef(editor.state.model, ref)
   const rival = lookUpRef(editor.state, ref)
   if (rival !== undefined) {
-    const message = `This session already has ${describeObject(rival)} under the ref ${refOf(rival)}. Use merge to copy data onto it.`
+    const message = `This session already has ${describeObject(rival)} under the ref ${quoteName(refOf(rival))}. Use merge to copy data onto it.`
     throw new VarveError('identity-conflict', message, detailsOf(rival))
   }
   const object = editor.create(entity, 'transient', writeCells(entity, blankCells(entity), values))
@@ -165,7 +165,7 @@ function unpack(editor: Editor, { ref, values, stored, forced }: Carried): numbe
   if (stored === undefined) return object.slot
   const row = (object.stored = writeCells(entity, blankCells(entity), stored))
   if (identityIn(row, entity.key) === undefined)
-    throw new VarveError('invalid-action', `The carried object ${ref} has a row but no key.`)
+    throw new VarveError('invalid-action', `The carried object ${quoteName(ref)} has a row but no key.`)
   resolveParents(editor, entity, row)
   for (const { index } of entity.columns) {
     if (JSON.stringify(object.values[index]) === JSON.stringify(row[index])) object.values[index] = row[index]

@@ -5,6 +5,7 @@ import type { Column, ForeignKey, Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
 import { lookUpRef } from '../state/refs.js'
+import { disagreement } from '../state/shared-columns.js'
 import { isLinkTrusted } from '../state/state.js'
 import { type Cell, isInSession, type Origin } from '../state/tracked.js'
 import { enter } from '../state/transitions.js'
@@ -146,7 +147,8 @@ class Merge implements Matched {
     for (const [foreignKey, parents] of this.#parents) {
       for (const [child, parent] of parents) {
         const held = this.editor.get(child).values[foreignKey.cell]
-        if (held === parent || held === null) continue
+        const isTorn = disagreement(this.editor.state, this.editor.get(child), foreignKey) !== undefined
+        if ((held === parent && !isTorn) || held === null) continue
         const shared = foreignKey.columns.find((column) => column.foreignKeys.length > 1)
         this.#refuse(
           this.#slots.indexOf(child),

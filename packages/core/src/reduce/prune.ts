@@ -3,6 +3,7 @@ import { HashMap } from '../collections/hash-map.js'
 import { Vector } from '../collections/vector.js'
 import { editedPairs } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
+import { holderOf } from '../state/identity.js'
 import { candidatesOf, keepCandidates } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
 import type { Journal, State } from '../state/state.js'
@@ -34,8 +35,8 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
   for (const object of staying) {
     const copy = editor.put(object.copy(editor.owner))
     if (stubs.has(copy.slot)) reduceToStub(copy)
-    if (old.identities.get(copy.entity.index)?.get(copy.identity!) === copy.slot)
-      editor.identify(copy, copy.identity!)
+    if (copy.identity !== undefined && holderOf(old, copy.entity, copy.identity)?.slot === copy.slot)
+      editor.identify(copy, copy.identity)
   }
   for (const [ref, slots] of old.names.entries()) {
     if ([slots].flat().some((slot) => kept.has(slot))) editor.name(ref as string, slots)
@@ -70,7 +71,7 @@ function keptSlots(state: State, all: readonly Tracked[], named: readonly Tracke
   // A rollback puts back the links that the journal has, and takes their keys from parents that are new.
   const journaled = new Map<number, Tracked[]>()
   for (const entry of itemsOf(state.journal.objects))
-    journaled.set(entry.slot, [...(journaled.get(entry.slot) ?? []), entry])
+    if (journaled.get(entry.slot)?.push(entry) === undefined) journaled.set(entry.slot, [entry])
   // Read again under its new key, a row would not know the old one.
   for (const [slot, entries] of journaled) {
     const { identity } = state.objects.get(slot)!

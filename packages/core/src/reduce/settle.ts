@@ -38,21 +38,23 @@ export function settle(editor: Editor): void {
         : rival.state === 'persistent' && (!isKeyEdited(rival) || rival.claim === object.claim)
     if (object.state !== 'pending' || !stillHasKey || rival.marked) continue
     if ((doomed ??= knownDoomed(state)).has(holder)) continue
-    if (!askAboutRival(editor, rival, doomed.size > 0)) throw identityConflict(object)
+    askAboutRival(editor, object, rival, doomed.size > 0)
   }
 }
 
-/** The holder of a key may be on its way out without the session knowing yet. Returns whether it asked for anything. */
-function askAboutRival(editor: Editor, rival: Tracked, isAnyDoomed: boolean): boolean {
-  if (rival.state !== 'persistent') return false
+/** The holder of a key may be gone, or on its way out, without the session knowing yet. Otherwise the key is refused. */
+function askAboutRival(editor: Editor, object: Tracked, rival: Tracked, isAnyDoomed: boolean): void {
+  if (rival.state !== 'persistent') throw identityConflict(object)
   for (const foreignKey of rival.entity.foreignKeys) {
     const slot = parentIn(rival.stored, foreignKey)
     const parent = slot === undefined ? undefined : editor.get(slot)
     if (parent?.members?.[foreignKey.side.index]?.displacedBy !== undefined)
       editor.needs.members(foreignKey.side, storedKey(parent))
   }
-  if (isExpired(editor.state, rival) && (isAnyDoomed || hasEdits(rival))) editor.needs.row(rival)
-  return !editor.needs.isEmpty
+  if (!isExpired(editor.state, rival)) {
+    if (editor.needs.isEmpty) throw identityConflict(object)
+  } else if (isAnyDoomed || hasEdits(rival) || !editor.needs.isEmpty) editor.needs.row(rival)
+  else editor.needs.rowOrRefusal(rival, identityConflict(object))
 }
 
 function owningRelations(state: State, object: Tracked): Relation[] {

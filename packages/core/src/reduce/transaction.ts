@@ -6,6 +6,7 @@ import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { updateClaim } from '../state/foreign-keys.js'
 import { holderOf } from '../state/identity.js'
+import { addCandidate } from '../state/members.js'
 import { pairOf, putPair } from '../state/pairs.js'
 import { rebase } from '../state/rows.js'
 import { EMPTY_JOURNAL, type Journal, type State } from '../state/state.js'
@@ -124,6 +125,8 @@ function unwrite(editor: Editor, mark: Journal): number[] {
       present: isNew ? present : entry.stored === true,
       stored: entry.stored === true,
     })
+    for (const { side, position } of entry.join.ends)
+      addCandidate(editor, entry.slots[position], side, entry.slots[1 - position]!)
   }
   // An object that was made transient since has no more to do with its old row.
   const entries = [...oldest.values()].filter(

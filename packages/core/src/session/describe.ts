@@ -1,3 +1,4 @@
+import { printable } from '../errors.js'
 import { knownDoomed } from '../plan/fate.js'
 import { refOf } from '../state/refs.js'
 import { isExpired, type State } from '../state/state.js'
@@ -24,7 +25,7 @@ export function describeSession(state: State): string {
       edited.length > 0 && `changed ${edited.map(({ name }) => name).join(', ')}`,
       isExpired(state, object) && 'expired',
     ]
-    return `  ${refOf(object)}: ${notes.filter(Boolean).join(', ')}`
+    return printable(`  ${refOf(object)}: ${notes.filter(Boolean).join(', ')}`)
   }
   const shown = objects
     .filter(isBusy)

@@ -1,5 +1,6 @@
 import { kindOf, VarveError } from '../errors.js'
 import { type Entity, type Relation, relationNamed } from '../schema/model.js'
+import type { State } from '../state/state.js'
 import { isPlainObject } from '../values/stored.js'
 import { type Mould, mouldFor } from './mould.js'
 
@@ -9,12 +10,23 @@ export interface Shape {
   readonly id: string
   readonly mould: Mould
   readonly branches: readonly { readonly relation: Relation; readonly shape: Shape }[]
+  /** By slot, what was read in this shape from one state. */
+  known: { readonly state: State; readonly reads: Map<number, object> } | undefined
 }
 
 const MOST_LEVELS = 200
+/** An object that is used twice at each level names very many relations in few words. */
+const MOST_RELATIONS = 20_000
 
-export function shapeOf(entity: Entity, include: unknown, depth = 0): Shape {
-  if (include === undefined || include === true) return { id: '', mould: mouldFor(entity, []), branches: [] }
+export function shapeOf(entity: Entity, include: unknown): Shape {
+  return shapeAt(entity, include, 0, { count: 0 })
+}
+
+function shapeAt(entity: Entity, include: unknown, depth: number, named: { count: number }): Shape {
+  if (named.count++ > MOST_RELATIONS)
+    throw new VarveError('limit-exceeded', `There are over ${MOST_RELATIONS} relations to include.`)
+  if (include === undefined || include === true)
+    return { id: '', mould: mouldFor(entity, []), branches: [], known: undefined }
   if (!isPlainObject(include)) {
     const message = `Name the relations of ${entity.name} as an object such as { ${entity.relations[0]?.name ?? 'books'}: true }, not as ${kindOf(include)}.`
     throw new VarveError('invalid-option', message, { entity: entity.name })
@@ -28,7 +40,7 @@ export function shapeOf(entity: Entity, include: unknown, depth = 0): Shape {
     const relation = relationNamed(entity, name)
     return include[name] === undefined || include[name] === false
       ? []
-      : [{ relation, shape: shapeOf(relation.target, include[name], depth + 1) }]
+      : [{ relation, shape: shapeAt(relation.target, include[name], depth + 1, named) }]
   })
   return {
     id: branches.map(({ relation, shape }) => `${entity.relations.indexOf(relation)}(${shape.id})`).join(''),
@@ -37,5 +49,6 @@ export function shapeOf(entity: Entity, include: unknown, depth = 0): Shape {
       branches.map(({ relation }) => relation.name),
     ),
     branches,
+    known: undefined,
   }
 }

@@ -141,13 +141,24 @@ function noteEdits(state: State, object: Tracked, { branches }: Shape, read: Fie
 
 function readRelation(state: State, object: Tracked, relation: Relation, shape: Shape): unknown {
   const related = loadedRelation(state, object, relation) ?? refuseUnloaded(state, object, relation)
+  const isShared = relation.kind === 'belongsTo' || relation.side.end !== undefined
+  const read = isShared && shape.branches.length > 0 ? readOnce : readObject
   if (!relation.toMany) {
     const one = related.length > 1 ? (related.findLast((each) => !each.wasDeleted) ?? related[0]) : related[0]
-    return one === undefined ? null : readObject(state, one, shape)
+    return one === undefined ? null : read(state, one, shape)
   }
   const items = new Array<Fields>(related.length)
-  for (let at = 0; at < related.length; at++) items[at] = readObject(state, related[at]!, shape)
+  for (let at = 0; at < related.length; at++) items[at] = read(state, related[at]!, shape)
   return Object.freeze(items)
+}
+
+/** For an object that many others may lead to. Following each way to it would take exponential time. */
+function readOnce(state: State, object: Tracked, shape: Shape): Fields {
+  if (shape.known?.state !== state) shape.known = { state, reads: new Map() }
+  const { reads } = shape.known
+  let read = reads.get(object.slot) as Fields | undefined
+  if (read === undefined) reads.set(object.slot, (read = readObject(state, object, shape)))
+  return read
 }
 
 /** What a relation holds, in its order. Undefined if that is not known. */

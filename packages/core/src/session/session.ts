@@ -193,11 +193,11 @@ class SessionValue {
   }
 
   get canUndo(): boolean {
-    return (this.#state.history?.past.length ?? 0) > 0
+    return (this.#state.history?.undoable ?? 0) > 0
   }
 
   get canRedo(): boolean {
-    return (this.#state.history?.future.length ?? 0) > 0
+    return this.#state.history?.future !== undefined
   }
 
   read(handle: unknown, include?: unknown): object {

@@ -1,12 +1,12 @@
 import { append } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
-import type { Owner } from '../collections/owner.js'
 import { keepSpecimen } from '../collections/specimens.js'
 import type { Column, Entity, Model, Relation, Side } from '../schema/model.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import { holderOf } from './identity.js'
 import { Needs } from './needs.js'
 import { refOf } from './refs.js'
+import { type Revision, revisionAfter } from './revision.js'
 import { emptyState, type Settings, type State } from './state.js'
 import { blankCells, type Cell, EXPIRED, Tracked } from './tracked.js'
 
@@ -41,19 +41,26 @@ export interface Unsettled {
 export class Editor {
   readonly state: State
   readonly needs: Needs
-  readonly owner: Owner = {}
+  owner: Revision
   readonly events: EventLog = []
   readonly unsettled: Unsettled = { orphans: [], parented: [], rivals: [] }
   #changed = false
 
   constructor(readonly before: State) {
-    this.state = { ...before }
+    this.owner = revisionAfter(before.slotCount === 0 ? undefined : before.revision)
+    this.state = { ...before, revision: this.owner }
     this.needs = new Needs(this.state)
   }
 
   /** The state that was started from, if nothing changed. */
   finish(): State {
     return this.#changed ? this.state : this.before
+  }
+
+  /** The state so far, which later edits leave as it is. */
+  snapshot(): State {
+    this.owner = { ...this.owner }
+    return { ...this.state }
   }
 
   assign(change: Partial<Omit<State, 'model'>>): void {

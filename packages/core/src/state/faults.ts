@@ -5,6 +5,12 @@ import { describeObject, detailsOf } from './refs.js'
 import type { Tracked } from './tracked.js'
 
 export function secondParent(target: Tracked, relation: Relation, parents: readonly Tracked[]): VarveError {
+  // The answer to a request body must not name another owner's row.
+  if (parents.some((parent) => parent.restricted)) {
+    const { entity, name } = relation
+    const message = `This ${target.entity.name} would belong to more than one ${entity.name}, but ${entity.name}.${name} is singleParent.`
+    return new VarveError('single-parent', message, { entity: target.entity.name, attribute: name })
+  }
   const both = parents.slice(0, 2).map(describeObject).join(' and ')
   const message = `${describeObject(target)} would belong to both ${both}, but ${relation.entity.name}.${relation.name} is singleParent. Unlink it from one first.`
   return new VarveError('single-parent', message, detailsOf(target, relation.name))

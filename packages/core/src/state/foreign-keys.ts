@@ -3,21 +3,58 @@ import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from './editor.js'
 import { bearerOf, holderOf, identityIn, keyIn } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
+import { disagreement, isShared } from './shared-columns.js'
 import { isLinkTrusted, isStoredLinkExpired } from './state.js'
-import { isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
+import { type Cell, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
 
 /** Links a child to a parent or to none, as an edit. */
 export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, parent: number | null): void {
+  const sharesColumns = foreignKey.columns.some(isShared)
+  if (sharesColumns && parent !== null) linkBeforeOverwrite(editor, slot, foreignKey, editor.get(parent))
   point(editor, slot, foreignKey, parent)
   if (isStoredLinkExpired(editor.state, editor.get(slot), foreignKey)) {
     for (const column of foreignKey.columns) if (!column.isKey) editor.force(slot, column)
   }
-  const changed =
-    parent === null
-      ? clearKey(editor, slot, foreignKey)
-      : copyKey(editor, editor.get(parent), slot, foreignKey)
-  if (changed && foreignKey.columns.some((column) => column.isKey || column.foreignKeys.length > 1)) {
-    followColumns(editor, slot, parent === null ? foreignKey.cleared : foreignKey.columns, foreignKey)
+  if (parent === null) {
+    if (clearKey(editor, slot, foreignKey)) followColumns(editor, slot, foreignKey.cleared, foreignKey)
+    if (sharesColumns) restoreSharedColumns(editor, slot)
+  } else if (copyKey(editor, editor.get(parent), slot, foreignKey)) {
+    if (sharesColumns) followLink(editor, slot, foreignKey)
+    if (foreignKey.columns.some(isKeyColumn)) followKey(editor, slot)
+  }
+}
+
+/** Makes links of the columns that a link is about to overwrite, so that the parents which they name are not lost. */
+function linkBeforeOverwrite(editor: Editor, slot: number, foreignKey: ForeignKey, parent: Tracked): void {
+  foreignKey.columns.forEach((column, at) => {
+    const { values, stored } = editor.get(slot)
+    const given = identityIn(parent.values, [parent.entity.key[at]!])
+    const mayBeDefault =
+      stored === undefined && (column.constantDefault !== undefined || column.makeDefault !== undefined)
+    if (mayBeDefault || given === undefined || given === identityIn(values, [column])) return
+    for (const other of column.foreignKeys)
+      if (other !== foreignKey && values[other.cell] === undefined) pointByColumns(editor, slot, other)
+  })
+}
+
+/** After a link has set shared columns. Another link keeps its parent, unless those columns alone name a new one. */
+function followLink(editor: Editor, slot: number, foreignKey: ForeignKey): void {
+  const isSet = (column: Column): boolean => foreignKey.columns.includes(column)
+  for (const other of foreignKey.child.foreignKeys) {
+    if (other === foreignKey || !other.columns.some(isSet)) continue
+    if (other.columns.every(isSet) || parentIn(editor.get(slot).values, other) === undefined)
+      pointByColumns(editor, slot, other)
+  }
+}
+
+/** Once a link is gone, the links that disagreed with it have their columns back. */
+export function restoreSharedColumns(editor: Editor, slot: number): void {
+  for (const foreignKey of editor.get(slot).entity.foreignKeys) {
+    const child = editor.get(slot)
+    if (disagreement(editor.state, child, foreignKey) === undefined) continue
+    copyKey(editor, editor.get(parentIn(child.values, foreignKey)!), slot, foreignKey)
+    followLink(editor, slot, foreignKey)
+    if (foreignKey.columns.some(isKeyColumn)) followKey(editor, slot)
   }
 }
 
@@ -109,10 +146,25 @@ export function copyKey(editor: Editor, parent: Tracked, slot: number, foreignKe
     const cell = isStored ? stored![index] : parent.values[parent.entity.key[at]!.index]
     const settled = typeof cell === 'object' && cell !== null && !Array.isArray(cell) ? undefined : cell
     if (values[index] === settled) continue
+    if (settled === undefined && isGivenByOtherLink(editor, values, columns[at]!, foreignKey)) continue
     editor.setCell(slot, index, settled)
     changed = true
   }
   return changed
+}
+
+/** A parent whose key is yet to come does not take away what another parent has given to a shared column. */
+function isGivenByOtherLink(
+  editor: Editor,
+  child: readonly Cell[],
+  column: Column,
+  link: ForeignKey,
+): boolean {
+  return column.foreignKeys.some((other) => {
+    const slot = other === link ? undefined : parentIn(child, other)
+    if (slot === undefined || other.columns.every((each) => link.columns.includes(each))) return false
+    return editor.get(slot).values[other.parent.key[other.columns.indexOf(column)]!.index] !== undefined
+  })
 }
 
 /** After an edit of an object's key. */
@@ -124,6 +176,7 @@ export function followKey(editor: Editor, slot: number): void {
 /** Hands an object's key down to its children, and on to theirs where it is a part of their own key. */
 export function handDownKey(editor: Editor, slot: number): void {
   let open: number[] | undefined
+  let sharing: [child: number, link: ForeignKey][] | undefined
   for (let next: number | undefined = slot; next !== undefined; next = open?.pop()) {
     if (next !== slot) updateClaim(editor, next)
     const parent = editor.get(next)
@@ -137,9 +190,12 @@ export function handDownKey(editor: Editor, slot: number): void {
         )
           continue
         if (foreignKey.columns.some(isKeyColumn)) (open ??= []).push(child)
+        if (foreignKey.columns.some(isShared)) (sharing ??= []).push([child, foreignKey])
       }
     }
   }
+  // Last, since the key may also be on its way to the child's other parents.
+  for (const [child, foreignKey] of sharing ?? []) followLink(editor, child, foreignKey)
 }
 
 function isKeyColumn(column: Column): boolean {

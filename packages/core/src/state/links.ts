@@ -1,9 +1,11 @@
 // Edits of a relation, whichever way it is stored.
 import { backRelation, type JoinEnd, oppositeSide, type Relation } from '../schema/model.js'
+import { persistentTwin } from './detached-pairs.js'
 import type { Editor } from './editor.js'
 import { displaceOthers, setParent } from './foreign-keys.js'
 import { addCandidate, isFresh } from './members.js'
 import { isPairEdited, pairOf, putPair, slotsFrom, touchPair } from './pairs.js'
+import { isInSession } from './tracked.js'
 
 /** Links or unlinks, with no cascade. To unlink over a foreign key, the two must be linked. */
 export function setLink(
@@ -14,8 +16,10 @@ export function setLink(
   present: boolean,
 ): void {
   const { foreignKey, end } = relation.side
-  if (end !== undefined) setPair(editor, end, own, other, present)
-  else if (relation.kind === 'belongsTo') setParent(editor, own, foreignKey!, present ? other : null)
+  if (end !== undefined) {
+    const twin = isInSession(editor.get(own)) ? persistentTwin(editor.state, editor.get(other)) : undefined
+    setPair(editor, end, own, twin?.slot ?? other, present)
+  } else if (relation.kind === 'belongsTo') setParent(editor, own, foreignKey!, present ? other : null)
   else {
     setParent(editor, other, foreignKey!, present ? own : null)
     // From the other side, singleParent refuses a second child. From this one it is a replacement.

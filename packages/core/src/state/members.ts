@@ -143,8 +143,18 @@ export function addCandidate(editor: Editor, owner: number, side: Side, member: 
   else members.items.push(member)
   members.highest = member > members.highest ? member : Infinity
   if (++members.count < members.compactAt) return
-  if (members.highest === Infinity) keepCandidates(editor, owner, side, () => true)
+  compact(editor, owner, side)
+}
+
+function compact(editor: Editor, owner: number, side: Side): void {
+  const members = keepCandidates(editor, owner, side, () => true)
   members.compactAt = 2 * members.count + SLACK
+}
+
+/** Forgets former members once they far outnumber the present ones, so that each reader does not pass over them. */
+export function compactIfSparse(editor: Editor, owner: number, side: Side, memberCount: number): void {
+  if ((editor.get(owner).members?.[side.index]?.count ?? 0) > 2 * memberCount + SLACK)
+    compact(editor, owner, side)
 }
 
 function withItem(items: readonly number[], item: number): number[] {

@@ -11,8 +11,9 @@ import type { Tracked } from './tracked.js'
 export class NeedsRows extends VarveError {
   readonly #needs: readonly Need[]
 
-  constructor(message: string, needs: readonly Need[], attribute?: string) {
-    super('not-loaded', message, { entity: needs[0]!.entity, key: needs[0]!.keys[0], attribute })
+  constructor(message: string, needs: readonly Need[], attribute?: string, refusal?: VarveError) {
+    const { entity, key } = refusal ?? { entity: needs[0]!.entity, key: needs[0]!.keys[0] }
+    super(refusal?.code ?? 'not-loaded', message, { entity, key, attribute })
     this.#needs = needs
   }
 
@@ -24,6 +25,8 @@ export class NeedsRows extends VarveError {
 /** Gathers all that one step lacks, so that it can be fetched with one query for each table. */
 export class Needs {
   #groups: Map<object, Need & { keys: KeyValues[]; deep?: boolean }> | undefined
+
+  #refusal: VarveError | undefined
 
   constructor(private readonly state: State) {}
 
@@ -53,6 +56,12 @@ export class Needs {
     this.rowByKey(object.entity, object.entity.key, storedKey(object), deep)
   }
 
+  /** The row of an expired object, in case it is gone. A caller who cannot load gets the refusal. */
+  rowOrRefusal(object: Tracked, refusal: VarveError): void {
+    this.#refusal = refusal
+    this.row(object)
+  }
+
   members(side: Side, ownerKey: KeyValues, deep = false): void {
     this.#add(side, ownerKey, deep, () => ({
       kind: 'members',
@@ -70,6 +79,10 @@ export class Needs {
   throwIfAny(step: string, remedy: string): void {
     if (this.isEmpty) return
     const needs = this.list()
+    if (this.#refusal !== undefined) {
+      const message = `${this.#refusal.message} That object is expired, and its row may be gone. ${remedy}`
+      throw new NeedsRows(message, needs, undefined, this.#refusal)
+    }
     const first = needs[0]!
     const subject = describeKey(first.entity, first.keys[0]!)
     const side =

@@ -1,10 +1,12 @@
 import type { Chain } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
+import type { Stack } from '../collections/stack.js'
 import { Vector } from '../collections/vector.js'
 import type { Ledger } from '../history/ledger.js'
 import type { Column, ForeignKey, Join, Model } from '../schema/model.js'
 import type { Json } from '../values/json.js'
 import type { Loaded } from './loaded.js'
+import type { Revision } from './revision.js'
 import { isLinkEdited, type Tracked } from './tracked.js'
 
 export interface Settings {
@@ -40,6 +42,8 @@ export const EMPTY_JOURNAL: Journal = { objects: undefined, pairs: undefined }
 /** Everything that a session is. Objects are found by slot, a number that means nothing outside it. */
 export interface State {
   readonly model: Model
+  /** The step that made this state. */
+  readonly revision: Revision | undefined
   settings: Settings
   objects: Vector<Tracked>
   slotCount: number
@@ -79,19 +83,26 @@ export interface State {
 }
 
 export interface History {
-  readonly past: readonly Snapshot[]
-  readonly future: readonly Snapshot[]
+  readonly past: Stack<Snapshot> | undefined
+  /** How much of `past` is within the `undoLimit`. The rest is let go now and then. */
+  readonly undoable: number
+  readonly future: Stack<Snapshot> | undefined
+  /** The rows that were loaded meanwhile, which undo must not take away. */
+  readonly loads: Stack<Loaded> | undefined
+  /** How many loads there were, counting those that were let go. */
+  readonly loadCount: number
 }
 
 export interface Snapshot {
   readonly state: State
-  /** Rows that were loaded since, which undo must not take away. */
-  readonly loads: Chain<Loaded> | undefined
+  /** How many of the history's loads the state has. */
+  readonly loadCount: number
 }
 
 export function emptyState(model: Model, settings: Settings): State {
   return {
     model,
+    revision: undefined,
     settings,
     objects: Vector.empty,
     slotCount: 0,

@@ -40,7 +40,8 @@ export interface Members extends Chain<number> {
 const MARKED = 1
 const WAS_DELETED = 2
 const OWNS_VALUES = 4
-const FLAG_BITS = 3
+const RESTRICTED = 8
+const FLAG_BITS = 4
 
 /**
  * One object. Only the editor that owns it may change it, apart from the cache of reads.
@@ -64,7 +65,7 @@ export class Tracked {
   expired: readonly Column[] | undefined = undefined
   /** Columns that were set while expired, and are written even if they look unchanged. */
   forced: readonly Column[] | undefined = undefined
-  /** Three flags and `journaled` in one field, since a session may hold millions of these. */
+  /** Four flags and `journaled` in one field, since a session may hold millions of these. */
   #bits = 0
   members: (Members | undefined)[] | undefined = undefined
   /** The last reads of it or of an earlier copy: one object, or a list. The reader checks whether they still hold. */
@@ -103,6 +104,15 @@ export class Tracked {
     this.#setFlag(WAS_DELETED, isSet)
   }
 
+  /** A merge with an allow list linked it to a parent that takes only one, which the flush has to check. */
+  get restricted(): boolean {
+    return (this.#bits & RESTRICTED) !== 0
+  }
+
+  set restricted(isSet: boolean) {
+    this.#setFlag(RESTRICTED, isSet)
+  }
+
   /** No other copy shares `values`, so its editor may change them in place. */
   get ownsValues(): boolean {
     return (this.#bits & OWNS_VALUES) !== 0
@@ -112,7 +122,7 @@ export class Tracked {
     this.#setFlag(OWNS_VALUES, isSet)
   }
 
-  /** The transaction level whose journal has it. Past 2^28 levels it is merely journaled again. */
+  /** The transaction level whose journal has it. Past 2^27 levels it is merely journaled again. */
   get journaled(): number {
     return this.#bits >> FLAG_BITS
   }
