@@ -5,7 +5,7 @@ import { Schema } from '../schema/schema.js'
 import { settingsFrom } from '../session/create.js'
 import { type Session, sessionOf } from '../session/session.js'
 import { Editor } from '../state/editor.js'
-import { identityIn, keyIn } from '../state/identity.js'
+import { identityIn, keyIn, lookupName, sharedSpelling, uniqueOver } from '../state/identity.js'
 import { addCandidate, editMembers, isLinked, isStoredMember } from '../state/members.js'
 import { isPairEdited, putPair, slotsFrom, touchPair } from '../state/pairs.js'
 import { emptyState, type Pair, type Settings, type State } from '../state/state.js'
@@ -50,7 +50,7 @@ function settingsOf(options: unknown): Settings {
   }
 }
 
-function restore(model: Model, { options, entities, objects, links }: Fields): State {
+function restore(model: Model, { options, entities, objects, links, spellings = [] }: Fields): State {
   const editor = new Editor(
     emptyState(
       model,
@@ -76,6 +76,7 @@ function restore(model: Model, { options, entities, objects, links }: Fields): S
     expect(entity !== undefined, 'an entity that the file describes', object['entity'])
     return restoreObject(editor, entity!, object)
   })
+  at('spellings', () => list(spellings, (spelling) => restoreSpelling(editor, fields(spelling))))
   const linker = new Linker(editor, restored)
   for (const object of restored) linker.claimKey(object)
   eachObject((object, place) =>
@@ -85,6 +86,18 @@ function restore(model: Model, { options, entities, objects, links }: Fields): S
   eachObject(({ collections = {} }, place) => linker.collections(restored[place]!, fields(collections)))
   linker.finish()
   return editor.state
+}
+
+/** One of an entity or a constraint that is gone says nothing any more. */
+function restoreSpelling(editor: Editor, { entity: name, by, from, to }: Fields): void {
+  const { model, spellings } = editor.state
+  const entity = model.entityByName.get(text(name))
+  const columns = entity && (by === undefined ? entity.key : uniqueOver(entity, list(by, text)))
+  if (entity === undefined || columns === undefined) return
+  const place = lookupName(entity, columns, text(from))
+  if (spellings.get(place) !== undefined || sharedSpelling(editor.state, entity, columns, text(to)) === from)
+    throw new Mismatch('a spelling is listed twice, or leads back to itself')
+  editor.assign({ spellings: spellings.set(place, text(to), editor.owner) })
 }
 
 /** Ties restored objects together. The editor owns them all, so they are changed in place. */

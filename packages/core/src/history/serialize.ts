@@ -19,6 +19,7 @@ import {
   type StoredObject,
   type StoredParents,
   type StoredSession,
+  type StoredSpelling,
 } from './session-format.js'
 
 /**
@@ -91,7 +92,22 @@ class Writer {
       entities: Object.fromEntries(entities.map((entity) => [entity.name, storedEntity(entity)])),
       objects: this.#objects.map((object) => this.#object(object)),
       links: this.#links(),
+      spellings: unlessEmpty(this.#spellings()),
     }
+  }
+
+  /** By names, since the indexes of entities and columns change with the schema. */
+  #spellings(): StoredSpelling[] {
+    const { model, spellings } = this.state
+    return [...spellings.entries()]
+      .map(([name, to]) => {
+        const [index, columns, ...from] = (name as string).split('/')
+        const entity = model.entities[Number(index)]!
+        const by =
+          columns === '' ? undefined : columns!.split(',').map((at) => entity.columns[Number(at)]!.name)
+        return { entity: entity.name, by, from: from.join('/'), to }
+      })
+      .sort((a, b) => (JSON.stringify(a) < JSON.stringify(b) ? -1 : 1))
   }
 
   #object(object: Tracked): StoredObject {

@@ -15,6 +15,16 @@ export interface StoredSession {
   readonly entities: Readonly<Record<string, StoredEntity>>
   readonly objects: readonly StoredObject[]
   readonly links: readonly StoredLink[]
+  readonly spellings?: readonly StoredSpelling[] | undefined
+}
+
+/** Two spellings of a key or a unique value that the database has said to be equal. */
+export interface StoredSpelling {
+  readonly entity: string
+  /** The attributes of the unique constraint. Absent for the key. */
+  readonly by?: readonly string[] | undefined
+  readonly from: string
+  readonly to: string
 }
 
 /** As much of an entity as gives its stored values their meaning. */

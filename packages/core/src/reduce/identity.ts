@@ -4,11 +4,12 @@ import { quoteName, VarveError } from '../errors.js'
 import { type Column, oppositeSide, sideNamed } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followKey, moveChildren, repoint, setParent } from '../state/foreign-keys.js'
-import { identityIn, storedKey } from '../state/identity.js'
+import { identityIn, sharedSpelling, storedKey } from '../state/identity.js'
 import { addCandidate, candidatesOf, editMembers, expireMembers } from '../state/members.js'
 import { pairFrom, putPair, slotsFrom } from '../state/pairs.js'
 import { describeObject, detailsOf, entityOfRef, lookUpRef, refOf, resolveRef } from '../state/refs.js'
 import { resolveParents } from '../state/rows.js'
+import type { State } from '../state/state.js'
 import { blankCells, EXPIRED, isInSession, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
 import { enter, leave } from '../state/transitions.js'
 import { isAtomic } from '../values/atomic.js'
@@ -113,7 +114,7 @@ export function adopt(editor: Editor, { objects: all, pairs }: Commands['adopt']
       if (stub !== undefined) addCandidate(editor, stub, foreignKey.side, slot)
       if (given === undefined) continue
       const parent = given === null ? undefined : editor.get(slotOf(given))
-      if (parent !== undefined && stub !== undefined && parent.identity === editor.get(stub).identity)
+      if (parent !== undefined && stub !== undefined && isSameRow(editor.state, parent, editor.get(stub)))
         repoint(editor, slot, foreignKey, stub, parent.slot)
       if (editor.get(slot).values[foreignKey.cell] !== (parent?.slot ?? null))
         setParent(editor, slot, foreignKey, parent?.slot ?? null)
@@ -137,6 +138,12 @@ export function adopt(editor: Editor, { objects: all, pairs }: Commands['adopt']
     addCandidate(editor, far, oppositeSide(end), own)
   }
   for (const slot of slots) enter(editor, slot)
+}
+
+function isSameRow(state: State, a: Tracked, b: Tracked): boolean {
+  const spelt = ({ entity, identity }: Tracked): unknown =>
+    sharedSpelling(state, entity, entity.key, identity!)
+  return a.identity !== undefined && spelt(a) === spelt(b)
 }
 
 /** The session has this very object, perhaps from an earlier adopt, and the carried one brings no other edits. */

@@ -11,6 +11,7 @@ import {
   type Side,
   sideNamed,
 } from '../schema/model.js'
+import { confirmDetachedPair } from '../state/detached-pairs.js'
 import type { Editor } from '../state/editor.js'
 import { displaceOthers, repoint } from '../state/foreign-keys.js'
 import {
@@ -238,6 +239,8 @@ export function confirmMembers(
     const member = editor.get(slot)
     if (member.state !== 'persistent') {
       hasOutsiders ||= member.stored !== undefined
+      if (end !== undefined && member.state === 'detached')
+        confirmDetachedPair(editor, end, owner, member, isThere)
     } else if (isThere(member)) {
       continue
     } else if (foreignKey !== undefined) {

@@ -6,6 +6,7 @@ import type { Editor } from '../state/editor.js'
 import { holderOf } from '../state/identity.js'
 import { candidatesOf, keepCandidates } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
+import { keptSpellings } from '../state/spellings.js'
 import type { Journal, State } from '../state/state.js'
 import { blankCells, EXPIRED, hasEdits, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
 
@@ -38,6 +39,7 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
     if (copy.identity !== undefined && holderOf(old, copy.entity, copy.identity)?.slot === copy.slot)
       editor.identify(copy, copy.identity)
   }
+  editor.assign({ spellings: keptSpellings(editor.state, editor.owner) })
   for (const [ref, slots] of old.names.entries()) {
     if ([slots].flat().some((slot) => kept.has(slot))) editor.name(ref as string, slots)
   }

@@ -3,7 +3,7 @@ import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from './editor.js'
 import { bearerOf, holderOf, identityIn, keyIn } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
-import { disagreement, isShared } from './shared-columns.js'
+import { disagreement, isShared, spellsKeyOf } from './shared-columns.js'
 import { isLinkTrusted, isStoredLinkExpired } from './state.js'
 import { type Cell, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
 
@@ -137,9 +137,7 @@ export function copyKey(editor: Editor, parent: Tracked, slot: number, foreignKe
   const { columns } = foreignKey
   const { values, stored } = editor.get(slot)
   // Another spelling of the stored key, such as 1.50 for 1.5, is no edit.
-  const storedIdentity = stored && identityIn(stored, columns)
-  const isStored =
-    storedIdentity !== undefined && storedIdentity === identityIn(parent.values, parent.entity.key)
+  const isStored = stored !== undefined && spellsKeyOf(editor.state, stored, columns, parent)
   let changed = false
   for (let at = 0; at < columns.length; at++) {
     const { index } = columns[at]!

@@ -1,3 +1,4 @@
+import { printable } from '../errors.js'
 import { type Column, type Entity, namesOf } from '../schema/model.js'
 import { compareNullsLast } from '../values/codecs.js'
 import { isParsedText, likenessOf } from '../values/likeness.js'
@@ -173,6 +174,8 @@ export function uniqueOver(entity: Entity, attributes: readonly string[]): reado
 
 /** For messages: `Book 3`, `Line (7, "a")`. */
 export function describeKey(entity: string, key: readonly unknown[]): string {
-  if (key.length === 1) return `${entity} ${typeof key[0] === 'number' ? key[0] : JSON.stringify(key[0])}`
-  return `${entity} (${key.map((value) => JSON.stringify(value)).join(', ')})`
+  const values = key.map((value) =>
+    typeof value === 'number' ? value : printable(String(JSON.stringify(value))),
+  )
+  return key.length === 1 ? `${entity} ${values[0]}` : `${entity} (${values.join(', ')})`
 }

@@ -4,7 +4,7 @@
 //   Book/3/<ref>        the fourth object of the action that made <ref>
 //   Book#7              read from the row with that key, so the same in every session
 //   Book@12#7           read from that row again, after the first object left the identity map
-import { type ErrorDetails, quoteName, VarveError } from '../errors.js'
+import { type ErrorDetails, printable, quoteName, VarveError } from '../errors.js'
 import { type Entity, entityNamed, type Model } from '../schema/model.js'
 import { describeKey, holderOf, identityIn, keyIn } from './identity.js'
 import type { State } from './state.js'
@@ -72,7 +72,7 @@ export function describeObject(object: Tracked): string {
   const { entity } = object
   const cells = object.stored ?? object.values
   return identityIn(cells, entity.key) === undefined
-    ? refOf(object)
+    ? printable(refOf(object))
     : describeKey(entity.name, keyIn(cells, entity.key))
 }
 

@@ -2,13 +2,31 @@
 // between two edits they may disagree about that column. A flush refuses that.
 import { VarveError } from '../errors.js'
 import type { Column, ForeignKey } from '../schema/model.js'
-import { identityIn } from './identity.js'
+import { identityIn, sharedIdentity } from './identity.js'
 import { describeObject, detailsOf } from './refs.js'
 import { objectAt, type State } from './state.js'
-import { isColumnEdited, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
+import { type Cell, isColumnEdited, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
 
 export function isShared(column: Column): boolean {
   return column.foreignKeys.length > 1
+}
+
+/** Whether the cells hold a parent's key in these columns, in any spelling. */
+export function spellsKeyOf(
+  state: State,
+  cells: readonly Cell[],
+  columns: readonly Column[],
+  parent: Tracked,
+): boolean {
+  const { entity, values } = parent
+  const identity = identityIn(cells, columns)
+  if (identity === undefined) return false
+  if (identity === identityIn(values, entity.key)) return true
+  if (state.spellings.size === 0 || isKeyEdited(parent)) return false
+  return (
+    sharedIdentity(state, entity, entity.key, cells, columns) ===
+    sharedIdentity(state, entity, entity.key, values)
+  )
 }
 
 /** A shared column in which an edit has left a child with another value than the key of its parent. */
@@ -16,6 +34,7 @@ export function disagreement(state: State, child: Tracked, foreignKey: ForeignKe
   const slot = parentIn(child.values, foreignKey)
   if (slot === undefined || !foreignKey.columns.some(isShared)) return undefined
   const parent = objectAt(state, slot)
+  if (spellsKeyOf(state, child.values, foreignKey.columns, parent)) return undefined
   const hasMoved = isLinkEdited(child, foreignKey) || isKeyEdited(parent)
   return foreignKey.columns.find((column, at) => {
     if (!isShared(column) || !(hasMoved || isColumnEdited(child, column))) return false

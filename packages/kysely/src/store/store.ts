@@ -34,6 +34,7 @@ import {
   type StreamOptions,
 } from './options.js'
 import { stream } from './stream.js'
+import { takeTurn } from './stream-uses.js'
 import { Unit } from './unit.js'
 
 /** A listener for one event or hook, for writing it as a named function. */
@@ -137,7 +138,7 @@ export class StoreValue {
   }
 
   #inTurn<T>(task: (unit: Unit) => Promise<T> | T): Promise<T> {
-    return this.#unit.turns.take(() => task(this.#unit))
+    return takeTurn(this.#unit, task)
   }
 
   #step(task: (unit: Unit) => Promise<unknown> | undefined): Promise<Session> {

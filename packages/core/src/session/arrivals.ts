@@ -1,0 +1,53 @@
+// Which objects a session has, gains and hands out, by ref: what a stream must know to prune.
+import { Stamp } from '../actions/handles.js'
+import { refOf } from '../state/refs.js'
+import type { State } from '../state/state.js'
+import type { Tracked } from '../state/tracked.js'
+
+function isObject(object: Tracked | undefined): object is Tracked {
+  return object !== undefined && object.state !== 'stub'
+}
+
+/** The objects in any state, in the order in which the session met them. */
+export function allRefs(state: State): string[] {
+  return state.objects.values().filter(isObject).map(refOf)
+}
+
+/** The objects that `after` has and `before` has not. It costs what differs. */
+export function arrivedRefs(before: State, after: State): string[] {
+  const refs: string[] = []
+  after.objects.diff(before.objects, (now, earlier) => {
+    if (isObject(now) && !isObject(earlier)) refs.push(refOf(now))
+  })
+  return refs
+}
+
+/** The objects that were given a new name on the way, as by a merge under a ref. */
+export function namedRefs(before: State, after: State): string[] {
+  const refs: string[] = []
+  after.names.diff(before.names, (slots, earlier) => {
+    if (slots === undefined || earlier !== undefined) return
+    for (const slot of [slots].flat()) {
+      const object = after.objects.get(slot)
+      if (isObject(object)) refs.push(refOf(object))
+    }
+  })
+  return refs
+}
+
+/** The objects of a read or a list of reads, with all that they include. Anything else has none. */
+export function shownRefs(result: unknown): string[] {
+  const refs: string[] = []
+  const reads = new Set<unknown>(Array.isArray(result) ? result : [result])
+  for (const read of reads) {
+    const object = Stamp.sourceOf(read)
+    if (object === undefined) continue
+    refs.push(refOf(object))
+    for (const { name } of object.entity.relations) {
+      const related = (read as Record<string, unknown>)[name]
+      if (Array.isArray(related)) for (const member of related) reads.add(member)
+      else reads.add(related)
+    }
+  }
+  return refs
+}
