@@ -9,6 +9,9 @@ import { dateCodec, timestampCodec, timestamptzCodec } from './temporal.js'
 
 /** PostgreSQL's limit. */
 const MOST_DIMENSIONS = 6
+/** How many characters the numerics of one array may gain by being spelt out, beyond a usual number for each. */
+const MOST_GROWTH = 1_000_000
+const USUAL_GROWTH = 64
 
 export function codecFor(column: ColumnDefinition): Codec {
   return (column.custom ?? []).reduce(customCodec, builtInCodec(column))
@@ -26,7 +29,9 @@ function codecOfType({ type, sqlType }: ColumnDefinition): Codec {
         ? integerCodec(-(2 ** 31), 2 ** 31 - 1)
         : integerCodec(Number.MIN_SAFE_INTEGER, Number.MAX_SAFE_INTEGER)
     case 'bigint':
-      return bigintCodec(/unsigned/i.test(sqlType ?? ''))
+      return bigintCodec(
+        /\b(?:unsigned|zerofill)\b|^\s*(?:serial|bit\s*\(\s*64\s*\))\s*$/i.test(sqlType ?? ''),
+      )
     case 'numeric':
       return numericCodec(type.precision, type.scale)
     case 'float':
@@ -54,16 +59,39 @@ function codecOfType({ type, sqlType }: ColumnDefinition): Codec {
         codecFor(type.element),
         type.element.nullable === true,
         type.element.type.kind === 'array',
+        leafOf(type.element).type.kind === 'numeric',
       )
   }
 }
 
-function arrayCodec(element: Codec, nullable: boolean, nested: boolean): Codec {
+/** The type of an array's items, however many dimensions it has. */
+export function leafOf(definition: ColumnDefinition): ColumnDefinition {
+  return definition.type.kind === 'array' ? leafOf(definition.type.element) : definition
+}
+
+function growthOf(given: unknown, stored: Stored): number {
+  if (typeof stored === 'string')
+    return Math.max(0, stored.length - (typeof given === 'string' ? given.length : 0) - USUAL_GROWTH)
+  if (!Array.isArray(stored)) return 0
+  return (stored as readonly Stored[]).reduce<number>(
+    (sum, item, at) => sum + growthOf((given as unknown[] | undefined)?.[at], item),
+    0,
+  )
+}
+
+function arrayCodec(element: Codec, nullable: boolean, nested: boolean, mayGrow: boolean): Codec {
   const convert = (input: unknown, each: (item: unknown) => Stored): Stored => {
     if (!Array.isArray(input)) throw new Mismatch(`expected an array, got ${kindOf(input)}`)
+    let growth = 0
     const items = Array.from(input, (item: unknown, index) => {
       try {
-        return each(item)
+        const stored = each(item)
+        if (mayGrow && (growth += growthOf(item, stored)) > MOST_GROWTH)
+          throw new Mismatch(
+            `spelt out, the numbers grow by over ${MOST_GROWTH} digits; write the digits out`,
+            'limit-exceeded',
+          )
+        return stored
       } catch (error) {
         throw error instanceof Mismatch
           ? new Mismatch(`item ${index}: ${error.reason}`, error.code, error.cause)

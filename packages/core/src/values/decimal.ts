@@ -1,15 +1,64 @@
 // Exact arithmetic on decimal text: an optional minus, digits, and an optional fraction.
 
+import { Mismatch } from './stored.js'
+
+/** An exponent lets a few characters stand for very many digits. This is the most zeros that one may add. */
+const MOST_ZEROS = 1000
+/** No double has more. */
+const MOST_ZEROS_IN_DOUBLE = 324
 const DECIMAL = /^([+-]?)(\d*)(?:\.(\d*))?(?:[eE]([+-]?\d{1,5}))?$/
 
-/** Spells a number without exponent, plus sign or leading zeros. Trailing zeros stay: they are its scale. */
-export function plainDecimal(text: string): string | undefined {
+interface Parts {
+  readonly negative: boolean
+  readonly digits: string
+  readonly scale: number
+}
+
+function partsOf(text: string): Parts | undefined {
   const match = DECIMAL.exec(text)
   if (match === null) return undefined
   const [, sign, whole = '', fraction = '', exponent = '0'] = match
   const digits = whole + fraction
-  if (digits === '') return undefined
-  return spell(sign === '-', digits, fraction.length - Number(exponent))
+  return digits === ''
+    ? undefined
+    : { negative: sign === '-', digits, scale: fraction.length - Number(exponent) }
+}
+
+function zerosToAdd({ digits, scale }: Parts): number {
+  return Math.max(-scale, scale - digits.length)
+}
+
+export function isDecimal(text: string): boolean {
+  return partsOf(text) !== undefined
+}
+
+/** Spells a number without exponent, plus sign or leading zeros. Trailing zeros stay: they are its scale. */
+export function plainDecimal(text: string): string | undefined {
+  const parts = partsOf(text)
+  if (parts === undefined) return undefined
+  if (zerosToAdd(parts) > MOST_ZEROS)
+    throw new Mismatch(
+      `an exponent may add ${MOST_ZEROS} zeros at most; write the digits out`,
+      'limit-exceeded',
+    )
+  return spell(parts.negative, parts.digits, parts.scale)
+}
+
+/** The one spelling that equal numbers share. It has an exponent only beyond the range of a double. */
+export function canonicalDecimal(text: string): string | undefined {
+  const parts = partsOf(text)
+  if (parts === undefined) return undefined
+  let end = parts.digits.length
+  while (parts.digits[end - 1] === '0') end--
+  if (end === 0) return '0'
+  const { negative } = parts
+  const [digits, scale] = [
+    parts.digits.slice(0, end).replace(/^0+/, ''),
+    parts.scale - (parts.digits.length - end),
+  ]
+  return zerosToAdd({ negative, digits, scale }) > MOST_ZEROS_IN_DOUBLE
+    ? `${negative ? '-' : ''}${digits}e${-scale}`
+    : spell(negative, digits, scale)
 }
 
 function spell(negative: boolean, digits: string, scale: number): string {

@@ -1,6 +1,6 @@
 // A JSON column is stored as its text. That keeps JSON null apart from SQL NULL, and long numbers whole.
 import { kindOf } from '../errors.js'
-import { plainDecimal, withoutTrailingZeros } from './decimal.js'
+import { canonicalDecimal } from './decimal.js'
 import { type Codec, comparePrimitives, deepFreeze, isPlainObject, Mismatch, type Stored } from './stored.js'
 
 /** Any value that JSON can hold. */
@@ -54,8 +54,8 @@ function parseTagged(text: string): unknown {
   return JSON.parse(
     text.replace(TOKEN, (token) => {
       if (token[0] === '"') return `"s${token.slice(1)}`
-      const exact = withoutTrailingZeros(plainDecimal(token) ?? token)
-      return exact === plainDecimal(String(Number(token))) ? token : `"n${exact}"`
+      const exact = canonicalDecimal(token) ?? token
+      return exact === canonicalDecimal(String(Number(token))) ? token : `"n${exact}"`
     }),
   )
 }

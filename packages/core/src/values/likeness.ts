@@ -9,6 +9,16 @@ const IGNORABLE = /[\p{M}\p{Cc}\p{Cf}]/gu
 /** Letters that Unicode does not take apart, though collations do. */
 const LETTERS: Record<string, string> = { æ: 'ae', œ: 'oe', ø: 'o', đ: 'd', ð: 'd', ħ: 'h', ł: 'l', ς: 'σ' }
 
+/** A `sqlType` may end in a collation, as in `text collate nocase`. */
+export function splitCollation(sqlType: string): { readonly type: string; readonly collation: string } {
+  const at = sqlType.replace(/"[^"]*"|'[^']*'/g, (quoted) => '_'.repeat(quoted.length)).search(/\scollate\s/i)
+  if (at < 0) return { type: sqlType.trim(), collation: '' }
+  return {
+    type: sqlType.slice(0, at).trim(),
+    collation: /^\scollate\s+(?:"[^"]*"|[\w.])+/i.exec(sqlType.slice(at))?.[0] ?? '',
+  }
+}
+
 /** A type such as `inet`, `interval` or a domain, which is read as text and has its own idea of what that means. */
 export function isParsedText({ type, sqlType }: ColumnDefinition): boolean {
   return type.kind === 'text' && sqlType !== undefined && !CHARACTER_TYPE.test(sqlType)

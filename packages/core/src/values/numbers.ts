@@ -1,5 +1,5 @@
 import { kindOf } from '../errors.js'
-import { compareDecimals, plainDecimal, scaleOf, withoutTrailingZeros } from './decimal.js'
+import { compareDecimals, isDecimal, plainDecimal, scaleOf, withoutTrailingZeros } from './decimal.js'
 import { type Codec, comparePrimitives, Mismatch, type Stored } from './stored.js'
 
 const WHOLE = /^[+-]?\d{1,30}$/
@@ -103,7 +103,7 @@ export function storeFloat(value: number): Stored {
 function parseFloatValue(input: unknown): Stored {
   if (typeof input === 'number') return storeFloat(input)
   if (NOT_FINITE.has(input)) return input as string
-  if (typeof input === 'string' && plainDecimal(input) !== undefined && Number.isFinite(Number(input))) {
+  if (typeof input === 'string' && isDecimal(input) && Number.isFinite(Number(input))) {
     return storeFloat(Number(input))
   }
   throw new Mismatch(`expected a number, got ${kindOf(input)}`)

@@ -19,7 +19,7 @@ function objectionOf({ type, sqlType }: ColumnDefinition): ((stored: string) => 
       (/\.(\d+)/.exec(stored)?.[1]!.length ?? 0) > size &&
       `the column keeps ${size} decimal places of a second; round the value first`
   // Any other excess is an error of the database's own.
-  if (type.kind === 'text' && /char/i.test(name))
+  if (type.kind === 'text' && /(?:^|\s)(?:n|bp)?(?:var)?char(?:acter)?(?:\s|$)/i.test(name))
     return (stored) =>
       stored.endsWith(' ') && [...stored].length > size && `expected at most ${size} characters`
   return undefined

@@ -78,7 +78,7 @@ class KyselyBackend implements Backend {
   }
 
   fetch(needs: readonly Need[]): Promise<RowBatch[]> {
-    return fetchNeeds(needs, this.options.model, this.#connectionFor)
+    return fetchNeeds(needs, this.options.model, this.routes, this.#connectionFor)
   }
 
   select(query: Query): Promise<RowBatch> {

@@ -2,15 +2,18 @@
 import { columnNamed, type Entity, entityNamed, type Model, namesOf } from '../../../core/src/schema/model.js'
 import { mayBeRespelt } from '../../../core/src/state/identity.js'
 import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import type { Run } from '../sql/dialect.js'
 import type { Compare } from '../sql/matching.js'
-import { compileQuery, type Query } from '../sql/query.js'
-import { fetchRows, targetOf } from '../sql/reads.js'
+import { compileQuery, keyReferences, type Query } from '../sql/query.js'
+import { fetchRows, type Reader, targetOf } from '../sql/reads.js'
 import { compareKeys } from '../sql/spellings.js'
 import type { ConnectionFor } from './connection.js'
+import type { Routes } from './routes.js'
 
 export async function fetchNeeds(
   needs: readonly Need[],
   model: Model,
+  routes: Routes,
   connectionFor: ConnectionFor,
 ): Promise<RowBatch[]> {
   const compare: Compare = async (comparison) => {
@@ -39,15 +42,12 @@ export async function fetchNeeds(
   }
   for (const [target, some] of [...byTarget].sort(([a], [b]) => a.index - b.index)) {
     const connection = await connectionFor(target.name)
-    batches.push(
-      ...(await fetchRows(
-        target,
-        some,
-        connection.scope,
-        (statement) => connection.run(statement, target.name),
-        compare,
-      )),
-    )
+    const reader: Reader = {
+      run: (statement) => connection.run(statement, target.name),
+      compare,
+      canJoin: ({ name }) => routes.databaseOf(name) === routes.databaseOf(target.name),
+    }
+    batches.push(...(await fetchRows(target, some, connection.scope, reader)))
   }
   return batches
 }
@@ -56,10 +56,13 @@ export async function selectRows(query: Query, connectionFor: ConnectionFor): Pr
   const { name, columns } = query.entity
   const connection = await connectionFor(name)
   const { scope } = connection
-  const select = compileQuery(connection.plain, query, scope)
-  const lock = query.lock && scope.dialect.lockFirst?.(query.entity, scope)
-  if (lock !== undefined) await connection.run(lock, name)
-  const { rows } = await connection.run(select, name)
+  const { entity, after, lock } = query
+  const run: Run = (statement) => connection.run(statement, name)
+  const isAfter =
+    after && (await scope.dialect.keyAfter?.(entity, keyReferences(entity, scope), after, scope, run))
+  const select = compileQuery(connection.plain, query, scope, isAfter)
+  if (lock !== undefined) await scope.dialect.lockFirst?.(entity, scope, run)
+  const { rows } = await run(select)
   return {
     entity: name,
     attributes: namesOf(columns),

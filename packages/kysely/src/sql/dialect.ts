@@ -2,7 +2,7 @@
 import type { QueryResult } from 'kysely'
 import type { ErrorCode } from '../../../core/src/errors.js'
 import type { PlanStep } from '../../../core/src/plan/plan.js'
-import type { Column, Table } from '../../../core/src/schema/model.js'
+import type { Column, Entity, Table } from '../../../core/src/schema/model.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 
 /** The databases that Varve can write SQL for. PGlite is `postgres`, and MariaDB is `mysql`. */
@@ -51,6 +51,8 @@ export interface DialectOver<Scope, Parameters> {
   readonly name: DialectName
   /** A failed statement makes every later one of the transaction fail. */
   readonly abortsOnError: boolean
+  /** A foreign key may have a narrower collation than the key that it refers to. */
+  readonly mixesCollations?: boolean
   /** How many key values one statement may match. */
   readonly mostKeyValues: number
   quote(name: string): string
@@ -62,8 +64,16 @@ export interface DialectOver<Scope, Parameters> {
   decoder(column: Column): (raw: unknown) => Stored
   /** One value of a column as a parameter. */
   value(column: Column, value: Stored, parameters: Parameters, scope: Scope): string
-  /** Where one value has several spellings in the database: the column in the spelling that `value` gives. */
-  equatable?(column: Column, reference: string): string
+  /** A condition: the column has this value, in whatever spelling. The value is not NULL. */
+  equals(column: Column, reference: string, value: Stored, parameters: Parameters, scope: Scope): string
+  /** Where a comparison of rows will not do: writes a condition that the references sort after the key. */
+  keyAfter?(
+    entity: Entity,
+    references: readonly string[],
+    key: KeyValues,
+    scope: Scope,
+    run: Run,
+  ): Promise<(parameters: Parameters) => string>
   /** Where the database does not sort a column by its value: what to sort by. */
   sortable?(column: Column, reference: string): string
   /** Adds the settings that a statement needs, whatever those of the connection are. */
@@ -87,8 +97,8 @@ export interface DialectOver<Scope, Parameters> {
   readonly castsAsStored?: boolean
   /** Where a plain join is slow: the rows of `select` that are children of a row in the table `found`. */
   nextLevel?(select: string, isChildOf: (parent: string) => string, found: string): string
-  /** Where a SELECT cannot lock: a statement to run before it. */
-  lockFirst?(table: Table, scope: Scope): Statement
+  /** Where a SELECT cannot lock: takes the lock before it. */
+  lockFirst?(table: Table, scope: Scope, run: Run): Promise<void>
   /** The end of a locking SELECT. */
   lock(lock: Lock): string
   write(step: PlanStep, scope: Scope): Job

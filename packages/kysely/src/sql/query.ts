@@ -43,12 +43,25 @@ function fragment(scope: Scope, write: (parameters: Parameters) => string): RawB
   return sql(Object.assign(parts, { raw: parts }), ...parameters.values)
 }
 
-/** `kysely` must have no plugins, which would rename what the schema has spelt out. */
-export function compileQuery(kysely: Kysely<AnyTables>, query: Query, scope: Scope): CompiledQuery {
+/** The key columns as the SELECT of a query names them. */
+export function keyReferences(entity: Entity, scope: Scope): string[] {
+  return scope.references(entity.key, scope.dialect.quote(entity.table))
+}
+
+/**
+ * `kysely` must have no plugins, which would rename what the schema has spelt out. `isAfter` is the dialect's own
+ * condition for `query.after`.
+ */
+export function compileQuery(
+  kysely: Kysely<AnyTables>,
+  query: Query,
+  scope: Scope,
+  isAfter?: (parameters: Parameters) => string,
+): CompiledQuery {
   const { entity, where, keys, after, limit, offset, lock } = query
   const { dialect, defaultSchema } = scope
   const alias = dialect.quote(entity.table)
-  const key = scope.references(entity.key, alias)
+  const key = keyReferences(entity, scope)
   let select = (defaultSchema === undefined ? kysely : kysely.withSchema(defaultSchema))
     .selectFrom(sql.raw(scope.table(entity)).as(entity.table) as never)
     .select(
@@ -58,9 +71,7 @@ export function compileQuery(kysely: Kysely<AnyTables>, query: Query, scope: Sco
     const reference = scope.column(column, alias)
     select = select.where(
       fragment(scope, (parameters) =>
-        value === null
-          ? `${reference} is null`
-          : `${dialect.equatable?.(column, reference) ?? reference} = ${dialect.value(column, value, parameters, scope)}`,
+        value === null ? `${reference} is null` : dialect.equals(column, reference, value, parameters, scope),
       ),
     )
   }
@@ -72,8 +83,9 @@ export function compileQuery(kysely: Kysely<AnyTables>, query: Query, scope: Sco
     select = select.where(
       fragment(
         scope,
-        (parameters) =>
-          `${tuple(key)} > ${tuple(entity.key.map((column, at) => dialect.value(column, after[at]!, parameters, scope)))}`,
+        isAfter ??
+          ((parameters) =>
+            `${tuple(key)} > ${tuple(entity.key.map((column, at) => dialect.value(column, after[at]!, parameters, scope)))}`),
       ),
     )
   }

@@ -6,14 +6,23 @@ import {
   namesOf,
   type Side,
   sideNamed,
+  type Table,
 } from '../../../core/src/schema/model.js'
-import { compareCells, keyIn } from '../../../core/src/state/identity.js'
+import { compareCells, hasSpellings, keyIn } from '../../../core/src/state/identity.js'
 import type { Need, RowBatch, Spellings } from '../../../core/src/state/loaded.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 import type { Run, Statement } from './dialect.js'
 import { type Compare, isSpeltOneWay, matchRows, type Search } from './matching.js'
-import { allEqual, chunks, type Parameters, type Scope } from './scope.js'
+import { allEqual, chunks, type Parameters, type Scope, tuple } from './scope.js'
 import { isAtOrAbove, isIn, refersTo } from './sets.js'
+
+/** The database that holds the rows. */
+export interface Reader {
+  readonly run: Run
+  readonly compare: Compare
+  /** Whether it holds the table of another entity too. */
+  canJoin(entity: Entity): boolean
+}
 
 /** The entity whose rows answer a need. */
 export function targetOf(need: Need, entity: Entity): Entity {
@@ -25,27 +34,26 @@ export async function fetchRows(
   target: Entity,
   needs: readonly Need[],
   scope: Scope,
-  run: Run,
-  compare: Compare,
+  reader: Reader,
 ): Promise<RowBatch[]> {
   const batches: RowBatch[] = []
   const direct: Need[] = []
   for (const need of needs) {
     const side = need.kind === 'members' ? sideNamed(scope.entity(need.entity), need.side) : undefined
     if (side?.end === undefined) direct.push(need)
-    else batches.push(await fetchThroughJoin(side, need.keys, scope, run, compare))
+    else batches.push(await fetchThroughJoin(side, need.keys, scope, reader))
   }
   if (direct.length === 0) return batches
   const decode = scope.rowDecoder(target.columns)
   let rows: Stored[][] = []
   let spellings: Spellings[] = []
   for (const part of withinLimit(direct, scope)) {
-    const { rows: raw } = await run(selectWhereAny(target, part, scope))
+    const { rows: raw } = await reader.run(selectWhereAny(target, part, scope, reader))
     const found = raw.map(decode)
     rows = rows.concat(found)
     if (part.every((need) => columnsOf(need, scope).every(isSpeltOneWay))) continue
     const searches = part.map((need) => searchOf(target, need, found, scope))
-    spellings = spellings.concat(await matchRows(target, searches, compare))
+    spellings = spellings.concat(await matchRows(target, searches, reader.compare))
   }
   rows.sort((a, b) => compareCells(target.key, a, b))
   return [
@@ -93,7 +101,7 @@ function withinLimit(needs: readonly Need[], scope: Scope): (readonly Need[])[] 
   )
 }
 
-function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope): Statement {
+function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope, reader: Reader): Statement {
   const condition = (need: Need, parameters: Parameters): string => {
     if (need.kind === 'rows') {
       if (need.deep) return isAtOrAbove('t', target, need.keys, parameters, scope)
@@ -102,7 +110,11 @@ function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope): S
     }
     const via = namesOf(sideNamed(scope.entity(need.entity), need.side).foreignKey!.columns)
     const children = { entity: target.name, via, of: { entity: need.entity, keys: need.keys } }
-    const direct = isIn('t', children, parameters, scope)
+    const owner = scope.entity(need.entity)
+    const names = scope.references(scope.columns(target, via))
+    const direct =
+      isIn('t', children, parameters, scope) +
+      (reader.canJoin(owner) ? orByParent('t', target, names, owner, need.keys, parameters, scope) : '')
     if (!need.deep) return direct
     // By parent, not by key: the set leaves out its roots, and one may be below another.
     const parent = scope.references(scope.columns(target, via), 't')
@@ -114,12 +126,33 @@ function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope): S
   )
 }
 
+/**
+ * SQLite checks a foreign key by the collation of the parent's key, and searches it by its own. Where the two may
+ * differ, this widens a condition on the columns `names` to all that the parents accept.
+ */
+function orByParent(
+  alias: string,
+  child: Table,
+  names: readonly string[],
+  parent: Entity,
+  keys: readonly KeyValues[],
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  if (!scope.dialect.mixesCollations || !parent.key.some(hasSpellings)) return ''
+  const under = (table: string): string[] => names.map((name) => `${table}.${name}`)
+  const key = scope.references(parent.key, 'p')
+  return (
+    ` or ${tuple(under(alias))} in (select ${under('c').join(', ')} from ${scope.table(parent)} p ` +
+    `join ${scope.table(child)} c on ${allEqual(key, under('c'))} where ${scope.dialect.matchKeys(key, parent.key, keys, parameters, scope)})`
+  )
+}
+
 async function fetchThroughJoin(
   { owner, member, end, id }: Side,
   ownerKeys: readonly KeyValues[],
   scope: Scope,
-  run: Run,
-  compare: Compare,
+  { run, compare }: Reader,
 ): Promise<RowBatch> {
   const { join, position } = end!
   const [own, far] = [position, 1 - position].map((at) =>
@@ -134,7 +167,8 @@ async function fetchThroughJoin(
       (parameters) =>
         `select ${scope.wholeRow(member)}, ${scope.selectList(owner.key, own!, width)} from ${scope.table(join)} j ` +
         `join ${scope.table(member)} t on ${allEqual(scope.references(member.key, 't'), far!)} ` +
-        `where ${scope.dialect.matchKeys(own!, owner.key, keys, parameters, scope)}`,
+        `where ${scope.dialect.matchKeys(own!, owner.key, keys, parameters, scope)}` +
+        orByParent('j', join, end!.columns.map(scope.dialect.quote), owner, keys, parameters, scope),
     )
     const start = found.length
     for (const raw of (await run(statement)).rows)

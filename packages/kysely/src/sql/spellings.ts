@@ -2,6 +2,7 @@
 import { type Column, type Entity, namesOf } from '../../../core/src/schema/model.js'
 import { identityOfKey } from '../../../core/src/state/identity.js'
 import type { Spellings } from '../../../core/src/state/loaded.js'
+import { splitCollation } from '../../../core/src/values/likeness.js'
 import type { Identity, KeyValues } from '../../../core/src/values/stored.js'
 import type { Run, Statement } from './dialect.js'
 import { chunks, itemName, type Scope } from './scope.js'
@@ -15,6 +16,13 @@ export interface Comparison {
   readonly keys: readonly KeyValues[]
   /** Also find the spelling in which the database stores each. */
   readonly respell?: boolean
+}
+
+/** A foreign key compares by the collation of the key that it refers to, which its own column need not have. */
+export function collated(references: readonly string[], columns: readonly Column[]): string[] {
+  return references.map(
+    (reference, at) => reference + splitCollation(columns[at]!.definition.sqlType ?? '').collation,
+  )
 }
 
 export function distinctKeys(

@@ -65,7 +65,8 @@ function columnText({ name, column, isOwn }: TableLayout['columns'][number], sco
     parts.push(/\bon update\b/i.test(defaultSql) ? `default ${defaultSql}` : `default (${defaultSql})`)
   else if (definition.generated && type.kind === 'uuid') parts.push('default (uuid())')
   else if (column.isKey && isIdentity(column)) parts.push('auto_increment')
-  if (type.kind === 'enum' && definition.sqlType === undefined)
+  // A column that cascades can have no check. That of the key which it refers to holds for it too.
+  if (type.kind === 'enum' && definition.sqlType === undefined && column.foreignKeys.length === 0)
     parts.push(`check (cast(${name} as binary) in (${type.values.map(literal).join(', ')}))`)
   return parts.join(' ')
 }

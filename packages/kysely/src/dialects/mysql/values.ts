@@ -2,6 +2,7 @@
 // character set, sql_mode or option of the driver has a say.
 import type { PlanValue } from '../../../../core/src/plan/plan.js'
 import type { Column } from '../../../../core/src/schema/model.js'
+import { hasSpellings } from '../../../../core/src/state/identity.js'
 import { isAtomic } from '../../../../core/src/values/atomic.js'
 import { scaleOf, withoutTrailingZeros } from '../../../../core/src/values/decimal.js'
 import { type KeyValues, Mismatch, type Stored } from '../../../../core/src/values/stored.js'
@@ -11,6 +12,7 @@ import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 
 /** The DECIMAL that stands for a numeric of no declared size. */
 export const WIDEST = { precision: 65, scale: 30 }
+const LARGEST_SINGLE = (2 - 2 ** -23) * 2 ** 127
 /** Not a time, so that the server refuses it with these words. */
 export const NO_SUCH_INSTANT = 'varve: no such instant'
 
@@ -23,7 +25,28 @@ export function isZoned({ type, definition }: Column): boolean {
 }
 
 function isBinaryUuid({ type, definition }: Column): boolean {
-  return type.kind === 'uuid' && /binary/i.test(definition.sqlType ?? '')
+  return type.kind === 'uuid' && /^\s*(?:var)?binary\b(?!\s*\(\s*36\s*\))/i.test(definition.sqlType ?? '')
+}
+
+function isBit({ type, definition }: Column): boolean {
+  return type.kind === 'boolean' || /^\s*bit\b/i.test(definition.sqlType ?? '')
+}
+
+/** A FLOAT is a DOUBLE from 25 bits on. */
+function isSingle({ type, definition }: Column): boolean {
+  return (
+    type.kind === 'float' &&
+    /^\s*float4?\b(?!\s*\(\s*(?:2[5-9]|[3-5]\d)\s*\))/i.test(definition.sqlType ?? '')
+  )
+}
+
+/** The shortest number that rounds to the same single, as PostgreSQL would show it. */
+function shortestSingle(exact: number): number {
+  for (let digits = 1; digits <= 9; digits++) {
+    const short = Number(exact.toPrecision(digits))
+    if (Math.fround(short) === exact && Math.abs(short) <= LARGEST_SINGLE) return short
+  }
+  return exact
 }
 
 export function readText(hex: string): string {
@@ -80,7 +103,8 @@ export function value(column: Column, stored: Stored, parameters: Parameters, sc
     case 'float':
       if (typeof stored === 'string')
         cannotHold(column, 'NaN, an infinity or -0', 'Use NULL or 0 instead.', scope)
-      return `(${parameters.add(String(stored))} + 0e0)`
+      // A FLOAT is compared as a double, so it equals only a number that is rounded as it was.
+      return `(${parameters.add(String(isSingle(column) && Math.abs(stored as number) <= LARGEST_SINGLE ? Math.fround(stored as number) : stored))} + 0e0)`
     case 'date':
     case 'timestamp':
     case 'timestamptz': {
@@ -129,8 +153,9 @@ export function select(column: Column, reference: string): string {
   const { kind } = column.type
   if (isZoned(column)) return `concat(unix_timestamp(${reference}))`
   if (isBinaryUuid(column)) return `hex(${reference})`
-  // A BIT column is a number only in a sum.
-  if (!isHex(column)) return kind === 'boolean' ? `concat(${reference} + 0)` : `concat(${reference})`
+  // A BIT column is a number only in a sum, and a FLOAT has all its digits only as a double.
+  if (isSingle(column)) return `concat(${reference} + 0e0)`
+  if (!isHex(column)) return isBit(column) ? `concat(${reference} + 0)` : `concat(${reference})`
   // A function whose result is larger than a packet may give NULL.
   return `coalesce(hex(${kind === 'bytes' ? reference : `convert(${reference} using utf8mb4)`}), if(${reference} is null, null, '-'))`
 }
@@ -152,6 +177,7 @@ export function decoder(column: Column): (raw: unknown) => Stored {
   }
   if (isBinaryUuid(column))
     return (raw) => decode(String(raw).replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-'))
+  if (isSingle(column)) return (raw) => shortestSingle(Number(String(raw)))
   if (isZoned(column)) {
     return (raw) => {
       const [seconds, fraction = '0'] = String(raw).split('.')
@@ -164,6 +190,21 @@ export function decoder(column: Column): (raw: unknown) => Stored {
   return (raw) => decode(String(raw))
 }
 
+export function equals(
+  column: Column,
+  reference: string,
+  stored: Stored,
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const sides = [reference, value(column, stored, parameters, scope)]
+  if (column.type.kind !== 'json' && column.type.kind !== 'array') return sides.join(' = ')
+  // MariaDB's JSON is text, and MySQL takes a string for a JSON string.
+  return sides
+    .map((side) => `/*M!100700 json_normalize */(/*!80000 cast( */ ${side} /*!80000 as json) */)`)
+    .join(' = ')
+}
+
 export function matchKeys(
   references: readonly string[],
   columns: readonly Column[],
@@ -174,4 +215,28 @@ export function matchKeys(
   const rows = keys.map((key) => columns.map((column, at) => value(column, key[at]!, parameters, scope)))
   if (columns.length === 1) return `${references[0]} in (${rows.join(', ')})`
   return `(${rows.map((row) => allEqual(references, row)).join(' or ')})`
+}
+
+/** Text in a list of VALUES would have a collation of its own. In elt() it takes that of the column beside it. */
+export function listKeys(
+  columns: readonly Column[],
+  keys: readonly KeyValues[],
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const valueAt = (key: KeyValues, at: number): string => value(columns[at]!, key[at]!, parameters, scope)
+  const items = columns.map((column, at) =>
+    hasSpellings(column)
+      ? `elt(v.n + 1, ${scope.column(column, 't')}, ${keys.map((key) => valueAt(key, at)).join(', ')})`
+      : `v.k${at}`,
+  )
+  const rows = keys.map(
+    (key, place) =>
+      `/*!80019 row */(${columns.map((column, at) => (hasSpellings(column) ? 'null' : valueAt(key, at))).join(', ')}, ${place + 1})`,
+  )
+  const names = columns.map((_, at) => `null as k${at}`).join(', ')
+  return (
+    `select ${items.join(', ')}, v.n from (select ${names}, 0 as n from dual where 1 = 0 union all values ${rows.join(', ')}) v ` +
+    `left join ${scope.table(scope.ownerOf(columns[0]!))} t on 1 = 0`
+  )
 }

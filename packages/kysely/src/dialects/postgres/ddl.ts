@@ -1,17 +1,14 @@
 import type { ColumnDefinition } from '../../../../core/src/schema/definition.js'
 import type { Table } from '../../../../core/src/schema/model.js'
+import { isParsedText } from '../../../../core/src/values/likeness.js'
 import { layoutOf, type TableLayout } from '../../sql/ddl.js'
 import type { Scope } from '../../sql/scope.js'
-import { declaredType } from './types.js'
-
-function literal(text: string): string {
-  return `E'${text.replace(/['\\]/g, '$&$&')}'`
-}
+import { declaredType, literal } from './types.js'
 
 function enumType(definition: ColumnDefinition, schema: string | undefined, scope: Scope): string[] {
   const { type, sqlType } = definition
   if (type.kind === 'array') return enumType(type.element, schema, scope)
-  if (type.kind !== 'enum' || sqlType === undefined) return []
+  if (type.kind !== 'enum' || !isParsedText({ type: { kind: 'text' }, sqlType })) return []
   const name = declaredType(definition, schema, scope)
   const create = `create type ${name} as enum (${type.values.map(literal).join(', ')})`
   return [

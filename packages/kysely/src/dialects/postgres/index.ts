@@ -1,7 +1,9 @@
 import { type Dialect, allEqual, tuple } from '../../sql/scope.js'
+import { collated } from '../../sql/spellings.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
-import { decoder, equalsAny, scalar, select, unnested, vector } from './values.js'
+import { select } from './select.js'
+import { comparable, decoder, equalsAny, scalar, unnested, vector } from './values.js'
 import { write } from './write.js'
 
 const NARROW_LEVEL = 16
@@ -16,7 +18,11 @@ export const postgres: Dialect = {
   select,
   decoder,
   value: scalar,
-  matchKeys(references, columns, keys, parameters, scope) {
+  equals: (column, reference, value, parameters, scope) =>
+    `${comparable(column, reference)} = ${comparable(column, scalar(column, value, parameters, scope))}`,
+  sortable: comparable,
+  matchKeys(given, columns, keys, parameters, scope) {
+    const references = collated(given, columns)
     if (keys.length === 1)
       return allEqual(
         references,

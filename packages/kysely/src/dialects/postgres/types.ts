@@ -1,6 +1,8 @@
 // PostgreSQL's names for column types.
 import type { ColumnDefinition } from '../../../../core/src/schema/definition.js'
 import type { Column } from '../../../../core/src/schema/model.js'
+import { leafOf } from '../../../../core/src/values/codecs.js'
+import { isParsedText, splitCollation } from '../../../../core/src/values/likeness.js'
 import type { Scope } from '../../sql/scope.js'
 
 const USUAL = {
@@ -19,23 +21,75 @@ const USUAL = {
   enum: 'text',
 }
 
-/** Without a size these mean a size of one. */
-const UNSIZED: Record<string, string> = { char: 'bpchar', character: 'bpchar', bit: 'varbit' }
+/** In a cast the first mean a size of one, and the others nothing. */
+const IN_CAST = new Map([
+  ...['char', 'character', 'nchar', 'national char', 'national character'].map(
+    (name) => [name, 'bpchar'] as const,
+  ),
+  ['bit', 'varbit'],
+  ...['smallserial', 'serial2'].map((name) => [name, 'smallint'] as const),
+  ...['serial', 'serial4'].map((name) => [name, 'integer'] as const),
+  ...['bigserial', 'serial8'].map((name) => [name, 'bigint'] as const),
+])
+const QUOTED_OR_SIZE = /("(?:[^"]|"")*")|\s*\([^)]*\)/g
+const DIMENSIONS = /(?:\s+array\b)?(?:\s*\[\s*\d*\s*\])*$/i
 
-/** The type as CREATE TABLE spells it. An enum type without a schema lives beside its table. */
+/** A `sqlType` without its size and collation: its name as given, and a pair of brackets if it is an array. */
+function partsOf(sqlType: string): { readonly name: string; readonly brackets: string } {
+  const { type } = splitCollation(sqlType)
+  const single = type.replace(/^float\s*\(\s*(?:1?\d|2[0-4])\s*\)/i, 'real')
+  const unsized = single.replace(QUOTED_OR_SIZE, (_, quoted: string | undefined) => quoted ?? '')
+  const name = unsized.replace(DIMENSIONS, '')
+  return { name, brackets: name === unsized ? '' : '[]' }
+}
+
+/** The name of a type, or of its items, in the form in which to look for a built-in one. */
+export function typeName(sqlType: string): string {
+  return partsOf(sqlType)
+    .name.toLowerCase()
+    .replace(/\s+/g, ' ')
+    .replace(/^pg_catalog\./, '')
+}
+
+/** The type of the column, or of its items, if the schema names it. */
+export function typeNameOf({ definition }: Column): string | undefined {
+  const sqlType = definition.sqlType ?? leafOf(definition).sqlType
+  return sqlType === undefined ? undefined : typeName(sqlType)
+}
+
+/** An enum type that is named without a schema. */
+function isBareEnum({ type, sqlType }: ColumnDefinition): boolean {
+  return (
+    type.kind === 'enum' &&
+    sqlType !== undefined &&
+    isParsedText({ type: { kind: 'text' }, sqlType }) &&
+    !/^(?:"(?:[^"]|"")*"|[^".]+)\./.test(sqlType)
+  )
+}
+
+/** Its type may be beside its table or on the search path. Only the table can tell. */
+export function isTypedByTable(column: Column, scope: Scope): boolean {
+  return isBareEnum(leafOf(column.definition)) && scope.schemaOf(scope.ownerOf(column)) !== undefined
+}
+
+export function literal(text: string): string {
+  return `E'${text.replace(/['\\]/g, '$&$&')}'`
+}
+
+/** The type as CREATE TABLE spells it. An enum type without a schema is created beside its table. */
 export function declaredType(
   { type, sqlType }: ColumnDefinition,
   schema: string | undefined,
   scope: Scope,
 ): string {
-  if (sqlType !== undefined) {
-    const isBare =
-      type.kind === 'enum' &&
-      schema !== undefined &&
-      !/^(?:"(?:[^"]|"")*"|[^".]+)\.|^(?:text|varchar|char)/i.test(sqlType)
-    return isBare ? `${scope.dialect.quote(schema)}.${sqlType}` : sqlType
+  if (sqlType !== undefined)
+    return schema !== undefined && isBareEnum({ type, sqlType })
+      ? `${scope.dialect.quote(schema)}.${sqlType}`
+      : sqlType
+  if (type.kind === 'array') {
+    const element = splitCollation(declaredType(type.element, schema, scope))
+    return `${element.type}[]${element.collation}`
   }
-  if (type.kind === 'array') return `${declaredType(type.element, schema, scope)}[]`
   if (type.kind === 'text' && type.length !== undefined) return `varchar(${type.length})`
   if (type.kind === 'numeric' && type.precision !== undefined)
     return `numeric(${type.precision}, ${type.scale ?? 0})`
@@ -53,16 +107,8 @@ export function castType(column: Column, scope: Scope): string {
   let cast = casts.get(scope)!.get(column)
   if (cast === undefined) {
     const declared = declaredType(column.definition, scope.schemaOf(scope.ownerOf(column)), scope)
-    const unsized = declared.replace(
-      /("(?:[^"]|"")*")|\s*\([^)]*\)/g,
-      (_, quoted: string | undefined) => quoted ?? '',
-    )
-    casts
-      .get(scope)!
-      .set(
-        column,
-        (cast = unsized.replace(/^[a-z]+(?=\[|$)/i, (name) => UNSIZED[name.toLowerCase()] ?? name)),
-      )
+    const { name, brackets } = partsOf(declared)
+    casts.get(scope)!.set(column, (cast = (IN_CAST.get(typeName(declared)) ?? name) + brackets))
   }
   return cast
 }

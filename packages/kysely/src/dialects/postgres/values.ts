@@ -1,23 +1,23 @@
 // Values travel as text both ways, so that no type parser, time zone or DateStyle has a say.
 import type { ColumnDefinition } from '../../../../core/src/schema/definition.js'
 import type { Column } from '../../../../core/src/schema/model.js'
-import { codecFor } from '../../../../core/src/values/codecs.js'
+import { codecFor, leafOf } from '../../../../core/src/values/codecs.js'
 import { storeFloat } from '../../../../core/src/values/numbers.js'
 import { storeBytes } from '../../../../core/src/values/scalars.js'
 import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
-import { castType } from './types.js'
+import { TEMPORAL } from './select.js'
+import { castType, isTypedByTable, literal, typeNameOf } from './types.js'
 
 const NEEDS_ESCAPE = /["\\]/
-const TEMPORAL = ['date', 'timestamp', 'timestamptz']
+/** JSON.stringify escapes a surrogate only when it has no partner. */
+const JSON_ESCAPE = /\\ud[89ab]..\\ud[c-f]..|\\(u0000|ud[89a-f])|\\./gi
+const PLAIN_NUMBER =
+  /^(?:numeric|decimal|dec|(?:small|big)?int(?:eger|[248])?|real|float[48]?|double precision)$/
 
 /** PGlite converts a parameter by its type, and passes the text of these on unchanged. */
 const SENT_AS_IS = ['integer', 'bigint', 'numeric', 'text', 'uuid', 'enum']
-
-function leafOf(definition: ColumnDefinition): ColumnDefinition {
-  return definition.type.kind === 'array' ? leafOf(definition.type.element) : definition
-}
 
 function itemText(value: Stored | undefined): string {
   if (typeof value === 'string')
@@ -41,13 +41,49 @@ function arrayText(items: readonly (Stored | undefined)[]): string {
  */
 function carriage(column: Column, scope: Scope): 'plain' | 'text' | 'boxed' {
   if (column.type.kind !== 'array' && column.definition.sqlType === undefined) return 'plain'
-  return castType(column, scope).endsWith(']') ? 'text' : 'boxed'
+  return isTypedByTable(column, scope) || castType(column, scope).endsWith(']') ? 'text' : 'boxed'
 }
 
 function textOf(column: Column, value: Stored, scope: Scope): string | null {
+  checkJson(column, value, scope)
   if (!Array.isArray(value)) return value === null ? null : String(value)
   if (hasEmptyRow(value)) cannotHold(column, 'an empty array inside an array', 'Use a json column.', scope)
   return arrayText(value)
+}
+
+function checkJson(column: Column, value: Stored | undefined, scope: Scope): void {
+  if (leafOf(column.definition).type.kind !== 'json' || (typeNameOf(column) ?? 'jsonb') !== 'jsonb') return
+  for (const text of [value as unknown].flat(Infinity)) {
+    if (typeof text !== 'string' || !text.includes('\\u')) continue
+    for (const [, refused] of text.matchAll(JSON_ESCAPE))
+      if (refused !== undefined)
+        cannotHold(
+          column,
+          'a NUL character or half of a surrogate pair in jsonb',
+          "Remove it, or use sqlType('json').",
+          scope,
+        )
+  }
+}
+
+/** Turns an expression of the type text into the column's type, or if `boxed` into an array of that. */
+function fromText(column: Column, text: string, boxed: boolean, scope: Scope): string {
+  if (isTypedByTable(column, scope)) {
+    // A row of NULLs as the base keeps the domains of the other columns from being checked.
+    const table = scope.table(scope.ownerOf(column))
+    return `(jsonb_populate_record(row((null::${table}).*)::${table}, jsonb_build_object(${literal(column.sqlName)}, ${text}))).${scope.column(column)}`
+  }
+  const type = `${castType(column, scope)}${boxed ? '[]' : ''}`
+  if (!mayBeMoney(column)) return `${text}::${type}`
+  // money is parsed by lc_monetary, where a point may group thousands. coalesce() sees through a domain.
+  const isMoney = `pg_typeof(coalesce((null::${type})[1], null)) = 'money'::regtype`
+  return `(select case when ${isMoney} then varve_text::numeric[]::money[]::text else varve_text end from coalesce(${text}) varve_text)::${type}`
+}
+
+function mayBeMoney(column: Column): boolean {
+  return (
+    leafOf(column.definition).type.kind === 'numeric' && !PLAIN_NUMBER.test(typeNameOf(column) ?? 'numeric')
+  )
 }
 
 /** PostgreSQL would turn `[[]]` into `[]`. */
@@ -58,7 +94,10 @@ function hasEmptyRow(items: readonly Stored[]): boolean {
 /** One value of a column as a parameter. */
 export function scalar(column: Column, value: Stored, parameters: Parameters, scope: Scope): string {
   const [type, text] = [castType(column, scope), textOf(column, value, scope)]
-  return carriage(column, scope) === 'boxed'
+  const way = carriage(column, scope)
+  if (way !== 'plain' && (isTypedByTable(column, scope) || mayBeMoney(column)))
+    return unnested(column, `${parameters.add(way === 'boxed' ? arrayText([text]) : text)}::text`, scope)
+  return way === 'boxed'
     ? `(${parameters.add(arrayText([text]))}::${type}[])[1]`
     : `${parameters.add(text)}${SENT_AS_IS.includes(column.type.kind) ? '' : '::text'}::${type}`
 }
@@ -74,6 +113,8 @@ export function vector(
   scope: Scope,
 ): string {
   const way = carriage(column, scope)
+  if (way === 'plain' && column.type.kind === 'json')
+    for (const value of values) checkJson(column, value, scope)
   if (way === 'plain') return `${parameters.add(arrayText(values))}::${castType(column, scope)}[]`
   const items = values.map((value) => {
     if (value === undefined) return null
@@ -86,8 +127,8 @@ export function unnested(column: Column, reference: string, scope: Scope): strin
   const way = carriage(column, scope)
   if (way === 'plain') return reference
   return way === 'text'
-    ? `${reference}::${castType(column, scope)}`
-    : `(${reference}::${castType(column, scope)}[])[1]`
+    ? fromText(column, reference, false, scope)
+    : `(${fromText(column, reference, true, scope)})[1]`
 }
 
 /** A condition that an index can serve even beside an OR: the reference equals an item of the vector. */
@@ -99,9 +140,16 @@ export function equalsAny(
 ): string | undefined {
   const way = carriage(column, scope)
   if (way === 'plain') return `${reference} = any(${items})`
-  return way === 'text' || column.type.kind === 'array'
+  return castType(column, scope).endsWith(']') || column.type.kind === 'array'
     ? undefined
     : `${reference} = any(array(select ${unnested(column, 'item', scope)} from unnest(${items}) item))`
+}
+
+/** Only jsonb has an equality and an order. */
+export function comparable(column: Column, expression: string): string {
+  if (leafOf(column.definition).type.kind !== 'json' || (typeNameOf(column) ?? 'jsonb') === 'jsonb')
+    return expression
+  return `${expression}::jsonb${column.type.kind === 'array' ? '[]' : ''}`
 }
 
 /** The amounts of increments. They are not of the column's type, which may be a domain that has no negative values. */
@@ -112,7 +160,7 @@ export function amounts(
 ): string {
   const { kind } = column.type
   const type =
-    column.definition.sqlType === 'money'
+    typeNameOf(column) === 'money'
       ? 'numeric[]::money'
       : kind === 'numeric'
         ? kind
@@ -120,23 +168,6 @@ export function amounts(
           ? 'float8'
           : 'bigint'
   return `${parameters.add(arrayText(values))}::${type}[]`
-}
-
-export function select({ type, definition }: Column, reference: string): string {
-  const { type: leaf, sqlType = definition.sqlType } = leafOf(definition)
-  const brackets = type.kind === 'array' ? '[]' : ''
-  // to_json spells dates in ISO 8601 whatever the DateStyle.
-  if (type.kind === 'timestamptz') return `btrim(to_json(${reference} at time zone 'UTC')::text, '"') || 'Z'`
-  if (TEMPORAL.includes(leaf.kind))
-    return type.kind === 'array' ? `to_json(${reference})::text` : `btrim(to_json(${reference})::text, '"')`
-  // Below 1, extra_float_digits drops digits. It is then raised until the transaction ends.
-  if (leaf.kind === 'float')
-    return `case when (select current_setting('extra_float_digits')::int > 0) then ${reference}::text when set_config('extra_float_digits', '1', true) is not null then ${reference}::text end`
-  // These casts take the currency off money, and the padding off the items of a char(n)[].
-  if (sqlType !== undefined && leaf.kind === 'numeric') return `${reference}::numeric${brackets}::text`
-  return sqlType !== undefined && leaf.kind === 'text' && brackets
-    ? `${reference}::text[]::text`
-    : `${reference}::text`
 }
 
 function decodeInteger(text: string): number {

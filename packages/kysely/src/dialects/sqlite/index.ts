@@ -1,23 +1,26 @@
 import { VarveError } from '../../../../core/src/errors.js'
 import { type Dialect, allEqual, tuple } from '../../sql/scope.js'
+import { collated } from '../../sql/spellings.js'
 import { checkPlan } from './catalog.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
-import { decoder, equatable, select, sortable, value } from './values.js'
+import { decoder, equals, select, sortable, value } from './values.js'
 import { write } from './write.js'
 
 export const sqlite: Dialect = {
   name: 'sqlite',
   abortsOnError: false,
+  mixesCollations: true,
   mostKeyValues: 20_000,
   quote: (name) => `"${name.replaceAll('"', '""')}"`,
   placeholder: () => '?',
   select,
   decoder,
   value,
-  equatable,
+  equals,
   sortable,
-  matchKeys(references, columns, keys, parameters, scope) {
+  matchKeys(given, columns, keys, parameters, scope) {
+    const references = collated(given, columns)
     const rows = keys.map((key) => columns.map((column, at) => value(column, key[at]!, parameters, scope)))
     if (rows.length === 1) return allEqual(references, rows[0]!)
     const list = rows.map(tuple).join(', ')
@@ -27,7 +30,18 @@ export const sqlite: Dialect = {
   listKeys: (columns, keys, parameters, scope) =>
     `values ${keys.map((key, place) => `(${columns.map((column, at) => value(column, key[at]!, parameters, scope)).join(', ')}, ${place + 1})`).join(', ')}`,
   // The one lock is that of the writer, and a write that changes nothing takes it.
-  lockFirst: (table, scope) => ({ sql: `delete from ${scope.table(table)} where 0`, parameters: [] }),
+  async lockFirst(table, scope, run) {
+    try {
+      await run({ sql: `delete from ${scope.table(table)} where 0`, parameters: [] })
+    } catch (error) {
+      const { message } = ((error as Error).cause ?? error) as Error
+      // A connection that cannot write has no update to lose.
+      if (/readonly database/.test(message)) return
+      if (!/because it is a view/.test(message)) throw error
+      const pragma = scope.table({ schema: table.schema, table: 'incremental_vacuum' })
+      await run({ sql: `pragma ${pragma}(1)`, parameters: [] })
+    }
+  },
   lock({ onLocked }) {
     if (onLocked === 'wait') return ''
     throw new VarveError(

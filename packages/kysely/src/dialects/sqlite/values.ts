@@ -104,6 +104,23 @@ export function equatable({ type }: Column, reference: string): string {
   return `iif(instr(${reference}, '.'), rtrim(rtrim(${bare}, '0'), '.'), ${bare})`
 }
 
+export function equals(
+  column: Column,
+  reference: string,
+  stored: Stored,
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const given = (): string => value(column, stored, parameters, scope)
+  if (column.type.kind !== 'json' && column.type.kind !== 'array')
+    return `${equatable(column, reference)} = ${given()}`
+  // Two documents are equal if they have the same nodes, whatever their spacing and the order of their keys.
+  const nodes = (document: string): string =>
+    `select fullkey, replace(type, 'real', 'integer'), atom from json_tree(${document})`
+  const held = nodes(`iif(json_valid(${reference}), ${reference}, null)`)
+  return `(not exists (${nodes(given())} except ${held}) and not exists (${held} except ${nodes(given())}))`
+}
+
 /** Blobs and text sort after all numbers. */
 export function sortable({ type, definition }: Column, reference: string): string {
   const mayBeDigits =
