@@ -15,8 +15,18 @@ const NUMBERS: readonly (readonly [ErrorCode, readonly number[]])[] = [
   ['connection-lost', [1053, 1152, 1153, 1927, 4031]],
 ]
 
-/** These messages quote names, and no values. */
-const NAMES_ONLY = new Set([1048, 1054, 1146, 1153, 1264, 1364, 1406, 1451, 1452, 3819, 4025])
+/** In every language, the first name that these quote is that of a column. */
+const ABOUT_A_COLUMN = new Set([1048, 1264, 1265, 1364, 1406])
+/** These messages hold names, and no values. How any other marks a value depends on the server's language. */
+const NAMES_ONLY = new Set([
+  ...ABOUT_A_COLUMN,
+  ...[1020, 1044, 1045, 1046, 1049, 1050, 1053, 1054, 1142, 1143, 1146, 1153, 1205, 1213, 1216, 1217, 1290],
+  ...[1305, 1317, 1451, 1452, 1792, 1927, 1969, 3572, 3819, 4025],
+])
+/** A SIGNAL, whose words are the application's own. */
+const SIGNALLED = 1644
+/** From here on, MariaDB and MySQL mean different errors by a number. */
+const FIRST_UNSHARED = 1900
 const LOST_CONNECTION = /connection is in closed state|Connection lost|Pool is closed/i
 const QUOTED = '`((?:[^`]|``)*)`'
 
@@ -32,13 +42,14 @@ function quotedAfter(start: string, message: string): string | undefined {
 }
 
 function duplicate(message: string, scope: Scope | undefined): Diagnosis {
-  // The value comes first and may hold anything. MySQL puts the table before the index's name, and MariaDB does not.
-  const name = /^.* for key '(.*)'$/s.exec(message)?.[1]
+  // In every language the value comes first, and may hold anything. MySQL puts the table before the index's name.
+  const name = (/^Duplicate entry .* for key '(.*)'$/s.exec(message) ??
+    /^.*'.*'.*'([^']*)'[^']*$/s.exec(message))?.[1]
   const owner = scope?.model.entities.find(({ table }) => name?.startsWith(`${table}.`))
   const constraint = owner === undefined ? name : name!.slice(owner.table.length + 1)
   return {
     code: 'unique-violation',
-    summary: `Duplicate entry for key '${name}'`,
+    summary: name === undefined ? 'Duplicate entry' : `Duplicate entry for key '${name}'`,
     table: owner?.table,
     constraint,
   }
@@ -61,13 +72,21 @@ export function diagnose(error: unknown, scope?: Scope): Diagnosis | undefined {
       "A TIMESTAMP column cannot take this instant: it is out of range, or occurs twice in the session's time zone. Set time_zone to '+00:00', or use DATETIME"
     return { code, summary }
   }
-  const summary = `${NAMES_ONLY.has(errno) ? message : message.replace(/'.*'/s, "'…'")} (error ${errno})`
-  if (!NAMES_ONLY.has(errno)) return { code, summary }
+  if (errno === SIGNALLED || sqlState === '45000')
+    return { code, summary: `${message.replace(/'.*'/s, "'…'")} (error ${errno})` }
+  if (!NAMES_ONLY.has(errno)) {
+    const known = errno < FIRST_UNSHARED && typeof name === 'string' ? ` with ${name}` : ''
+    return { code, summary: `The database refused the statement${known} (error ${errno})` }
+  }
   return {
     code,
-    summary,
-    table: quotedAfter('`\\.', message),
-    column: /(?:olumn|Field) '(.*?)' (?:cannot|doesn't|at row)/s.exec(message)?.[1],
-    constraint: quotedAfter('CONSTRAINT ', message) ?? /^Check constraint '(.*)' is/s.exec(message)?.[1],
+    summary: `${message} (error ${errno})`,
+    table: quotedAfter('`[.。]', message),
+    column: ABOUT_A_COLUMN.has(errno) ? /'(.*)'/s.exec(message.replace("doesn't", ''))?.[1] : undefined,
+    constraint:
+      errno === 4025
+        ? quotedAfter('', message)
+        : (quotedAfter('CONSTRAINT ', message) ??
+          (errno === 3819 ? /'(.*)'/s.exec(message)?.[1] : undefined)),
   }
 }

@@ -22,6 +22,22 @@ const REMEDIES: Record<string, string> = {
   '42P01': 'Run your migrations, or createTables.',
 }
 
+/** The server quotes the value at fault, in whatever way its language does, so these get words of ours. */
+const DATA_EXCEPTIONS: Record<string, string> = {
+  '22001': 'A value is too long for its type',
+  '22003': 'A number is out of range',
+  '22007': 'A date or time has an invalid format',
+  '22008': 'A date or time is out of range',
+  '22012': 'Division by zero',
+  '22021': 'A character is not in the encoding',
+  '22P02': 'A value has invalid input syntax for its type',
+  '22P05': 'A character cannot be stored',
+}
+
+/** The beginnings of English messages that name a type, as far as they cannot hold a value. */
+const NAMES_A_TYPE =
+  /^(?:invalid input (?:syntax for type|value for enum) [\w. ]+(?=: "|$)|value too long for type [\w ]+\(\d+\)$)/
+
 const LOST_CONNECTION =
   /Connection terminated|not queryable|connection has been discarded|Query read timeout/i
 
@@ -30,9 +46,18 @@ interface DriverError {
   readonly name: string
   readonly code?: unknown
   readonly severity?: unknown
+  readonly position?: unknown
   readonly table?: string
   readonly column?: string
   readonly constraint?: string
+}
+
+function wordsOf({ message, position }: DriverError, code: string): string {
+  // A type's parser may also fail with a syntax error, which has no position in the SQL, or with an internal one.
+  const isAboutValue =
+    /^(?:22|XX000)/.test(code) || ((code === '42601' || code === '42602') && position === undefined)
+  if (!isAboutValue) return message
+  return NAMES_A_TYPE.exec(message)?.[0] ?? DATA_EXCEPTIONS[code] ?? 'The database refused a value'
 }
 
 export function diagnose(error: unknown): Diagnosis | undefined {
@@ -40,11 +65,9 @@ export function diagnose(error: unknown): Diagnosis | undefined {
   const { message, name, code, severity, table, column, constraint } = error as DriverError
   if (typeof code === 'string' && severity !== undefined) {
     const isLost = code.startsWith('08') || code.startsWith('57P')
-    // A data exception quotes the value at fault.
-    const words = code.startsWith('22') ? message.replace(/".*"/s, '"…"') : message
     return {
       code: BY_SQLSTATE[code] ?? (isLost ? 'connection-lost' : 'database-error'),
-      summary: `${words} (SQLSTATE ${code})`,
+      summary: `${wordsOf(error, code)} (SQLSTATE ${code})`,
       remedy: REMEDIES[code],
       table,
       column,
