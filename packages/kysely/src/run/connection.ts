@@ -16,6 +16,8 @@ export type ConnectionFor = (entity: string | undefined) => Promise<Connection>
 
 /** All that Kysely tells of a callback transaction that is over. */
 const ALREADY_ENDED = /^Transaction is already (committ|roll)/
+const NO_SAVEPOINT = /SQLSTATE 3B001|error 1305|no such savepoint/
+const TICKS_TO_WAKE = 16
 let savepointCount = 0
 
 const ignore = (): undefined => undefined
@@ -47,9 +49,10 @@ export async function wasRolledBack(transaction: Database): Promise<boolean> {
 export class Connection {
   readonly plain: Database
   hasWritten = false
+  /** In the begin hook or in `execute`. */
+  hasRunCallersCode = false
   /** The caller's own code has had the transaction, and may have swallowed an error in it. */
   #wasLent = false
-  /** Rows have been read, or may have been by the caller's own code. */
   #hasRead = false
   /** A statement of ours has failed with no word from the database, so it may have run all the same. */
   #isInDoubt = false
@@ -91,7 +94,7 @@ export class Connection {
   }
 
   #translate(cause: unknown, entity?: string): unknown {
-    return translate(cause, this.scope, entity, this.#hasRead)
+    return translate(cause, this.scope, entity, this.#hasRead || this.hasRunCallersCode)
   }
 
   #checkOpen(): void {
@@ -163,8 +166,10 @@ export class Connection {
     // Elsewhere than in PostgreSQL an error can end the transaction unseen, and take its savepoints with it.
     const witness = this.scope.dialect.abortsOnError ? undefined : newSavepointName()
     if (witness !== undefined) await this.command(`savepoint ${witness}`)
-    this.#hasRead = true
+    this.hasRunCallersCode = true
     const [outcome] = await Promise.allSettled([(async () => work(this.transaction))()])
+    // Beside the query that failed, others may still wait. After a rollback to a savepoint they would stay.
+    if (outcome.status === 'rejected') await afterWaitingQueries(this.transaction).catch(ignore)
     try {
       if (witness !== undefined) await this.command(`release savepoint ${witness}`)
     } catch (cause) {
@@ -196,6 +201,7 @@ export class Connection {
     if (this.own === undefined) {
       if (this.#start !== undefined) await this.command(`release savepoint ${this.#start}`)
       this.#refusal = transactionEnded
+      if (this.#isInDoubt) await this.#watchEnd(false)
       return
     }
     this.#refusal = transactionEnded
@@ -221,12 +227,34 @@ export class Connection {
     this.#refusal = transactionEnded
     await this.#lastStatement?.catch(ignore)
     if (this.own !== undefined) return this.own.rollback()
-    const [undoing] = await Promise.allSettled([this.#start && this.rollbackTo(this.#start)])
-    if (!this.#isInDoubt || (undoing.status === 'rejected' && hasCode(undoing.reason, 'transaction-ended')))
-      return
-    const connection = await connectionOf(this.source).catch(ignore)
-    if (connection !== undefined) watchEnd(connection, this.scope.dialect.name, undoing.status === 'rejected')
+    try {
+      if (this.#start !== undefined) await this.rollbackTo(this.#start)
+    } catch (error) {
+      // The caller has ended the transaction, or rolled back further, unless a RELEASE of ours ran unanswered.
+      const isGone =
+        hasCode(error, 'transaction-ended') || (!this.#isInDoubt && NO_SAVEPOINT.test(String(error)))
+      if (isGone) return
+      return this.#watchEnd(true)
+    }
+    if (this.#isInDoubt) await this.#watchEnd(false)
   }
+
+  async #watchEnd(holdsFailedWork: boolean): Promise<void> {
+    const connection = await connectionOf(this.source).catch(ignore)
+    if (connection !== undefined) watchEnd(connection, this.scope.dialect.name, holdsFailedWork)
+  }
+}
+
+/**
+ * Kysely's queue for a connection is fair only among those who join it while a query runs. So this holds the
+ * connection until all who were woken have joined again, and then joins behind them.
+ */
+async function afterWaitingQueries(transaction: Database): Promise<void> {
+  const { last } = await transaction.getExecutor().provideConnection(async () => {
+    for (let tick = 0; tick < TICKS_TO_WAKE; tick++) await Promise.resolve()
+    return { last: connectionOf(transaction).catch(ignore) }
+  })
+  await last
 }
 
 function endedByDatabase(cause: unknown): VarveError {

@@ -114,8 +114,12 @@ export function watchEnd(
         'The work of a session that failed in this transaction could not be undone, so it cannot be committed. Roll back.',
       )
     }
-    if (COMMIT.test(query.sql) || BEGIN.test(query.sql)) stop()
-    if (!isRollback(query)) return send(query)
+    if (!isRollback(query)) {
+      const result = await send(query)
+      // A driver may end a transaction with no statement, so the next BEGIN also shows that this one is over.
+      if (COMMIT.test(query.sql) || BEGIN.test(query.sql)) stop()
+      return result
+    }
     stop()
     return send(query).catch(async (error: unknown) => {
       if (!foundNoTransaction(error) && !(await destroy(connection, dialect))) rollBackBeforeUse(connection)

@@ -125,6 +125,7 @@ class KyselyBackend implements Backend {
 
   async commit(): Promise<void> {
     const { coordinator } = this
+    if (this.#prepared !== undefined) await coordinator!.confirm(this.#prepared)
     if (
       coordinator !== undefined &&
       [...this.#connections.values()].filter(({ hasWritten }) => hasWritten).length > 1

@@ -1,19 +1,13 @@
 // Two-phase commit on PostgreSQL. A prepared transaction with no stored decision to commit is rolled back.
-import { type Kysely, sql } from 'kysely'
+import type { Kysely } from 'kysely'
 import { VarveError } from '../../../core/src/errors.js'
 import type { AnyTables } from '../sql/query.js'
 import type { Recovery } from './backend.js'
+import { type Branch, finish, preparedIn, readyBranch, serverOf, statusOf } from './branches.js'
 import type { Connection } from './connection.js'
-import { type Decision, Decisions } from './decisions.js'
-import { sqlStateOf } from './errors.js'
+import { Decisions, type Receipt } from './decisions.js'
 
 type Database = Kysely<AnyTables>
-
-/** The part of a transaction that is on one database. Its `gid` is the transaction's id, a colon and a number. */
-interface Branch {
-  readonly database: Database
-  readonly gid: string
-}
 
 export interface Prepared {
   readonly id: string
@@ -21,9 +15,6 @@ export interface Prepared {
 }
 
 const ID_VERSION = 1
-const NO_SUCH_TRANSACTION = '42704'
-const BEING_FINISHED = '55000'
-const BUSY_PAUSES_MS = [10, 50, 250, 1000]
 
 export class Coordinator {
   readonly #decisions: Decisions
@@ -58,10 +49,12 @@ export class Coordinator {
       try {
         if (connections.some(({ scope }) => scope.dialect.name !== 'postgres'))
           throw new VarveError('unsupported', 'Two-phase commit needs PostgreSQL for every database.')
-        for (const connection of connections) await connection.checkAlive()
-        for (const [at, connection] of connections.entries()) {
-          branches.push({ database: connection.source, gid: `${id}:${at}` })
-          await connection.command(`prepare transaction '${id}:${at}'`)
+        const ready: Branch[] = []
+        for (const [at, connection] of connections.entries())
+          ready.push(await readyBranch(connection, `${id}:${at}`))
+        for (const [at, branch] of ready.entries()) {
+          branches.push(branch)
+          await connections[at]!.command(`prepare transaction '${branch.gid}'`)
         }
       } finally {
         // A prepared transaction belongs to no connection, so for those this only gives them back.
@@ -81,9 +74,23 @@ export class Coordinator {
     return { id, branches }
   }
 
+  /** For a transaction that has been prepared for a while: if a branch is gone, it is not too late to commit none. */
+  async confirm(prepared: Prepared): Promise<void> {
+    const statuses = await Promise.allSettled(
+      prepared.branches.map(async ({ database, receipt }) => receipt && statusOf(database, receipt)),
+    )
+    if (!statuses.some((each) => each.status === 'fulfilled' && each.value === 'lost')) return
+    await this.rollback(prepared)
+    throw new VarveError(
+      'transaction-failed',
+      `A part of ${prepared.id} was rolled back while it was prepared, so nothing was committed. Run it again. If db.recover() did that, give it a greater olderThanMs.`,
+    )
+  }
+
   async commit(prepared: Prepared): Promise<void> {
     const { id, branches } = prepared
-    const decision = await this.#decisions.decide(id, 'commit').catch((cause: unknown) => {
+    const receipts = branches.flatMap(({ receipt }) => receipt ?? [])
+    const decision = await this.#decisions.decide(id, 'commit', receipts).catch((cause: unknown) => {
       throw new VarveError(
         'outcome-unknown',
         `The decision on ${id} may or may not be stored. Call db.recover(), which settles it either way.`,
@@ -97,7 +104,11 @@ export class Coordinator {
         `A recovery rolled back ${id} before it could commit. Run it again, and give db.recover() a greater olderThanMs.`,
       )
     }
-    const outcomes = await Promise.allSettled(branches.map((branch) => finish(branch, 'commit')))
+    const outcomes = await Promise.allSettled(branches.map(commitBranch))
+    const lost = outcomes.flatMap((each, at) =>
+      each.status === 'fulfilled' && !each.value ? [branches[at]!] : [],
+    )
+    if (lost.length > 0) throw lostBranches(lost)
     const failed = outcomes.find((outcome) => outcome.status === 'rejected')
     if (failed !== undefined) {
       throw new VarveError(
@@ -118,14 +129,15 @@ export class Coordinator {
   /** A database that is down does not keep the locks of the others held. */
   async recover(olderThanMs: number): Promise<Recovery> {
     const finished = { commit: new Set<string>(), rollback: new Set<string>() }
+    let lost: Receipt[]
     try {
       await this.#decisions.open()
       // Read first: every branch of a decided transaction was prepared before, so the lists below have all that are left.
-      const commits = new Set(await this.#decisions.commits(this.#prefix))
+      const commits = await this.#decisions.commits(this.#prefix)
       const failures: unknown[] = []
       for (const database of this.databases) {
         try {
-          for (const { gid, ageMs } of await this.#preparedIn(database)) {
+          for (const { gid, ageMs } of await preparedIn(database, this.#prefix)) {
             const id = gid.slice(0, gid.lastIndexOf(':'))
             if (ageMs < olderThanMs && !commits.has(id)) continue
             const decision = commits.has(id) ? 'commit' : await this.#decisions.decide(id, 'rollback')
@@ -136,37 +148,49 @@ export class Coordinator {
         }
       }
       if (failures.length > 0) throw failures[0]
-      await this.#decisions.forget([...commits])
+      lost = await this.#forgetComplete(commits)
     } catch (cause) {
       throw failure('The recovery is not complete, so call it again once every database is up', cause)
     }
+    if (lost.length > 0) throw lostBranches(lost)
     return { committed: [...finished.commit], rolledBack: [...finished.rollback] }
   }
 
-  async #preparedIn(database: Database): Promise<{ gid: string; ageMs: number }[]> {
-    const { rows } = await sql<{ gid: string; age: string }>`
-      select gid, (extract(epoch from clock_timestamp() - prepared) * 1000)::text as age from pg_prepared_xacts
-      where database = current_database() and starts_with(gid, ${this.#prefix})`.execute(
-      database.withoutPlugins(),
-    )
-    return rows.map(({ gid, age }) => ({ gid, ageMs: Math.max(Number(age), 0) }))
+  /** Forgets the commits that every database is known to have made, and returns the branches that are lost. */
+  async #forgetComplete(commits: ReadonlyMap<string, readonly Receipt[]>): Promise<Receipt[]> {
+    const hasReceipts = [...commits.values()].some((receipts) => receipts.length > 0)
+    const servers = hasReceipts ? await Promise.all(this.databases.map(serverOf)) : []
+    const [complete, lost]: [string[], Receipt[]] = [[], []]
+    for (const [id, receipts] of commits) {
+      let isComplete = true
+      for (const receipt of receipts) {
+        // None if this handle lacks the database, and several for copies of one server.
+        const candidates = this.databases.filter((_, at) => servers[at] === receipt.server)
+        const statuses = await Promise.all(candidates.map((database) => statusOf(database, receipt)))
+        isComplete &&= statuses.includes('committed')
+        if (statuses.length > 0 && statuses.every((status) => status === 'lost')) lost.push(receipt)
+      }
+      if (isComplete) complete.push(id)
+    }
+    await this.#decisions.forget(complete)
+    return lost
   }
+}
+
+/** Returns false if it is lost. One that is not there may also have been committed by a recovery. */
+async function commitBranch(branch: Branch): Promise<boolean> {
+  const { database, receipt } = branch
+  if ((await finish(branch, 'commit')) || receipt === undefined) return true
+  return (await statusOf(database, receipt)) === 'committed'
+}
+
+function lostBranches(lost: readonly { gid: string }[]): VarveError {
+  return new VarveError(
+    'partial-commit',
+    `The decision was to commit, but ${lost.map(({ gid }) => gid).join(', ')} was rolled back by hand or lost in a failover. The other parts commit. Repair the data, then delete the transaction's rows from varve_decision.`,
+  )
 }
 
 function failure(problem: string, cause: unknown): VarveError {
   return new VarveError('database-error', `${problem}. The driver's error is in \`cause\`.`, { cause })
-}
-
-/** Returns false if another, a recovery or the coordinator, has finished it. */
-async function finish({ database, gid }: Branch, decision: Decision): Promise<boolean> {
-  for (let attempt = 0; ; attempt++) {
-    try {
-      await sql`${sql.raw(decision)} prepared ${sql.lit(gid)}`.execute(database.withoutPlugins())
-      return true
-    } catch (error) {
-      if (sqlStateOf(error) === NO_SUCH_TRANSACTION) return false
-      if (sqlStateOf(error) !== BEING_FINISHED || attempt === BUSY_PAUSES_MS.length) throw error
-    }
-    await new Promise((resume) => setTimeout(resume, BUSY_PAUSES_MS[attempt]))
-  }
 }
