@@ -8,6 +8,7 @@ import { Scope } from './sql/scope.js'
 
 /**
  * The statements of a plan, with no connection. A key that the database will generate shows as `<id of Author:ada>`.
+ * They are those for tables without triggers, rules or policies.
  *
  * @example
  * toSql(schema, plan(session), { dialect: 'sqlite' })
@@ -19,11 +20,8 @@ export function toSql(
 ): Statement[] {
   checkOptions('toSql()', options, ['dialect'])
   const scope = Scope.of(Schema.modelOf(schema), dialectNamed(options.dialect ?? 'postgres'), undefined)
+  const writer = scope.dialect.writer({ steps: plan.steps, holds: () => true, hints: new Map() }, scope)
   return plan.steps.flatMap(
-    (step) =>
-      scope.dialect.write(
-        resolveStep(step, ({ ref, attribute }) => `<${attribute} of ${ref}>`),
-        scope,
-      ).statements,
+    (step) => writer.job(resolveStep(step, ({ ref, attribute }) => `<${attribute} of ${ref}>`)).statements,
   )
 }

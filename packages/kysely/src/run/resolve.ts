@@ -1,15 +1,20 @@
 import { type Generated, isGenerated, type PlanStep, type PlanValue } from '../../../core/src/plan/plan.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import { ownersOf, rootKeysOf, withOwners, withRootKeys } from '../sql/sets.js'
 
 type Resolve = (symbol: Generated) => Stored
 
 /** The step with a value in place of each symbol. Rows that have none are shared with the plan. */
 export function resolveStep(step: PlanStep, resolve: Resolve): PlanStep {
-  if (!('rows' in step) || step.kind === 'delete' || step.kind === 'unlink') return step
   const inKey = (key: readonly PlanValue[]): readonly PlanValue[] =>
     key.some(isGenerated) ? key.map((value) => (isGenerated(value) ? resolve(value) : value)) : key
+  if (!('rows' in step)) {
+    const owners = ownersOf(step)
+    return withOwners(step, withRootKeys(owners, rootKeysOf(owners).keys.map(inKey) as KeyValues[]))
+  }
   const rows = step.rows.map((row) => {
-    if (!('values' in row)) return { reason: row.reason, key: inKey(row.key), otherKey: inKey(row.otherKey) }
+    if ('otherKey' in row) return { reason: row.reason, key: inKey(row.key), otherKey: inKey(row.otherKey) }
+    if (!('values' in row)) return row.key.some(isGenerated) ? { ...row, key: inKey(row.key) } : row
     let values: Record<string, PlanValue> | undefined
     for (const name in row.values) {
       const value = row.values[name]
@@ -23,6 +28,7 @@ export function resolveStep(step: PlanStep, resolve: Resolve): PlanStep {
       key,
       version: 'version' in row ? row.version : undefined,
       values: values ?? row.values,
+      defaults: 'defaults' in row ? row.defaults : undefined,
     }
   })
   return { ...step, rows } as PlanStep

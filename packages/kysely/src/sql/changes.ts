@@ -19,6 +19,11 @@ export function operandOf(value: PlanValue | undefined): Stored {
   return (isAtomic(value) ? (value.$varve === 'increment' ? value.by : null) : (value ?? null)) as Stored
 }
 
+/** The columns that a row sets to their defaults. */
+export function resetColumns(entity: Entity, { defaults }: UpdateRow): Column[] {
+  return defaults === undefined ? [] : entity.columns.filter(({ name }) => defaults.includes(name))
+}
+
 /** The columns that at least one of the rows writes. */
 export function writtenColumns(entity: Entity, rows: readonly Pick<UpdateRow, 'values'>[]): Column[] {
   return entity.columns.filter(({ name }) => rows.some(({ values }) => Object.hasOwn(values, name)))

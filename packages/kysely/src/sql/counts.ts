@@ -9,6 +9,11 @@ export function affectedRows(results: readonly RawResult[]): number {
   return results.reduce((count, result) => count + Number(result.numAffectedRows ?? 0), 0)
 }
 
+/** False for rows that may be there, or be gone, already. */
+export function isChecked(step: InsertStep | UpdateStep | DeleteStep | LinkStep): boolean {
+  return !('certain' in step) || step.certain !== false
+}
+
 /** The row at `index` was not matched. */
 export function staleRow(step: UpdateStep | DeleteStep, index: number): VarveError {
   const { key, version } = step.rows[index]!
@@ -21,7 +26,9 @@ export function staleRow(step: UpdateStep | DeleteStep, index: number): VarveErr
 }
 
 export function checkCount(step: InsertStep | UpdateStep | DeleteStep | LinkStep, count: number): void {
-  if (count === step.rows.length || ('certain' in step && !step.certain)) return
+  if (count === step.rows.length || !isChecked(step)) return
+  // A join table without a key may hold a pair twice.
+  if (step.kind === 'unlink' && count > step.rows.length) return
   const isJoin = 'table' in step
   const cause = isJoin
     ? 'Something else changed these links. Roll back, and load them again.'

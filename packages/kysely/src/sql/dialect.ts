@@ -1,7 +1,7 @@
 // All that differs between databases. No dialect holds a rule about states, cascades or order.
 import type { QueryResult } from 'kysely'
 import type { ErrorCode } from '../../../core/src/errors.js'
-import type { PlanStep } from '../../../core/src/plan/plan.js'
+import type { ChildSet, PlanStep } from '../../../core/src/plan/plan.js'
 import type { Column, Entity, Table } from '../../../core/src/schema/model.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 
@@ -27,6 +27,30 @@ export interface Job {
    * set reached. It may run more statements.
    */
   finish(results: readonly RawResult[], run: Run): Stored[][] | Promise<Stored[][]>
+  /** Takes over from `finish` when a statement fails, and throws the error if it can do nothing about it. */
+  recover?(error: unknown, run: Run): Promise<Stored[][]>
+}
+
+/** The part of a plan that one database writes. */
+export interface Share {
+  readonly steps: readonly PlanStep[]
+  /** Whether an entity lives in this database. */
+  holds(entity: string): boolean
+  /** Kept from flush to flush until one fails. It may be out of date, so it can only suggest what to try first. */
+  readonly hints: Map<string, boolean>
+}
+
+/** Makes the statements of one flush on one database. */
+export interface Writer {
+  /**
+   * Reads what the steps need from the catalog, and throws if the database cannot be trusted with them. Without
+   * this call, every table is taken to be a plain one.
+   */
+  prepare(run: Run): Promise<void>
+  /** Call it for each step in turn. */
+  job(step: PlanStep): Job
+  /** Gives the keys of a set that is about to be deleted, and keeps its rows from leaving it unnoticed. */
+  keysOf(set: ChildSet): Job
 }
 
 export interface Lock {
@@ -96,14 +120,12 @@ export interface DialectOver<Scope, Parameters> {
   /** What `value` gives is spelt as the column would store it. */
   readonly castsAsStored?: boolean
   /** Where a plain join is slow: the rows of `select` that are children of a row in the table `found`. */
-  nextLevel?(select: string, isChildOf: (parent: string) => string, found: string): string
+  nextLevel?(select: string, isChildOf: (parent: string) => string, found: string, lock: string): string
   /** Where a SELECT cannot lock: takes the lock before it. */
   lockFirst?(table: Table, scope: Scope, run: Run): Promise<void>
   /** The end of a locking SELECT. */
   lock(lock: Lock): string
-  write(step: PlanStep, scope: Scope): Job
-  /** Runs before a plan's first step, and throws if the database cannot be trusted with it. */
-  checkPlan?(steps: readonly PlanStep[], scope: Scope, run: Run): Promise<void>
+  writer(share: Share, scope: Scope): Writer
   /** Undefined for an error that is not the database's or the connection's. */
   diagnose(error: unknown, scope?: Scope): Diagnosis | undefined
   /** Gives a row if the table exists. */

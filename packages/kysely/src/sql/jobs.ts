@@ -1,4 +1,7 @@
+import type { Stored } from '../../../core/src/values/stored.js'
 import type { Job, RawResult, Run, Statement } from './dialect.js'
+
+export const NOTHING: Job = { statements: [], finish: () => [] }
 
 export async function runAll(statements: readonly Statement[], run: Run): Promise<RawResult[]> {
   const results: RawResult[] = []
@@ -6,7 +9,34 @@ export async function runAll(statements: readonly Statement[], run: Run): Promis
   return results
 }
 
-/** Runs a job that could be made only from the results of another. */
-export async function runJob(job: Job, run: Run): Promise<Awaited<ReturnType<Job['finish']>>> {
-  return job.finish(await runAll(job.statements, run), run)
+export async function runJob(job: Job, run: Run): Promise<Stored[][]> {
+  let results: RawResult[]
+  try {
+    results = await runAll(job.statements, run)
+  } catch (error) {
+    if (job.recover === undefined) throw error
+    return job.recover(error, run)
+  }
+  return job.finish(results, run)
+}
+
+/** A job that can be made only from the results of some statements. */
+export function andThen(statements: readonly Statement[], next: (results: readonly RawResult[]) => Job): Job {
+  return { statements, finish: (results, run) => runJob(next(results), run) }
+}
+
+/** Puts statements before those of a job. */
+export function preceded(
+  statements: readonly Statement[],
+  job: Job,
+  read?: (results: readonly RawResult[]) => void,
+): Job {
+  return {
+    ...job,
+    statements: [...statements, ...job.statements],
+    finish(results, run) {
+      read?.(results.slice(0, statements.length))
+      return job.finish(results.slice(statements.length), run)
+    },
+  }
 }

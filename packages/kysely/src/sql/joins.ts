@@ -1,5 +1,12 @@
-import type { JoinStepBase } from '../../../core/src/plan/plan.js'
-import { type Column, type Join, type JoinEnd, sideNamed } from '../../../core/src/schema/model.js'
+import type { JoinStepBase, LinkStep, PlanStep } from '../../../core/src/plan/plan.js'
+import {
+  type Column,
+  type Join,
+  type JoinEnd,
+  sideNamed,
+  type Table,
+} from '../../../core/src/schema/model.js'
+import type { KeyValues } from '../../../core/src/values/stored.js'
 import type { Scope } from './scope.js'
 
 export function endOf(step: JoinStepBase, scope: Scope): JoinEnd {
@@ -22,4 +29,17 @@ export function joinColumns({ ends }: Join): JoinColumn[] {
   return all
     .map((each, position) => ({ ...each, position }))
     .filter(({ name, position }) => all.findIndex((each) => each.name === name) === position)
+}
+
+/** The rows of a step, each with a value for each of {@link joinColumns}. */
+export function joinRows({ rows }: LinkStep, columns: readonly JoinColumn[]): KeyValues[] {
+  return rows.map(({ key, otherKey }) => {
+    const both = key.concat(otherKey) as KeyValues
+    return columns.map(({ position }) => both[position]!)
+  })
+}
+
+/** The table that a step writes. */
+export function tableOf(step: PlanStep, scope: Scope): Table {
+  return 'table' in step ? endOf(step, scope).join : scope.entity(step.entity)
 }

@@ -1,11 +1,19 @@
 // Sets of rows in SQL.
 import { chainLinks, type Entity } from '../../../core/src/schema/model.js'
 import type { KeyValues } from '../../../core/src/values/stored.js'
-import type { ChildSet, ClearSetStep, RowSet } from '../../../core/src/plan/plan.js'
+import type { ChildSet, ClearSetStep, KeySet, PlanStep, RowSet } from '../../../core/src/plan/plan.js'
 import { allEqual, type Parameters, type Scope, tuple } from './scope.js'
 
 /** How each recursive query starts. */
 export const TREE_START = 'with recursive varve_tree'
+
+/**
+ * The end of a subquery that locks the rows of an entity under an alias, or nothing. A locked row is checked as it is
+ * now, and cannot move to another parent before its children are gone.
+ */
+export type LockClause = (entity: Entity, alias: string) => string
+
+const NO_LOCK: LockClause = () => ''
 
 /** The references hold the key of a row in the set. */
 export function refersTo(
@@ -13,19 +21,34 @@ export function refersTo(
   set: RowSet,
   parameters: Parameters,
   scope: Scope,
+  lock = NO_LOCK,
   depth = 0,
 ): string {
   const entity = scope.entity(set.entity)
   if ('keys' in set) return scope.dialect.matchKeys(references, entity.key, set.keys, parameters, scope)
-  return `${tuple(references)} in (${selectKeys(set, parameters, scope, depth + 1)})`
+  return `${tuple(references)} in (${selectKeys(set, parameters, scope, lock, depth + 1)})`
 }
 
 /** The row under `alias` is in the set. */
-export function isIn(alias: string, set: ChildSet, parameters: Parameters, scope: Scope, depth = 0): string {
+export function isIn(
+  alias: string,
+  set: ChildSet,
+  parameters: Parameters,
+  scope: Scope,
+  lock = NO_LOCK,
+  depth = 0,
+): string {
   const entity = scope.entity(set.entity)
   if (set.tree !== undefined)
-    return refersTo(scope.references(entity.key, alias), set, parameters, scope, depth)
-  return refersTo(scope.references(scope.columns(entity, set.via), alias), set.of, parameters, scope, depth)
+    return refersTo(scope.references(entity.key, alias), set, parameters, scope, lock, depth)
+  return refersTo(
+    scope.references(scope.columns(entity, set.via), alias),
+    set.of,
+    parameters,
+    scope,
+    lock,
+    depth,
+  )
 }
 
 /** Selects the key of each row under `alias`, as the columns k0, k1 and so on. */
@@ -40,21 +63,31 @@ function selectedKey(entity: Entity, found: string): string[] {
 }
 
 /** A query for the keys of a set. */
-function selectKeys(set: ChildSet, parameters: Parameters, scope: Scope, depth = 0): string {
+function selectKeys(
+  set: ChildSet,
+  parameters: Parameters,
+  scope: Scope,
+  lock: LockClause,
+  depth: number,
+): string {
   const entity = scope.entity(set.entity)
   const alias = `s${depth}`
   const select = selectKey(entity, alias, scope)
   const { tree, ...children } = set
-  const direct = `${select} where ${isIn(alias, children, parameters, scope, depth)}`
+  const locking = lock(entity, alias)
+  const direct = `${select} where ${isIn(alias, children, parameters, scope, lock, depth)}${locking}`
   if (tree === undefined) return direct
+  const start = locking === '' ? direct : `select * from (${direct}) d${depth}`
   const name = `varve_tree${depth}`
   const found = selectedKey(entity, name)
   const isChildOf = (parent: string): string =>
-    allEqual(scope.references(scope.columns(entity, tree), alias), selectedKey(entity, parent))
+    allEqual(selectedKey(entity, parent), scope.references(scope.columns(entity, tree), alias))
   // A root may be its own parent. It is not its own descendant.
   const except =
-    set.of.entity === set.entity ? ` where not (${refersTo(found, set.of, parameters, scope, depth)})` : ''
-  return `${TREE_START}${depth} as (${direct} union ${nextLevel(select, isChildOf, name, scope)}) select ${found.join(', ')} from ${name}${except}`
+    set.of.entity === set.entity
+      ? ` where not (${refersTo(found, set.of, parameters, scope, lock, depth)})`
+      : ''
+  return `${TREE_START}${depth} as (${start} union ${nextLevel(select, isChildOf, name, locking, scope)}) select ${found.join(', ')} from ${name}${except}`
 }
 
 /** The row under `alias` has one of the keys, or is above such a row in a chain. */
@@ -69,19 +102,29 @@ export function isAtOrAbove(
   const key = scope.references(entity.key, 'p')
   const select = selectKey(entity, 'p', scope)
   const start = `${select} where ${scope.dialect.matchKeys(key, entity.key, keys, parameters, scope)}`
-  const links = chainLinks(entity).map(({ columns }) => allEqual(scope.references(columns, 's'), key))
+  const links = chainLinks(entity).map(({ columns }) => allEqual(key, scope.references(columns, 's')))
   const higher = nextLevel(
     `${select} join ${table} s on ${links.join(' or ')}`,
     (found) => allEqual(scope.references(entity.key, 's'), selectedKey(entity, found)),
     name,
+    '',
     scope,
   )
   const chain = `${TREE_START}0 as (${start} union ${higher}) select ${selectedKey(entity, name).join(', ')} from ${name}`
   return `${tuple(scope.references(entity.key, alias))} in (${chain})`
 }
 
-function nextLevel(select: string, follows: (found: string) => string, name: string, scope: Scope): string {
-  return scope.dialect.nextLevel?.(select, follows, name) ?? `${select} join ${name} on ${follows(name)}`
+function nextLevel(
+  select: string,
+  follows: (found: string) => string,
+  name: string,
+  lock: string,
+  scope: Scope,
+): string {
+  const joined = `${select} join ${name} on ${follows(name)}`
+  return (
+    scope.dialect.nextLevel?.(select, follows, name, lock) ?? (lock === '' ? joined : `(${joined}${lock})`)
+  )
 }
 
 /** The keys at the root of a set. */
@@ -89,12 +132,39 @@ export function rootKeysOf(set: RowSet): Extract<RowSet, { keys: unknown }> {
   return 'keys' in set ? set : rootKeysOf(set.of)
 }
 
-/** The assignments that cut the rows under `t` from their parent, and count up their version. */
-export function clearing(step: ClearSetStep, scope: Scope): string {
+export type SetStep = Exclude<PlanStep, { rows: unknown }>
+
+/** The set whose children or join rows a step writes. */
+export function ownersOf(step: SetStep): RowSet {
+  return step.kind === 'unlinkSet' ? step.owners : step.set.of
+}
+
+/** The step with another set in place of {@link ownersOf}. */
+export function withOwners<S extends SetStep>(step: S, owners: RowSet): S {
+  return step.kind === 'unlinkSet' ? { ...step, owners } : { ...step, set: { ...step.set, of: owners } }
+}
+
+/** The set from other keys at its root. */
+export function withRootKeys<S extends RowSet>(set: S, keys: KeySet['keys']): S {
+  return 'keys' in set ? { ...set, keys } : { ...set, of: withRootKeys(set.of, keys) }
+}
+
+/** Whether a step finds its rows through others, whose keys the plan does not hold. */
+export function isNested(step: PlanStep): boolean {
+  return !('rows' in step) && ('of' in ownersOf(step) || ('set' in step && step.set.tree !== undefined))
+}
+
+/** The entities of a set and of all sets above it. */
+export function entitiesOf(set: RowSet): string[] {
+  return 'keys' in set ? [set.entity] : [set.entity, ...entitiesOf(set.of)]
+}
+
+/** The assignments that cut the rows under `alias` from their parent, and count up their version. */
+export function clearing(step: ClearSetStep, alias: string, scope: Scope): string {
   const entity = scope.entity(step.entity)
   const { version } = entity
   const assignments = scope.columns(entity, step.attributes).map((column) => `${scope.column(column)} = null`)
   if (version?.readOnly === false)
-    assignments.push(`${scope.column(version)} = ${scope.column(version, 't')} + 1`)
+    assignments.push(`${scope.column(version)} = ${scope.column(version, alias)} + 1`)
   return assignments.join(', ')
 }

@@ -1,6 +1,8 @@
 // What the server knows of its tables.
 import type { PlanStep } from '../../../../core/src/plan/plan.js'
 import type { Table } from '../../../../core/src/schema/model.js'
+import type { Verb } from '../../sql/batching.js'
+import type { Facts } from '../../sql/chunked/syntax.js'
 import type { Run } from '../../sql/dialect.js'
 import { isHeld, notEnforced, reliancesOf } from '../../sql/reliance.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
@@ -10,7 +12,63 @@ import { readText, text } from './values.js'
 export function catalogOf(view: string, table: Table, parameters: Parameters, scope: Scope): string {
   const schema = scope.schemaOf(table)
   const database = schema === undefined ? 'database()' : text(schema, parameters)
-  return `information_schema.${view} where table_schema = ${database} and table_name = ${text(table.table, parameters)}`
+  const [inSchema, named] =
+    view === 'triggers' ? ['event_object_schema', 'event_object_table'] : ['table_schema', 'table_name']
+  return `information_schema.${view} where ${inSchema} = ${database} and ${named} = ${text(table.table, parameters)}`
+}
+
+const VERBS: readonly Verb[] = ['insert', 'update', 'delete']
+
+/** What to select from each view, and from which of its rows. A trigger's body is hidden without the TRIGGER privilege. */
+const QUESTIONS = {
+  triggers: [
+    `concat(lower(action_timing), ' ', lower(event_manipulation), ' ', coalesce(action_statement, ''))`,
+    '',
+  ],
+  tables: ['table_type', ''],
+  columns: ['column_name', ` and extra like '%auto_increment%'`],
+}
+
+export async function readFacts(tables: readonly Table[], scope: Scope, run: Run): Promise<Facts[]> {
+  if (tables.length === 0) return []
+  const { rows } = await run(
+    scope.statement((parameters) =>
+      tables
+        .flatMap((table, place) =>
+          Object.entries(QUESTIONS).map(
+            ([view, [item, condition]]) =>
+              `select '${place} ${view}' as c0, hex(${item}) as c1, concat(@@auto_increment_increment) as c2 ` +
+              `from ${catalogOf(view, table, parameters, scope)}${condition}`,
+          ),
+        )
+        .join(' union all '),
+    ),
+  )
+  return tables.map((_, place) => {
+    const answers = (view: keyof typeof QUESTIONS): string[] =>
+      rows.filter(({ c0 }) => String(c0) === `${place} ${view}`).map(({ c1 }) => readText(String(c1)))
+    const [triggers, [type], [column]] = [answers('triggers'), answers('tables'), answers('columns')]
+    // The triggers of the tables under a view are not listed for it.
+    const isView = type === 'VIEW'
+    const mayAssign = (body: string): boolean =>
+      body === '' ||
+      body
+        .toLowerCase()
+        .split(/[\s.,:=()`";]+/)
+        .some((word, at, words) => words[at - 1] === 'new' && column?.toLowerCase().startsWith(word))
+    return {
+      rowByRow: VERBS.filter((verb) => isView || triggers.some((trigger) => trigger.split(' ')[1] === verb)),
+      // Every constraint is checked after each row.
+      selfReferences: [],
+      deferrable: [],
+      takesOrderBy: !isView,
+      triggerSetsKey: triggers.some(
+        (trigger) =>
+          trigger.startsWith('before insert ') && mayAssign(trigger.slice('before insert '.length)),
+      ),
+      counter: { column, stride: BigInt(String(rows[0]?.c2 ?? 1)) },
+    }
+  })
 }
 
 export async function checkPlan(steps: readonly PlanStep[], scope: Scope, run: Run): Promise<void> {

@@ -2,7 +2,7 @@
 import type { UpdateRow } from '../../../../core/src/plan/plan.js'
 import type { Column, Entity } from '../../../../core/src/schema/model.js'
 import type { KeyValues, Stored } from '../../../../core/src/values/stored.js'
-import { modeOf, operandOf, valueIn, writtenColumns } from '../../sql/changes.js'
+import { modeOf, operandOf, resetColumns, valueIn, writtenColumns } from '../../sql/changes.js'
 import type { Target } from '../../sql/chunked/syntax.js'
 import type { Statement } from '../../sql/dialect.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
@@ -56,6 +56,10 @@ function placeOf(entity: Entity, rows: readonly Target[], parameters: Parameters
   return `${byKey(entity, rows, (_, place) => String(place), parameters, scope)} end`
 }
 
+function orderBy(entity: Entity, rows: readonly Target[], parameters: Parameters, scope: Scope): string {
+  return rows.length === 1 ? '' : ` order by ${placeOf(entity, rows, parameters, scope)}`
+}
+
 export function locate(
   entity: Entity,
   rows: readonly Target[],
@@ -70,7 +74,12 @@ export function locate(
   return `select ${items.filter(Boolean).join(', ')} from ${scope.table(entity)} where ${matching(entity, rows, parameters, scope)}`
 }
 
-export function update(entity: Entity, rows: readonly UpdateRow[], scope: Scope): Statement {
+export function update(
+  entity: Entity,
+  rows: readonly UpdateRow[],
+  isOrdered: boolean,
+  scope: Scope,
+): Statement {
   // Each assignment sees those before it, so the key changes last.
   const columns = writtenColumns(entity, rows).sort((a, b) => Number(a.isKey) - Number(b.isKey))
   return scope.statement((parameters) => {
@@ -83,10 +92,13 @@ export function update(entity: Entity, rows: readonly UpdateRow[], scope: Scope)
           : assigned(column, change, parameters, scope)
       }
       if (rows.length === 1) return `${name} = ${result(rows[0]!)}`
-      const changing = rows.filter((row) => valueIn(row, column) !== undefined)
-      return `${name} = ${byKey(entity, changing, result, parameters, scope)}${changing.length < rows.length ? ` else ${name}` : ''} end`
+      return `${name} = ${byKey(entity, rows, result, parameters, scope)} end`
     })
-    return `update ${scope.table(entity)} set ${assignments.join(', ')} where ${matching(entity, rows, parameters, scope)}`
+    const defaults = resetColumns(entity, rows[0]!).map((column) => `${scope.column(column)} = default`)
+    return (
+      `update ${scope.table(entity)} set ${[...defaults, ...assignments].join(', ')} where ${matching(entity, rows, parameters, scope)}` +
+      (isOrdered ? orderBy(entity, rows, parameters, scope) : '')
+    )
   })
 }
 
@@ -99,6 +111,6 @@ export function deleteRows(
   return scope.statement(
     (parameters) =>
       `delete from ${scope.table(entity)} where ${matching(entity, rows, parameters, scope)}` +
-      (isOrdered ? ` order by ${placeOf(entity, rows, parameters, scope)}` : ''),
+      (isOrdered ? orderBy(entity, rows, parameters, scope) : ''),
   )
 }

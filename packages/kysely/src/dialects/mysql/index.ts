@@ -1,12 +1,12 @@
 // MySQL 8 and MariaDB. MariaDB alone runs what stands in /*M! */, and MySQL alone what stands in /*!80000 */ or /*+ */.
 import { TREE_START } from '../../sql/sets.js'
 import { SPELLINGS } from '../../sql/spellings.js'
-import { catalogOf, checkPlan } from './catalog.js'
+import { catalogOf } from './catalog.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { keyAfter } from './order.js'
 import { decoder, equals, listKeys, matchKeys, select, value } from './values.js'
-import { write } from './write.js'
+import { writer } from './write.js'
 import type { Dialect } from '../../sql/scope.js'
 
 /** Otherwise the server may cut a value to fit, and takes a key of 0 as a request for a new one. */
@@ -50,8 +50,7 @@ export const mysql: Dialect = {
   lock: ({ mode, onLocked }) =>
     (mode === 'update' ? 'for update' : '/*M! lock in share mode */ /*!80000 for share */') +
     { wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked],
-  write,
-  checkPlan,
+  writer,
   diagnose,
   findTable: (table, scope) =>
     scope.statement((parameters) => `select 1 from ${catalogOf('tables', table, parameters, scope)}`),

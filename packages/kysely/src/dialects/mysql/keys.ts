@@ -6,7 +6,7 @@ import type { Column, Entity } from '../../../../core/src/schema/model.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
 import { allFound, insertText } from '../../sql/chunked/insert.js'
 import { lookUp } from '../../sql/chunked/rows.js'
-import type { Syntax } from '../../sql/chunked/syntax.js'
+import type { Facts, Syntax } from '../../sql/chunked/syntax.js'
 import type { Job } from '../../sql/dialect.js'
 import { runAll } from '../../sql/jobs.js'
 import type { Scope } from '../../sql/scope.js'
@@ -22,10 +22,12 @@ function refuse(entity: Entity, column: Column): never {
 
 export function insertForKeys(
   entity: Entity,
-  parts: readonly (readonly InsertRow[])[],
+  given: readonly (readonly InsertRow[])[],
+  { counter, triggerSetsKey }: Facts,
   syntax: Syntax,
   scope: Scope,
 ): Job {
+  const parts = triggerSetsKey ? given.flat().map((row) => [row]) : given
   const missing = entity.key.filter(({ name }) => parts.some(([row]) => !Object.hasOwn(row!.values, name)))
   const counted = missing.find(({ type }) => type.kind === 'integer' || type.kind === 'bigint')
   for (const column of missing) if (column !== counted) refuse(entity, column)
@@ -39,12 +41,18 @@ export function insertForKeys(
       ...parts.map((rows) =>
         scope.statement((parameters) => insertText(entity, rows, parameters, syntax, scope)),
       ),
-      settings,
+      ...(counter === undefined ? [settings] : []),
     ],
     async finish(results, run) {
-      const stride = BigInt(String(results.at(-1)!.rows[0]?.c0 ?? refuse(entity, counted!)))
+      if (counter !== undefined && counter.column?.toLowerCase() !== counted!.sqlName.toLowerCase())
+        refuse(entity, counted!)
+      const stride =
+        counter?.stride ?? BigInt(String(results.at(-1)!.rows[0]?.c0 ?? refuse(entity, counted!)))
       const keys = parts.flatMap((rows, at) => {
-        const first = results[at]!.insertId ?? refuse(entity, counted!)
+        const reported = results[at]!.insertId ?? refuse(entity, counted!)
+        // The driver reads it as signed, and only a trigger makes a negative key.
+        const isUnsigned = !triggerSetsKey || /unsigned|serial/i.test(counted!.definition.sqlType ?? '')
+        const first = isUnsigned ? BigInt.asUintN(64, reported) : reported
         return rows.map(({ values }, place) =>
           entity.key.map((column) =>
             column === counted
@@ -53,7 +61,7 @@ export function insertForKeys(
           ),
         )
       })
-      // Another engine, or a trigger, may not have kept to that run.
+      // Another engine may not have kept to that run.
       const lookup = lookUp(
         entity,
         keys.map((key) => ({ key })),

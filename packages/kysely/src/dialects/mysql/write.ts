@@ -1,37 +1,44 @@
-import type { PlanStep } from '../../../../core/src/plan/plan.js'
-import { writtenColumns, valueIn } from '../../sql/changes.js'
+import { writtenColumns } from '../../sql/changes.js'
 import type { Syntax } from '../../sql/chunked/syntax.js'
-import { writeInChunks } from '../../sql/chunked/write.js'
-import type { Job } from '../../sql/dialect.js'
+import { chunkedWriter } from '../../sql/chunked/write.js'
+import type { Share, Writer } from '../../sql/dialect.js'
 import type { Scope } from '../../sql/scope.js'
+import { checkPlan, readFacts } from './catalog.js'
 import { deleteRows, locate, update } from './change.js'
 import { insertForKeys } from './keys.js'
-import { assigned, isZoned } from './values.js'
+import { assigned } from './values.js'
 
 const syntax: Syntax = {
+  hasRaces: true,
+  // It would hold back ON UPDATE CURRENT_TIMESTAMP, and pass the value through the type of the CASE.
+  keepsBySelfAssignment: false,
+  triggersMayWriteSources: false,
   // It does unless the connection was opened without FOUND_ROWS.
   countsMatches: false,
   noTable: ' from dual',
   forUpdate: ' for update',
-  deleteFrom: (table) => `delete t from ${table} t`,
+  // An alias would need a default database.
+  deleteFrom: (table) => [`delete ${table} from ${table}`, table],
+  // Literals differ in collation, and a UNION refuses to choose.
+  inUnion: ({ type }, value) =>
+    type.kind === 'text' || type.kind === 'enum' ? `convert(${value} using utf8mb4)` : value,
+  async prepare(steps, tables, scope, run) {
+    await checkPlan(steps, scope, run)
+    return readFacts(tables, scope, run)
+  },
+  keysNeedFacts: true,
   assigned,
   // DEFAULT in an AUTO_INCREMENT column is 0.
   takesDefault: ({ isKey, definition }) => !isKey && definition.defaultSql !== undefined,
-  goesRowByRow(step, entity) {
-    if (step.kind === 'delete') return false
-    const columns = writtenColumns(entity, step.rows)
-    // A CASE cannot find a row whose key is half changed, and would pass a kept TIMESTAMP through the session's zone.
-    return (
-      columns.filter(({ isKey }) => isKey).length > 1 ||
-      columns.some((column) => isZoned(column) && step.rows.some((row) => valueIn(row, column) === undefined))
-    )
-  },
+  // A CASE cannot find a row whose key is half changed.
+  goesRowByRow: (step, entity) =>
+    step.kind === 'update' && writtenColumns(entity, step.rows).filter(({ isKey }) => isKey).length > 1,
   locate,
   update,
   delete: deleteRows,
-  insertForKeys: (entity, parts, scope) => insertForKeys(entity, parts, syntax, scope),
+  insertForKeys: (entity, parts, facts, scope) => insertForKeys(entity, parts, facts, syntax, scope),
 }
 
-export function write(step: PlanStep, scope: Scope): Job {
-  return writeInChunks(step, syntax, scope)
+export function writer(share: Share, scope: Scope): Writer {
+  return chunkedWriter(share, syntax, scope)
 }

@@ -1,135 +1,170 @@
 // UPDATE and DELETE of rows by key and version.
-import type { DeleteStep, UpdateStep } from '../../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
+import type { DeleteRow, DeleteStep } from '../../../../core/src/plan/plan.js'
+import { type Column, isRecursive } from '../../../../core/src/schema/model.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
-import { type Mode, modeOf, operandOf, valueIn } from '../../sql/changes.js'
-import { affectedRows, checkCount, staleRow } from '../../sql/counts.js'
-import type { Job } from '../../sql/dialect.js'
-import { itemName, allEqual, type Parameters, type Scope } from '../../sql/scope.js'
-import { nowFor } from './insert.js'
-import { amounts, scalar, unnested, vector } from './values.js'
+import { assignedBy, byShape, chooseWay, hasDefaults } from '../../sql/batching.js'
+import { affectedRows, checkCount, isChecked, staleRow } from '../../sql/counts.js'
+import type { Job, RawResult } from '../../sql/dialect.js'
+import { preceded, runJob } from '../../sql/jobs.js'
+import { itemName, type Parameters, type Scope } from '../../sql/scope.js'
+import { type Catalog, type Facts, guard } from './catalog.js'
+import { lockFor, lockRows, manyRows, matching, oneRow, type Step } from './change-text.js'
+import { eachRow, type RowStatement } from './loop.js'
 
-type Step = UpdateStep | DeleteStep
-
-function expression(mode: Mode, column: Column, operand: () => string, scope: Scope): string {
-  if (mode === 'keep' || mode === 'now') return mode === 'now' ? nowFor(column) : scope.column(column, 't')
-  return mode === 'set' ? operand() : `${scope.column(column, 't')} + ${operand()}`
+function returningOf(step: Step, scope: Scope): [columns: Column[], list: string] {
+  const columns = step.kind === 'update' ? scope.columns(scope.entity(step.entity), step.returning) : []
+  return [columns, scope.selectList(columns, scope.references(columns, 't'))]
 }
 
-export function changeJob(step: Step, scope: Scope): Job {
+export function changeJob(step: Step, catalog: Catalog, scope: Scope): Job {
   const entity = scope.entity(step.entity)
-  const returning = step.kind === 'update' ? scope.columns(entity, step.returning) : []
-  const returned = scope.selectList(returning, scope.references(returning, 't'))
-  const decode = scope.rowDecoder(returning)
-  if (step.rows.length === 1) {
-    return {
-      statements: [
-        scope.statement(
-          (parameters) => oneRow(step, entity, parameters, scope) + (returned && ` returning ${returned}`),
-        ),
-      ],
-      finish(results) {
-        if (affectedRows(results) === 0) throw staleRow(step, 0)
-        checkCount(step, affectedRows(results))
-        return results[0]!.rows.map(decode)
-      },
-    }
+  const facts = catalog.of(entity)
+  if (facts.uncounted.includes(step.kind)) return rowByRow(step, facts, scope)
+  if (step.rows.length === 1)
+    return step.kind === 'delete' && step.certain !== false
+      ? guardedDelete(step, catalog, scope)
+      : rowByRow(step, facts, scope)
+  const ways = {
+    // A CASE cannot say DEFAULT.
+    batch: () =>
+      step.kind === 'update' && hasDefaults(step)
+        ? togetherJob(step, facts, scope)
+        : batchJob(step, true, false, scope),
+    rowByRow: () => rowByRow(step, facts, scope),
+    together: () => togetherJob(step, facts, scope),
   }
+  return chooseWay(step, facts, ways, scope)
+}
+
+/** Once a rule has turned a DELETE into an UPDATE, nothing can tell whether the row had the right version. */
+function guardedDelete(step: DeleteStep, catalog: Catalog, scope: Scope): Job {
+  const entity = scope.entity(step.entity)
+  const statement = scope.statement(
+    (parameters) =>
+      `${oneRow(entity, step.rows[0]!, parameters, scope)} and ${guard('countsDeletes', entity, parameters, scope)}`,
+  )
+  const again = (): Job => {
+    if (!catalog.of(entity).uncounted.includes('delete')) throw staleRow(step, 0)
+    return rowByRow(step, catalog.of(entity), scope)
+  }
+  return {
+    statements: [statement],
+    finish: (results, run) =>
+      affectedRows(results) === 0
+        ? runJob(catalog.with([entity], again), run)
+        : (checkCount(step, affectedRows(results)), []),
+  }
+}
+
+function rowByRow(step: Step, facts: Facts, scope: Scope): Job {
+  const entity = scope.entity(step.entity)
+  const [columns, list] = returningOf(step, scope)
+  const isUncounted = facts.uncounted.includes(step.kind) && list === ''
+  // The database's own cascade may take a row along with an earlier one.
+  const mayBeGone =
+    step.kind === 'delete' && step.rows.length > 1 && (isRecursive(entity) || facts.selfReferences.length > 0)
+  const find = (row: Pick<DeleteRow, 'key' | 'version'>): RowStatement => ({
+    text: (parameters) =>
+      `select 1 as c0 from ${scope.table(entity)} t where ${matching(entity, row, parameters, scope)}` +
+      (facts.mayLock ? ` ${lockFor(step)}` : ''),
+    givesRow: true,
+  })
+  const finds = (isUncounted || mayBeGone) && isChecked(step) ? step.rows.map(find) : []
+  const writes = step.rows.map((row) => ({
+    text: (parameters: Parameters) => oneRow(entity, row, parameters, scope) + (list && ` returning ${list}`),
+    givesRow: list !== '',
+  }))
+  return eachRow([...finds, ...writes], facts, scope, (results, run) => {
+    const missing = results.slice(0, finds.length).findIndex(({ rows }) => rows.length === 0)
+    if (missing >= 0) throw staleRow(step, missing)
+    if (isUncounted || !isChecked(step)) return []
+    const written = results.slice(finds.length)
+    const skipped = written.flatMap((result, place) => (affectedRows([result]) === 0 ? [place] : []))
+    if (skipped.length > 0 && !mayBeGone) throw staleRow(step, skipped[0]!)
+    checkCount(step, affectedRows(written) + skipped.length)
+    const decode = scope.rowDecoder(columns)
+    if (skipped.length === 0) return list === '' ? [] : written.map(({ rows }) => decode(rows[0]!))
+    const checks = skipped.map((place) => find({ key: step.rows[place]!.key }))
+    const checkGone = (found: readonly RawResult[]): Stored[][] => {
+      const left = found.findIndex(({ rows }) => rows.length > 0)
+      if (left >= 0) throw staleRow(step, skipped[left]!)
+      return []
+    }
+    return runJob(eachRow(checks, facts, scope, checkGone), run)
+  })
+}
+
+/** One statement, in which no row assigns a column that it does not change. */
+function togetherJob(step: Step, facts: Facts, scope: Scope): Job {
+  const entity = scope.entity(step.entity)
+  const places = [...step.rows.keys()]
+  const groups =
+    step.kind === 'update'
+      ? byShape(places, (place) => assignedBy(entity, step.rows[place]!), false)
+      : [places]
+  const locks = facts.mayLock || (step.kind === 'update' && !facts.isRewritten)
+  if (groups.length === 1) return batchJob(step, locks, facts.isRewritten, scope)
+  const [columns, list] = returningOf(step, scope)
   const statement = scope.statement((parameters) => {
-    const change = manyRows(step, entity, parameters, scope)
-    return returned === ''
+    let before = 0
+    const updates = groups.map((group, at) => {
+      const part = { ...step, rows: group.map((place) => step.rows[place]!) } as Step
+      const number = `(v.n + ${before})::text as ${itemName(columns.length)}`
+      before += group.length
+      return `varve_w${at} as (${manyRows(part, entity, false, parameters, scope)} returning ${list && `${list}, `}${number})`
+    })
+    return `with ${updates.join(', ')} ${groups.map((_, at) => `select * from varve_w${at}`).join(' union all ')}`
+  })
+  const lock = scope.statement(
+    (parameters) => `select count(*) from (${lockRows(step, parameters, scope)}) l`,
+  )
+  return preceded(locks ? [lock] : [], {
+    statements: [statement],
+    finish([result]) {
+      const order = groups.flat()
+      const reached = result!.rows.map((row) => order[Number(row[itemName(columns.length)]) - 1]!)
+      return checked(step, reached, result!, scope)
+    },
+  })
+}
+
+function batchJob(step: Step, locks: boolean, isRewritten: boolean, scope: Scope): Job {
+  const [columns, list] = returningOf(step, scope)
+  // One row of numbers is cheaper than a row for each, but needs WITH.
+  const isJoined = list === '' && !isRewritten
+  const statement = scope.statement((parameters) => {
+    const change = manyRows(step, scope.entity(step.entity), locks, parameters, scope)
+    return isJoined
       ? `with varve_w as (${change} returning v.n) select string_agg(n::text, ',') as c0 from varve_w`
-      : `${change} returning ${returned}, v.n::text as c${returning.length}`
+      : `${change} returning ${list && `${list}, `}v.n::text as ${itemName(columns.length)}`
   })
   return {
     statements: [statement],
     finish([result]) {
       const { rows } = result!
-      const numbers =
-        returned === ''
-          ? ((rows[0]!.c0 as string | null)?.split(',') ?? [])
-          : rows.map((row) => row[itemName(returning.length)])
-      const matched = new Uint8Array(step.rows.length)
-      for (const number of numbers) matched[Number(number) - 1] = 1
-      if (matched.includes(0)) throw staleRow(step, matched.indexOf(0))
-      checkCount(step, numbers.length)
-      const values: Stored[][] = []
-      if (returned !== '') rows.forEach((row, at) => (values[Number(numbers[at]) - 1] = decode(row)))
-      return values
+      const numbers = isJoined
+        ? ((rows[0]!.c0 as string | null)?.split(',') ?? [])
+        : rows.map((row) => row[itemName(columns.length)])
+      return checked(
+        step,
+        numbers.map((number) => Number(number) - 1),
+        result!,
+        scope,
+      )
     },
   }
 }
 
-function oneRow(step: Step, entity: Entity, parameters: Parameters, scope: Scope): string {
-  const row = step.rows[0]!
-  let start = `delete from ${scope.table(entity)} t`
-  if (step.kind === 'update') {
-    const assignments = Object.entries(step.rows[0]!.values).map(([name, value]) => {
-      const column = entity.fields.get(name) as Column
-      const operand = (): string =>
-        modeOf(value) === 'set'
-          ? scalar(column, operandOf(value), parameters, scope)
-          : `(${amounts(column, [operandOf(value)], parameters)})[1]`
-      return `${scope.column(column)} = ${expression(modeOf(value), column, operand, scope)}`
-    })
-    start = `update ${scope.table(entity)} t set ${assignments.join(', ')}`
-  }
-  const matched = row.version === undefined ? entity.key : [...entity.key, entity.version!]
-  const values = matched.map((column, at) =>
-    scalar(column, (row.key[at] ?? row.version) as Stored, parameters, scope),
-  )
-  return `${start} where ${allEqual(scope.references(matched, 't'), values)}`
-}
-
-function manyRows(step: Step, entity: Entity, parameters: Parameters, scope: Scope): string {
-  const names: string[] = []
-  const vectors: string[] = []
-  const source = (name: string, column: Column, values: readonly (Stored | undefined)[]): string => {
-    names.push(name)
-    vectors.push(vector(column, values, parameters, scope))
-    return unnested(column, `v.${name}`, scope)
-  }
-  const key = entity.key.map((column, at) =>
-    source(
-      `k${at}`,
-      column,
-      step.rows.map((row) => row.key[at] as Stored),
-    ),
-  )
-  let condition = allEqual(scope.references(entity.key, 't'), key)
-  if (step.rows.some(({ version }) => version !== undefined)) {
-    const version = source(
-      'x',
-      entity.version!,
-      step.rows.map((row) => row.version),
-    )
-    condition += ` and (${version} is null or ${scope.column(entity.version!, 't')} = ${version})`
-  }
-  const assignments = entity.columns.flatMap((column) => {
-    if (step.kind === 'delete' || !step.rows.some(({ values }) => Object.hasOwn(values, column.name)))
-      return []
-    const values = step.rows.map((row) => valueIn(row, column))
-    const modes = values.map(modeOf)
-    const operand = (mode: Mode): string => {
-      const operands = values.map((value, at) => (modes[at] === mode ? operandOf(value) : undefined))
-      if (mode === 'set') return source(`c${column.index}`, column, operands)
-      names.push(`a${column.index}`)
-      vectors.push(amounts(column, operands, parameters))
-      return `v.a${column.index}`
-    }
-    const result = (mode: Mode): string => expression(mode, column, () => operand(mode), scope)
-    if (modes.every((mode) => mode === modes[0])) return `${scope.column(column)} = ${result(modes[0]!)}`
-    names.push(`m${column.index}`)
-    vectors.push(`${parameters.add(`{${modes.map((mode) => mode[0]).join()}}`)}::text[]`)
-    const cases = [...new Set(modes)].sort().map((mode) => `when '${mode[0]}' then ${result(mode)}`)
-    return `${scope.column(column)} = case v.m${column.index} ${cases.join(' ')} end`
-  })
-  // A join locks rows in whatever order suits it. Locking them first, in the plan's order, rules out a deadlock.
-  const rows =
-    `(select v.* from unnest(${vectors.join(', ')}) with ordinality v(${names.join(', ')}, n) ` +
-    `join ${scope.table(entity)} l on ${allEqual(scope.references(entity.key, 'l'), key)} ` +
-    `order by v.n for ${step.kind === 'update' ? 'no key update' : 'update'} of l) v`
-  return step.kind === 'update'
-    ? `update ${scope.table(entity)} t set ${assignments.join(', ')} from ${rows} where ${condition}`
-    : `delete from ${scope.table(entity)} t using ${rows} where ${condition}`
+/** `places` has, for each row that was written, its place in the step. */
+function checked(step: Step, places: readonly number[], { rows }: RawResult, scope: Scope): Stored[][] {
+  if (!isChecked(step)) return []
+  const matched = new Uint8Array(step.rows.length)
+  for (const place of places) matched[place] = 1
+  if (matched.includes(0)) throw staleRow(step, matched.indexOf(0))
+  checkCount(step, places.length)
+  const [columns] = returningOf(step, scope)
+  const decode = scope.rowDecoder(columns)
+  const values: Stored[][] = []
+  if (columns.length > 0) rows.forEach((row, at) => (values[places[at]!] = decode(row)))
+  return values
 }

@@ -4,7 +4,7 @@ import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { select } from './select.js'
 import { comparable, decoder, equalsAny, scalar, unnested, vector } from './values.js'
-import { write } from './write.js'
+import { writer } from './write.js'
 
 const NARROW_LEVEL = 16
 
@@ -56,12 +56,12 @@ export const postgres: Dialect = {
   castsAsStored: true,
   // Without statistics the planner scans the whole table for each level, which takes minutes for a long chain. So a
   // narrow level looks up each of its rows, and a wide one, which may have no index to use, is left to the planner.
-  nextLevel: (select, isChildOf, found) =>
+  nextLevel: (select, isChildOf, found, lock) =>
     `(with varve_level as (select * from ${found}) ` +
-    `select c.* from varve_level l, lateral (${select} where ${isChildOf('l')} offset 0) c where (select count(*) from varve_level) <= ${NARROW_LEVEL} ` +
-    `union all ${select} join varve_level l on ${isChildOf('l')} where (select count(*) from varve_level) > ${NARROW_LEVEL})`,
+    `select c.* from varve_level l, lateral (${select} where ${isChildOf('l')} offset 0${lock}) c where (select count(*) from varve_level) <= ${NARROW_LEVEL} ` +
+    `union all select * from (${select} join varve_level l on ${isChildOf('l')} where (select count(*) from varve_level) > ${NARROW_LEVEL}${lock}) c)`,
   lock: ({ mode, onLocked }) => `for ${mode}${{ wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked]}`,
-  write,
+  writer,
   diagnose,
   findTable: (table, scope) => ({
     sql: 'select 1 where to_regclass($1::text) is not null',

@@ -1,14 +1,21 @@
+import { VarveError } from '../../../../core/src/errors.js'
 import type { InsertRow, InsertStep } from '../../../../core/src/plan/plan.js'
 import type { Column, Entity } from '../../../../core/src/schema/model.js'
 import { isAtomic } from '../../../../core/src/values/atomic.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
+import { chooseWay } from '../../sql/batching.js'
 import { affectedRows, checkCount } from '../../sql/counts.js'
-import type { Job } from '../../sql/dialect.js'
+import type { Job, RawResult } from '../../sql/dialect.js'
+import { runJob } from '../../sql/jobs.js'
 import { itemName, chunks, type Parameters, type Scope } from '../../sql/scope.js'
+import { type Catalog, type Facts, guard } from './catalog.js'
+import { eachRow } from './loop.js'
 import { scalar, unnested, vector } from './values.js'
 
 const MOST_PARAMETERS = 32_767
 const MOST_SHAPES = 100
+/** RETURNING cannot name a column of the source, so each source row leaves its number in this setting. */
+const NUMBER = `'varve.row'`
 
 export function nowFor({ type }: Column): string {
   return type.kind === 'date' ? 'current_date' : type.kind === 'timestamp' ? 'localtimestamp' : 'now()'
@@ -20,14 +27,25 @@ interface Shape {
   readonly places: number[]
 }
 
+function shapeOf({ returning }: InsertStep, { values }: InsertRow): string {
+  let name = ''
+  for (const attribute of returning)
+    name += !Object.hasOwn(values, attribute) ? 'd' : isAtomic(values[attribute]) ? 'n' : 'v'
+  return name
+}
+
+/** Whether one INSERT can take all the rows, in their order. */
+export function hasOneShape(step: InsertStep): boolean {
+  const first = shapeOf(step, step.rows[0]!)
+  return step.rows.every((row) => shapeOf(step, row) === first)
+}
+
 /** `unnest` cannot say DEFAULT, so each shape is an INSERT of its own. Many of them share one statement. */
 function shapesByStatement(step: InsertStep, entity: Entity): (readonly Shape[])[] {
   const most = Math.min(MOST_SHAPES, Math.floor(MOST_PARAMETERS / entity.columns.length))
   const statements = [new Map<string, Shape>()]
   step.rows.forEach((row, place) => {
-    let name = ''
-    for (const attribute of step.returning)
-      name += !Object.hasOwn(row.values, attribute) ? 'd' : isAtomic(row.values[attribute]) ? 'n' : 'v'
+    const name = shapeOf(step, row)
     // A row that refers to an earlier one must not move to an earlier statement.
     if (step.ordered && statements.at(-1)!.size === most && !statements.at(-1)!.has(name))
       statements.push(new Map())
@@ -39,27 +57,30 @@ function shapesByStatement(step: InsertStep, entity: Entity): (readonly Shape[])
   return statements.flatMap((shapes) => chunks([...shapes.values()], most))
 }
 
-function insertText(entity: Entity, { rows }: Shape, parameters: Parameters, scope: Scope): string {
+function into(entity: Entity, columns: readonly Column[], scope: Scope): string {
+  if (columns.length === 0) return `insert into ${scope.table(entity)}`
+  const overriding = columns.some(({ definition }) => definition.generated) ? ' overriding system value' : ''
+  return `insert into ${scope.table(entity)} (${scope.references(columns).join(', ')})${overriding}`
+}
+
+function oneRow(entity: Entity, { values }: InsertRow, parameters: Parameters, scope: Scope): string {
+  const columns = entity.columns.filter(({ name }) => Object.hasOwn(values, name))
+  const items = columns.map((column) =>
+    isAtomic(values[column.name])
+      ? nowFor(column)
+      : scalar(column, values[column.name] as Stored, parameters, scope),
+  )
+  return `${into(entity, columns, scope)} ${items.length === 0 ? 'default values' : `values (${items.join(', ')})`}`
+}
+
+/** The source is `v`, whose column `n` counts from 1. */
+function manyRows(entity: Entity, rows: readonly InsertRow[], parameters: Parameters, scope: Scope): string {
   const { values: first } = rows[0]!
   const columns = entity.columns.filter(({ name }) => Object.hasOwn(first, name))
-  if (columns.length === 0)
-    return `insert into ${scope.table(entity)} select from generate_series(1, ${parameters.add(String(rows.length))}::text::integer)`
-  const overriding = columns.some(({ definition }) => definition.generated) ? ' overriding system value' : ''
-  const into = `insert into ${scope.table(entity)} (${scope.references(columns).join(', ')})${overriding}`
   const given = columns.filter(({ name }) => !isAtomic(first[name]))
-  if (rows.length === 1) {
-    const items = columns.map((column) =>
-      given.includes(column)
-        ? scalar(column, first[column.name] as Stored, parameters, scope)
-        : nowFor(column),
-    )
-    return `${into} values (${items.join(', ')})`
-  }
   const items = columns.map((column) =>
     given.includes(column) ? unnested(column, `v.c${column.index}`, scope) : nowFor(column),
   )
-  if (given.length === 0)
-    return `${into} select ${items.join(', ')} from generate_series(1, ${parameters.add(String(rows.length))}::text::integer)`
   const vectors = given.map((column) =>
     vector(
       column,
@@ -68,63 +89,102 @@ function insertText(entity: Entity, { rows }: Shape, parameters: Parameters, sco
       scope,
     ),
   )
-  const names = given.map(({ index }) => `c${index}`).join(', ')
-  return `${into} select ${items.join(', ')} from unnest(${vectors.join(', ')}) with ordinality v(${names}, n) order by v.n`
+  const source =
+    given.length === 0
+      ? `generate_series(1, ${parameters.add(String(rows.length))}::text::integer) v(n)`
+      : `unnest(${vectors.join(', ')}) with ordinality v(${given.map(({ index }) => `c${index}`).join(', ')}, n)`
+  return `${into(entity, columns, scope)} select ${items.join(', ')} from ${source}`
 }
 
-export function insertJob(step: InsertStep, scope: Scope): Job {
+function returningOf(step: InsertStep, scope: Scope): [columns: Column[], clause: string] {
+  const columns = scope.columns(scope.entity(step.entity), step.returning)
+  const list = scope.selectList(columns, scope.references(columns))
+  return [columns, list && ` returning ${list}`]
+}
+
+export function insertJob(step: InsertStep, catalog: Catalog, scope: Scope): Job {
   const entity = scope.entity(step.entity)
-  const returning = scope.columns(entity, step.returning)
+  const facts = catalog.of(entity)
+  if (step.rows.length === 1) return rowByRow(step, facts, scope)
   const parts = shapesByStatement(step, entity)
-  if (returning.length === 0) {
-    return {
-      statements: parts.map(([shape]) =>
-        scope.statement((parameters) => insertText(entity, shape!, parameters, scope)),
-      ),
-      finish: (results) => (checkCount(step, affectedRows(results)), []),
-    }
-  }
-  const decode = scope.rowDecoder(returning)
-  const returned = `returning ${scope.selectList(returning, scope.references(returning))}`
-  if (step.rows.length === 1) {
-    return {
-      statements: [
-        scope.statement(
-          (parameters) => `${insertText(entity, parts[0]![0]!, parameters, scope)} ${returned}`,
-        ),
-      ],
-      finish: ([result]) => (checkCount(step, result!.rows.length), result!.rows.map(decode)),
-    }
-  }
-  // RETURNING cannot name a column of the source. The server numbers each row as it inserts it, in the order asked
-  // for, and that number travels with the row: the order in which rows reach us plays no part.
-  const statements = parts.map((shapes) =>
-    scope.statement((parameters) => {
-      const inserts = shapes.map(
-        (shape, at) => `varve_w${at} as (${insertText(entity, shape, parameters, scope)} ${returned})`,
-      )
-      const selects = shapes.map(
-        (_, at) =>
-          `select *, ((row_number() over () - 1) * ${MOST_SHAPES} + ${at})::text as c${returning.length} from varve_w${at}`,
-      )
-      return `with ${inserts.join(', ')} ${selects.join(' union all ')}`
-    }),
-  )
+  const batch = (): Job => batchJob(step, parts, false, scope)
+  const choose = (known: Facts): Job =>
+    chooseWay(step, known, { batch, together: batch, rowByRow: () => rowByRow(step, known, scope) }, scope)
+  if (parts.length > 1 || parts[0]!.length > 1 || !facts.insertsInOrder) return choose(facts)
+  const guarded = batchJob(step, parts, true, scope)
   return {
-    statements,
-    finish(results) {
-      checkCount(
-        step,
-        results.reduce((count, { rows }) => count + rows.length, 0),
-      )
-      const values = new Array<Stored[]>(step.rows.length)
-      results.forEach(({ rows }, at) => {
-        rows.forEach((row) => {
-          const number = Number(row[itemName(returning.length)])
-          values[parts[at]![number % MOST_SHAPES]!.places[Math.floor(number / MOST_SHAPES)]!] = decode(row)
-        })
-      })
-      return values
+    statements: guarded.statements,
+    finish(results, run) {
+      if (affectedRows(results) > 0) return guarded.finish(results, run)
+      const again = (): Job => {
+        // The guard held, so it was a trigger that skipped the rows.
+        if (catalog.of(entity).insertsInOrder) checkCount(step, 0)
+        return choose(catalog.of(entity))
+      }
+      return runJob(catalog.with([entity], again), run)
     },
   }
+}
+
+function rowByRow(step: InsertStep, facts: Facts, scope: Scope): Job {
+  const entity = scope.entity(step.entity)
+  const [columns, returning] = returningOf(step, scope)
+  const givesRow = returning !== ''
+  const statements = step.rows.map((row) => ({
+    text: (parameters: Parameters) => oneRow(entity, row, parameters, scope) + returning,
+    givesRow,
+  }))
+  return eachRow(statements, facts, scope, (results) => {
+    for (const result of results) {
+      const count = givesRow ? result.rows.length : affectedRows([result])
+      if (count !== 1) checkCount({ ...step, rows: step.rows.slice(0, 1) }, count)
+    }
+    const decode = scope.rowDecoder(columns)
+    return givesRow ? results.map(({ rows }) => decode(rows[0]!)) : []
+  })
+}
+
+function batchJob(step: InsertStep, parts: (readonly Shape[])[], isGuarded: boolean, scope: Scope): Job {
+  const entity = scope.entity(step.entity)
+  const [columns, returning] = returningOf(step, scope)
+  const number = itemName(columns.length)
+  let before = 0
+  const insert = ({ rows }: Shape, parameters: Parameters): string => {
+    const text = manyRows(entity, rows, parameters, scope)
+    const conditions = isGuarded ? [guard('insertsInOrder', entity, parameters, scope)] : []
+    if (returning !== '') conditions.push(`set_config(${NUMBER}, (v.n + ${before})::text, true) is not null`)
+    before += rows.length
+    const where = conditions.length === 0 ? '' : ` where ${conditions.join(' and ')}`
+    return `${text}${where}${returning && `${returning}, current_setting(${NUMBER}) as ${number}`}`
+  }
+  const statements = parts.map((shapes) =>
+    scope.statement((parameters) => {
+      if (shapes.length === 1) return insert(shapes[0]!, parameters)
+      const inserts = shapes.map((shape, at) => `varve_w${at} as (${insert(shape, parameters)})`)
+      return `with ${inserts.join(', ')} ${shapes.map((_, at) => `select * from varve_w${at}`).join(' union all ')}`
+    }),
+  )
+  // A server that reads ahead of the row that it inserts gives some number twice.
+  const paired = (results: readonly RawResult[]): Stored[][] => {
+    const rows = results.flatMap((result) => result.rows)
+    checkCount(step, rows.length)
+    const places = parts.flat().flatMap((shape) => shape.places)
+    const decode = scope.rowDecoder(columns)
+    const values = new Array<Stored[] | undefined>(rows.length)
+    for (const row of rows) {
+      const place = places[Number(row[number]) - 1]
+      if (place === undefined || values[place] !== undefined) throw unpaired(entity)
+      values[place] = decode(row)
+    }
+    return values as Stored[][]
+  }
+  return {
+    statements,
+    finish: (results) => (returning === '' ? (checkCount(step, affectedRows(results)), []) : paired(results)),
+  }
+}
+
+function unpaired({ name }: Entity): VarveError {
+  const message = `The server does not tell which new row of ${name} got which generated values. Flush after each row.`
+  return new VarveError('unsupported', message, { entity: name })
 }

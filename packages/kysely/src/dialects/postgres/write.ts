@@ -1,92 +1,82 @@
-// One statement for each step, whatever its number of rows.
-import type {
-  ClearSetStep,
-  DeleteSetStep,
-  LinkStep,
-  PlanStep,
-  UnlinkSetStep,
-} from '../../../../core/src/plan/plan.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
-import { affectedRows, checkCount } from '../../sql/counts.js'
-import type { Job } from '../../sql/dialect.js'
-import { endOf, joinColumns } from '../../sql/joins.js'
-import { allEqual, type Scope } from '../../sql/scope.js'
-import { clearing, isIn, refersTo } from '../../sql/sets.js'
+// On a plain table, each step is one statement, whatever its number of rows.
+import { isGenerated, type PlanStep, type PlanValue, type RowSet } from '../../../../core/src/plan/plan.js'
+import type { Table } from '../../../../core/src/schema/model.js'
+import type { Job, Share, Writer } from '../../sql/dialect.js'
+import { NOTHING, runJob } from '../../sql/jobs.js'
+import { tableOf } from '../../sql/joins.js'
+import type { Scope } from '../../sql/scope.js'
+import { entitiesOf, isNested, ownersOf, rootKeysOf, withOwners, withRootKeys } from '../../sql/sets.js'
+import { Catalog } from './catalog.js'
 import { changeJob } from './change.js'
-import { insertJob } from './insert.js'
-import { unnested, vector } from './values.js'
+import { hasOneShape, insertJob } from './insert.js'
+import { linkJob, unlinkJob } from './links.js'
+import { Sets } from './sets.js'
 
-export function write(step: PlanStep, scope: Scope): Job {
+/** Steps of one row and plain inserts do without, and guard their statements where they must. */
+function needsFacts(step: PlanStep, catalog: Catalog, scope: Scope): boolean {
   switch (step.kind) {
     case 'insert':
-      return insertJob(step, scope)
+      return step.rows.length > 1 && (catalog.hint(tableOf(step, scope)) === false || !hasOneShape(step))
+    case 'link':
+      // Under a rule, ON CONFLICT is an error that no guard can prevent.
+      return catalog.hint(tableOf(step, scope)) !== true
     case 'update':
     case 'delete':
-      return changeJob(step, scope)
-    case 'link':
     case 'unlink':
-      return linkJob(step, scope)
-    case 'deleteSet':
-    case 'clearSet':
-      return setJob(step, scope)
-    case 'unlinkSet':
-      return unlinkSetJob(step, scope)
+      return step.rows.length > 1
+    default:
+      return isNested(step) || (step.kind !== 'unlinkSet' && step.reportKeys)
   }
 }
 
-function linkJob(step: LinkStep, scope: Scope): Job {
-  const { join } = endOf(step, scope)
-  const columns = joinColumns(join)
-  const names = columns.map(({ name }) => scope.dialect.quote(name))
-  const statement = scope.statement((parameters) => {
-    const rows = step.rows.map(({ key, otherKey }) => key.concat(otherKey) as Stored[])
-    const vectors = columns.map(({ column, position }) =>
-      vector(
-        column,
-        rows.map((row) => row[position]),
-        parameters,
-        scope,
-      ),
-    )
-    const source = `unnest(${vectors.join(', ')}) v(${names.join(', ')})`
-    const items = columns.map(({ column }, at) => unnested(column, `v.${names[at]}`, scope))
-    const isSame = allEqual(
-      names.map((name) => `t.${name}`),
-      items,
-    )
-    if (step.kind === 'unlink') return `delete from ${scope.table(join)} t using ${source} where ${isSame}`
-    const unlessThere = step.certain
-      ? ''
-      : ` where not exists (select from ${scope.table(join)} t where ${isSame})`
-    return `insert into ${scope.table(join)} (${names.join(', ')}) select ${items.join(', ')} from ${source}${unlessThere}`
-  })
-  return { statements: [statement], finish: (results) => (checkCount(step, affectedRows(results)), []) }
+/** Leaves out the rows whose keys are yet to be generated, which no other transaction can see. */
+function withStoredKeys(step: PlanStep): PlanStep[] {
+  const isStored = (key: readonly PlanValue[]): boolean => !key.some(isGenerated)
+  if (step.kind === 'delete') return [{ ...step, rows: step.rows.filter(({ key }) => isStored(key)) }]
+  if ('rows' in step) return []
+  const keys = rootKeysOf(ownersOf(step)).keys.filter(isStored)
+  return keys.length === 0 ? [] : [withOwners(step, withRootKeys(ownersOf(step), keys))]
 }
 
-function setJob(step: DeleteSetStep | ClearSetStep, scope: Scope): Job {
-  const entity = scope.entity(step.entity)
-  const { key } = entity
-  let start = `delete from ${scope.table(entity)} t`
-  if (step.kind === 'clearSet') start = `update ${scope.table(entity)} t set ${clearing(step, scope)}`
-  const returned = step.reportKeys ? ` returning ${scope.selectList(key, scope.references(key, 't'))}` : ''
-  return {
-    statements: [
-      scope.statement((parameters) => `${start} where ${isIn('t', step.set, parameters, scope)}${returned}`),
-    ],
-    finish: ([result]) => result!.rows.map(scope.rowDecoder(key)),
+export function writer({ steps, holds, hints }: Share, scope: Scope): Writer {
+  const catalog = new Catalog(hints, scope)
+  const isLocal = (step: PlanStep): boolean =>
+    'rows' in step || entitiesOf(ownersOf(step)).slice(0, -1).every(holds)
+  const first = steps.findIndex(isNested)
+  const remaining = first < 0 ? [] : steps.slice(first).filter(isLocal).flatMap(withStoredKeys)
+  const sets = new Sets(remaining, catalog, scope)
+  const tablesOf = (set: RowSet): Table[] =>
+    entitiesOf(set)
+      .filter(holds)
+      .map((name) => scope.entity(name))
+
+  const job = (step: PlanStep): Job => {
+    switch (step.kind) {
+      case 'insert':
+        return insertJob(step, catalog, scope)
+      case 'update':
+      case 'delete':
+        return changeJob(step, catalog, scope)
+      case 'link':
+        return linkJob(step, catalog, scope)
+      case 'unlink':
+        return unlinkJob(step, catalog.of(tableOf(step, scope)), scope)
+      default:
+        return sets.job(step)
+    }
   }
-}
-
-function unlinkSetJob(step: UnlinkSetStep, scope: Scope): Job {
-  const { join, columns } = endOf(step, scope)
-  const references = columns.map((name) => `t.${scope.dialect.quote(name)}`)
   return {
-    statements: [
-      scope.statement(
-        (parameters) =>
-          `delete from ${scope.table(join)} t where ${refersTo(references, step.owners, parameters, scope)}`,
-      ),
-    ],
-    finish: () => [],
+    async prepare(run) {
+      const tables = [...steps.filter((step) => needsFacts(step, catalog, scope)), ...remaining].flatMap(
+        (step) => [tableOf(step, scope), ...('rows' in step ? [] : tablesOf(ownersOf(step)))],
+      )
+      if (tables.length > 0)
+        await runJob(
+          catalog.with(tables, () => NOTHING),
+          run,
+        )
+    },
+    job,
+    keysOf: (set) => catalog.with(tablesOf(set), () => sets.keysOf(set)),
   }
 }

@@ -1,8 +1,9 @@
 // Rows reach a statement as a VALUES list, whose columns SQLite names column1, column2 and so on.
+import { VarveError } from '../../../../core/src/errors.js'
 import type { UpdateRow } from '../../../../core/src/plan/plan.js'
 import type { Column, Entity } from '../../../../core/src/schema/model.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
-import { type Mode, modeOf, operandOf, valueIn, writtenColumns } from '../../sql/changes.js'
+import { type Mode, modeOf, operandOf, resetColumns, valueIn, writtenColumns } from '../../sql/changes.js'
 import type { Target } from '../../sql/chunked/syntax.js'
 import type { Statement } from '../../sql/dialect.js'
 import { allEqual, type Parameters, type Scope, tuple } from '../../sql/scope.js'
@@ -58,6 +59,11 @@ export function locate(
   return `select ${items.filter(Boolean).join(', ')} from ${source.text(parameters)} cross join ${scope.table(entity)} t on ${source.matches}`
 }
 
+function cannotReset({ name }: Column, entity: Entity): never {
+  const message = `SQLite cannot set ${entity.name}.${name} to its default in an UPDATE. Declare the default with defaultSql(), or give a value.`
+  throw new VarveError('unsupported', message, { entity: entity.name, attribute: name })
+}
+
 export function update(entity: Entity, rows: readonly UpdateRow[], scope: Scope): Statement {
   const source = new Source(entity, rows, scope)
   const assignments = writtenColumns(entity, rows).map((column) => {
@@ -74,6 +80,10 @@ export function update(entity: Entity, rows: readonly UpdateRow[], scope: Scope)
     const choice = source.add((row) => String(modes.indexOf(modeOf(valueIn(row, column)))))
     return `${scope.column(column)} = case ${choice} ${modes.map((mode, at) => `when ${at} then ${results[mode]}`).join(' ')} end`
   })
+  for (const column of resetColumns(entity, rows[0]!)) {
+    const { defaultSql = cannotReset(column, entity) } = column.definition
+    assignments.push(`${scope.column(column)} = (${defaultSql})`)
+  }
   return scope.statement(
     (parameters) =>
       `update ${scope.table(entity)} as t set ${assignments.join(', ')} from ${source.text(parameters)} where ${source.matches}`,

@@ -1,11 +1,10 @@
 import { VarveError } from '../../../../core/src/errors.js'
 import { type Dialect, allEqual, tuple } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
-import { checkPlan } from './catalog.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { decoder, equals, select, sortable, value } from './values.js'
-import { write } from './write.js'
+import { writer } from './write.js'
 
 export const sqlite: Dialect = {
   name: 'sqlite',
@@ -49,8 +48,7 @@ export const sqlite: Dialect = {
       `SQLite locks the whole database and never a row, so it cannot ${onLocked === 'skip' ? 'skip' : 'fail on'} locked rows. Drop onLocked.`,
     )
   },
-  write,
-  checkPlan,
+  writer,
   diagnose,
   findTable: (table, scope) => ({
     sql: 'select 1 from pragma_table_xinfo(?, ?)',

@@ -1,5 +1,5 @@
 import { VarveError } from '../../../../core/src/errors.js'
-import type { PlanStep, UpdateStep } from '../../../../core/src/plan/plan.js'
+import type { UpdateStep } from '../../../../core/src/plan/plan.js'
 import { type Column, selfLinks } from '../../../../core/src/schema/model.js'
 import { addStored } from '../../../../core/src/values/atomic.js'
 import { builtInCodec } from '../../../../core/src/values/codecs.js'
@@ -7,33 +7,50 @@ import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
 import { modeOf, operandOf, valueIn } from '../../sql/changes.js'
 import { lookUp } from '../../sql/chunked/rows.js'
 import type { Syntax } from '../../sql/chunked/syntax.js'
-import { writeInChunks } from '../../sql/chunked/write.js'
+import { chunkedWriter } from '../../sql/chunked/write.js'
 import { staleRow } from '../../sql/counts.js'
-import type { Job } from '../../sql/dialect.js'
+import type { Job, Share, Writer } from '../../sql/dialect.js'
 import { runJob } from '../../sql/jobs.js'
 import type { Scope } from '../../sql/scope.js'
+import { checkPlan, readFacts } from './catalog.js'
 import { deleteRows, locate, update } from './change.js'
 import { insertForKeys } from './keys.js'
 import { assigned } from './values.js'
 
 const syntax: Syntax = {
+  hasRaces: false,
+  keepsBySelfAssignment: true,
+  triggersMayWriteSources: true,
   countsMatches: true,
   noTable: '',
   forUpdate: '',
-  deleteFrom: (table) => `delete from ${table} as t`,
+  deleteFrom: (table) => [`delete from ${table} as t`, 't'],
+  inUnion: (_, value) => value,
+  async prepare(steps, tables, scope, run) {
+    await checkPlan(steps, tables.length > 0, scope, run)
+    return readFacts(tables, scope, run)
+  },
+  keysNeedFacts: false,
   assigned,
   takesDefault: () => false,
   // RESTRICT is checked after each row, and a DELETE takes its rows in an order of its own.
   goesRowByRow: (step, entity) =>
     'ordered' in step && selfLinks(entity).some(({ onDelete }) => onDelete === 'restrict'),
   locate,
-  update,
+  update: (entity, rows, _, scope) => update(entity, rows, scope),
   delete: (entity, rows, _, scope) => deleteRows(entity, rows, scope),
-  insertForKeys: (entity, parts, scope) => insertForKeys(entity, parts, syntax, scope),
+  insertForKeys: (entity, parts, _, scope) => insertForKeys(entity, parts, syntax, scope),
 }
 
-export function write(step: PlanStep, scope: Scope): Job {
-  if (step.kind !== 'update') return writeInChunks(step, syntax, scope)
+export function writer(share: Share, scope: Scope): Writer {
+  const chunked = chunkedWriter(share, syntax, scope)
+  return {
+    ...chunked,
+    job: (step) => (step.kind === 'update' ? updateJob(step, chunked, scope) : chunked.job(step)),
+  }
+}
+
+function updateJob(step: UpdateStep, chunked: Writer, scope: Scope): Job {
   const decimals = scope
     .columns(scope.entity(step.entity), step.returning)
     .filter(
@@ -41,11 +58,11 @@ export function write(step: PlanStep, scope: Scope): Job {
         column.type.kind === 'numeric' &&
         step.rows.some((row) => modeOf(valueIn(row, column)) === 'increment'),
     )
-  return decimals.length === 0 ? writeInChunks(step, syntax, scope) : addDecimalsJob(step, decimals, scope)
+  return decimals.length === 0 ? chunked.job(step) : addDecimalsJob(step, decimals, chunked, scope)
 }
 
 /** SQLite adds decimals as doubles, so they are added here. It has one writer at a time, so no change is lost. */
-function addDecimalsJob(step: UpdateStep, columns: readonly Column[], scope: Scope): Job {
+function addDecimalsJob(step: UpdateStep, columns: readonly Column[], chunked: Writer, scope: Scope): Job {
   const lookup = lookUp(scope.entity(step.entity), step.rows, columns, '', syntax, scope)
   return {
     statements: lookup.statements,
@@ -61,7 +78,7 @@ function addDecimalsJob(step: UpdateStep, columns: readonly Column[], scope: Sco
         })
         return { ...row, values }
       })
-      return runJob(writeInChunks({ ...step, rows }, syntax, scope), run)
+      return runJob(chunked.job({ ...step, rows }), run)
     },
   }
 }

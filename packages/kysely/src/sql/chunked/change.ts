@@ -1,14 +1,15 @@
 // UPDATE and DELETE of rows by key and version.
 import type { DeleteStep, UpdateStep } from '../../../../core/src/plan/plan.js'
 import { type Entity, isRecursive } from '../../../../core/src/schema/model.js'
+import { assignedBy, byShape, chooseWay, hasDefaults } from '../batching.js'
 import { valueIn, writtenColumns } from '../changes.js'
-import { affectedRows, checkCount, staleRow } from '../counts.js'
+import { affectedRows, checkCount, isChecked, staleRow } from '../counts.js'
 import type { Job, RawResult, Statement } from '../dialect.js'
 import { runAll } from '../jobs.js'
 import type { Scope } from '../scope.js'
 import { allFound } from './insert.js'
 import { type Lookup, lookUp, partsOf } from './rows.js'
-import type { Syntax, Target } from './syntax.js'
+import type { Facts, Syntax } from './syntax.js'
 
 type Step = UpdateStep | DeleteStep
 
@@ -20,16 +21,29 @@ function passesValuesOn(step: Step, entity: Entity): boolean {
   )
 }
 
-export function writesOf(step: Step, syntax: Syntax, scope: Scope): Statement[] {
+/** With `keepsOrder`, each row takes effect before the next. */
+export function writesOf(
+  step: Step,
+  keepsOrder: boolean,
+  facts: Facts,
+  syntax: Syntax,
+  scope: Scope,
+): Statement[] {
   const entity = scope.entity(step.entity)
-  const isRowByRow = passesValuesOn(step, entity) || syntax.goesRowByRow(step, entity)
-  const cut = <R extends Target>(rows: readonly R[], width: number): R[][] =>
-    isRowByRow ? rows.map((row) => [row]) : partsOf(rows, width)
-  return step.kind === 'update'
-    ? cut(step.rows, 2 * entity.columns.length + 1).map((rows) => syntax.update(entity, rows, scope))
-    : cut(step.rows, entity.key.length + 1).map((rows) =>
-        syntax.delete(entity, rows, step.ordered === true, scope),
-      )
+  const isRowByRow =
+    (keepsOrder && !facts.takesOrderBy) || passesValuesOn(step, entity) || syntax.goesRowByRow(step, entity)
+  if (step.kind === 'delete') {
+    const parts = isRowByRow ? step.rows.map((row) => [row]) : partsOf(step.rows, entity.key.length + 1)
+    return parts.map((rows) => syntax.delete(entity, rows, keepsOrder || step.ordered === true, scope))
+  }
+  const groups = isRowByRow
+    ? step.rows.map((row) => [row])
+    : syntax.keepsBySelfAssignment && !hasDefaults(step)
+      ? [step.rows]
+      : byShape(step.rows, (row) => assignedBy(entity, row), keepsOrder)
+  return groups
+    .flatMap((group) => partsOf(group, 2 * entity.columns.length + 1))
+    .map((rows) => syntax.update(entity, rows, keepsOrder, scope))
 }
 
 function readBack(step: Step, entity: Entity, syntax: Syntax, scope: Scope): Lookup | undefined {
@@ -40,8 +54,20 @@ function readBack(step: Step, entity: Entity, syntax: Syntax, scope: Scope): Loo
   return lookUp(entity, rows, scope.columns(entity, step.returning), syntax.forUpdate, syntax, scope)
 }
 
+export function changeJob(step: Step, facts: Facts, syntax: Syntax, scope: Scope): Job {
+  const job = (keepsOrder: boolean): Job =>
+    checkedJob(step, writesOf(step, keepsOrder, facts, syntax, scope), facts, syntax, scope)
+  return chooseWay(
+    step,
+    facts,
+    { batch: () => job(false), together: () => job(false), rowByRow: () => job(true) },
+    scope,
+  )
+}
+
 /** A count cannot say which of several rows was stale, so those are found and locked first. */
-export function changeJob(step: Step, syntax: Syntax, scope: Scope): Job {
+function checkedJob(step: Step, writes: Statement[], facts: Facts, syntax: Syntax, scope: Scope): Job {
+  if (!isChecked(step)) return { statements: writes, finish: () => [] }
   const entity = scope.entity(step.entity)
   const locate = (): Lookup => lookUp(entity, step.rows, [], syntax.forUpdate, syntax, scope)
   const checkFound = (lookup: Lookup, results: readonly RawResult[]): void => {
@@ -53,7 +79,6 @@ export function changeJob(step: Step, syntax: Syntax, scope: Scope): Job {
     )
   }
   const before = step.rows.length > 1 ? locate() : undefined
-  const writes = writesOf(step, syntax, scope)
   const after = readBack(step, entity, syntax, scope)
   const start = before?.statements.length ?? 0
   return {
@@ -62,7 +87,9 @@ export function changeJob(step: Step, syntax: Syntax, scope: Scope): Job {
       const count = affectedRows(results.slice(start, start + writes.length))
       // A row that the database's own cascade deleted a moment earlier is not counted.
       const mayCountFewer =
-        step.kind === 'update' ? !syntax.countsMatches : before !== undefined && isRecursive(entity)
+        step.kind === 'update'
+          ? !syntax.countsMatches
+          : before !== undefined && (isRecursive(entity) || facts.selfReferences.length > 0)
       if (before !== undefined) {
         checkFound(before, results.slice(0, start))
       } else if (count === 0) {

@@ -2,13 +2,14 @@ import { VarveError } from '../../../../core/src/errors.js'
 import type { InsertRow, InsertStep } from '../../../../core/src/plan/plan.js'
 import type { Entity } from '../../../../core/src/schema/model.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
+import { byShape, chooseWay } from '../batching.js'
 import { valueIn, writtenColumns } from '../changes.js'
 import { affectedRows, checkCount } from '../counts.js'
 import type { Job } from '../dialect.js'
 import { runAll } from '../jobs.js'
 import type { Parameters, Scope } from '../scope.js'
 import { lookUp, partsOf } from './rows.js'
-import type { Syntax } from './syntax.js'
+import type { Facts, Syntax } from './syntax.js'
 
 export function insertText(
   entity: Entity,
@@ -28,42 +29,43 @@ export function insertText(
   return `insert into ${scope.table(entity)} (${scope.references(columns).join(', ')}) values ${tuples.join(', ')}`
 }
 
-/** Rows share a statement if they leave out the same columns. With `keepsOrder`, only neighbours do. */
-function byShape(
-  entity: Entity,
-  rows: readonly InsertRow[],
-  keepsOrder: boolean,
-  syntax: Syntax,
-): InsertRow[][] {
+/** Rows share a statement if they leave out the same columns. */
+function shaperOf(entity: Entity, syntax: Syntax): (row: InsertRow) => string {
   const deciding = entity.columns.filter((column) => column.databaseDefault && !syntax.takesDefault(column))
-  const shapes: InsertRow[][] = []
-  const open = new Map<string, InsertRow[]>()
-  for (const row of rows) {
-    const name = deciding.map((column) => Number(Object.hasOwn(row.values, column.name))).join('')
-    if (!open.has(name)) {
-      if (keepsOrder) open.clear()
-      shapes.push([])
-      open.set(name, shapes.at(-1)!)
-    }
-    open.get(name)!.push(row)
-  }
-  return shapes.flatMap((shape) => partsOf(shape, 3 * entity.columns.length))
+  return (row) => deciding.map((column) => Number(Object.hasOwn(row.values, column.name))).join('')
+}
+
+function hasKey(entity: Entity, { values }: InsertRow): boolean {
+  return entity.key.every(({ name }) => Object.hasOwn(values, name))
+}
+
+/** An INSERT takes its rows in order, so the facts matter only if rows would be regrouped, or for their keys. */
+export function insertNeedsFacts(step: InsertStep, syntax: Syntax, scope: Scope): boolean {
+  const entity = scope.entity(step.entity)
+  if (syntax.keysNeedFacts && step.rows.some((row) => !hasKey(entity, row))) return true
+  const shapeOf = shaperOf(entity, syntax)
+  return byShape(step.rows, shapeOf, true).length > byShape(step.rows, shapeOf, false).length
+}
+
+export function insertJob(step: InsertStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
+  const job = (keepsOrder: boolean): Job => partsJob(step, keepsOrder, facts, syntax, scope)
+  const batch = (): Job => job(false)
+  return chooseWay(step, facts, { batch, together: batch, rowByRow: () => job(true) }, scope)
 }
 
 /** Rows with a key go first: only those can be referred to within the step, and no generated key then takes theirs. */
-export function insertJob(step: InsertStep, syntax: Syntax, scope: Scope): Job {
+function partsJob(step: InsertStep, keepsOrder: boolean, facts: Facts, syntax: Syntax, scope: Scope): Job {
   const entity = scope.entity(step.entity)
   const returning = scope.columns(entity, step.returning)
-  const hasKey = ({ values }: InsertRow): boolean =>
-    entity.key.every(({ name }) => Object.hasOwn(values, name))
-  const keyed = byShape(entity, step.rows.filter(hasKey), step.ordered === true, syntax)
-  const keyless = byShape(
-    entity,
-    step.rows.filter((row) => !hasKey(row)),
-    false,
-    syntax,
-  )
-  const generating = keyless.length === 0 ? undefined : syntax.insertForKeys(entity, keyless, scope)
+  const cut = (isKeyed: boolean, inOrder: boolean): InsertRow[][] =>
+    byShape(
+      step.rows.filter((row) => hasKey(entity, row) === isKeyed),
+      shaperOf(entity, syntax),
+      inOrder,
+    ).flatMap((shape) => partsOf(shape, 3 * entity.columns.length))
+  const keyed = cut(true, keepsOrder || step.ordered === true)
+  const keyless = cut(false, keepsOrder)
+  const generating = keyless.length === 0 ? undefined : syntax.insertForKeys(entity, keyless, facts, scope)
   const inserts = keyed.map((rows) =>
     scope.statement((parameters) => insertText(entity, rows, parameters, syntax, scope)),
   )

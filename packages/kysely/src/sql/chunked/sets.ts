@@ -1,105 +1,124 @@
-// Steps over rows that were never loaded.
-import type {
-  ChildSet,
-  ClearSetStep,
-  DeleteSetStep,
-  RowSet,
-  UnlinkSetStep,
-} from '../../../../core/src/plan/plan.js'
+// Steps over rows that were never loaded. Each subquery locks its rows, so that none can lose its children to one step
+// and then escape the next by moving to another parent.
+import type { ChildSet, DeleteSetStep, RowSet } from '../../../../core/src/plan/plan.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
-import type { Job } from '../dialect.js'
-import { runAll } from '../jobs.js'
-import { endOf } from '../joins.js'
-import { allEqual, type Scope } from '../scope.js'
-import { clearing, isIn, refersTo, rootKeysOf } from '../sets.js'
+import type { Job, Statement } from '../dialect.js'
+import { runAll, runJob } from '../jobs.js'
+import { endOf, tableOf } from '../joins.js'
+import type { Scope } from '../scope.js'
+import {
+  clearing,
+  isIn,
+  ownersOf,
+  refersTo,
+  rootKeysOf,
+  type SetStep,
+  withOwners,
+  withRootKeys,
+} from '../sets.js'
+import { leavesFirst, parentsQuery } from '../trees.js'
 import { writesOf } from './change.js'
 import { partsOf } from './rows.js'
-import type { Syntax } from './syntax.js'
+import type { Facts, Syntax } from './syntax.js'
 
 /** The set as several, each from a part of its root keys. */
 function split<S extends RowSet>(set: S): S[] {
-  if ('of' in set) return split(set.of).map((of) => ({ ...set, of }))
   const { keys } = rootKeysOf(set)
   // A tree names its keys twice.
   const parts = partsOf(
     keys.map((key) => ({ key })),
     2 * keys[0]!.length,
   )
-  return parts.map((part) => ({ ...set, keys: part.map(({ key }) => key) }))
-}
-
-export function unlinkSetJob(step: UnlinkSetStep, syntax: Syntax, scope: Scope): Job {
-  const { join, columns } = endOf(step, scope)
-  const references = columns.map((name) => `t.${scope.dialect.quote(name)}`)
-  const start = syntax.deleteFrom(scope.table(join))
-  return {
-    statements: split(step.owners).map((owners) =>
-      scope.statement((parameters) => `${start} where ${refersTo(references, owners, parameters, scope)}`),
+  return parts.map((part) =>
+    withRootKeys(
+      set,
+      part.map(({ key }) => key),
     ),
-    finish: () => [],
-  }
+  )
 }
 
-export function setJob(step: DeleteSetStep | ClearSetStep, syntax: Syntax, scope: Scope): Job {
-  if (step.kind === 'deleteSet' && step.set.tree !== undefined) return treeJob(step, syntax, scope)
-  const entity = scope.entity(step.entity)
+/** Statements over the rows of a set, whose table has the name `alias` in `start`. */
+function over(
+  set: ChildSet,
+  start: string,
+  alias: string,
+  ending: string,
+  syntax: Syntax,
+  scope: Scope,
+): Statement[] {
+  return split(set).map((part) =>
+    scope.statement(
+      (parameters) =>
+        `${start} where ${isIn(alias, part, parameters, scope, () => syntax.forUpdate)}${ending}`,
+    ),
+  )
+}
+
+export function keysJob(set: ChildSet, syntax: Syntax, scope: Scope): Job {
+  const entity = scope.entity(set.entity)
   const { key } = entity
-  const table = scope.table(entity)
-  let write = syntax.deleteFrom(table)
-  if (step.kind === 'clearSet') write = `update ${table} as t set ${clearing(step, scope)}`
-  const select = `select ${scope.selectList(key, scope.references(key, 't'))} from ${table} t`
-  const over = (set: ChildSet, start: string, ending: string): ReturnType<Scope['statement']> =>
-    scope.statement((parameters) => `${start} where ${isIn('t', set, parameters, scope)}${ending}`)
+  const select = `select ${scope.selectList(key, scope.references(key, 't'))} from ${scope.table(entity)} t`
   return {
-    statements: split(step.set).flatMap((set) => [
-      ...(step.reportKeys ? [over(set, select, syntax.forUpdate)] : []),
-      over(set, write, ''),
-    ]),
+    statements: over(set, select, 't', syntax.forUpdate, syntax, scope),
     finish: (results) => results.flatMap(({ rows }) => rows.map(scope.rowDecoder(key))),
   }
 }
 
-/**
- * MySQL checks foreign keys after each row, and both databases limit the depth of their own cascades. So the keys of
- * a tree are read, and its rows deleted from the leaves up.
- */
-function treeJob(step: DeleteSetStep, syntax: Syntax, scope: Scope): Job {
-  const entity = scope.entity(step.entity)
-  const { key } = entity
-  const table = scope.table(entity)
-  const [own, parent] = [scope.references(key, 't'), scope.references(key, 'p')]
-  const select =
-    `select ${scope.selectList([...key, ...key], [...own, ...parent])} from ${table} t ` +
-    `left join ${table} p on ${allEqual(parent, scope.references(scope.columns(entity, step.set.tree!), 't'))}`
-  const [decodeKey, decodeParent] = [scope.rowDecoder(key), scope.rowDecoder(key, key.length)]
-  return {
-    statements: split(step.set).map((set) =>
-      scope.statement(
-        (parameters) => `${select} where ${isIn('t', set, parameters, scope)}${syntax.forUpdate}`,
-      ),
-    ),
-    async finish(results, run) {
-      const keys = leavesFirst(
-        results.flatMap(({ rows }) => rows.map((row) => [decodeKey(row), decodeParent(row)] as const)),
-      )
-      const rows = keys.map((each) => ({ ref: '', reason: step.reason, key: each }))
-      await runAll(writesOf({ kind: 'delete', entity: entity.name, rows, ordered: true }, syntax, scope), run)
-      return step.reportKeys ? keys : []
-    },
+export function setJob(step: SetStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
+  if (step.kind === 'deleteSet' && step.set.tree !== undefined) return treeJob(step, facts, syntax, scope)
+  const owners = ownersOf(step)
+  const hasTriggers = facts.rowByRow.includes(step.kind === 'clearSet' ? 'update' : 'delete')
+  if ('of' in owners && hasTriggers && !syntax.triggersMayWriteSources) {
+    const reading = keysJob(owners, syntax, scope)
+    return {
+      statements: reading.statements,
+      async finish(results, run) {
+        const keys = await reading.finish(results, run)
+        if (keys.length === 0) return []
+        return runJob(setJob(withOwners(step, { entity: owners.entity, keys }), facts, syntax, scope), run)
+      },
+    }
   }
+  const table = scope.table(tableOf(step, scope))
+  const [start, alias] =
+    step.kind === 'clearSet'
+      ? [`update ${table} as t set ${clearing(step, 't', scope)}`, 't']
+      : syntax.deleteFrom(table)
+  if (step.kind === 'unlinkSet') {
+    const references = endOf(step, scope).columns.map((name) => `${alias}.${scope.dialect.quote(name)}`)
+    return {
+      statements: split(owners).map((part) =>
+        scope.statement(
+          (parameters) =>
+            `${start} where ${refersTo(references, part, parameters, scope, () => syntax.forUpdate)}`,
+        ),
+      ),
+      finish: () => [],
+    }
+  }
+  const writes = over(step.set, start, alias, '', syntax, scope)
+  if (!step.reportKeys) return { statements: writes, finish: () => [] }
+  const reading = keysJob(step.set, syntax, scope)
+  return { ...reading, statements: reading.statements.flatMap((read, at) => [read, writes[at]!]) }
 }
 
-/** Rows that refer to each other in a ring come last, and are the database's to accept or refuse. */
-function leavesFirst(rows: readonly (readonly [key: Stored[], parent: Stored[]])[]): Stored[][] {
-  const nodes = new Map(
-    rows.map(([key, parent]) => [JSON.stringify(key), { key, parent: JSON.stringify(parent), children: 0 }]),
-  )
-  const all = [...nodes.values()]
-  for (const { parent } of all) if (nodes.has(parent)) nodes.get(parent)!.children++
-  const ordered = all.filter(({ children }) => children === 0)
-  for (const { parent } of ordered) {
-    const node = nodes.get(parent)
-    if (node !== undefined && --node.children === 0) ordered.push(node)
+/**
+ * MySQL checks foreign keys after each row, and both databases limit the depth of their own cascades. So the keys of
+ * a tree are read, and its rows deleted from the leaves up. Rows in a ring are the database's to accept or refuse.
+ */
+function treeJob(step: DeleteSetStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
+  const { entity, reason, set } = step
+  const { select, read } = parentsQuery(scope.entity(entity), set.tree!, scope)
+  const deletes = (keys: readonly Stored[][], keepsOrder: boolean): Statement[] => {
+    const rows = keys.map((key) => ({ ref: '', reason, key }))
+    return writesOf({ kind: 'delete', entity, rows, ordered: true }, keepsOrder, facts, syntax, scope)
   }
-  return ordered.concat(all.filter(({ children }) => children > 0)).map(({ key }) => key)
+  return {
+    statements: over(set, select, 't', syntax.forUpdate, syntax, scope),
+    async finish(results, run) {
+      const { ordered, ring } = leavesFirst(read(results))
+      await runAll([...deletes(ordered, facts.rowByRow.includes('delete')), ...deletes(ring, false)], run)
+      return step.reportKeys ? ordered.concat(ring) : []
+    },
+  }
 }

@@ -2,14 +2,16 @@
 // do alike, and a Syntax is the rest.
 import type {
   InsertRow,
+  PlanStep,
   PlanValue,
   UpdateRow,
   UpdateStep,
   DeleteStep,
 } from '../../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
+import type { Column, Entity, Table } from '../../../../core/src/schema/model.js'
 import type { Stored } from '../../../../core/src/values/stored.js'
-import type { Job, Statement } from '../dialect.js'
+import type { TableFacts } from '../batching.js'
+import type { Job, Run, Statement } from '../dialect.js'
 import type { Parameters, Scope } from '../scope.js'
 
 /** A row to find by its key, and by its version if it has one. */
@@ -18,15 +20,36 @@ export interface Target {
   readonly version?: Stored | undefined
 }
 
+export interface Facts extends TableFacts {
+  /** One UPDATE or DELETE can be told the order of its rows. */
+  readonly takesOrderBy: boolean
+  /** A trigger may give a new row its key. */
+  readonly triggerSetsKey?: boolean
+  /** The AUTO_INCREMENT column, if any, and the distance between its values. */
+  readonly counter?: { readonly column: string | undefined; readonly stride: bigint }
+}
+
 export interface Syntax {
+  /** Other transactions write at the same time, and a failed statement leaves this one as it was. */
+  readonly hasRaces: boolean
+  /** An UPDATE may assign a column its own value, with no effect but on triggers. */
+  readonly keepsBySelfAssignment: boolean
+  /** A trigger may write to a table that its statement reads. */
+  readonly triggersMayWriteSources: boolean
   /** An UPDATE counts the rows that it matched, whether or not it changed them. */
   readonly countsMatches: boolean
   /** What a SELECT without a table needs before WHERE. */
   readonly noTable: string
   /** The end of a SELECT whose rows are about to be written. */
   readonly forUpdate: string
-  /** The start of a DELETE whose table has the alias `t`. */
-  deleteFrom(table: string): string
+  /** The start of a DELETE, and the name that its table has in the rest. */
+  deleteFrom(table: string): [start: string, alias: string]
+  /** A value as an item of a SELECT in a UNION. */
+  inUnion(column: Column, value: string): string
+  /** Throws if the database cannot be trusted with the steps, and gives the facts of the tables. */
+  prepare(steps: readonly PlanStep[], tables: readonly Table[], scope: Scope, run: Run): Promise<Facts[]>
+  /** Whether {@link insertForKeys} needs the facts for several rows. */
+  readonly keysNeedFacts: boolean
   /** A value to store, or the database's clock. */
   assigned(column: Column, value: PlanValue, parameters: Parameters, scope: Scope): string
   /** One row of an INSERT can say DEFAULT for this column. */
@@ -41,9 +64,9 @@ export interface Syntax {
     parameters: Parameters,
     scope: Scope,
   ): string
-  update(entity: Entity, rows: readonly UpdateRow[], scope: Scope): Statement
-  /** If `isOrdered`, some rows refer to later ones. */
+  /** All rows have the same `defaults`, and unless {@link keepsBySelfAssignment} they assign the same columns. */
+  update(entity: Entity, rows: readonly UpdateRow[], isOrdered: boolean, scope: Scope): Statement
   delete(entity: Entity, rows: readonly Target[], isOrdered: boolean, scope: Scope): Statement
   /** Inserts rows that leave a part of their key to the database. It finishes with each row's whole key. */
-  insertForKeys(entity: Entity, parts: readonly (readonly InsertRow[])[], scope: Scope): Job
+  insertForKeys(entity: Entity, parts: readonly (readonly InsertRow[])[], facts: Facts, scope: Scope): Job
 }

@@ -1,26 +1,50 @@
 import type { PlanStep } from '../../../../core/src/plan/plan.js'
-import type { Job } from '../dialect.js'
+import type { Table } from '../../../../core/src/schema/model.js'
+import { PLAIN_TABLE } from '../batching.js'
+import type { Share, Writer } from '../dialect.js'
+import { tableOf } from '../joins.js'
 import type { Scope } from '../scope.js'
+import { isNested } from '../sets.js'
 import { changeJob } from './change.js'
-import { insertJob } from './insert.js'
-import { linkJob } from './links.js'
-import { setJob, unlinkSetJob } from './sets.js'
-import type { Syntax } from './syntax.js'
+import { insertJob, insertNeedsFacts } from './insert.js'
+import { linkJob, unlinkJob } from './links.js'
+import { keysJob, setJob } from './sets.js'
+import type { Facts, Syntax } from './syntax.js'
 
-export function writeInChunks(step: PlanStep, syntax: Syntax, scope: Scope): Job {
-  switch (step.kind) {
-    case 'insert':
-      return insertJob(step, syntax, scope)
-    case 'update':
-    case 'delete':
-      return changeJob(step, syntax, scope)
-    case 'link':
-    case 'unlink':
-      return linkJob(step, syntax, scope)
-    case 'deleteSet':
-    case 'clearSet':
-      return setJob(step, syntax, scope)
-    case 'unlinkSet':
-      return unlinkSetJob(step, syntax, scope)
+const PLAIN: Facts = { ...PLAIN_TABLE, takesOrderBy: false }
+
+function needsFacts(step: PlanStep, syntax: Syntax, scope: Scope): boolean {
+  if (!('rows' in step))
+    return syntax.triggersMayWriteSources ? 'set' in step && step.set.tree !== undefined : isNested(step)
+  if (step.rows.length === 1 || step.kind === 'link') return false
+  return step.kind !== 'insert' || insertNeedsFacts(step, syntax, scope)
+}
+
+export function chunkedWriter({ steps }: Share, syntax: Syntax, scope: Scope): Writer {
+  const known = new Map<Table, Facts>()
+  return {
+    async prepare(run) {
+      const needy = steps.filter((step) => needsFacts(step, syntax, scope))
+      const tables = [...new Set(needy.map((step) => tableOf(step, scope)))]
+      const facts = await syntax.prepare(steps, tables, scope, run)
+      tables.forEach((table, at) => known.set(table, facts[at]!))
+    },
+    job(step) {
+      const facts = known.get(tableOf(step, scope)) ?? PLAIN
+      switch (step.kind) {
+        case 'insert':
+          return insertJob(step, facts, syntax, scope)
+        case 'update':
+        case 'delete':
+          return changeJob(step, facts, syntax, scope)
+        case 'link':
+          return linkJob(step, syntax, scope)
+        case 'unlink':
+          return unlinkJob(step, facts, syntax, scope)
+        default:
+          return setJob(step, facts, syntax, scope)
+      }
+    },
+    keysOf: (set) => keysJob(set, syntax, scope),
   }
 }

@@ -1,0 +1,165 @@
+// Rows of join tables.
+import type { LinkStep } from '../../../../core/src/plan/plan.js'
+import type { Join } from '../../../../core/src/schema/model.js'
+import type { KeyValues, Stored } from '../../../../core/src/values/stored.js'
+import { affectedRows, checkCount } from '../../sql/counts.js'
+import type { Job, RawResult, Run } from '../../sql/dialect.js'
+import { NOTHING, runJob } from '../../sql/jobs.js'
+import { endOf, type JoinColumn, joinColumns, joinRows } from '../../sql/joins.js'
+import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
+import { type Catalog, type Facts, guard } from './catalog.js'
+import { eachRow } from './loop.js'
+import { scalar, unnested, vector } from './values.js'
+
+/** Pairs as SQL. */
+interface Source {
+  /** A FROM item `v`, whose column `n` counts from 1. */
+  readonly from: string
+  readonly items: readonly string[]
+}
+
+class JoinTable {
+  readonly join: Join
+  readonly name: string
+  readonly columns: readonly JoinColumn[]
+
+  constructor(
+    step: LinkStep,
+    private readonly scope: Scope,
+  ) {
+    this.join = endOf(step, scope).join
+    this.name = scope.table(this.join)
+    this.columns = joinColumns(this.join)
+  }
+
+  source(rows: readonly KeyValues[], parameters: Parameters): Source {
+    const { columns, scope } = this
+    const vectors = columns.map(({ column }, at) =>
+      vector(
+        column,
+        rows.map((row) => row[at]),
+        parameters,
+        scope,
+      ),
+    )
+    return {
+      from: `unnest(${vectors.join(', ')}) with ordinality v(${columns.map((_, at) => `c${at}`).join(', ')}, n)`,
+      items: columns.map(({ column }, at) => unnested(column, `v.c${at}`, scope)),
+    }
+  }
+
+  items(row: KeyValues, parameters: Parameters): string[] {
+    return this.columns.map(({ column }, at) => scalar(column, row[at]!, parameters, this.scope))
+  }
+
+  holds(alias: string, items: readonly string[]): string {
+    return allEqual(
+      this.columns.map(({ name }) => `${alias}.${this.scope.dialect.quote(name)}`),
+      items,
+    )
+  }
+
+  lacks(items: readonly string[]): string {
+    return `not exists (select from ${this.name} t where ${this.holds('t', items)})`
+  }
+
+  insert(items: readonly string[], from: string, conditions: readonly string[]): string {
+    const names = this.columns.map(({ name }) => this.scope.dialect.quote(name))
+    const where = conditions.length === 0 ? '' : ` where ${conditions.join(' and ')}`
+    return `insert into ${this.name} (${names.join(', ')}) select ${items.join(', ')}${from && ` from ${from}`}${where}`
+  }
+}
+
+/** A pair that another transaction has just made is as good as ours, so a conflict is no error at first. */
+export function linkJob(step: LinkStep, catalog: Catalog, scope: Scope): Job {
+  const table = new JoinTable(step, scope)
+  const rows = joinRows(step, table.columns)
+  const facts = catalog.of(table.join)
+  const isGuarded = facts.insertsInOrder && facts.takesOnConflict
+  const onConflict = facts.takesOnConflict ? ' on conflict do nothing' : ''
+  // Looking first needs the SELECT privilege, which a link that is certain does without.
+  const unlessThere = (items: readonly string[]): string[] => (step.certain ? [] : [table.lacks(items)])
+  const finish = async (results: readonly RawResult[], run: Run): Promise<Stored[][]> => {
+    const count = affectedRows(results)
+    if (count >= rows.length) return []
+    const missing = onConflict === '' && !step.certain ? [] : await missingAmong(rows, table, run, scope)
+    if (missing.length === 0) return []
+    if (isGuarded && count === 0) {
+      await runJob(
+        catalog.with([table.join], () => NOTHING),
+        run,
+      )
+      const { insertsInOrder, takesOnConflict } = catalog.of(table.join)
+      if (!insertsInOrder || !takesOnConflict) return runJob(linkJob(step, catalog, scope), run)
+    }
+    // The conflict may have been with another pair. Without the clause, the database names the constraint.
+    const again = scope.statement((parameters) => {
+      const { from, items } = table.source(missing, parameters)
+      return table.insert(items, from, [table.lacks(items)])
+    })
+    const added = onConflict === '' ? 0 : affectedRows([await run(again)])
+    checkCount(step, rows.length - missing.length + added)
+    return []
+  }
+  if (!facts.insertsInOrder) {
+    const statements = rows.map((row) => ({
+      text(parameters: Parameters) {
+        const items = table.items(row, parameters)
+        return table.insert(items, '', unlessThere(items)) + onConflict
+      },
+      givesRow: false,
+    }))
+    return eachRow(statements, facts, scope, finish)
+  }
+  const statement = scope.statement((parameters) => {
+    const { from, items } = table.source(rows, parameters)
+    const guards = isGuarded ? [guard('links', table.join, parameters, scope)] : []
+    // An anti-join may give its rows in any order, and two flushes must take them in the same.
+    return `${table.insert(items, from, [...guards, ...unlessThere(items)])} order by v.n${onConflict}`
+  })
+  return { statements: [statement], finish }
+}
+
+async function missingAmong(
+  rows: readonly KeyValues[],
+  table: JoinTable,
+  run: Run,
+  scope: Scope,
+): Promise<KeyValues[]> {
+  const result = await run(
+    scope.statement((parameters) => {
+      const { from, items } = table.source(rows, parameters)
+      return `select v.n::text as c0 from ${from} where ${table.lacks(items)}`
+    }),
+  )
+  return result.rows.map(({ c0 }) => rows[Number(c0) - 1]!)
+}
+
+export function unlinkJob(step: LinkStep, facts: Facts, scope: Scope): Job {
+  const table = new JoinTable(step, scope)
+  const rows = joinRows(step, table.columns)
+  if (rows.length === 1 || facts.rowByRow.includes('delete')) {
+    const statements = rows.map((row) => ({
+      text: (parameters: Parameters) =>
+        `delete from ${table.name} t where ${table.holds('t', table.items(row, parameters))}`,
+      givesRow: false,
+    }))
+    return eachRow(statements, facts, scope, (results) => {
+      const count = results.filter((result) => affectedRows([result]) > 0).length
+      if (!facts.uncounted.includes('delete')) checkCount(step, count)
+      return []
+    })
+  }
+  const statement = scope.statement((parameters) => {
+    const { from, items } = table.source(rows, parameters)
+    const locked = `(select v.* from ${from} join ${table.name} l on ${table.holds('l', items)} order by v.n for update of l) v`
+    return (
+      `with varve_w as (delete from ${table.name} t using ${locked} where ${table.holds('t', items)} returning v.n) ` +
+      'select count(distinct n)::text as c0 from varve_w'
+    )
+  })
+  return {
+    statements: [statement],
+    finish: ([result]) => (checkCount(step, Number(result!.rows[0]!.c0)), []),
+  }
+}

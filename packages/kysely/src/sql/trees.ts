@@ -1,0 +1,54 @@
+// Rows that refer to others of their own table.
+import type { Entity } from '../../../core/src/schema/model.js'
+import type { Stored } from '../../../core/src/values/stored.js'
+import type { RawResult } from './dialect.js'
+import { allEqual, type Scope } from './scope.js'
+
+export interface TreeRow {
+  readonly key: Stored[]
+  /** The key as the parent's own row spells it. NULLs if there is none. */
+  readonly parent: Stored[]
+}
+
+export interface ParentsQuery {
+  /** A SELECT that lacks its WHERE on the rows under `t`. */
+  readonly select: string
+  read(results: readonly RawResult[]): TreeRow[]
+}
+
+export function parentsQuery(entity: Entity, via: readonly string[], scope: Scope): ParentsQuery {
+  const { key } = entity
+  const table = scope.table(entity)
+  const [own, parent] = [scope.references(key, 't'), scope.references(key, 'p')]
+  const [decodeKey, decodeParent] = [scope.rowDecoder(key), scope.rowDecoder(key, key.length)]
+  return {
+    select:
+      `select ${scope.selectList([...key, ...key], [...own, ...parent])} from ${table} t ` +
+      `left join ${table} p on ${allEqual(parent, scope.references(scope.columns(entity, via), 't'))}`,
+    read: (results) =>
+      results.flatMap(({ rows }) => rows.map((row) => ({ key: decodeKey(row), parent: decodeParent(row) }))),
+  }
+}
+
+/**
+ * The keys with each row before its parents, and apart from them those of the rows in or above a ring, which have no
+ * such order. A row may be listed once for each parent.
+ */
+export function leavesFirst(rows: readonly TreeRow[]): { ordered: Stored[][]; ring: Stored[][] } {
+  type Node = { readonly key: Stored[]; readonly parents: Node[]; children: number }
+  const nodes = new Map(
+    rows.map(({ key }): [string, Node] => [JSON.stringify(key), { key, parents: [], children: 0 }]),
+  )
+  for (const row of rows) {
+    const [node, parent] = [nodes.get(JSON.stringify(row.key))!, nodes.get(JSON.stringify(row.parent))]
+    if (parent === undefined || parent === node) continue
+    node.parents.push(parent)
+    parent.children++
+  }
+  const all = [...nodes.values()]
+  const ordered = all.filter(({ children }) => children === 0)
+  for (const { parents } of ordered)
+    for (const parent of parents) if (--parent.children === 0) ordered.push(parent)
+  const ring = all.filter(({ children }) => children > 0)
+  return { ordered: ordered.map(({ key }) => key), ring: ring.map(({ key }) => key) }
+}
