@@ -53,9 +53,11 @@ export async function openOn<S extends Schema>(schema: S, setUp = '', options?: 
   }
 }
 
+/** The statements that load rows, as opposed to writing them, locking them or reading the catalog. */
 export function selectsIn(statements: readonly string[]) {
   return statements.filter(
-    (text) => /\bselect\b/i.test(text) && !/\b(insert into|update "|delete from)/i.test(text),
+    (text) =>
+      /\bselect\b/i.test(text) && !/\b(insert into|update "|delete from|pg_class|as locked$)/i.test(text),
   )
 }
 
