@@ -58,7 +58,7 @@ test('replay passes on a version 1 file, however it was saved', async () => {
 test('replay exits with 1 and a diff once a recorded plan is edited', async () => {
   const files = [
     withEditedPlan((rows) => (rows[0]!['values'] = { name: 'Byron' })),
-    withEditedPlan((rows) => (rows[0]!['reason'] = 'whim')),
+    withEditedPlan((rows) => (rows[0]!['key'] = [2])),
     withEditedPlan((rows) => rows.pop()),
     fileOf(kept.replace('"refs": ["Author#2"]', '"refs": ["Author#9"]')),
   ]

@@ -167,11 +167,6 @@ export class DatabaseValue {
     this.#listeners = listeners
   }
 
-  /** A handle like `database`, with its listeners, whose transactions come from another source. */
-  static rewire(database: DatabaseValue, wrap: (source: Source) => Source): DatabaseValue {
-    return new DatabaseValue(wrap(database.#source), database.#defaults, database.#listeners)
-  }
-
   /** What a handle is made of, so that a fixture can make one like it. */
   static partsOf(
     database: DatabaseValue,

@@ -20,7 +20,7 @@ interface Outcome {
  *
  * @example
  * test('renames an author', async (context) => {
- *   const db = await fixtureDatabase(context, 'fixtures/rename.json', { schema, database })
+ *   const db = await fixtureDatabase(context, 'fixtures/rename.json', { schema, database, match: 'writes' })
  * })
  */
 export async function fixtureDatabase<S extends Schema, DB = unknown>(

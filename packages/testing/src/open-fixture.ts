@@ -1,18 +1,18 @@
 import { fileURLToPath } from 'node:url'
 import { checkOptions, kindOf, quoteName, VarveError } from '../../core/src/errors.js'
 import type { ColumnName, EntityName, Values } from '../../core/src/schema/infer.js'
-import type { Model } from '../../core/src/schema/model.js'
 import { Schema } from '../../core/src/schema/schema.js'
 import { type Database, DatabaseValue } from '../../kysely/src/database.js'
 import { asKysely, scopeOf } from '../../kysely/src/dialects/index.js'
 import { checkSchema } from './compare/schema.js'
 import { readRecording } from './format/file.js'
-import type { Recording } from './format/steps.js'
+import type { Match, Recording } from './format/steps.js'
 import { Player } from './tape/player.js'
 import { Recorder } from './tape/recorder.js'
 import { Redactor } from './tape/redactor.js'
 import { redactedColumns } from './tape/stand-ins.js'
-import { sourceOf, tapedDatabase } from './wire/database.js'
+import { type Parts, tapedDatabase } from './wire/database.js'
+import { LiveListeners } from './wire/live-listeners.js'
 import { Run } from './wire/run.js'
 
 /** Options of {@link openFixture} and {@link fixtureDatabase}. */
@@ -25,6 +25,11 @@ export interface FixtureOptions<S extends Schema, DB = unknown> {
    * otherwise replays. It never records when `CI` is set.
    */
   readonly mode?: 'auto' | 'record' | 'replay' | 'verify' | undefined
+  /**
+   * `writes` answers each read from the rows that the recording knew, and compares what each transaction wrote in the
+   * end. `steps`, the default, also compares your actions and queries, in order.
+   */
+  readonly match?: 'writes' | 'steps' | undefined
   /** The columns whose values stay out of the file. A function makes the stand-in for the nth distinct value. */
   readonly redact?: {
     readonly [E in EntityName<S>]?: {
@@ -71,18 +76,61 @@ function checkRedacted(file: string, { redacted = [] }: Recording, redactor: Red
   throw new VarveError('replay-divergence', message)
 }
 
-async function liveDatabase(database: () => unknown): Promise<DatabaseValue> {
+async function liveParts(
+  database: () => unknown,
+  schema: Schema,
+): Promise<ReturnType<typeof DatabaseValue.partsOf>> {
   const live = await database()
-  if (live instanceof DatabaseValue) return live
+  if (live instanceof DatabaseValue) return DatabaseValue.partsOf(live, schema)
   throw new VarveError(
     'invalid-option',
     `database must give the result of connect(kysely), not ${kindOf(live)}.`,
   )
 }
 
-function headOf(live: DatabaseValue, model: Model): Pick<Recording, 'dialect' | 'joined'> {
-  const { identity, isJoined } = sourceOf(live)
-  return { dialect: scopeOf(asKysely(identity), model).dialect.name, ...(isJoined && { joined: true }) }
+/** What {@link openFixture} has made of its arguments. */
+interface Setting {
+  readonly file: string
+  readonly schema: Schema
+  readonly database: () => unknown
+  readonly match: Match
+  readonly redactor: Redactor
+}
+
+async function startRecording({ file, schema, database, match, redactor }: Setting): Promise<[Run, Parts]> {
+  const model = Schema.modelOf(schema)
+  const { source, defaults, listeners: live } = await liveParts(database, schema)
+  const recorder = new Recorder(file, model, redactor, {
+    dialect: scopeOf(asKysely(source.identity), model).dialect.name,
+    ...(match === 'writes' && { match }),
+    ...(source.isJoined && { joined: true }),
+    ...(Object.values(defaults).some(Boolean) && { defaults }),
+  })
+  const listeners = new LiveListeners(live, recorder.refuse)
+  const run = new Run(recorder, {
+    match,
+    surroundings: recorder.surroundings,
+    checkCaller: () => listeners.checkNotActing(),
+  })
+  return [run, { source, defaults, listeners, isJoined: source.isJoined }]
+}
+
+async function startPlaying(
+  { file, schema, database, match, redactor }: Setting,
+  recording: Recording,
+  isLive: boolean,
+): Promise<[Run, Parts]> {
+  const model = Schema.modelOf(schema)
+  checkRedacted(file, recording, redactor)
+  checkSchema(file, recording, model, match)
+  const player = new Player(file, recording, model, { match, redactor, isLive })
+  if (!isLive)
+    return [
+      new Run(player, { match, script: player }),
+      { defaults: recording.defaults, isJoined: recording.joined === true },
+    ]
+  const live = await liveParts(database, schema)
+  return [new Run(player, { match }), { ...live, isJoined: live.source.isJoined }]
 }
 
 /**
@@ -90,7 +138,7 @@ function headOf(live: DatabaseValue, model: Model): Pick<Recording, 'dialect' | 
  * In a test, {@link fixtureDatabase} also closes it.
  *
  * @example
- * const fixture = await openFixture('sync.json', { schema, database: () => connect(kysely) })
+ * const fixture = await openFixture('sync.json', { schema, database: () => connect(kysely), match: 'writes' })
  * await sync(fixture.db)
  * await fixture.close()
  */
@@ -98,8 +146,8 @@ export async function openFixture<S extends Schema, DB = unknown>(
   file: string | URL,
   options: FixtureOptions<S, DB>,
 ): Promise<Fixture<DB>> {
-  checkOptions('openFixture()', options, ['schema', 'database', 'mode', 'redact'])
-  const { schema, database, mode = 'auto' } = options
+  checkOptions('openFixture()', options, ['schema', 'database', 'mode', 'match', 'redact'])
+  const { schema, database, mode = 'auto', match = 'steps' } = options
   const path = file instanceof URL ? fileURLToPath(file) : file
   if (typeof path !== 'string' || path === '')
     throw new VarveError(
@@ -111,6 +159,8 @@ export async function openFixture<S extends Schema, DB = unknown>(
       'invalid-option',
       `mode is 'auto', 'record', 'replay' or 'verify', not ${quoteName(mode)}.`,
     )
+  if (match !== 'steps' && match !== 'writes')
+    throw new VarveError('invalid-option', `match is 'writes' or 'steps', not ${quoteName(match)}.`)
   if (typeof database !== 'function')
     throw new VarveError(
       'invalid-option',
@@ -120,18 +170,12 @@ export async function openFixture<S extends Schema, DB = unknown>(
   const redactor = new Redactor(model, redactedColumns(model, options.redact))
 
   const recording = await recordingFor(path, mode)
-  if (recording !== undefined) {
-    checkRedacted(path, recording, redactor)
-    checkSchema(path, recording, model)
-  }
   const isVerifying = mode === 'verify' || (mode === 'auto' && isSet('VARVE_VERIFY'))
-  const live = recording === undefined || isVerifying ? await liveDatabase(database) : undefined
-  const player = recording && new Player(path, recording, model, redactor, isVerifying)
-  const run = new Run(
-    player ?? new Recorder(path, model, redactor, headOf(live!, model)),
-    live ? undefined : player,
-  )
-  const db = tapedDatabase(schema, run, live, live ? sourceOf(live).isJoined : recording!.joined === true)
+  const setting = { file: path, schema, database, match, redactor }
+  const [run, parts] = await (recording === undefined
+    ? startRecording(setting)
+    : startPlaying(setting, recording, isVerifying))
+  const db = tapedDatabase(schema, run, parts)
 
   let closing: Promise<void> | undefined
   const end = (finish: () => Promise<void>): Promise<void> => {
@@ -140,7 +184,7 @@ export async function openFixture<S extends Schema, DB = unknown>(
   }
   return {
     db: db as Database<DB>,
-    mode: player === undefined ? 'record' : isVerifying ? 'verify' : 'replay',
+    mode: recording === undefined ? 'record' : isVerifying ? 'verify' : 'replay',
     close: () => end(() => run.tape.finish()),
     discard: () => void end(async () => undefined),
   }

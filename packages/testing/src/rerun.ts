@@ -1,14 +1,15 @@
 // Runs a recording through the reducer and the planner alone, with none of the code that made it.
-import type { Plan } from '../../core/src/plan/plan.js'
-import type { Schema } from '../../core/src/schema/schema.js'
-import type { Session } from '../../core/src/session/session.js'
-import { plan as planOf, type SessionEvent, reduceWithEvents } from '../../core/src/session/steps.js'
+import type { KnownAction } from '../../core/src/actions/action.js'
 import { VarveError } from '../../core/src/errors.js'
-import { firstDifference } from './compare/difference.js'
-import { divergenceError } from './compare/divergence.js'
+import { Schema } from '../../core/src/schema/schema.js'
+import type { Session } from '../../core/src/session/session.js'
+import { plan as planOf, reduce, reduceWithEvents, type SessionEvent } from '../../core/src/session/steps.js'
+import { NeedsRows } from '../../core/src/state/needs.js'
+import { type Diverge, divergenceError } from './compare/divergence.js'
 import { schemaOf } from './format/schema.js'
 import { sessionFrom } from './format/snapshot.js'
-import { actionOf, type Recording, type Step } from './format/steps.js'
+import { actionOf, type Recording, requestOf, type Step } from './format/steps.js'
+import { Replay } from './replay/replay.js'
 
 /** One step, run again. A step that touches no session has neither `before` nor `after`. */
 export interface Frame {
@@ -20,50 +21,81 @@ export interface Frame {
   readonly events: readonly SessionEvent[]
 }
 
-/** Throws `replay-divergence` at the first plan that is not reproduced, or action that is refused. */
-export function* rerun(file: string, { schema: description, steps }: Recording): Generator<Frame> {
-  const schema = schemaOf(description)
+/** Throws `replay-divergence` at the first flush whose writes are not reproduced, or action that is refused. */
+export function* rerun(file: string, recording: Recording): Generator<Frame> {
+  const { steps } = recording
+  const schema = schemaOf(recording.schema)
+  const diverge: Diverge = (divergence) => {
+    throw divergenceError({ file, steps, ...divergence })
+  }
+  const replay = new Replay(Schema.modelOf(schema), recording, 'steps', {
+    diverge,
+    otherWrites: 'the recorded plan is not reproduced.',
+    recordedRef: (ref) => ref,
+    shown: (request) => request,
+  })
   const sessions = new Map<number, Session>()
+  const transactions = new Map<number | undefined, number>()
+
   for (const [at, step] of steps.entries()) {
+    const { session: number, call, error } = step
+    const transaction = step.transaction ?? transactions.get(number)
+    if (transaction !== undefined) transactions.set(number, transaction)
     const attempt = <T>(what: string, work: () => T): T => {
       try {
         return work()
-      } catch (error) {
-        if (!(error instanceof VarveError)) throw error
-        throw divergenceError({ file, steps, at, problem: `${what}. ${error.message}` })
+      } catch (thrown) {
+        if (!(thrown instanceof VarveError) || thrown.code === 'replay-divergence') throw thrown
+        return diverge({ at, problem: `${what}. ${thrown.message}` })
       }
     }
     const restore = (snapshot: Step['from']): Session | undefined =>
       snapshot &&
-      attempt('its session cannot be read', () => sessionFrom(schema, snapshot, sessions.get(step.session!)))
-    if (step.session === undefined && step.results === undefined) {
+      attempt('its session cannot be read', () => sessionFrom(schema, snapshot, sessions.get(number!)))
+    // A flush in several parts is planned as a whole, with the last of them.
+    const isRecordedCall =
+      call !== undefined &&
+      call !== 'recover' &&
+      (call !== 'write' || (number === undefined && error !== undefined))
+    if (isRecordedCall) replay.answer({ ...requestOf(step), unflushed: step.unflushed, transaction })
+    if (number === undefined) {
       yield { at, step, schema, events: [] }
       continue
     }
-    const before = restore(step.from) ?? sessions.get(step.session!)
-    if (before === undefined)
-      throw divergenceError({ file, steps, at, problem: 'no step has begun its session.' })
-    if (step.plan !== undefined) {
-      const actual: { plan: Plan } = {
-        plan: attempt('the planner refuses the session', () => planOf(before)),
+    const before =
+      restore(step.from) ?? sessions.get(number) ?? diverge({ at, problem: 'no step has begun its session.' })
+    let current = before
+    /** Today's rules may ask for rows that the recorded ones did not. */
+    const withRows = <T>(work: () => T, asked?: string): T => {
+      try {
+        return work()
+      } catch (thrown) {
+        if (
+          !(thrown instanceof NeedsRows) ||
+          transaction === undefined ||
+          JSON.stringify(thrown.needs) === asked
+        )
+          throw thrown
+        const { needs } = thrown
+        const { batches } = replay.answer({ call: 'fetch', transaction, needs }).answer
+        current = reduce(current, { type: 'varve/loaded', payload: { needs, batches } })
+        return withRows(work, JSON.stringify(needs))
       }
-      const recorded = { plan: step.plan }
-      if (firstDifference(recorded, actual) !== undefined)
-        throw divergenceError({
-          file,
-          steps,
-          at,
-          problem: 'the recorded plan is not reproduced.',
-          recorded,
-          actual,
-        })
     }
-    const action = step.to === undefined ? actionOf(step) : undefined
+    let action: KnownAction | undefined = step.to === undefined ? actionOf(step) : undefined
+    if (call === 'write') {
+      const plan = attempt('the planner refuses the session', () => withRows(() => planOf(current)))
+      const { answer, steps: reached } = replay.answer({ call, transaction, plan })
+      replay.checkFlush(transaction!)
+      if (reached.at(-1) !== at) diverge({ at, problem: 'the recorded plan is not reproduced.' })
+      action = action && { type: 'varve/flushed', payload: { results: answer.results! } }
+    }
     const { session: after, events } =
       action === undefined
-        ? { session: restore(step.to) ?? before, events: [] }
-        : attempt('the reducer refuses its action', () => reduceWithEvents(before, action))
-    sessions.set(step.session!, after)
+        ? { session: restore(step.to) ?? current, events: [] }
+        : attempt('the reducer refuses its action', () => withRows(() => reduceWithEvents(current, action)))
+    sessions.set(number, after)
     yield { at, step, schema, before, after, events }
   }
+  replay.checkEnded()
 }

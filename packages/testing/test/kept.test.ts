@@ -28,10 +28,12 @@ const names = Object.keys(runs) as (keyof typeof runs)[]
 const fileOf = (name: string) => fileURLToPath(new URL(`fixtures/${name}.json`, import.meta.url))
 const database = async () => (await testDatabase(schema)).db
 
-test.for(names)("the first release's file of %s replays and verifies", async (name) => {
+const ways = names.flatMap((name) => [[name, 'steps'] as const, [name, 'writes'] as const])
+
+test.for(ways)("the first release's file of %s replays and verifies by its %s", async ([name, match]) => {
   // Which of two live transactions ends first is a matter of time.
   for (const mode of name === 'concurrency' ? (['replay'] as const) : (['replay', 'verify'] as const)) {
-    const fixture = await openFixture(fileOf(name), { schema, mode, database })
+    const fixture = await openFixture(fileOf(name), { schema, mode, match, database })
     expect(await runs[name](fixture.db)).toEqual(OUTCOMES[name])
     await fixture.close()
   }

@@ -3,24 +3,22 @@ import type { Column, Model } from '../../../core/src/schema/model.js'
 import type { Stored } from '../../../core/src/values/stored.js'
 import { isPlainObject } from '../../../core/src/values/stored.js'
 import { type CellOrigin, cellsOf, CellWalk } from '../format/cells.js'
-import type { Step } from '../format/steps.js'
+import { type Answer, requestOf, type Step } from '../format/steps.js'
+import { sourceOf } from '../rows/tables.js'
 
 const KEYED_REF = /^([^:#~/@]+)((?:@\d+)?#)(.*)$/s
 const VARYING_KINDS = ['uuid', 'date', 'timestamp', 'timestamptz']
 
-/** The column from which a foreign key takes its values, in the end. */
-function sourceOf(column: Column): Column {
-  const seen = new Set<Column>()
-  while (column.foreignKeys.length > 0 && !seen.has(column)) {
-    seen.add(column)
-    const { columns, parent } = column.foreignKeys[0]!
-    column = parent.key[columns.indexOf(column)]!
-  }
-  return column
-}
-
 function isGenerated({ definition, isKey, databaseDefault }: Column): boolean {
   return definition.generated === true || (isKey && databaseDefault)
+}
+
+function isKey(column: Column): boolean {
+  return isGenerated(sourceOf(column))
+}
+
+function addTo<K, V>(sets: Map<K, Set<V>>, key: K, value: V): void {
+  sets.set(key, (sets.get(key) ?? new Set<V>()).add(value))
 }
 
 /** Its values tell nothing but when or where the row was written. */
@@ -43,7 +41,23 @@ export class GeneratedValues {
   readonly #ownPairs = new Set<string>()
   readonly #filledNames: ReadonlySet<string>
 
-  constructor(private readonly model: Model) {
+  /** The recorded keys that the code named before any answer gave them, so that it knew them from elsewhere. */
+  readonly #brought = new Map<Pairing, Set<Stored>>()
+
+  constructor(
+    private readonly model: Model,
+    steps: readonly Step[],
+  ) {
+    const seen = new Map<Pairing, Set<Stored>>()
+    for (const step of steps) {
+      for (const part of [requestOf(step), step]) {
+        for (const { value, column } of cellsOf(model, part, isKey)) {
+          const pairing = this.#pairingOf(column)
+          if (part !== step && !seen.get(pairing)?.has(value)) addTo(this.#brought, pairing, value)
+          addTo(seen, pairing, value)
+        }
+      }
+    }
     const filled = model.entities.flatMap(({ columns }) =>
       columns.filter((column) => isGenerated(sourceOf(column)) || isStamp(column)),
     )
@@ -58,12 +72,10 @@ export class GeneratedValues {
 
   /** Generated values pair one to one, in the order in which each side first shows them. */
   learn(recorded: Step, live: Step): void {
-    const isKey = (column: Column): boolean => isGenerated(sourceOf(column))
     const waiting = new Map<Pairing, Set<Stored>>()
     for (const { value, column } of cellsOf(this.model, recorded, isKey)) {
       const pairing = this.#pairingOf(column)
-      if (!pairing.taken.has(value))
-        waiting.set(pairing, (waiting.get(pairing) ?? new Set<Stored>()).add(value))
+      if (!pairing.taken.has(value)) addTo(waiting, pairing, value)
     }
     const queues = new Map([...waiting].map(([pairing, values]) => [pairing, values.values()]))
     for (const { value, column } of cellsOf(this.model, live, isKey)) {
@@ -79,6 +91,19 @@ export class GeneratedValues {
     cellsOf(this.model, live, isTime).forEach(({ value, column }, at) => {
       if (times[at]?.column === column) this.#pairingOf(column).recorded.set(value, times[at].value)
     })
+  }
+
+  /** Pairs the keys that a request brings along with those that the recorded run brought. */
+  learnFromRequest(live: Step): void {
+    for (const { value, column } of cellsOf(this.model, live, isKey)) {
+      const pairing = this.#pairingOf(column)
+      if (pairing.recorded.has(value)) continue
+      const free = [...(this.#brought.get(pairing) ?? [])].filter((each) => !pairing.taken.has(each))
+      const partner = free.includes(value) ? value : free[0]
+      if (partner === undefined) continue
+      pairing.recorded.set(value, partner)
+      pairing.taken.add(partner)
+    }
   }
 
   #translate(value: Stored, column: Column): Stored {
@@ -124,42 +149,30 @@ export class GeneratedValues {
     )
   }
 
-  /** A step without what may differ between two databases that behave alike: stamps, wording, and the order of keys. */
-  essenceOf(step: Step): Step {
-    const { error, ...rest } = new CellWalk(this.model, (value, column) =>
+  /** An answer without what may differ between two databases that behave alike: stamps, wording, and the order of keys. */
+  essenceOf(step: Step): Answer {
+    const { batches, results, result, error } = new CellWalk(this.model, (value, column) =>
       isStamp(column) && !isGenerated(sourceOf(column)) ? '<from the database>' : value,
     ).step(step)
     const { code, entity, attribute } = error?.fields ?? {}
     const isOrdered = step.query?.orderBy !== undefined || step.query?.expression !== undefined
     return {
-      ...rest,
-      needs: rest.needs?.map((need) => ({ ...need, keys: sorted(need.keys) })),
-      query: rest.query && { ...rest.query, keys: rest.query.keys && sorted(rest.query.keys) },
-      plan: rest.plan && sortLists(rest.plan),
-      batches: isOrdered ? rest.batches : rest.batches?.map(withSortedRows),
-      results: rest.results?.map(sorted),
+      batches: batches?.map((batch) => ({
+        ...(isOrdered ? batch : withSortedRows(batch)),
+        spellings: undefined,
+      })),
+      results,
+      result,
       error: error && { name: error.name, message: '', fields: { code, entity, attribute } },
     }
   }
 }
 
-/** Objects go by the order of their keys' names, so that a file whose keys were reordered sorts alike. */
 function sorted<T>(items: readonly T[]): T[] {
-  const byName = (_: string, value: unknown): unknown =>
-    isPlainObject(value) ? Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)) : value
   return items
-    .map((item) => [JSON.stringify(item, byName), item] as const)
+    .map((item) => [JSON.stringify(item), item] as const)
     .sort(([a], [b]) => (a < b ? -1 : a > b ? 1 : 0))
     .map(([, item]) => item)
-}
-
-function sortLists<T>(value: T, name = ''): T {
-  if (Array.isArray(value))
-    return (
-      name === 'rows' || name === 'keys' ? sorted(value) : value.map((item: unknown) => sortLists(item))
-    ) as T
-  if (!isPlainObject(value)) return value
-  return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, sortLists(item, key)])) as T
 }
 
 function withSortedRows(batch: NonNullable<Step['batches']>[number]): typeof batch {

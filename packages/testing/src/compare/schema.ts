@@ -1,29 +1,35 @@
 import { VarveError } from '../../../core/src/errors.js'
-import type { Model } from '../../../core/src/schema/model.js'
+import type { Column, Model } from '../../../core/src/schema/model.js'
 import { checkSteps } from '../format/check.js'
-import type { Recording } from '../format/steps.js'
+import type { Match, Recording } from '../format/steps.js'
 
 /** The entities whose rows the file serves. */
 function servedEntities({ steps }: Recording): Set<string> {
   return new Set(steps.flatMap(({ batches = [] }) => batches.map(({ entity }) => entity)))
 }
 
-function mismatchOf(recording: Recording, model: Model): string | undefined {
+/** A row that is older than such a column has NULL in it. */
+function startsAsNull({ nullable, databaseDefault, readOnly }: Column): boolean {
+  return nullable && !databaseDefault && !readOnly
+}
+
+function mismatchOf(recording: Recording, model: Model, match: Match): string | undefined {
   for (const name of servedEntities(recording)) {
     const recorded = recording.schema.find(({ entity }) => entity === name)!.columns
     for (const column of model.entityByName.get(name)?.columns ?? []) {
       const kind = recorded.find(({ attribute }) => attribute === column.name)?.type.kind
+      if (kind === undefined && startsAsNull(column)) continue
       if (kind === undefined) return `its rows of ${name} have no ${column.name}.`
       if (kind !== column.type.kind)
         return `${name}.${column.name} was ${kind}, and is ${column.type.kind} now.`
     }
   }
-  return checkSteps(model, recording.steps)
+  return checkSteps(model, recording.steps, ({ action }) => match === 'steps' || action === undefined)
 }
 
 /** Refuses a file whose rows or actions no longer fit. A change to a part of the schema that it never used is fine. */
-export function checkSchema(file: string, recording: Recording, model: Model): void {
-  const problem = mismatchOf(recording, model)
+export function checkSchema(file: string, recording: Recording, model: Model, match: Match): void {
+  const problem = mismatchOf(recording, model, match)
   if (problem === undefined) return
   const message = `The schema has changed since ${file} was recorded: ${problem} Record it again with VARVE_UPDATE=1.`
   throw new VarveError('schema-mismatch', message)

@@ -1,5 +1,5 @@
 // Finds every value of a step that belongs to a known column, and every ref.
-import type { Commands, Graph, KnownAction } from '../../../core/src/actions/action.js'
+import type { Commands, Graph, KnownAction, Values } from '../../../core/src/actions/action.js'
 import type { ChangeSet, RowValues } from '../../../core/src/history/change-set.js'
 import type { Plan, PlanStep, PlanValue, RowSet } from '../../../core/src/plan/plan.js'
 import {
@@ -14,9 +14,10 @@ import { entityOfRef } from '../../../core/src/state/refs.js'
 import { isPlainObject, type Stored } from '../../../core/src/values/stored.js'
 import type { Step, StoredQuery } from './steps.js'
 
-/** `default` is the result of a default function, and `returned` what a write read back. */
-export type CellOrigin = 'default' | 'returned' | undefined
-/** Gives the value to put in a cell's place. It never sees NULL, an atomic change or a key yet to be generated. */
+/** `default` is the result of a default function, `returned` what a write read back, `amount` that of an increment,
+ * and `earlier` what a recipe started from. */
+export type CellOrigin = 'default' | 'returned' | 'amount' | 'earlier' | undefined
+/** Gives the value to put in a cell's place. It never sees NULL, the database's clock or a key yet to be generated. */
 export type CellMapper = (value: Stored, column: Column, origin: CellOrigin) => Stored
 
 type Columns = readonly (Column | undefined)[]
@@ -29,6 +30,10 @@ function edit<T extends object>(
   const copy = { ...object }
   for (const name in edits) if (object[name] !== undefined) copy[name] = edits[name]!(object[name]!)
   return copy
+}
+
+function byName([a]: [string, unknown], [b]: [string, unknown]): number {
+  return a < b ? -1 : 1
 }
 
 /** Copies steps and actions with other values. The order of its visits does not depend on the order of JSON keys. */
@@ -50,7 +55,10 @@ export class CellWalk {
 
   #cell<T extends PlanValue>(value: T, column: Column | undefined, origin?: CellOrigin): T {
     if (isPlainObject(value))
-      return 'ref' in value ? ({ ...(value as object), ref: this.ref(value['ref'] as string) } as T) : value
+      return edit(value as { ref?: string; by?: Stored }, {
+        ref: this.ref,
+        by: (by) => this.#cell(by, column, 'amount'),
+      }) as T
     return value === null || column === undefined ? value : (this.each(value as Stored, column, origin) as T)
   }
 
@@ -77,12 +85,19 @@ export class CellWalk {
   #drafts(drafts: Graph['objects']): Graph['objects'] {
     const target = (to: unknown): unknown =>
       typeof to === 'string' ? this.ref(to) : Array.isArray(to) ? to.map(target) : to
-    return drafts.map((draft) =>
+    return drafts.map((draft: Graph['objects'][number] & { read?: string }) =>
       edit(draft, {
         values: (values) => this.values(draft.entity, values),
         defaults: (values) => this.values(draft.entity, values, 'default'),
-        links: (links) =>
-          Object.fromEntries(Object.entries(links).map(([name, to]) => [name, target(to) as number])),
+        read: this.ref,
+        links: (links) => ({
+          ...links,
+          ...Object.fromEntries(
+            Object.entries(links)
+              .sort(byName)
+              .map(([name, to]) => [name, target(to) as number]),
+          ),
+        }),
       }),
     )
   }
@@ -96,8 +111,14 @@ export class CellWalk {
           ref,
           values: (values) => this.values(name, values),
           stored: (values) => this.values(name, values),
-          parents: (parents) =>
-            Object.fromEntries(Object.entries(parents).map(([id, to]) => [id, to && ref(to)])),
+          parents: (parents) => ({
+            ...parents,
+            ...Object.fromEntries(
+              Object.entries(parents)
+                .sort(byName)
+                .map(([id, to]) => [id, to && ref(to)]),
+            ),
+          }),
         })
       }),
       pairs: pairs.map((pair) => edit(pair, { ref, other: ref })),
@@ -137,12 +158,20 @@ export class CellWalk {
       return withPayload({ ...payload, changes: this.#changes(payload.changes) })
     // A new action that has none of these fields fails to compile here, so that its values cannot escape redaction.
     const plain: Partial<
-      Graph & Record<'ref' | 'target', string> & Record<'refs' | 'keep', readonly string[]>
+      Graph & Record<'ref' | 'target', string> & Record<'refs' | 'keep', readonly string[]> & { was: Values }
     > = payload
     const { ref } = this
     const refs = (texts: readonly string[]): string[] => texts.map(ref)
     return withPayload(
-      edit(plain, { ref, target: ref, refs, keep: refs, objects: (drafts) => this.#drafts(drafts) }),
+      edit(plain, {
+        origin: ref,
+        ref,
+        target: ref,
+        refs,
+        keep: refs,
+        objects: (drafts) => this.#drafts(drafts),
+        was: (values) => this.values(plain.objects![0]!.entity, values, 'earlier'),
+      }),
     )
   }
 
@@ -154,6 +183,11 @@ export class CellWalk {
   #batch(batch: RowBatch): RowBatch {
     return edit(batch, {
       rows: (rows) => this.#rows(rows, this.#columns(batch.entity, batch.attributes)),
+      spellings: (groups) =>
+        groups.map((group) => ({
+          ...group,
+          keys: this.#rows(group.keys, this.#columns(group.entity, group.by)),
+        })),
       through: (through) => ({ ...through, owners: this.#rows(through.owners, this.#keyOf(through.entity)) }),
     })
   }
@@ -196,6 +230,10 @@ export class CellWalk {
     return { ...step, rows } as unknown as PlanStep
   }
 
+  #plan(plan: Plan): Plan {
+    return { ...plan, steps: plan.steps.map((each) => this.#planStep(each)) }
+  }
+
   #returned(plan: Plan | undefined, at: number): Columns {
     const step = plan?.steps[at]
     if (step === undefined) return []
@@ -207,7 +245,8 @@ export class CellWalk {
       action: (action) => this.action(action),
       needs: (needs) => needs.map((need) => this.#need(need)),
       query: (query) => this.#query(query),
-      plan: (plan) => ({ ...plan, steps: plan.steps.map((each) => this.#planStep(each)) }),
+      plan: (plan) => this.#plan(plan),
+      unflushed: (plan) => this.#plan(plan),
       batches: (batches) => batches.map((batch) => this.#batch(batch)),
       results: (results) =>
         results.map((rows, at) => this.#rows(rows, this.#returned(step.plan, at), 'returned')),

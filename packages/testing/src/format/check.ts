@@ -1,11 +1,12 @@
 // A file may have been edited. This checks all that is read from it without going through the reducer.
 import { checkAction } from '../../../core/src/actions/check.js'
 import { VarveError } from '../../../core/src/errors.js'
-import type { Model } from '../../../core/src/schema/model.js'
+import { columnNamed, entityNamed, type Model, sideNamed } from '../../../core/src/schema/model.js'
 import { Schema } from '../../../core/src/schema/schema.js'
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { isPlainObject, Mismatch } from '../../../core/src/values/stored.js'
+import { CellWalk } from './cells.js'
 import { schemaOf, type StoredEntity } from './schema.js'
-import { type CallName, CALLS } from './steps.js'
+import { type CallName, CALLS, type Step } from './steps.js'
 
 type Fields = Record<string, unknown>
 type Test = (value: unknown) => boolean
@@ -38,15 +39,45 @@ const isError: Test = shaped({
 })
 const isOwnSql = shaped({ sql: isText, parameters: Array.isArray })
 const isSnapshot = shaped({ settings: optional(isPlainObject) })
-const isPlanStep = shaped({ kind: isText, entity: isText, rows: optional(listOf(isPlainObject)) })
+const isKeys = listOf(Array.isArray)
+const isSet: Test = (value) =>
+  shaped({ entity: isText, keys: isKeys })(value) ||
+  shaped({ entity: isText, via: listOf(isText), of: isSet, tree: optional(listOf(isText)) })(value)
+const rowsOf = (tests: Record<string, Test>): Test => listOf(shaped(tests))
+const LINKS = { side: isText, rows: rowsOf({ key: Array.isArray, otherKey: Array.isArray }) }
+const PLAN_STEPS = new Map<unknown, Record<string, Test>>([
+  [
+    'insert',
+    {
+      returning: listOf(isText),
+      rows: rowsOf({ ref: isText, key: optional(Array.isArray), values: isPlainObject }),
+    },
+  ],
+  ['update', { returning: listOf(isText), rows: rowsOf({ key: Array.isArray, values: isPlainObject }) }],
+  ['delete', { rows: rowsOf({ key: Array.isArray }) }],
+  ['link', LINKS],
+  ['unlink', LINKS],
+  ['deleteSet', { set: isSet }],
+  ['clearSet', { set: isSet, attributes: listOf(isText) }],
+  ['unlinkSet', { side: isText, owners: isSet }],
+])
+const isPlanStep: Test = (step) =>
+  isPlainObject(step) &&
+  PLAN_STEPS.has(step['kind']) &&
+  shaped({ entity: isText, ...PLAN_STEPS.get(step['kind']) })(step)
+const isPlan = shaped({ steps: listOf(isPlanStep) })
 
 const isFieldList = listOf(shaped({ attribute: isText }))
 
 const HEAD = {
   schema: listOf(shaped({ entity: isText, columns: isFieldList, relations: isFieldList })),
   dialect: isDialect,
+  match: optional((value) => value === 'writes'),
+  defaults: optional(isPlainObject),
+  triggers: optional(listOf(isText)),
   redacted: optional(listOf(isText)),
   inputs: optional(listOf(Array.isArray)),
+  reads: optional(listOf(listOf(shaped({ read: isText })))),
   steps: listOf(isPlainObject),
 }
 const ANY_STEP = {
@@ -54,12 +85,13 @@ const ANY_STEP = {
   from: optional(isSnapshot),
   to: optional(isSnapshot),
   error: optional(isError),
+  unflushed: optional(isPlan),
   dialect: optional(isDialect),
 }
 const REQUESTS: Partial<Record<CallName, Record<string, Test>>> = {
   fetch: { needs: Array.isArray },
   select: { query: shaped({ entity: isText, expression: optional(isOwnSql) }) },
-  write: { plan: shaped({ steps: listOf(isPlanStep) }) },
+  write: { plan: isPlan },
   sql: { statement: isOwnSql },
 }
 const ANSWERS: typeof REQUESTS = {
@@ -69,6 +101,24 @@ const ANSWERS: typeof REQUESTS = {
   execute: { dialect: isDialect },
   sql: { result: shaped({ rows: Array.isArray }) },
   recover: { result: isPlainObject },
+}
+
+/** Throws unless the plan, the query and the results name what the schema has, with values of the right types. */
+function checkWrites(model: Model, { plan, unflushed, query, results }: Step): void {
+  if (query !== undefined)
+    for (const name of [...Object.keys(query.equal ?? {}), ...(query.orderBy ?? []).map(([term]) => term)])
+      columnNamed(entityNamed(model, query.entity), name)
+  for (const step of [plan, unflushed].flatMap((each) => each?.steps ?? [])) {
+    const entity = entityNamed(model, step.entity)
+    if ('side' in step) sideNamed(entity, step.side)
+    if (step.kind === 'insert' || step.kind === 'update')
+      for (const name of new Set([
+        ...step.returning,
+        ...step.rows.flatMap(({ values }) => Object.keys(values)),
+      ]))
+        columnNamed(entity, name)
+  }
+  new CellWalk(model, (value, { codec }) => codec.revive(value)).step({ plan, unflushed, query, results })
 }
 
 function checkStep(model: Model, step: Fields): string | undefined {
@@ -87,9 +137,11 @@ function checkStep(model: Model, step: Fields): string | undefined {
   const { action, needs = [], batches = [] } = step
   try {
     checkAction(model, action ?? { type: 'varve/loaded', payload: { needs, batches } })
+    checkWrites(model, step)
     return undefined
   } catch (error) {
     if (error instanceof VarveError) return error.message
+    if (error instanceof Mismatch) return `a value does not fit its column: ${error.reason}.`
     throw error
   }
 }
@@ -108,9 +160,13 @@ export function checkRecording(file: Fields): string | undefined {
 }
 
 /** The first step that is malformed or does not fit the schema, as a sentence. */
-export function checkSteps(model: Model, steps: readonly object[]): string | undefined {
+export function checkSteps(
+  model: Model,
+  steps: readonly Step[],
+  matters: (step: Step) => boolean = () => true,
+): string | undefined {
   for (const [at, step] of steps.entries()) {
-    const problem = checkStep(model, step as Fields)
+    const problem = matters(step) ? checkStep(model, step as Fields) : undefined
     if (problem !== undefined) return `in step ${at + 1}, ${problem}`
   }
   return undefined

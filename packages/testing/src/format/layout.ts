@@ -2,7 +2,7 @@
 
 const WIDTH = 100
 /** The items of these are one line each, however long. */
-const LISTS_OF_LINES = new Set(['rows', 'objects', 'columns', 'relations', 'inputs'])
+const LISTS_OF_LINES = new Set(['rows', 'objects', 'columns', 'relations', 'inputs', 'reads'])
 
 function entriesOf(value: object): [string, unknown][] {
   return Object.entries(value).filter(([, item]) => item !== undefined)

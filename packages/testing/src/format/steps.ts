@@ -5,6 +5,7 @@ import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
 import type { Settings } from '../../../core/src/state/state.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 import type { DialectName, Lock } from '../../../kysely/src/sql/dialect.js'
+import type { IsolationOptions } from '../../../kysely/src/store/options.js'
 import type { StoredEntity } from './schema.js'
 
 export const FORMAT = 'varve/fixture'
@@ -20,6 +21,9 @@ export const CONTROL_CALLS = [
   'rollback',
 ] as const
 export const CALLS = ['fetch', 'select', 'write', 'execute', 'sql', 'recover', ...CONTROL_CALLS] as const
+/** Hides a value whose column is not known. In a replay it matches anything. */
+export const MASK = '[redacted]'
+
 export type CallName = (typeof CALLS)[number]
 
 /** SQL of the caller's, spelt as for PostgreSQL whatever the database. Its values are tagged JSON. */
@@ -66,9 +70,22 @@ export interface Request {
   readonly needs?: readonly Need[]
   readonly query?: StoredQuery
   readonly plan?: Plan
+  /** Of a rollback: what the session had yet to flush. */
+  readonly unflushed?: Plan | undefined
   /** Of `execute`: on whose database. */
   readonly entity?: string
   readonly statement?: OwnSql
+}
+
+/** A read as the caller asked it of a store. */
+export interface CallerRead {
+  readonly read: 'get' | 'find' | 'load' | 'refresh' | 'track'
+  readonly entity?: string | undefined
+  readonly key?: KeyValues | undefined
+  /** Sorted paths, such as `books.tags`. */
+  readonly include?: readonly string[] | undefined
+  /** How many actions were dispatched to that store before it. */
+  readonly dispatches?: number | undefined
 }
 
 /** What the database said. */
@@ -93,19 +110,31 @@ export interface Placement {
   overwrite?: true
 }
 
+export type Match = 'steps' | 'writes'
+
 export type Step = Placement & Request & Answer
 
 export interface Recording {
   readonly format: typeof FORMAT
   readonly version: typeof VERSION
   readonly dialect: DialectName
+  /** How it was meant to be matched. Either way can replay it. */
+  readonly match?: 'writes'
   /** The run was inside a transaction of the caller's. */
   readonly joined?: true
+  /** The options of the live handle. */
+  readonly defaults?: IsolationOptions
+  /** A `begin` listener ran, so each transaction may have seen other rows. */
+  readonly beginHook?: true
+  /** The entities and join tables that had a trigger or a rule. */
+  readonly triggers?: readonly string[]
   /** As `Entity.attribute`. */
   readonly redacted?: readonly string[]
   readonly schema: readonly StoredEntity[]
   /** For each dispatch that had any: its results of default functions and its redacted values, in order. */
   readonly inputs?: readonly (readonly Stored[])[]
+  /** For each store that read anything: its reads, in order. */
+  readonly reads?: readonly (readonly CallerRead[])[]
   readonly steps: readonly Step[]
 }
 

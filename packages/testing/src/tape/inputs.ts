@@ -5,10 +5,30 @@ import type { Stored } from '../../../core/src/values/stored.js'
 import { type CellOrigin, cellsOf, CellWalk, type FoundCell } from '../format/cells.js'
 import type { Step } from '../format/steps.js'
 
-type Redacted = Pick<ReadonlySet<Column>, 'has'>
+export type Redacted = Pick<ReadonlySet<Column>, 'has' | 'size'>
+
+function isInput(redacted: Redacted, column: Column, origin: CellOrigin): boolean {
+  return origin === 'default' || (origin === undefined && redacted.has(column))
+}
 
 export function inputsOf(model: Model, redacted: Redacted, action: KnownAction): FoundCell[] {
-  return cellsOf(model, { action }, (column, origin) => origin === 'default' || redacted.has(column))
+  return cellsOf(model, { action }, (column, origin) => isInput(redacted, column, origin))
+}
+
+/** A map whose keys are values of columns. */
+class ByCell {
+  readonly #columns = new Map<Column, Map<string, Stored>>()
+
+  get(column: Column, value: Stored): Stored | undefined {
+    return this.#columns.get(column)?.get(JSON.stringify(value))
+  }
+
+  /** The first entry stays. Returns it. */
+  offer(column: Column, value: Stored, entry: Stored): Stored {
+    if (this.get(column, value) === undefined)
+      this.#columns.set(column, (this.#columns.get(column) ?? new Map()).set(JSON.stringify(value), entry))
+    return this.get(column, value)!
+  }
 }
 
 /**
@@ -17,52 +37,82 @@ export function inputsOf(model: Model, redacted: Redacted, action: KnownAction):
  * Either way, what was equal in the recorded run is equal in this one.
  */
 export class Inputs {
-  readonly #readings = new Map<Column, Map<string, Stored>>()
-  #next = 0
+  readonly #readings = new ByCell()
+  readonly #standIns = new ByCell()
+  /** For each stand-in, the value that the code gave for it. */
+  readonly #given = new ByCell()
 
   constructor(
     private readonly model: Model,
-    private readonly redacted: Redacted & { readonly size: number },
-    private readonly recorded: readonly (readonly Stored[])[],
+    private readonly redacted: Redacted,
+    /** For the inputs of an action, the recorded ones, as far as there are any. */
+    private readonly recordedFor: (
+      action: KnownAction,
+      inputs: readonly FoundCell[],
+    ) => readonly (Stored | undefined)[],
     /** A live database serves the real values, so no stand-in may reach it. */
     private readonly isLive: boolean,
   ) {}
 
-  #read(column: Column, standIn: Stored, offered: Stored): Stored {
-    if (!this.#readings.has(column)) this.#readings.set(column, new Map())
-    const [readings, name] = [this.#readings.get(column)!, JSON.stringify(standIn)]
-    if (!readings.has(name)) readings.set(name, offered)
-    return readings.get(name)!
+  /** Notes that a value is the one behind a stand-in, and returns what that reads as. */
+  readonly learn = (column: Column, standIn: Stored, value: Stored): Stored => {
+    if (JSON.stringify(standIn) !== JSON.stringify(value)) this.#given.offer(column, standIn, value)
+    this.#standIns.offer(column, value, standIn)
+    return this.#readings.offer(column, standIn, value)
   }
 
   /** The action as the recorded run would have had it. One that does not fit is left for the comparison to report. */
   adapt(action: KnownAction): KnownAction {
-    const { length } = inputsOf(this.model, this.redacted, action)
-    const recorded = length === 0 ? undefined : this.recorded[this.#next++]
-    if (recorded?.length !== length) return action
+    const inputs = inputsOf(this.model, this.redacted, action)
+    if (inputs.length === 0) return action
+    const recorded = this.recordedFor(action, inputs)
     let at = 0
     const each = (value: Stored, column: Column, origin: CellOrigin): Stored => {
-      if (!this.redacted.has(column)) return origin === 'default' ? recorded[at++]! : value
-      const standIn = recorded[at++]!
-      return this.isLive ? value : this.#read(column, standIn, value)
+      const theirs = isInput(this.redacted, column, origin) ? recorded[at++] : undefined
+      if (theirs === undefined || !this.redacted.has(column)) return theirs ?? value
+      const reading = this.learn(column, this.#standIns.get(column, value) ?? theirs, value)
+      return this.isLive ? value : reading
     }
     return new CellWalk(this.model, each).action(action)
   }
 
-  /** Notes the values that a request has where its recording has stand-ins. The two must have the same shape. */
-  learn(recorded: Step, actual: Step): void {
-    if (this.redacted.size === 0) return
-    const [standIns, values] = [recorded, actual].map((step) =>
-      cellsOf(this.model, step, (column) => this.redacted.has(column)),
-    )
-    standIns!.forEach(({ column, value }, at) => this.#read(column, value, values![at]!.value))
+  #cellsOf(step: Step): FoundCell[] {
+    return this.redacted.size === 0
+      ? []
+      : cellsOf(this.model, step, (column, origin) => origin !== 'amount' && this.redacted.has(column))
+  }
+
+  /** Whether each value of a request is the stand-in that the recorded one has there, or is new and may be. */
+  mayBe(recorded: Step, actual: Step): boolean {
+    const values = this.#cellsOf(actual)
+    return this.#cellsOf(recorded).every(({ column, value: standIn }, at) => {
+      const { value } = values[at]!
+      const isNew =
+        this.#readings.get(column, value) === undefined && this.#given.get(column, standIn) === undefined
+      return isNew || JSON.stringify(value) === JSON.stringify(standIn)
+    })
+  }
+
+  /** Notes the values that a step has where its recording has stand-ins. The two must have the same shape. */
+  learnAll(recorded: Step, actual: Step): void {
+    const values = this.#cellsOf(actual)
+    this.#cellsOf(recorded).forEach(({ column, value }, at) => this.learn(column, value, values[at]!.value))
+  }
+
+  #map(step: Step, each: (value: Stored, column: Column) => Stored): Step {
+    if (this.redacted.size === 0) return step
+    return new CellWalk(this.model, (value, column, origin) =>
+      origin !== 'amount' && this.redacted.has(column) ? each(value, column) : value,
+    ).step(step)
+  }
+
+  /** A request with the stand-ins of the values that are known. */
+  asRecorded(step: Step): Step {
+    return this.#map(step, (value, column) => this.#standIns.get(column, value) ?? value)
   }
 
   /** A recorded step as this run is to see it. */
   serve(step: Step): Step {
-    if (this.redacted.size === 0) return step
-    return new CellWalk(this.model, (value, column) =>
-      this.redacted.has(column) ? this.#read(column, value, value) : value,
-    ).step(step)
+    return this.#map(step, (value, column) => this.learn(column, value, value))
   }
 }

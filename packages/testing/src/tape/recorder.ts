@@ -4,15 +4,40 @@ import type { Stored } from '../../../core/src/values/stored.js'
 import { writeRecording } from '../format/file.js'
 import { storeSchema } from '../format/schema.js'
 import { snapshotOf } from '../format/snapshot.js'
-import { FORMAT, type Placement, type Recording, type Step, VERSION } from '../format/steps.js'
+import {
+  type CallerRead,
+  FORMAT,
+  type Placement,
+  type Recording,
+  type Request,
+  type Step,
+  VERSION,
+} from '../format/steps.js'
 import { inputsOf } from './inputs.js'
 import type { Redactor } from './redactor.js'
 import { RefNames } from './ref-names.js'
-import type { Place, Tape } from './tape.js'
+import type { Exchange, Place, Tape } from './tape.js'
+
+export type Head = Pick<Recording, 'dialect' | 'match' | 'joined' | 'defaults'>
+
+/** What bears on the rows of a run and shows in none of its steps. */
+export interface Surroundings {
+  hasBeginHook: boolean
+  readonly triggers: Set<string>
+  /** The entities on whose databases the triggers have been looked up. */
+  readonly searched: Set<string>
+}
+
+interface Entry {
+  placement?: Placement
+  readonly step: Step
+}
 
 /** Keeps the steps of a live run, and writes them at its end. */
 export class Recorder implements Tape {
-  readonly #steps: { placement?: Placement; readonly step: Step }[] = []
+  readonly surroundings: Surroundings = { hasBeginHook: false, triggers: new Set(), searched: new Set() }
+  readonly #steps: Entry[] = []
+  readonly #reads = new Map<object, CallerRead[]>()
   readonly #inputs: Stored[][] = []
   readonly #names = new RefNames()
   /** A step was lost, so the file would be wrong, even if the caller's code caught the error. */
@@ -22,7 +47,7 @@ export class Recorder implements Tape {
     private readonly file: string,
     private readonly model: Model,
     private readonly redactor: Redactor,
-    private readonly head: Pick<Recording, 'dialect' | 'joined'>,
+    private readonly head: Head,
   ) {}
 
   #guarded<T>(work: () => T): T {
@@ -62,23 +87,41 @@ export class Recorder implements Tape {
     this.#steps.push({ placement: this.#placementOf(place), step: this.#stored({ action }) })
   }
 
-  answered(step: Step): (place: Place) => void {
-    const entry: { placement?: Placement; readonly step: Step } = { step: this.#stored(step) }
-    this.#steps.push(entry)
-    return (place) => (entry.placement = this.#placementOf(place))
+  reading(store: object, read: CallerRead): void {
+    if (this.head.match === undefined && this.#reads.get(store)?.push(read) === undefined)
+      this.#reads.set(store, [read])
   }
+
+  asking(request: Request): Exchange {
+    let entry: Entry
+    return {
+      answered: (answer) => this.#steps.push((entry = { step: this.#stored({ ...request, ...answer }) })),
+      placed: (place) => (entry.placement = this.#placementOf(place)),
+    }
+  }
+
+  /** Ends the recording, even if the caller's code catches the error. */
+  readonly refuse = (error: unknown): void => void (this.#failure ??= error)
 
   async finish(): Promise<void> {
     this.checkNotFailed()
     const redacted = [...this.redactor.columns.values()].map(({ label }) => label).sort()
+    const steps = this.#steps.map(({ placement, step }) => ({ ...placement, ...step }))
+    const { hasBeginHook, triggers } = this.surroundings
     await writeRecording(this.file, {
       format: FORMAT,
       version: VERSION,
       ...this.head,
+      ...(hasBeginHook && { beginHook: true }),
+      ...(triggers.size > 0 && { triggers: [...triggers].sort() }),
       ...(redacted.length > 0 && { redacted }),
       schema: storeSchema(this.model),
       ...(this.#inputs.length > 0 && { inputs: this.#inputs }),
-      steps: this.#steps.map(({ placement, step }) => ({ ...placement, ...this.redactor.scrub(step) })),
+      ...(this.#reads.size > 0 && { reads: [...this.#reads.values()] }),
+      steps:
+        redacted.length === 0
+          ? steps
+          : this.#names.withoutNames(steps).map((step) => this.redactor.scrub(step)),
     })
   }
 }

@@ -3,43 +3,37 @@ import { VarveError } from '../../../core/src/errors.js'
 import type { Column, Model } from '../../../core/src/schema/model.js'
 import { isPlainObject, type Stored } from '../../../core/src/values/stored.js'
 import { CellWalk } from '../format/cells.js'
-import type { OwnSql, Step, StoredError } from '../format/steps.js'
+import { MASK, type Step } from '../format/steps.js'
 import { fromTagged, toTagged } from '../format/tagged.js'
+import { Scrubber } from './scrubber.js'
 import type { RedactedColumn } from './stand-ins.js'
 
-/** Hides a value whose column is not known. In a replay it matches anything. */
-export const MASK = '[redacted]'
-/** A shorter text is likely to be a part of others by chance. */
-const SHORTEST_SECRET = 4
-
 const fold = (name: string): string => name.toLowerCase().replaceAll('_', '')
-
-/** Whether a recorded part is a mask, or a text with masks in it, that fits the actual one. */
-export function fitsMask(recorded: unknown, actual: unknown): boolean {
-  if (recorded === MASK) return actual !== undefined
-  if (typeof recorded !== 'string' || typeof actual !== 'string' || !recorded.includes(MASK)) return false
-  const parts = recorded.split(MASK)
-  let at = 0
-  for (const part of parts) {
-    at = actual.indexOf(part, at)
-    if (at < 0) return false
-    at += part.length
-  }
-  return actual.startsWith(parts[0]!) && actual.endsWith(parts.at(-1)!)
-}
 
 export class Redactor {
   /** For each column, the stand-in of each value so far. */
   readonly #standIns = new Map<Column, Map<Stored, Stored>>()
   readonly #used = new Set<string>()
-  /** The redacted texts, by their first characters. */
-  readonly #secrets = new Map<string, string[]>()
+  readonly #scrubber: Scrubber
   readonly #byName = new Map<string, Column>()
 
   constructor(
     private readonly model: Model,
     readonly columns: ReadonlyMap<Column, RedactedColumn>,
   ) {
+    const names = new Set([
+      ...model.entities.flatMap(({ name, table, columns, uniques }) => [
+        name,
+        table,
+        ...columns.flatMap((column) => [column.name, column.sqlName]),
+        ...uniques.map((unique) => unique.name),
+      ]),
+      ...model.joins.flatMap(({ table, ends }) => [table, ...ends.flatMap((end) => end.columns)]),
+    ])
+    this.#scrubber = new Scrubber(
+      (word) => this.#byName.has(fold(word)),
+      (text) => names.has(text),
+    )
     for (const column of columns.keys()) {
       this.#standIns.set(column, new Map())
       this.#byName.set(fold(column.name), column).set(fold(column.sqlName), column)
@@ -62,14 +56,8 @@ export class Redactor {
       )
     this.#used.add(mark)
     known.set(identity, made)
-    for (const text of [value].flat(2)) this.#keepSecret(text)
+    this.#scrubber.keep(value)
     return made
-  }
-
-  #keepSecret(text: unknown): void {
-    if (typeof text !== 'string' || text.length < SHORTEST_SECRET) return
-    const start = text.slice(0, SHORTEST_SECRET)
-    if (this.#secrets.get(start)?.push(text) === undefined) this.#secrets.set(start, [text])
   }
 
   /** Redacts where the column is known. `scrub` does the rest, once every secret has been seen. */
@@ -107,7 +95,7 @@ export class Redactor {
     try {
       stored = column.codec.parse(value)
     } catch {
-      this.#keepSecret(value)
+      this.#scrubber.keep(tagged)
       return MASK
     }
     const standIn = this.cell(stored, column)
@@ -117,62 +105,8 @@ export class Redactor {
     return typeof value === 'string' ? String(standIn) : toTagged(column.codec.read?.(standIn) ?? standIn)
   }
 
-  #scrubText(text: string): string {
-    let scrubbed = ''
-    let kept = 0
-    for (let at = 0; at + SHORTEST_SECRET <= text.length; at++) {
-      const candidates = this.#secrets.get(text.slice(at, at + SHORTEST_SECRET)) ?? []
-      const length = candidates.reduce(
-        (most, each) => (each.length > most && text.startsWith(each, at) ? each.length : most),
-        0,
-      )
-      if (length === 0) continue
-      scrubbed += text.slice(kept, at) + MASK
-      kept = at + length
-      at = kept - 1
-    }
-    return scrubbed + text.slice(kept)
-  }
-
-  #scrubTagged(value: unknown): unknown {
-    if (typeof value === 'string') return this.#scrubText(value)
-    if (Array.isArray(value)) return value.map((item) => this.#scrubTagged(item))
-    if (!isPlainObject(value) || ('$varve' in value && value['$varve'] !== 'object')) return value
-    return Object.fromEntries(
-      Object.entries(value).map(([name, item]) => [name, name === '$varve' ? item : this.#scrubTagged(item)]),
-    )
-  }
-
-  /** No parser can tell which value meets which column, so SQL that names a redacted one loses them all. */
-  #scrubSql({ sql, parameters }: OwnSql): OwnSql {
-    const namesSecret = sql
-      .match(/[\p{L}\p{N}_$]+|(?<=")[^"]+(?=")/gu)
-      ?.some((word) => this.#byName.has(fold(word)))
-    return namesSecret
-      ? { sql: sql.replace(/'(?:[^']|'')*'/g, `'${MASK}'`), parameters: parameters.map(() => MASK) }
-      : { sql: this.#scrubText(sql), parameters: this.#scrubTagged(parameters) as unknown[] }
-  }
-
-  /** A driver's `detail` lists whole rows. */
-  #scrubError({ name, message, fields, cause }: StoredError): StoredError {
-    return {
-      name,
-      message: this.#scrubText(message),
-      fields: { ...fields, detail: undefined },
-      cause: cause && this.#scrubError(cause),
-    }
-  }
-
   /** Masks secrets in the caller's own SQL, in its results and in error messages. */
   scrub(step: Step): Step {
-    if (this.columns.size === 0) return step
-    const { query, statement, result, error } = step
-    return {
-      ...step,
-      ...(query?.expression && { query: { ...query, expression: this.#scrubSql(query.expression) } }),
-      ...(statement && { statement: this.#scrubSql(statement) }),
-      ...(result !== undefined && { result: this.#scrubTagged(result) }),
-      ...(error && { error: this.#scrubError(error) }),
-    }
+    return this.columns.size === 0 ? step : this.#scrubber.step(step)
   }
 }

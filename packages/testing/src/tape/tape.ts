@@ -1,6 +1,7 @@
 import type { KnownAction } from '../../../core/src/actions/action.js'
 import type { Session } from '../../../core/src/session/session.js'
-import type { Answer, Request, Step } from '../format/steps.js'
+import type { DialectName } from '../../../kysely/src/sql/dialect.js'
+import type { Answer, CallerRead, Request } from '../format/steps.js'
 
 /** Where a step falls among the sessions of a run. */
 export interface Place {
@@ -11,14 +12,26 @@ export interface Place {
   readonly overwrite?: boolean | undefined
 }
 
+/** One call on the database, as a tape follows it. */
+export interface Exchange {
+  /** The file's answer, which stands in for that of a live database. */
+  readonly recorded?: Answer
+  /** The live database answered. */
+  answered(answer: Answer): void
+  /** A session took the answer in. */
+  placed(place: Place): void
+}
+
 /** What a run is written to, or checked against. */
 export interface Tape {
   /** Sees each action of the caller's before the store does, and gives the one to dispatch. */
   dispatching(action: KnownAction): KnownAction
   /** An action changed a session. */
   applied(action: KnownAction, place: Place): void
-  /** The live database answered. Returns a function to call if a session takes the answer in. */
-  answered(step: Step): (place: Place) => void
+  /** The caller asks a store for objects. `store` is the same for all reads of one store. */
+  reading(store: object, read: CallerRead): void
+  /** Before each call on the database. */
+  asking(request: Request): Exchange | Promise<Exchange>
   /** Throws the first failure of the run, if it has had one. */
   checkNotFailed(): void
   /** Ends the run. */
@@ -27,9 +40,6 @@ export interface Tape {
 
 /** A tape that can stand in for the database. */
 export interface Script {
-  answer(request: Request): Promise<Answer>
-  /** Call if a session takes an answer in. */
-  readonly placed: (place: Place) => void
-  /** The recorded end of the `execute` that is about to begin. */
-  nextExecute(transaction: number): Answer | undefined
+  /** The dialect for an `execute` that is about to begin. Undefined if the recorded one failed before its work began. */
+  dialectFor(transaction: number, entity: string | undefined): DialectName | undefined
 }

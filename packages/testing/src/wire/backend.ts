@@ -12,6 +12,7 @@ import type { CONTROL_CALLS } from '../format/steps.js'
 import { fromTagged, toTagged } from '../format/tagged.js'
 import { forward, lendKysely, statementOf, storeQuery } from './own-queries.js'
 import type { Run } from './run.js'
+import { tablesWithTriggers } from './triggers.js'
 
 type Work<T> = (kysely: Kysely<AnyTables>) => Promise<T>
 
@@ -41,7 +42,20 @@ export class TapedBackend implements Backend {
   async write(plan: Plan): Promise<FlushResults> {
     const request = { transaction: this.transaction, call: 'write', plan } as const
     const { results } = await this.run.call(request, async () => ({ results: await this.live!.write(plan) }))
+    await this.#noteTriggers(plan)
     return results!
+  }
+
+  /** Only a replay that may read after other writes than the recorded ones has use for them. */
+  async #noteTriggers({ steps }: Plan): Promise<void> {
+    const { match, surroundings } = this.run.options
+    if (match === 'steps' || surroundings === undefined) return
+    for (const { entity } of steps) {
+      if (surroundings.searched.has(entity)) continue
+      for (const name of await this.live!.execute(entity, (kysely) => tablesWithTriggers(kysely, this.model)))
+        surroundings.triggers.add(name)
+      surroundings.searched.add(entity)
+    }
   }
 
   /** Its queries are steps of their own, and come before the step that says how it ended. */
@@ -74,8 +88,7 @@ export class TapedBackend implements Backend {
   }
 
   async #replayExecute<T>(entity: string | undefined, work: Work<T>): Promise<T> {
-    // With no dialect, the recorded call failed before its work began, or there was none.
-    const dialect = this.run.script!.nextExecute(this.transaction)?.dialect
+    const dialect = this.run.options.script!.dialectFor(this.transaction, entity)
     const [outcome] = await Promise.allSettled([
       dialect && lendKysely(dialect, (query) => this.#ownQuery(query), work),
     ])
@@ -97,7 +110,11 @@ export class TapedBackend implements Backend {
   }
 
   async #control(call: (typeof CONTROL_CALLS)[number]): Promise<void> {
-    await this.run.call({ transaction: this.transaction, call }, () => this.live![call]().then(() => ({})))
+    const unflushed =
+      call === 'rollback' || call === 'rollbackSavepoint' ? this.run.unflushedIn(this.transaction) : undefined
+    await this.run.call({ transaction: this.transaction, call, unflushed }, () =>
+      this.live![call]().then(() => ({})),
+    )
   }
 
   savepoint(): Promise<void> {

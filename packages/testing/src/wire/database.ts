@@ -7,33 +7,29 @@ import type { Session } from '../../../core/src/session/session.js'
 import { isPlainObject } from '../../../core/src/values/stored.js'
 import { type Database, DatabaseValue } from '../../../kysely/src/database.js'
 import type { Recovery, Source } from '../../../kysely/src/run/backend.js'
-import type { Middleware, StoreOptions } from '../../../kysely/src/store/options.js'
-import { StoreValue } from '../../../kysely/src/store/store.js'
+import { Listeners } from '../../../kysely/src/store/listeners.js'
+import type { IsolationOptions, Middleware, StoreOptions } from '../../../kysely/src/store/options.js'
 import { TapedBackend } from './backend.js'
 import type { Run } from './run.js'
+import { watchHandle, watchStore } from './watch-reads.js'
 
 interface Applied {
-  readonly store: StoreValue
+  readonly store: { getState(): Session }
   readonly action: KnownAction
   readonly before: Session
   readonly session: Session
 }
 
-export function sourceOf(database: DatabaseValue): Source {
-  let found: Source | undefined
-  DatabaseValue.rewire(database, (source) => (found = source))
-  return found!
-}
-
 function tapedSource(run: Run, model: Model, live: Source | undefined, isJoined: boolean): Source {
-  let transactions = 0
   return {
     ...live,
     // An identity of its own keeps a session from going on in a transaction that the tape does not see.
     identity: {},
     isJoined,
     open(options) {
-      if (options.model === model) return new TapedBackend(run, ++transactions, model, live?.open(options))
+      const { surroundings } = run.options
+      if (surroundings !== undefined) surroundings.hasBeginHook ||= options.onBegin !== undefined
+      if (options.model === model) return new TapedBackend(run, run.opened(), model, live?.open(options))
       throw new VarveError(
         'schema-mismatch',
         'This fixture was opened with another schema. Open one for each schema.',
@@ -50,6 +46,7 @@ function tapedSource(run: Run, model: Model, live: Source | undefined, isJoined:
 
 /** Leaves a malformed action for the store to refuse. */
 function adapted(run: Run, model: Model, action: Action): Action {
+  run.options.checkCaller?.()
   let checked: KnownAction
   try {
     checked = checkAction(model, action)
@@ -59,17 +56,20 @@ function adapted(run: Run, model: Model, action: Action): Action {
   return run.tape.dispatching(checked)
 }
 
-/** A handle whose actions and calls all pass through a run. It has the listeners of the live one. */
-export function tapedDatabase(
-  schema: Schema,
-  run: Run,
-  live: DatabaseValue | undefined,
-  isJoined: boolean,
-): Database {
+/** What a handle is made of. In a replay there is no source, and nobody listens yet. */
+export interface Parts {
+  readonly source?: Source | undefined
+  readonly listeners?: Listeners | undefined
+  readonly defaults?: IsolationOptions | undefined
+  readonly isJoined: boolean
+}
+
+/** A handle whose actions and calls all pass through a run. */
+export function tapedDatabase(schema: Schema, run: Run, parts: Parts): Database {
   const model = Schema.modelOf(schema)
-  const source = tapedSource(run, model, live && sourceOf(live), isJoined)
-  const newHandle = (like: DatabaseValue): DatabaseValue => DatabaseValue.rewire(like, () => source)
-  const inner = newHandle(live ?? new DatabaseValue(source))
+  const source = tapedSource(run, model, parts.source, parts.isJoined)
+  const listeners = new WeakMap([[schema, new Listeners(parts.listeners)]])
+  const inner = new DatabaseValue(source, parts.defaults, listeners)
   const plain = inner as unknown as Database
 
   const last: Middleware<Schema> = () => (next) => async (action) => next(adapted(run, model, action))
@@ -79,17 +79,21 @@ export function tapedDatabase(
       ? { ...options, middleware: [...middleware, last] }
       : options
   }
-  // The live handle shares its listeners with this one, and may outlive it.
-  const on: DatabaseValue['on'] = (...given) => run.atEnd(inner.on(...given))
-  on(schema, 'action', ({ store, action, before, session }: Applied) => {
-    if (StoreValue.unitOf(store).source === source) run.applied(store, action, before, session)
-  })
-  const overrides: Pick<DatabaseValue, 'on' | 'open' | 'transaction'> & { dispatch: unknown } = {
-    on,
-    open: (start, options) => inner.open(start, withLast(options)),
-    transaction: (start, work, options) => inner.transaction(start, work, withLast(options)),
+  const watch = <T extends object>(store: T): T => watchStore(store, run.tape, model)
+  inner.on(schema, 'action', ({ store, action, before, session }: Applied) =>
+    run.applied(store, action, before, session),
+  )
+  const overrides: Pick<DatabaseValue, 'open' | 'transaction'> & { dispatch: unknown } = {
+    open: (start, options) => watch(inner.open(start, withLast(options))),
+    transaction: (start, work, options) =>
+      inner.transaction(
+        start,
+        typeof work === 'function' ? (store) => work(watch(store)) : work,
+        withLast(options),
+      ),
     dispatch: async (session: Session, action: Action) =>
       plain.dispatch(session, adapted(run, model, action)),
   }
-  return Object.assign(newHandle(inner), overrides) as unknown as Database
+  const handle = Object.assign(new DatabaseValue(source, parts.defaults, listeners), overrides)
+  return watchHandle(handle, run.tape, model) as unknown as Database
 }

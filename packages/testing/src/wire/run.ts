@@ -2,10 +2,11 @@
 import type { KnownAction } from '../../../core/src/actions/action.js'
 import { VarveError } from '../../../core/src/errors.js'
 import type { Plan } from '../../../core/src/plan/plan.js'
-import { planFlush } from '../../../core/src/plan/planner.js'
-import { type Session, stateOf } from '../../../core/src/session/session.js'
+import type { Session } from '../../../core/src/session/session.js'
+import { plan } from '../../../core/src/session/steps.js'
 import { reviveError, storeError } from '../format/errors.js'
-import type { Answer, Request } from '../format/steps.js'
+import type { Answer, Match, Request } from '../format/steps.js'
+import type { Surroundings } from '../tape/recorder.js'
 import type { Place, Script, Tape } from '../tape/tape.js'
 import { Sessions } from './sessions.js'
 
@@ -18,25 +19,40 @@ function dataOf({ batches, results }: Answer): object | undefined {
   return batches?.[0] ?? results
 }
 
-function hasPlan(store: Holder, plan: Plan): boolean {
+/** Undefined if the planner refuses the session. */
+function planOf(store: Holder): Plan | undefined {
   try {
-    return planFlush(stateOf(store.getState())).plan === plan
+    return plan(store.getState())
   } catch {
-    return false
+    return undefined
   }
+}
+
+export interface RunOptions {
+  readonly match: Match
+  /** Present when there is no live database. */
+  readonly script?: Script | undefined
+  /** Present in a recording. */
+  readonly surroundings?: Surroundings | undefined
+  /** Throws if the code that is running must not act in this run. */
+  readonly checkCaller?: (() => void) | undefined
 }
 
 export class Run {
   readonly #stores = new Set<Holder>()
-  readonly #cleanups: (() => void)[] = []
+  /** For each session, the store that had it last. */
+  readonly #latest = new Map<number, Holder>()
+  readonly #sessionIn = new Map<number, number>()
+  /** The transactions that no session has begun in yet. */
+  readonly #unbound: number[] = []
+  #transactions = 0
   readonly #sessions = new Sessions()
   readonly #unreported = new WeakMap<object, (place: Place) => void>()
   #isOver = false
 
   constructor(
     readonly tape: Tape,
-    /** Present when there is no live database. */
-    readonly script: Script | undefined,
+    readonly options: RunOptions,
   ) {}
 
   #checkNotOver(): void {
@@ -44,32 +60,44 @@ export class Run {
       throw new VarveError('transaction-ended', 'This fixture is closed. Is an await missing before close()?')
   }
 
-  /** Returns `cleanup`, which it also calls when the run ends. */
-  atEnd(cleanup: () => void): () => void {
-    this.#cleanups.push(cleanup)
-    return cleanup
-  }
-
   end(): void {
     this.#isOver = true
     this.#stores.clear()
-    for (const cleanup of this.#cleanups) cleanup()
+    this.#latest.clear()
+  }
+
+  /** Numbers a new transaction. */
+  opened(): number {
+    this.#unbound.push(++this.#transactions)
+    return this.#transactions
+  }
+
+  /** What the session of a transaction would write next, where a rollback is compared by that. */
+  unflushedIn(transaction: number): Plan | undefined {
+    const store =
+      this.options.match === 'writes' ? this.#latest.get(this.#sessionIn.get(transaction)!) : undefined
+    const plan = store && planOf(store)
+    return plan?.steps.length ? plan : undefined
   }
 
   /** One call on the database. `perform` makes it on the live one, if there is one. */
   async call(request: Request, perform?: () => Promise<Answer>): Promise<Answer> {
     this.#checkNotOver()
+    this.options.checkCaller?.()
     this.tape.checkNotFailed()
-    const { script } = this
-    if (script !== undefined) {
-      const answer = await script.answer(request)
-      this.#expectReport(request, answer, script.placed)
+    const exchange = await this.tape.asking(request)
+    const { recorded, placed } = exchange
+    if (recorded !== undefined) {
+      // The file may give the same answer twice, and each is known by its identity.
+      const answer = { ...recorded, batches: recorded.batches?.map((batch) => ({ ...batch })) }
+      this.#expectReport(request, answer, placed)
       if (answer.error !== undefined) throw reviveError(answer.error)
       return answer
     }
     const [outcome] = await Promise.allSettled([perform!()])
     const answer = outcome.status === 'fulfilled' ? outcome.value : { error: storeError(outcome.reason) }
-    this.#expectReport(request, answer, this.tape.answered({ ...request, ...answer }))
+    exchange.answered(answer)
+    this.#expectReport(request, answer, placed)
     if (outcome.status === 'rejected') throw outcome.reason
     return answer
   }
@@ -78,14 +106,19 @@ export class Run {
     const data = dataOf(answer)
     if (data !== undefined) return void this.#unreported.set(data, place)
     // No action reports a write that failed, and yet its plan is of some session.
-    const store = plan && [...this.#stores].findLast((each) => hasPlan(each, plan))
+    const store = plan && [...this.#stores].findLast((each) => planOf(each) === plan)
     if (store !== undefined) place(this.#sessions.advance(store, store.getState(), store.getState()))
   }
 
   /** The `action` hook. An action that only reports a call shares that call's step. */
   applied(store: Holder, action: KnownAction, before: Session, after: Session): void {
+    if (this.#isOver) return
+    this.options.checkCaller?.()
     this.#stores.add(store)
     const place = this.#sessions.advance(store, before, after, action)
+    this.#latest.set(place.session, store)
+    if (action.type === 'varve/began' && this.#unbound.length > 0)
+      this.#sessionIn.set(this.#unbound.shift()!, place.session)
     const data =
       action.type === 'varve/loaded' || action.type === 'varve/flushed' ? dataOf(action.payload) : undefined
     const report = data && this.#unreported.get(data)

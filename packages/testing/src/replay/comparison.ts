@@ -1,0 +1,97 @@
+// Whether two lists of writes, made from the same point, leave the same rows.
+import type { Column } from '../../../core/src/schema/model.js'
+import type { Stored } from '../../../core/src/values/stored.js'
+import { type Difference, differences } from '../compare/changes.js'
+import { isSame } from '../rows/conditions.js'
+import type { KnownRows } from '../rows/known-rows.js'
+import { type Change, NetWrites } from '../rows/net.js'
+import { isComputed, type Write } from '../rows/writes.js'
+import type { Knowledge } from './knowledge.js'
+import type { Point, RecordedTransaction } from './recorded.js'
+
+export interface Rules {
+  /** The rows whose version counters are not compared. */
+  readonly uncounted: ReadonlySet<string>
+  /** Told what a run wrote where the recording has a stand-in. */
+  readonly learn?: ((column: Column, standIn: Stored, value: Stored) => void) | undefined
+}
+
+/** Without the values that a row had already, so that an edit which was taken back is none. */
+function withoutUnchanged(changes: ReadonlyMap<string, Change>, before: KnownRows): Map<string, Change> {
+  const left = new Map(changes)
+  for (const [name, change] of changes) {
+    if (change.kind !== 'update') continue
+    const { table, key } = change
+    const row = before.of(table).row(key)
+    if (row?.state !== 'there' || before.of(table).isContradicted) continue
+    const values = Object.entries(change.values).filter(
+      ([column, value]) =>
+        isComputed(value) ||
+        row.cells[column] === undefined ||
+        !isSame(table, column, value, row.cells[column]),
+    )
+    if (values.length === 0) left.delete(name)
+    else left.set(name, { ...change, values: Object.fromEntries(values) })
+  }
+  return left
+}
+
+export class Comparison {
+  constructor(
+    private readonly knowledge: Knowledge,
+    private readonly transaction: RecordedTransaction,
+    private readonly rules: Rules,
+  ) {}
+
+  /** All that the file knows at a point. A set is the same as its rows by what was last read of them. */
+  rowsAt(point: Point): KnownRows {
+    const { knowledge, transaction } = this
+    return knowledge.at(
+      transaction,
+      point,
+      knowledge.isSteady([], transaction, 'file') ? 'file' : 'transaction',
+    )
+  }
+
+  #expanded(point: Point, writes: readonly Write[]): readonly Write[] {
+    if (writes.every(({ kind }) => kind !== 'set')) return writes
+    const known = this.rowsAt(point)
+    return writes.flatMap((write) => known.apply(write))
+  }
+
+  /** Compares the changes as they are written. */
+  asWritten(recorded: ReadonlyMap<string, Change>, actual: ReadonlyMap<string, Change>): Difference[] {
+    const found = differences(recorded, actual, this.rules.uncounted)
+    if (found.length === 0) this.#learn(recorded, actual)
+    return found
+  }
+
+  /** Where they differ as written, the rows that are known may show that they come to the same. */
+  between(point: Point, recorded: readonly Write[], actual: readonly Write[]): Difference[] {
+    const found = this.asWritten(new NetWrites(recorded).changes(), new NetWrites(actual).changes())
+    const mayAgree = (change: Change | undefined): boolean =>
+      change?.kind === 'set' || change?.kind === 'update'
+    if (
+      found.length === 0 ||
+      !(found.flat().some(mayAgree) || [...recorded, ...actual].some(({ kind }) => kind === 'set'))
+    )
+      return found
+    const before = this.knowledge.at(this.transaction, point, 'transaction')
+    const [theirs, own] = [recorded, actual].map((writes) =>
+      withoutUnchanged(new NetWrites(this.#expanded(point, writes)).changes(), before),
+    )
+    return this.asWritten(theirs!, own!)
+  }
+
+  #learn(recorded: ReadonlyMap<string, Change>, actual: ReadonlyMap<string, Change>): void {
+    for (const [name, change] of recorded) {
+      const other = actual.get(name)!
+      if (change.kind === 'set' || other.kind === 'set') continue
+      for (const column of change.table.redacted) {
+        const [standIn = null, value = null] = [change.values[column], other.values[column]]
+        if (standIn !== null && !isComputed(standIn) && !isComputed(value))
+          this.rules.learn?.(change.table.columns.get(column)!, standIn, value)
+      }
+    }
+  }
+}

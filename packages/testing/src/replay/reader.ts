@@ -1,0 +1,223 @@
+// Answers a read from what the recording knew, with the nearest knowledge first.
+import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import type { KeyValues } from '../../../core/src/values/stored.js'
+import { differences } from '../compare/changes.js'
+import { type Answer, answerOf, type Request, type Step } from '../format/steps.js'
+import { conditionName } from '../rows/conditions.js'
+import type { KnownRows } from '../rows/known-rows.js'
+import { NetWrites } from '../rows/net.js'
+import { answerKey, answerQuery, batchesFor, batchOf, searchName, tablesRead } from '../rows/reads.js'
+import type { Cells, Table, Tables } from '../rows/tables.js'
+import type { Write } from '../rows/writes.js'
+import type { Knowledge, Reach } from './knowledge.js'
+import { type Point, pointsAfter, type RecordedTransaction } from './recorded.js'
+
+/** Where a run is in a recorded transaction: at a point, and past it by flushes that lead to no recorded one. */
+export interface Position {
+  readonly point: Point
+  readonly ahead: readonly (readonly Write[])[]
+}
+
+/** An answer, and the recorded steps that it repeats. */
+export interface Reply {
+  readonly answer: Answer
+  readonly steps: readonly number[]
+}
+
+/** The same text for the same request. A lock that waits changes no answer. */
+export function requestName(tables: Tables, { call, needs, query, statement, entity }: Request): string {
+  if (needs !== undefined)
+    return JSON.stringify(
+      needs.map((need) => [need.deep, need.keys.map((key) => searchName(tables, need, key))]),
+    )
+  if (query === undefined)
+    return JSON.stringify([call, entity, statement?.sql, statement?.parameters], sortedKeys)
+  const { equal = {}, expression, orderBy, keys, after, limit, offset, lock } = query
+  const condition = conditionName(tables.named(query.entity), { equal, expression })
+  return JSON.stringify([
+    query.entity,
+    condition,
+    orderBy,
+    keys,
+    after,
+    limit,
+    offset,
+    lock?.onLocked === 'wait' ? undefined : lock?.onLocked,
+  ])
+}
+
+function sortedKeys(_: string, value: unknown): unknown {
+  return typeof value === 'object' && value !== null && !Array.isArray(value)
+    ? Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))
+    : value
+}
+
+function namesOf(tables: Tables, step: Step): string[] {
+  const keys = step.needs?.flatMap((need) => need.keys.map((key) => searchName(tables, need, key))) ?? []
+  return [requestName(tables, step), ...keys]
+}
+
+export class Reader {
+  /** For each point, its reads by their requests and by each of their keys. */
+  readonly #indexes = new Map<Point, Map<string, number[]>>()
+  /** For each read, what of it has been given. */
+  readonly #given = new Map<number, Set<string>>()
+  #last: { readonly position: Position; readonly known: Partial<Record<Reach, KnownRows>> } | undefined
+
+  constructor(
+    private readonly knowledge: Knowledge,
+    private readonly transaction: RecordedTransaction,
+  ) {}
+
+  hasGiven(at: number): boolean {
+    return this.#given.has(at)
+  }
+
+  /** A new copy, which the caller may change. */
+  rowsAt({ point, ahead }: Position, reach: Reach): KnownRows {
+    const known = this.knowledge.at(this.transaction, point, reach)
+    for (const writes of ahead) this.knowledge.flush(known, writes)
+    return known
+  }
+
+  /** The same read may have had another answer each time, so each is given once before the last is given again. */
+  #recorded(point: Point, name: string): { at: number; isFresh: boolean } | undefined {
+    let index = this.#indexes.get(point)
+    if (index === undefined) {
+      const { tables, recording } = this.knowledge
+      this.#indexes.set(point, (index = new Map()))
+      for (const at of point.reads)
+        for (const each of namesOf(tables, recording.steps[at]!))
+          if (index.get(each)?.push(at) === undefined) index.set(each, [at])
+    }
+    const reads = index.get(name)
+    const fresh = reads?.find((at) => !this.#given.get(at)?.has(name))
+    return reads && { at: fresh ?? reads.at(-1)!, isFresh: fresh !== undefined }
+  }
+
+  #give(at: number, names: readonly string[]): void {
+    const { tables, recording } = this.knowledge
+    if (!this.#given.has(at)) this.#given.set(at, new Set([requestName(tables, recording.steps[at]!)]))
+    for (const name of names) this.#given.get(at)!.add(name)
+  }
+
+  /** The recorded points at which some tables were as they are at a position. */
+  *#pointsLike({ point, ahead }: Position, tables: readonly Table[]): Generator<Point> {
+    if (ahead.length === 0) yield point
+    if (!this.knowledge.isSteady(tables, this.transaction, 'transaction')) return
+    const bearing = (writes: readonly Write[]): Write[] =>
+      writes.filter((write) => this.knowledge.reachOf(write).some((table) => tables.includes(table)))
+    const [own, theirs] = [new NetWrites(bearing(ahead.flat())), new NetWrites()]
+    if (own.size === 0) {
+      if (ahead.length > 0) yield point
+      for (
+        let each = point;
+        each.parent && !each.isOpaque && bearing(each.writes).length === 0;
+        each = each.parent
+      )
+        yield each.parent
+    }
+    for (const next of pointsAfter(point)) {
+      theirs.add(bearing(next.writes))
+      if (theirs.size > own.size) return
+      if (theirs.size === own.size && differences(theirs.changes(), own.changes(), new Set()).length === 0)
+        yield next
+    }
+  }
+
+  /** All that may know the rows of some tables, beyond a single read. */
+  *#sources(position: Position, tables: readonly Table[]): Generator<KnownRows> {
+    for (const { reads } of this.#pointsLike(position, tables)) {
+      const known = this.knowledge.ofReads(reads)
+      if (!tables.some((table) => known.of(table).isContradicted)) yield known
+    }
+    if (this.#last?.position !== position) this.#last = { position, known: {} }
+    for (const reach of ['transaction', 'file'] as const)
+      if (this.knowledge.isSteady(tables, this.transaction, reach))
+        yield (this.#last.known[reach] ??= this.rowsAt(position, reach))
+  }
+
+  /** The answer to the very same request. */
+  repeat(position: Position, request: Request, onlyFresh: boolean): Reply | undefined {
+    const { tables, recording } = this.knowledge
+    const names = namesOf(tables, request)
+    const read = request.statement
+      ? tables.all
+      : (request.needs ?? [request.query!]).flatMap((each) => tablesRead(tables, each))
+    const points = onlyFresh
+      ? position.ahead.length === 0
+        ? [position.point]
+        : []
+      : this.#pointsLike(position, read)
+    for (const point of points) {
+      const found = this.#recorded(point, names[0]!)
+      if (found === undefined || (onlyFresh && !found.isFresh)) continue
+      this.#give(found.at, names)
+      return { answer: answerOf(recording.steps[found.at]!), steps: [found.at] }
+    }
+    return undefined
+  }
+
+  #rowsForKey(position: Position, need: Need, key: KeyValues, steps: Set<number>): Cells[] | undefined {
+    const { tables } = this.knowledge
+    const [name, read] = [searchName(tables, need, key), tablesRead(tables, need)]
+    for (const point of this.#pointsLike(position, read)) {
+      const at = this.#recorded(point, name)?.at
+      const rows = at === undefined ? undefined : answerKey(this.knowledge.ofReads(at), tables, need, key)
+      if (rows === undefined) continue
+      this.#give(at!, [name])
+      steps.add(at!)
+      return rows
+    }
+    for (const known of this.#sources(position, read)) {
+      const rows = answerKey(known, tables, need, key)
+      if (rows !== undefined) return rows
+    }
+    return undefined
+  }
+
+  #replyOf(batches: readonly RowBatch[], steps: Iterable<number>): Reply {
+    const { spellings } = this.knowledge
+    return {
+      answer: {
+        batches: batches.map((batch, at) =>
+          at === 0 && spellings.length > 0 ? { ...batch, spellings } : batch,
+        ),
+      },
+      steps: [...steps],
+    }
+  }
+
+  /** Works the answer out from the rows that are known. Undefined if they do not settle it. */
+  derive(position: Position, { needs, query }: Request): Reply | undefined {
+    const { tables } = this.knowledge
+    if (query !== undefined) {
+      // Which rows were locked by others, only the same read can tell.
+      if (query.lock !== undefined && query.lock.onLocked !== 'wait') return undefined
+      for (const known of this.#sources(position, tablesRead(tables, query))) {
+        const rows = answerQuery(known, tables, query)
+        if (rows !== undefined) return this.#replyOf([batchOf(tables.named(query.entity), rows)], [])
+      }
+    }
+    if (needs === undefined) return undefined
+    const steps = new Set<number>()
+    const found = new Map<KeyValues, Map<Need, Cells[]>>()
+    for (const need of needs) {
+      for (const key of need.keys) {
+        const rows = this.#rowsForKey(position, need, key, steps)
+        if (rows === undefined) return undefined
+        found.set(key, (found.get(key) ?? new Map<Need, Cells[]>()).set(need, rows))
+      }
+    }
+    return this.#replyOf(
+      batchesFor(tables, needs, (need, key) => found.get(key)!.get(need)!),
+      steps,
+    )
+  }
+
+  read(position: Position, request: Request): Reply | undefined {
+    if (request.needs !== undefined)
+      return this.derive(position, request) ?? this.repeat(position, request, false)
+    return this.repeat(position, request, false) ?? this.derive(position, request)
+  }
+}

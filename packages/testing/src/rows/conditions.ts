@@ -1,0 +1,125 @@
+// What can be said of a row's values without the database. Each answer is yes, no, or undefined for "only it can tell".
+import type { Column } from '../../../core/src/schema/model.js'
+import type { Stored } from '../../../core/src/values/stored.js'
+import type { OwnSql } from '../format/steps.js'
+import { canonical, type Cells, type Table } from './tables.js'
+
+export interface Condition {
+  /** NULL stands for IS NULL. */
+  readonly equal: Cells
+  /** A caller's expression, which only the database can work out. */
+  readonly expression?: OwnSql | undefined
+}
+
+export type Ordering = readonly (readonly [name: string, direction: 'asc' | 'desc'])[]
+
+/** The types that every database compares and sorts as Varve does. */
+const PLAIN_KINDS = ['integer', 'bigint', 'numeric', 'float', 'boolean', 'date', 'timestamp', 'timestamptz']
+
+function isPlain({ type, definition }: Column): boolean {
+  return PLAIN_KINDS.includes(type.kind) && definition.sqlType === undefined
+}
+
+/** Leaves out what a collation may ignore: case, accents, spaces, punctuation and leading zeros. */
+function fold(text: string): string {
+  return text
+    .normalize('NFKD')
+    .toUpperCase()
+    .replace(/[^\p{L}\p{N}]/gu, '')
+    .replace(/(?<!\d)0+/g, '')
+}
+
+/** Values that the database may hold equal have the same bucket. */
+export function bucketOf(table: Table, name: string, value: Stored): Stored {
+  const column = table.columns.get(name)!
+  const { type, definition } = column
+  if (value === null) return null
+  if (table.redacted.has(name)) return ''
+  if (
+    type.kind === 'integer' ||
+    type.kind === 'bigint' ||
+    type.kind === 'uuid' ||
+    type.kind === 'bytes' ||
+    isPlain(column)
+  )
+    return canonical(column, value)
+  const isText = type.kind === 'text' || type.kind === 'enum'
+  return isText && /^(|.*(char|text).*)$/i.test(definition.sqlType ?? '') ? fold(value as string) : ''
+}
+
+export function isSame(table: Table, name: string, a: Stored, b: Stored): boolean {
+  const column = table.columns.get(name)
+  return a === b || canonical(column, a) === canonical(column, b)
+}
+
+export function holds(table: Table, cells: Cells, equal: Cells): boolean | undefined {
+  let answer: true | undefined = true
+  for (const [name, value] of Object.entries(equal)) {
+    const cell = cells[name]
+    if (cell !== undefined && isSame(table, name, cell, value)) continue
+    if (cell !== undefined && bucketOf(table, name, cell) !== bucketOf(table, name, value)) return false
+    answer = undefined
+  }
+  return answer
+}
+
+/** The same text for the same condition. */
+export function conditionName(table: Table, { equal, expression }: Condition): string {
+  const names = Object.keys(equal).sort()
+  return JSON.stringify([
+    names.map((name) => [name, canonical(table.columns.get(name), equal[name]!)]),
+    expression && [expression.sql, expression.parameters],
+  ])
+}
+
+/** The functions that are known to read nothing but their arguments and to write nothing, and the words that a parenthesis may follow. */
+const HARMLESS_CALLS = new Set(
+  `abs all and any array array_agg as avg between by case cast ceil char_length coalesce concat count date_trunc distinct else exists
+   extract filter floor from greatest having in is join json_agg json_build_object jsonb_agg jsonb_build_object least length like ilike
+   limit lower max min not nullif offset on or over rank round row row_number select string_agg substr substring sum then trim union
+   upper using values when where`.split(/\s+/),
+)
+
+function callsOnlyHarmless(sql: string): boolean {
+  return [...sql.matchAll(/([\w$]+)["`]?\s*\(/g)].every(([, name]) => HARMLESS_CALLS.has(name!.toLowerCase()))
+}
+
+/** Whether a caller's statement is certain to change nothing. */
+export function onlyReads({ sql }: OwnSql): boolean {
+  return /^\s*select\b/i.test(sql) && !/\binto\b|;\s*\S/i.test(sql) && callsOnlyHarmless(sql)
+}
+
+/** Whether a condition may depend on other rows than the one that it tests. */
+export function looksElsewhere(expression: OwnSql | undefined): boolean {
+  return (
+    expression !== undefined &&
+    (/.\b(select|table)\b/is.test(expression.sql) || !callsOnlyHarmless(expression.sql))
+  )
+}
+
+export function dependsOn(table: Table, { equal, expression }: Condition, name: string): boolean {
+  if (Object.hasOwn(equal, name)) return true
+  const sql = expression?.sql.toLowerCase()
+  return (
+    sql !== undefined &&
+    [name, table.columns.get(name)!.sqlName].some((word) => sql.includes(word.toLowerCase()))
+  )
+}
+
+/** The rows in the order of a query, which ends with the key. Text goes by a collation, and NULL by the dialect. */
+export function inOrder(table: Table, rows: readonly Cells[], orderBy: Ordering): Cells[] | undefined {
+  const terms = [...orderBy, ...table.key.map((name) => [name, 'asc'] as const)]
+  let isKnown = true
+  const sorted = rows.toSorted((a, b) => {
+    for (const [name, direction] of terms) {
+      const [column, left, right] = [table.columns.get(name)!, a[name]!, b[name]!]
+      if (isSame(table, name, left, right)) continue
+      isKnown &&= isPlain(column) && left !== null && right !== null && !table.redacted.has(name)
+      if (!isKnown) return 0
+      const order = column.codec.compare(left, right)
+      if (order !== 0) return direction === 'asc' ? order : -order
+    }
+    return 0
+  })
+  return isKnown ? sorted : undefined
+}

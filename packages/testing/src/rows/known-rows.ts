@@ -1,0 +1,249 @@
+// What is known of a database, and how writes change that.
+import { addStored } from '../../../core/src/values/atomic.js'
+import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import { holds } from './conditions.js'
+import { type KnownRow, KnownTable } from './known-table.js'
+import { type Cells, cellsFrom, identityOf, type Reference, type Table, valuesIn } from './tables.js'
+import {
+  changesKey,
+  isComputed,
+  keyAfter,
+  type Rows,
+  type RowWrite,
+  type SetWrite,
+  type Write,
+} from './writes.js'
+
+/** The known rows of a set. */
+export interface Members {
+  readonly rows: readonly Cells[]
+  /** The parts of the set that may have other rows, each with one root. */
+  readonly rest: readonly Rows[]
+}
+
+function without(cells: Cells, names: readonly string[]): Cells {
+  return Object.fromEntries(Object.entries(cells).filter(([name]) => !names.includes(name)))
+}
+
+export class KnownRows {
+  readonly #tables = new Map<Table, KnownTable>()
+  readonly #contradicted = new Set<Table>()
+  /** The tables that lost rows in this flush: true if some of these rows are not known. */
+  readonly #emptied = new Map<Table, boolean>()
+
+  of(table: Table): KnownTable {
+    if (!this.#tables.has(table)) this.#tables.set(table, new KnownTable(table))
+    return this.#tables.get(table)!
+  }
+
+  /** The tables of which the database has answered otherwise than was known. */
+  get contradicted(): Set<Table> {
+    const now = [...this.#tables.values()].filter(({ isContradicted }) => isContradicted)
+    return new Set([...this.#contradicted, ...now.map(({ table }) => table)])
+  }
+
+  forget(tables: Iterable<Table> = [...this.#tables.keys()]): void {
+    for (const table of tables) {
+      if (this.#tables.get(table)?.isContradicted) this.#contradicted.add(table)
+      this.#tables.delete(table)
+    }
+  }
+
+  /** The children of a row that does not exist are known without a read. */
+  childrenOf(
+    { child, parent, columns }: Pick<Reference, 'child' | 'parent' | 'columns'>,
+    key: KeyValues,
+  ): KnownRow[] | undefined {
+    const equal = cellsFrom(columns, key)
+    const found = this.of(child).find({ equal })
+    if (found !== undefined || this.of(child).candidates(equal).length > 0) return found
+    return this.of(parent).find({ equal: cellsFrom(parent.key, key) })?.length === 0 ? [] : undefined
+  }
+
+  membersOf(set: Rows): Members {
+    const { table } = set
+    if ('keys' in set) return { rows: set.keys.map((key) => cellsFrom(table.key, key)), rest: [] }
+    const above = this.membersOf(set.of)
+    const rest: Rows[] = above.rest.map((of) => ({ ...set, of }))
+    const rows: Cells[] = []
+    const seen = new Set(
+      set.of.table === table ? above.rows.map((cells) => identityOf(table, valuesIn(cells, table.key))) : [],
+    )
+    const addChildren = (parent: Table, cells: Cells, via: readonly string[]): void => {
+      const key = valuesIn(cells, parent.key)
+      const equal = cellsFrom(via, key)
+      const all = this.of(table).find({ equal })
+      if (all === undefined) rest.push({ table, via, of: { table: parent, keys: [key] }, tree: set.tree })
+      for (const row of all ??
+        this.of(table)
+          .candidates(equal)
+          .filter((each) => each.state === 'there' && holds(table, each.cells, equal))) {
+        const id = identityOf(table, valuesIn(row.cells, table.key))
+        if (set.tree === undefined || !seen.has(id)) rows.push(row.cells)
+        seen.add(id)
+      }
+    }
+    for (const cells of above.rows) addChildren(set.of.table, cells, set.via)
+    if (set.tree !== undefined) for (const cells of rows) addChildren(table, cells, set.tree)
+    return { rows, rest }
+  }
+
+  /** A write over a set as writes of the rows that are known to be in it, and over what is left of the set. */
+  expand(write: SetWrite): Write[] {
+    const { table, clears, place } = write
+    const { rows, rest } = this.membersOf(write.rows)
+    const counter = table.entity?.version?.readOnly === false ? table.entity.version : undefined
+    const each = rows.map((cells): RowWrite => {
+      const values: Record<string, RowWrite['values'][string]> = Object.fromEntries(
+        clears?.map((name) => [name, null]) ?? [],
+      )
+      if (clears !== undefined && counter !== undefined) {
+        const [version, by] = [cells[counter.name], counter.codec.revive(1)]
+        values[counter.name] =
+          version === undefined ? { $varve: 'increment', by } : addStored(counter, version, by)
+      }
+      return {
+        kind: clears ? 'update' : 'delete',
+        table,
+        key: valuesIn(cells, table.key),
+        values,
+        version: null,
+        returned: {},
+        place,
+      }
+    })
+    return [...each, ...rest.map((rows) => ({ ...write, rows }))]
+  }
+
+  /** Applies one write of a flush, and returns it with its set expanded. Call `endFlush` after the last. */
+  apply(write: Write): Write[] {
+    for (const known of this.#tables.values()) known.forgetWideResults()
+    if (write.kind !== 'set') return (this.#applyToRow(write), [write])
+    const writes = this.expand(write)
+    for (const each of writes) if (each.kind !== 'set') this.#applyToRow(each)
+    if (writes.every(({ kind }) => kind !== 'set')) return writes
+    for (const row of this.of(write.table).rows)
+      if (row.state !== 'gone' && this.#mayBeBelow(row.cells, write.rows))
+        this.#doubt(write.table, row, write.clears ?? [])
+    if (write.clears === undefined) this.#emptied.set(write.table, true)
+    return writes
+  }
+
+  /** False only where the row is known to be outside the set. */
+  #mayBeBelow(cells: Cells, set: Rows, seen = new Set<Cells>()): boolean {
+    if ('keys' in set)
+      return set.keys.some((key) => holds(set.table, cells, cellsFrom(set.table.key, key)) !== false)
+    if (seen.has(cells)) return false
+    const isBelow = (names: readonly string[], above: Rows): boolean => {
+      const key = valuesIn(cells, names)
+      if (key.includes(null)) return false
+      if (key.includes(undefined!)) return true
+      const parent = this.of(above.table).row(key)?.cells ?? cellsFrom(above.table.key, key)
+      return this.#mayBeBelow(parent, above, above === set ? seen.add(cells) : undefined)
+    }
+    return isBelow(set.via, set.of) || (set.tree !== undefined && isBelow(set.tree, set))
+  }
+
+  #doubt(table: Table, { cells }: KnownRow, changed: readonly string[]): void {
+    const stamps = [...table.columns].flatMap(([name, { readOnly, definition }]) =>
+      readOnly || definition.version ? [name] : [],
+    )
+    const unknown = [...changed, ...stamps].filter((name) => !table.key.includes(name))
+    this.of(table).edit({ cells: without(cells, unknown), state: 'doubtful' })
+  }
+
+  #applyToRow(write: RowWrite): void {
+    const { kind, table, key, values, returned } = write
+    const known = this.of(table)
+    const keyCells = cellsFrom(table.key, key)
+    const before = kind === 'insert' ? undefined : known.row(key)?.cells
+    if (kind === 'delete' || changesKey(write))
+      known.edit({ cells: { ...before, ...keyCells }, state: 'gone' })
+    if (kind === 'delete') return void this.#emptied.set(table, this.#emptied.get(table) ?? false)
+    const filled = [...table.columns].flatMap(([name, column]) => (column.readOnly ? [name] : []))
+    const cells: Record<string, Stored> = { ...without(before ?? {}, [...filled, ...Object.keys(values)]) }
+    if (kind === 'insert') for (const name of table.added) cells[name] = null
+    // A type of the database's own may pad, round or respell what it is given.
+    for (const [name, value] of Object.entries(values))
+      if (!isComputed(value) && (value === null || table.columns.get(name)!.definition.sqlType === undefined))
+        cells[name] = value
+    Object.assign(cells, returned, cellsFrom(table.key, keyAfter(write)))
+    known.edit(
+      { cells, state: 'there' },
+      kind === 'insert' || changesKey(write) ? undefined : [...filled, ...Object.keys(values)],
+    )
+    if (changesKey(write)) this.forget(below(table, ({ cascadesOnUpdate }) => cascadesOnUpdate))
+    if (kind !== 'insert' || table.key.every((name) => Object.hasOwn(values, name))) return
+    // Nothing can point at a key that the database has only just made.
+    for (const { child, columns } of table.referrers) {
+      const equal = cellsFrom(columns, key)
+      this.of(child).learnResult(
+        { equal },
+        this.of(child)
+          .candidates(equal)
+          .filter((row) => holds(child, row.cells, equal))
+          .map((row) => row.cells),
+      )
+    }
+  }
+
+  /** Follows the database's ON DELETE, which acts on the children that the flush has left. */
+  endFlush(): void {
+    const open = [...this.#emptied]
+    this.#emptied.clear()
+    const wide = new Set(open.flatMap(([table, isWide]) => (isWide ? [table] : [])))
+    for (const [table] of open) {
+      for (const reference of table.referrers) {
+        const { child, onDelete, isPassive } = reference
+        const hasActed = this.#followDelete(reference, wide.has(table))
+        const losesUnknownRows =
+          (onDelete === 'cascade' || (onDelete === undefined && isPassive)) && !wide.has(child)
+        if (losesUnknownRows) wide.add(child)
+        if (hasActed || losesUnknownRows) open.push([child, true])
+      }
+    }
+  }
+
+  /** Returns whether a known row may have gone. */
+  #followDelete({ child, parent, columns, onDelete }: Reference, isWide: boolean): boolean {
+    let hasActed = false
+    for (const row of this.of(child).rows) {
+      const key = valuesIn(row.cells, columns)
+      if (row.state !== 'there' || key.includes(null)) continue
+      const state = key.includes(undefined!)
+        ? 'doubtful'
+        : (this.of(parent).row(key)?.state ?? (isWide ? 'doubtful' : 'there'))
+      if (
+        state === 'there' ||
+        (state === 'doubtful' && (onDelete === 'restrict' || onDelete === 'no action'))
+      )
+        continue
+      const write = { table: child, key: valuesIn(row.cells, child.key), returned: {}, place: [0] as const }
+      if (state === 'gone' && onDelete === 'set null')
+        this.#applyToRow({
+          ...write,
+          kind: 'update',
+          values: cellsFrom(
+            columns,
+            columns.map(() => null),
+          ),
+        })
+      else if (state === 'gone' && onDelete === 'cascade')
+        this.of(child).edit({ cells: row.cells, state: 'gone' })
+      else this.#doubt(child, row, columns)
+      hasActed ||= onDelete !== 'set null'
+    }
+    return hasActed
+  }
+}
+
+/** The tables that refer to this one, directly or through others. */
+export function below(table: Table, follows: (reference: Reference) => boolean = () => true): Set<Table> {
+  const found = new Set<Table>()
+  const open = [table]
+  for (const each of open)
+    for (const reference of each.referrers)
+      if (follows(reference) && !found.has(reference.child))
+        open.push((found.add(reference.child), reference.child))
+  return found
+}

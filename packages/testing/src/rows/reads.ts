@@ -1,0 +1,278 @@
+// Reads as facts about rows: what a recorded one tells, and how a new one is answered from what is known.
+import { chainLinks, namesOf } from '../../../core/src/schema/model.js'
+import type { Need, RowBatch, Spellings } from '../../../core/src/state/loaded.js'
+import type { KeyValues } from '../../../core/src/values/stored.js'
+import type { Step, StoredQuery } from '../format/steps.js'
+import { type Condition, holds, inOrder, looksElsewhere } from './conditions.js'
+import { KnownRows } from './known-rows.js'
+import { type Cells, cellsFrom, identityOf, rowName, type Table, type Tables, valuesIn } from './tables.js'
+
+/** For each table, the rows that a read does not speak for, or `all`. */
+export type Exceptions = ReadonlyMap<Table, ReadonlySet<string> | 'all'>
+
+/** The table that a need searches, the columns that it searches by, and the table whose rows it gives. */
+function searchOf(tables: Tables, need: Need): { table: Table; columns: readonly string[]; target: Table } {
+  if (need.kind === 'rows')
+    return { table: tables.named(need.entity), columns: need.by, target: tables.named(need.entity) }
+  const { toOwner, toMember } = tables.collection(need.entity, need.side)
+  return { table: toOwner.child, columns: toOwner.columns, target: toMember?.parent ?? toOwner.child }
+}
+
+/** Names one key of a need, however needs are grouped. */
+export function searchName(tables: Tables, need: Need, key: KeyValues): string {
+  const { table, columns } = searchOf(tables, need)
+  return `${table.name} ${columns.join()} ${identityOf(table, key, columns)}`
+}
+
+/** The tables whose rows decide the answer to a need or a query. */
+export function tablesRead(tables: Tables, read: Need | StoredQuery): Table[] {
+  if (!('kind' in read)) return looksElsewhere(read.expression) ? tables.all : [tables.named(read.entity)]
+  const { table, target } = searchOf(tables, read)
+  return [table, target]
+}
+
+function conditionOf({ equal = {}, expression }: StoredQuery): Condition {
+  return { equal, expression }
+}
+
+/** The rows of a step's batches by table, with the join rows that they imply. */
+function rowsIn(tables: Tables, batches: readonly RowBatch[]): Map<Table, Cells[]> {
+  const found = new Map<Table, Cells[]>()
+  const add = (table: Table, rows: Cells[]): unknown =>
+    found.set(table, (found.get(table) ?? []).concat(rows))
+  for (const { entity, attributes, rows, through } of batches) {
+    const table = tables.named(entity)
+    const blank = cellsFrom(
+      table.added,
+      table.added.map(() => null),
+    )
+    const all = rows.map((row) => ({ ...blank, ...cellsFrom(attributes, row) }))
+    add(table, all)
+    if (through === undefined) continue
+    const { toOwner, toMember } = tables.collection(through.entity, through.side)
+    const names = [...toOwner.columns, ...toMember!.columns]
+    add(
+      toOwner.child,
+      all.map((cells, at) => cellsFrom(names, [...through.owners[at]!, ...valuesIn(cells, table.key)])),
+    )
+  }
+  return found
+}
+
+/** Takes in a recorded read. */
+export function learnRead(
+  known: KnownRows,
+  tables: Tables,
+  { needs, query, batches = [] }: Step,
+  exceptions: Exceptions = new Map(),
+): void {
+  const rows = rowsIn(tables, batches)
+  const idOf = (table: Table, cells: Cells): string => identityOf(table, valuesIn(cells, table.key))
+  for (const [table, all] of rows) {
+    const except = exceptions.get(table)
+    if (except !== 'all')
+      for (const cells of all) if (!except?.has(idOf(table, cells))) known.of(table).learnRow(cells)
+  }
+  const learnResult = (
+    table: Table,
+    condition: Condition,
+    found: readonly Cells[],
+    orderBy?: StoredQuery['orderBy'],
+  ): void => {
+    const except = exceptions.get(table)
+    if (except === 'all' || (exceptions.size > 0 && looksElsewhere(condition.expression))) return
+    const distinct = new Map(found.map((cells) => [idOf(table, cells), cells]))
+    known.of(table).learnResult(
+      condition,
+      [...distinct].flatMap(([id, cells]) => (except?.has(id) ? [] : [cells])),
+      [...(except ?? [])],
+      orderBy,
+    )
+  }
+  if (query !== undefined) {
+    const { entity, keys, after, limit = Infinity, offset = 0, lock, orderBy = [] } = query
+    const found = rows.get(tables.named(entity)) ?? []
+    const isWhole = keys === undefined && after === undefined && offset === 0 && found.length < limit
+    if (isWhole && lock?.onLocked !== 'skip')
+      learnResult(tables.named(entity), conditionOf(query), found, orderBy)
+  }
+  if (needs !== undefined)
+    for (const [table, equal, found] of resultsOf(
+      tables,
+      needs,
+      rows,
+      batches.flatMap(({ spellings = [] }) => spellings),
+    ))
+      learnResult(table, { equal }, found)
+}
+
+/** Says which of the rows of a fetch answer which of its keys, where that is certain. */
+function resultsOf(
+  tables: Tables,
+  needs: readonly Need[],
+  rows: ReadonlyMap<Table, readonly Cells[]>,
+  spellings: readonly Spellings[],
+): [Table, Cells, Cells[]][] {
+  const results: [Table, Cells, Cells[]][] = []
+  const claimed = new Set<string>()
+  for (const need of needs) {
+    if (need.kind === 'rows' && need.spellingsOnly) continue
+    const { table, columns } = searchOf(tables, need)
+    const groups = new Map<string, Cells[]>()
+    for (const cells of rows.get(table) ?? []) {
+      const id = identityOf(table, valuesIn(cells, columns), columns)
+      if (groups.get(id)?.push(cells) === undefined) groups.set(id, [cells])
+    }
+    const by = need.kind === 'rows' ? need.by : tables.named(need.entity).key
+    const alike = new Map<string, readonly KeyValues[]>()
+    for (const group of spellings)
+      if (group.entity === need.entity && group.by.join() === by.join())
+        for (const key of group.keys) alike.set(identityOf(table, key, columns), group.keys)
+    const keys = new Map(need.keys.map((key) => [identityOf(table, key, columns), key]))
+    for (const [id, key] of keys) {
+      const found = (alike.get(id) ?? [key]).flatMap(
+        (each) => groups.get(identityOf(table, each, columns)) ?? [],
+      )
+      results.push([table, cellsFrom(columns, key), found])
+      for (const cells of found) {
+        claimed.add(rowName(table, valuesIn(cells, table.key)))
+        for (const next of furtherKeys(table, need, cells)) keys.set(identityOf(table, next, columns), next)
+      }
+    }
+  }
+  // A row that answers no key was found under another spelling, and one that looks like an answer may be one too.
+  const given = new KnownRows()
+  const unclear = new Set<Table>()
+  for (const [table, all] of rows) {
+    const isJoined = needs.some(
+      (need) => searchOf(tables, need).target === table && searchOf(tables, need).table !== table,
+    )
+    if (!isJoined && all.some((cells) => !claimed.has(rowName(table, valuesIn(cells, table.key)))))
+      unclear.add(table)
+    for (const cells of all) given.of(table).put({ cells, state: 'there' })
+  }
+  const isClear = (table: Table, equal: Cells, found: readonly Cells[]): boolean =>
+    Object.keys(equal).some((name) => table.redacted.has(name)) ||
+    given.of(table).candidates(equal).length <= found.length
+  return results.filter(([table, equal, found]) => !unclear.has(table) && isClear(table, equal, found))
+}
+
+/** The keys that a deep need goes on to from one of its rows. */
+function furtherKeys(table: Table, need: Need, cells: Cells): KeyValues[] {
+  if (!need.deep) return []
+  if (need.kind === 'members') return [valuesIn(cells, table.key)]
+  return chainLinks(table.entity!)
+    .map(({ columns }) => valuesIn(cells, namesOf(columns)))
+    .filter((key) => !key.includes(null))
+}
+
+function areWhole(table: Table, rows: readonly Cells[]): boolean {
+  return rows.every((cells) => [...table.columns.keys()].every((name) => cells[name] !== undefined))
+}
+
+/** The rows for one key of a need. Undefined unless they are all known, and all of each. */
+export function answerKey(known: KnownRows, tables: Tables, need: Need, key: KeyValues): Cells[] | undefined {
+  const { table, columns, target } = searchOf(tables, need)
+  const collection = need.kind === 'members' ? tables.collection(need.entity, need.side) : undefined
+  const keys = new Map([[identityOf(table, key, columns), key]])
+  const rows: Cells[] = []
+  for (const each of keys.values()) {
+    const found = collection
+      ? known.childrenOf(collection.toOwner, each)
+      : known.of(table).find({ equal: cellsFrom(columns, each) })
+    if (
+      found === undefined ||
+      !areWhole(
+        table,
+        found.map(({ cells }) => cells),
+      )
+    )
+      return undefined
+    for (const { cells } of found) {
+      for (const next of furtherKeys(table, need, cells)) keys.set(identityOf(table, next, columns), next)
+      const member =
+        collection?.toMember && known.of(target).row(valuesIn(cells, collection.toMember.columns))
+      if (collection?.toMember && member?.state !== 'there') return undefined
+      rows.push(member?.cells ?? cells)
+    }
+  }
+  return areWhole(target, rows) ? rows : undefined
+}
+
+export function batchOf(table: Table, rows: readonly Cells[]): RowBatch {
+  const attributes = [...table.columns.keys()]
+  return { entity: table.name, attributes, rows: rows.map((cells) => valuesIn(cells, attributes)) }
+}
+
+/** The batches of a fetch, as a live database's are arranged: by table, and in the order of their keys. */
+export function batchesFor(
+  tables: Tables,
+  needs: readonly Need[],
+  rowsFor: (need: Need, key: KeyValues) => readonly Cells[],
+): RowBatch[] {
+  const compare = (table: Table, a: KeyValues, b: KeyValues): number =>
+    table.key.reduce((order, name, at) => order || table.columns.get(name)!.codec.compare(a[at]!, b[at]!), 0)
+  const byKey = (table: Table, a: Cells, b: Cells): number =>
+    compare(table, valuesIn(a, table.key), valuesIn(b, table.key))
+  return tables.all.flatMap((target) => {
+    const own = needs.filter((need) => searchOf(tables, need).target === target)
+    const direct = own.filter((need) => searchOf(tables, need).table === target)
+    const rows = direct.flatMap((need) => need.keys.flatMap((key) => rowsFor(need, key)))
+    const distinct = [
+      ...new Map(rows.map((cells) => [identityOf(target, valuesIn(cells, target.key)), cells])).values(),
+    ]
+    const joined = own.flatMap((need) => {
+      if (direct.includes(need) || need.kind !== 'members') return []
+      const owners = tables.named(need.entity)
+      const pairs = [...new Map(need.keys.map((key) => [identityOf(owners, key), key])).values()]
+        .flatMap((key) => rowsFor(need, key).map((cells) => ({ key, cells })))
+        .sort((a, b) => byKey(target, a.cells, b.cells) || compare(owners, a.key, b.key))
+      const through = { entity: need.entity, side: need.side, owners: pairs.map(({ key }) => key) }
+      return [
+        {
+          ...batchOf(
+            target,
+            pairs.map(({ cells }) => cells),
+          ),
+          through,
+        },
+      ]
+    })
+    return direct.length === 0
+      ? joined
+      : [
+          batchOf(
+            target,
+            distinct.sort((a, b) => byKey(target, a, b)),
+          ),
+          ...joined,
+        ]
+  })
+}
+
+/** The rows of a query. Undefined unless they and their order are known. */
+export function answerQuery(known: KnownRows, tables: Tables, query: StoredQuery): Cells[] | undefined {
+  const { keys, after, limit = Infinity, offset = 0, orderBy = [], expression } = query
+  const table = tables.named(query.entity)
+  const condition = conditionOf(query)
+  const parts = keys?.map((key) => ({
+    ...condition,
+    equal: { ...condition.equal, ...cellsFrom(table.key, key) },
+  })) ?? [condition]
+  const found = parts.map((part) => known.of(table).find(part))
+  if (found.includes(undefined)) return undefined
+  const rows = found.flatMap((each) => each!.map(({ cells }) => cells))
+  if (!areWhole(table, rows)) return undefined
+  const isOrderedByExpression = rows.length > 1 && /\border by\b/i.test(expression?.sql ?? '')
+  const ordered =
+    known.of(table).asOrdered(rows, condition, orderBy) ??
+    (isOrderedByExpression ? undefined : inOrder(table, rows, orderBy))
+  if (ordered === undefined || after === undefined) return ordered?.slice(offset, offset + limit)
+  const start = cellsFrom(table.key, after)
+  const withStart = ordered.some((cells) => holds(table, cells, start))
+    ? ordered
+    : inOrder(table, [...ordered, start], [])
+  return withStart
+    ?.slice(withStart.findIndex((cells) => holds(table, cells, start)) + 1)
+    .slice(offset, offset + limit)
+}

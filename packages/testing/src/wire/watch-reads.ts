@@ -1,0 +1,97 @@
+// Tells a tape which objects the caller asks for. That is the same in every release, as the loads behind it are not.
+import { VarveError } from '../../../core/src/errors.js'
+import { entityNamed, type Model } from '../../../core/src/schema/model.js'
+import { parseKey } from '../../../core/src/session/keys.js'
+import { isPlainObject } from '../../../core/src/values/stored.js'
+import type { CallerRead } from '../format/steps.js'
+import type { Tape } from '../tape/tape.js'
+
+type Method = (...given: unknown[]) => Promise<unknown>
+type Methods = Record<CallerRead['read'] | 'dispatch', Method>
+
+const READS = ['get', 'find', 'load', 'refresh', 'track'] as const
+
+/** One store, or one session on its way through a handle's own methods. */
+interface Reader {
+  dispatches: number
+}
+
+function pathsOf(include: unknown): string[] {
+  if (!isPlainObject(include)) return []
+  return Object.keys(include)
+    .sort()
+    .flatMap((name) =>
+      include[name] ? [name, ...pathsOf(include[name]).map((path) => `${name}.${path}`)] : [],
+    )
+}
+
+/** Undefined for a call that the store will refuse. */
+function describe(
+  model: Model,
+  read: CallerRead['read'],
+  [subject, second, third]: unknown[],
+  { dispatches }: Reader,
+): CallerRead | undefined {
+  const options = Object(read === 'find' ? second : third) as { include?: unknown }
+  const include = pathsOf(read === 'load' ? second : options.include)
+  try {
+    const entity = read === 'load' || read === 'refresh' ? undefined : entityNamed(model, subject)
+    const key = read === 'get' ? parseKey(entity!, second) : undefined
+    return {
+      read,
+      entity: entity?.name,
+      key,
+      include: include.length > 0 ? include : undefined,
+      dispatches: dispatches || undefined,
+    }
+  } catch (error) {
+    if (error instanceof VarveError) return undefined
+    throw error
+  }
+}
+
+/** Not async: a store waits for the very promise that its caller was given. */
+function watched(
+  tape: Tape,
+  model: Model,
+  name: keyof Methods,
+  reader: Reader,
+  given: unknown[],
+  call: () => Promise<unknown>,
+): Promise<unknown> {
+  try {
+    const read = name === 'dispatch' ? void reader.dispatches++ : describe(model, name, given, reader)
+    if (read !== undefined) tape.reading(reader, read)
+  } catch (error) {
+    return Promise.reject(error as Error)
+  }
+  return call()
+}
+
+export function watchStore<T extends object>(store: T, tape: Tape, model: Model): T {
+  const [methods, reader] = [store as Methods, { dispatches: 0 }]
+  for (const name of [...READS, 'dispatch'] as const) {
+    const method = methods[name]
+    methods[name] = (...given) => watched(tape, model, name, reader, given, () => method.apply(store, given))
+  }
+  return store
+}
+
+/** The methods of a handle, which take a session and give the next. */
+export function watchHandle<T extends object>(handle: T, tape: Tape, model: Model): T {
+  const methods = handle as Methods
+  const readers = new WeakMap<object, Reader>()
+  for (const name of [...READS, 'dispatch'] as const) {
+    const method = methods[name]
+    methods[name] = async (session, ...given) => {
+      const reader = readers.get(session as object) ?? { dispatches: 0 }
+      readers.delete(session as object)
+      const result = await watched(tape, model, name, reader, given, () =>
+        method.call(handle, session, ...given),
+      )
+      readers.set((name === 'dispatch' ? result : (result as object[])[0]) as object, reader)
+      return result
+    }
+  }
+  return handle
+}
