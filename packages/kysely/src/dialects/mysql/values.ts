@@ -227,7 +227,7 @@ export function listKeys(
   const valueAt = (key: KeyValues, at: number): string => value(columns[at]!, key[at]!, parameters, scope)
   const items = columns.map((column, at) =>
     hasSpellings(column)
-      ? `elt(v.n + 1, ${scope.column(column, 't')}, ${keys.map((key) => valueAt(key, at)).join(', ')})`
+      ? `elt(v.n + 1, (select ${scope.column(column, 't')} from ${scope.table(scope.ownerOf(column))} t where 1 = 0), ${keys.map((key) => valueAt(key, at)).join(', ')})`
       : `v.k${at}`,
   )
   const rows = keys.map(
@@ -235,8 +235,5 @@ export function listKeys(
       `/*!80019 row */(${columns.map((column, at) => (hasSpellings(column) ? 'null' : valueAt(key, at))).join(', ')}, ${place + 1})`,
   )
   const names = columns.map((_, at) => `null as k${at}`).join(', ')
-  return (
-    `select ${items.join(', ')}, v.n from (select ${names}, 0 as n from dual where 1 = 0 union all values ${rows.join(', ')}) v ` +
-    `left join ${scope.table(scope.ownerOf(columns[0]!))} t on 1 = 0`
-  )
+  return `select ${items.join(', ')}, v.n from (select ${names}, 0 as n from dual where 1 = 0 union all values ${rows.join(', ')}) v`
 }
