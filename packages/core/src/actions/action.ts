@@ -26,11 +26,29 @@ export interface Draft {
   mustBelong?: true
   /** In a merge: its values only identify it, and linking it may not displace another object. */
   linkOnly?: true
-  /** In a merge: attributes that no link may change. */
+  /** In a merge of the first release, in place of `allow`: attributes that no link may change. */
   pinned?: readonly string[]
   /** In a merge: an earlier draft that was read from the same object of another session. */
   sameAs?: number
+  /** In a merge: the ref of the object that this nested one was read from. It stands for that object. */
+  read?: string
+  /** The lineage and the revision in which it was read. In any other session, `read` does not count. */
+  readAt?: readonly [string, number]
 }
+
+export function targetsIn(link: Target | readonly Target[] | null): readonly Target[] {
+  return typeof link === 'object' ? (link ?? []) : [link]
+}
+
+/** The indexes of the drafts that a draft holds. */
+export function nestedIn({ links = {} }: Draft): number[] {
+  return Object.values(links).flatMap((link) =>
+    targetsIn(link).filter((target) => typeof target === 'number'),
+  )
+}
+
+/** One level of an allow list. A relation has the index of its targets' entry, or `true` if they may only be linked. */
+export type AllowEntry = Readonly<Record<string, number | true>>
 
 export interface Graph {
   /** The ref of the first object, from which those of the others follow. Absent when no object can be new. */
@@ -45,6 +63,8 @@ export interface MergePayload extends Graph {
   readonly ref?: string
   /** For some entities, the unique attributes to match by. */
   readonly by?: Readonly<Record<string, readonly string[]>>
+  /** The first entry is for the objects at the top. */
+  readonly allow?: readonly AllowEntry[]
   readonly load?: false
   /** The number of its objects, where the call allowed more than the schema does. */
   readonly limit?: number
@@ -77,7 +97,8 @@ export interface Commands {
   create: Graph
   add: Graph | { readonly refs: readonly string[] }
   adopt: { readonly objects: readonly Carried[]; readonly pairs: readonly CarriedPair[] }
-  update: Graph & { readonly ref: string }
+  /** `was` has the values that a recipe relied on. */
+  update: Graph & { readonly ref: string; readonly was?: Values }
   link: { readonly ref: string; readonly relation: string; readonly target: string }
   unlink: { readonly ref: string; readonly relation: string; readonly target?: string }
   delete: { readonly refs: readonly string[] }

@@ -1,7 +1,7 @@
 import { kindOf, VarveError } from '../errors.js'
-import { type Column, type Entity, fieldNamed, namesOf, type Relation } from '../schema/model.js'
+import { type Column, type Entity, fieldNamed, type Relation } from '../schema/model.js'
 import { isPlainObject } from '../values/stored.js'
-import type { Draft } from './action.js'
+import type { AllowEntry, Draft, MergePayload } from './action.js'
 
 /** What a merge may do with the objects at one place of its data. */
 export interface Permit {
@@ -43,20 +43,33 @@ export function compileAllow(
   return permit
 }
 
-/** Notes on a draft the limits that only the reducer can check, since they depend on the rows. */
+/** The list as plain data for the reducer, with the entry of the roots first. */
+export function entriesOf(root: Permit): AllowEntry[] {
+  const places = new Map([[root, 0]])
+  const placeOf = (rule: Permit | true): number | true => {
+    if (rule === true || rule.linkOnly) return true
+    if (!places.has(rule)) places.set(rule, places.size)
+    return places.get(rule)!
+  }
+  const entries: AllowEntry[] = []
+  for (const { fields } of places.keys())
+    entries.push(Object.fromEntries([...fields].map(([name, rule]) => [name, placeOf(rule)])))
+  return entries
+}
+
+/** Notes on a draft which rows it may stand for. Only the reducer knows the rows. */
 export function restrict(draft: Draft, entity: Entity, permit: Permit, via: Relation | undefined): void {
   const isChosenKey = (column: Column): boolean =>
     Object.hasOwn(draft.values, column.name) && (column.databaseDefault || column.makeDefault !== undefined)
   if (permit.linkOnly || entity.key.some(isChosenKey)) draft.mustExist = true
   if (permit.linkOnly) draft.linkOnly = true
-  const shared = entity.foreignKeys.flatMap(({ columns, cleared }) =>
-    columns.length === 1
-      ? []
-      : columns.filter((column) => !cleared.includes(column) && !permit.fields.has(column.name)),
-  )
-  if (shared.length > 0) draft.pinned = [...new Set(namesOf(shared))]
   if (via === undefined || permit.adopt) return
   // Linking a child takes it from its parent, and linking an owned target gives the right to delete it.
   if (!permit.linkOnly || via.kind === 'hasMany' || via.kind === 'hasOne' || via.cascade.deleteOrphan)
     draft.mustBelong = true
+}
+
+/** Whether a merge was made with an allow list. In the first release only its drafts showed that. */
+export function isRestricted({ allow, objects }: MergePayload): boolean {
+  return allow !== undefined || objects.some((draft) => draft.mustBelong || draft.linkOnly || draft.pinned)
 }

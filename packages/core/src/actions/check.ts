@@ -4,7 +4,6 @@ import { fitChanges } from '../history/fit-changes.js'
 import {
   type Column,
   columnNamed,
-  type Entity,
   entityNamed,
   fieldNamed,
   type Model,
@@ -12,114 +11,22 @@ import {
   sideNamed,
 } from '../schema/model.js'
 import type { Loaded, Need, RowBatch } from '../state/loaded.js'
-import { entityOfRef, isRef } from '../state/refs.js'
-import { type Atomic, parseAtomic } from '../values/atomic.js'
+import { entityOfRef } from '../state/refs.js'
 import { type Json, jsonText } from '../values/json.js'
 import { deepFreeze, isPlainObject, type KeyValues, Mismatch, type Stored } from '../values/stored.js'
+import { type ActionName, type Carried, isOutcome, type KnownAction, type Payloads } from './action.js'
 import {
-  type ActionName,
-  type Carried,
-  type Draft,
-  type Graph,
-  isOutcome,
-  type KnownAction,
-  type Payloads,
-  type Target,
-  type Values,
-} from './action.js'
+  checkAllow,
+  checkGraph,
+  checkNewGraph,
+  checkRootRef,
+  checkValues,
+  reviveCell,
+} from './check-graph.js'
 import { isSealed } from './seal.js'
 import { expect, type Fields, fields, flag, list, optional, refText, text } from './shapes.js'
 
-export function reviveCell(column: Column, value: unknown): Stored {
-  return value === null ? null : column.codec.revive(value)
-}
-
-function checkValues(entity: Entity, given: unknown): Values {
-  const values: Record<string, Stored | Atomic> = {}
-  for (const name in fields(given)) {
-    const column = columnNamed(entity, name)
-    const value = (given as Fields)[name]
-    values[name] =
-      (value === null ? undefined : parseAtomic(column, value, column.codec.revive)) ??
-      reviveCell(column, value)
-  }
-  return values
-}
-
-function checkGraph(model: Model, { origin, objects, roots }: Fields, most = model.limits.objects): Graph {
-  expect(Array.isArray(objects), 'a list of objects', objects)
-  const given = objects as unknown[]
-  if (given.length > most)
-    throw new Mismatch(`it has over ${most} objects. Split it, or raise limits.objects`, 'limit-exceeded')
-  const index = (value: unknown): number => {
-    expect(Number.isInteger(value) && given[value as number] !== undefined, 'the index of an object', value)
-    return value as number
-  }
-  const drafts = list(given, (item, place): Draft => {
-    const {
-      entity: name,
-      values,
-      defaults,
-      links,
-      mustExist,
-      mustBelong,
-      linkOnly,
-      pinned,
-      sameAs,
-    } = fields(item)
-    const entity = entityNamed(model, name)
-    const draft: Draft = { entity: entity.name, values: checkValues(entity, values) }
-    if (defaults !== undefined) draft.defaults = checkValues(entity, defaults)
-    if (mustExist === true) draft.mustExist = true
-    if (mustBelong === true) draft.mustBelong = true
-    if (linkOnly === true) draft.linkOnly = true
-    if (pinned !== undefined) draft.pinned = list(pinned, (attribute) => columnNamed(entity, attribute).name)
-    if (sameAs !== undefined) {
-      draft.sameAs = index(sameAs)
-      const fits = draft.sameAs < place && fields(given[draft.sameAs])['entity'] === name
-      expect(fits, `the index of an earlier ${entity.name}`, sameAs)
-    }
-    if (links === undefined) return draft
-    draft.links = {}
-    for (const [attribute, targets] of Object.entries(fields(links))) {
-      const relation = relationNamed(entity, attribute)
-      const target = (value: unknown): Target => {
-        const named = isRef(value) ? entityOfRef(model, value).name : fields(given[index(value)])['entity']
-        if (named !== relation.target.name)
-          expect(false, `a ${relation.target.name} for ${entity.name}.${attribute}`, value)
-        return value as Target
-      }
-      draft.links[attribute] = relation.toMany
-        ? list(targets, target)
-        : targets === null
-          ? null
-          : target(targets)
-    }
-    return draft
-  })
-  expect(roots !== undefined || drafts.length > 0, 'at least one object', objects)
-  return {
-    ...optional('origin', origin, refText),
-    objects: drafts,
-    ...optional('roots', roots, (value) => list(value, index)),
-  }
-}
-
-/** A ref that names the first object must be of its entity. */
-function checkRootRef(model: Model, ref: unknown, graph: Graph): string {
-  expect(
-    graph.objects.length === 0 || entityOfRef(model, refText(ref)).name === graph.objects[0]!.entity,
-    `a ref of ${graph.objects[0]?.entity}`,
-    ref,
-  )
-  return ref as string
-}
-
-function checkNewGraph(model: Model, payload: Fields, most?: number): Graph {
-  const graph = checkGraph(model, payload, most)
-  checkRootRef(model, graph.origin, graph)
-  return graph
-}
+export { reviveCell }
 
 function checkRelation(model: Model, { ref, relation, target }: Fields): Payloads['unlink'] {
   const found = relationNamed(entityOfRef(model, refText(ref)), relation)
@@ -270,7 +177,12 @@ const CHECKS: {
   update(model, payload) {
     const graph = checkGraph(model, payload)
     expect(graph.objects.length === 1 || graph.origin !== undefined, 'an origin', graph.origin)
-    return { ref: checkRootRef(model, payload['ref'], graph), ...graph }
+    const ref = checkRootRef(model, payload['ref'], graph)
+    return {
+      ref,
+      ...graph,
+      ...optional('was', payload['was'], (was) => checkValues(entityOfRef(model, ref), was)),
+    }
   },
   link: (model, payload) => ({ ...checkRelation(model, payload), target: refText(payload['target']) }),
   unlink: checkRelation,
@@ -281,6 +193,11 @@ const CHECKS: {
       return limit as number
     })
     const graph = checkNewGraph(model, payload, own.limit)
+    expect(
+      payload['load'] !== false || payload['allow'] === undefined,
+      'no allow list with load: false',
+      payload['allow'],
+    )
     return {
       ...own,
       ...optional('ref', payload['ref'], (ref) => checkRootRef(model, ref, graph)),
@@ -288,6 +205,7 @@ const CHECKS: {
       ...optional('by', payload['by'], (by) =>
         Object.fromEntries(Object.entries(fields(by)).map(([name, names]) => [name, list(names, text)])),
       ),
+      ...optional('allow', payload['allow'], checkAllow),
       ...(payload['load'] === false && { load: false }),
     }
   },

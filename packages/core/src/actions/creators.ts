@@ -6,13 +6,13 @@ import type { Schema } from '../schema/schema.js'
 import { entityOfRef, isRef, resolveRef } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import type { ActionOf, KnownAction, MergePayload } from './action.js'
-import { compileAllow } from './allow.js'
+import { compileAllow, entriesOf } from './allow.js'
 import { pack } from './carry.js'
 import { checkAction } from './check.js'
 import type { Edits, MergeOptions } from './edits.js'
 import { flatten } from './flatten.js'
-import { asRef, ref, refOfHandle, Stamp } from './handles.js'
-import { patchFromRecipe } from './recipe.js'
+import { ref, refOfHandle, Stamp } from './handles.js'
+import { runRecipe } from './recipe.js'
 
 /** The edits without their types: they check at run time all that the compiler would have. */
 export type Creators = { readonly [Name in keyof Edits<Schema, never>]: (...given: unknown[]) => KnownAction }
@@ -83,22 +83,24 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     },
     update(object, change) {
       const named = refOfHandle(object)
-      const entity = Stamp.sourceOf(object)?.entity.name ?? entityOfRef(model, named).name
-      const target = entityNamed(model, entity)
-      if (typeof change === 'function' && asRef(object) === object) {
+      const source = Stamp.sourceOf(object)
+      const target = entityNamed(model, (source?.entity ?? entityOfRef(model, named)).name)
+      if (typeof change === 'function' && source === undefined) {
         throw new VarveError(
           'invalid-action',
           'A recipe needs values to work on: pass the object as it was read, not its ref.',
         )
       }
-      const patch =
+      const { patch, was } =
         typeof change === 'function'
-          ? patchFromRecipe(target, object as Record<string, unknown>, change as () => void)
-          : change
+          ? runRecipe(target, object as Record<string, unknown>, source!, change as () => void)
+          : { patch: change, was: undefined }
       const { objects } = flatten(model, target, [patch], false, { mode: 'patch', limits })
+      const payload =
+        objects.length > 1 ? { ref: named, origin: ref(target.name), objects } : { ref: named, objects }
       return {
         type: 'varve/update',
-        payload: objects.length > 1 ? { ref: named, origin: ref(entity), objects } : { ref: named, objects },
+        payload: was === undefined || Object.keys(was).length === 0 ? payload : { ...payload, was },
       }
     },
     link: (object, relation, target) =>
@@ -178,16 +180,24 @@ function mergePayload(
   const by =
     options.by &&
     Object.fromEntries(Object.entries(options.by).map(([name, attributes]) => [name, [attributes].flat()]))
+  // An allow list that is undefined by mistake must not open everything.
+  const permit = 'allow' in options ? compileAllow(entity, options.allow) : undefined
   const graph = flatten(model, entity, data, isList, {
     by,
     mode: load ? 'merge' : 'clean',
     limits: limitsOver(model.limits, options.limits),
-    // An allow list that is undefined by mistake must not open everything.
-    permit: 'allow' in options ? compileAllow(entity, options.allow) : undefined,
+    permit,
     ignoreUnlisted: onUnlisted === 'ignore',
     refuseMissing: onMissing === 'refuse',
   })
 
   const limit = graph.objects.length > model.limits.objects && { limit: graph.objects.length }
-  return { origin: ref(entity.name), ...graph, ...(by && { by }), ...(!load && { load }), ...limit }
+  return {
+    origin: ref(entity.name),
+    ...graph,
+    ...(by && { by }),
+    ...(permit && { allow: entriesOf(permit) }),
+    ...(!load && { load }),
+    ...limit,
+  }
 }

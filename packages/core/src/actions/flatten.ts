@@ -11,6 +11,7 @@ import type { Draft, Target } from './action.js'
 import { type Permit, restrict } from './allow.js'
 import { asRef, readsWithEditedMembers, Stamp } from './handles.js'
 import { faultAt } from './paths.js'
+import { noteRead } from './reads.js'
 
 export interface Reading {
   /** `patch` is `new` with a first object that exists. `clean` is a merge with `load: false`. */
@@ -285,6 +286,7 @@ class Flattener {
 
   #guard({ data, entity, permit, via }: Visit, draft: Draft): void {
     const source = Stamp.sourceOf(data)
+    if (via !== undefined && source?.entity === entity) noteRead(draft, source)
     // An object with no key can be told from its copies only by where it was read.
     if (source !== undefined && source.stored === undefined) {
       const first = (this.#keyless ??= new Map()).get(refOf(source))

@@ -1,23 +1,77 @@
 import { Immer, isDraft } from 'immer'
 import { VarveError } from '../errors.js'
 import type { Entity } from '../schema/model.js'
-import { isPlainObject, sameValue } from '../values/stored.js'
+import type { Tracked } from '../state/tracked.js'
+import { isAtomic } from '../values/atomic.js'
+import { isPlainObject, type Stored } from '../values/stored.js'
+import { isSameDecoded } from './decoded.js'
+
+type Fields = Record<string, unknown>
 
 // An instance of our own, so that no global setting is read or changed, and nothing of the caller's is frozen.
 const immer = new Immer({ autoFreeze: false })
 
-/** Runs a recipe on the columns of an object that was read, and returns those that it changed. */
-export function patchFromRecipe(
+export interface RecipeOutcome {
+  /** The columns that it changed. */
+  readonly patch: Fields
+  /** The values that the patch relies on: applied over others, it would not do what the recipe says. */
+  readonly was: Record<string, Stored>
+}
+
+/** The columns that a recipe got from its draft, and those that it set. */
+interface Uses {
+  readonly read: Set<PropertyKey>
+  readonly assigned: Set<PropertyKey>
+}
+
+/** Runs a recipe on the columns of an object that was read from `source`. */
+export function runRecipe(
   entity: Entity,
-  object: Record<string, unknown>,
+  object: Fields,
+  source: Tracked,
   recipe: (draft: never) => unknown,
-): Record<string, unknown> {
-  const base: Record<string, unknown> = {}
+): RecipeOutcome {
+  const base: Fields = {}
   for (const { name } of entity.columns) if (Object.hasOwn(object, name)) base[name] = object[name]
+  const uses: Uses = { read: new Set(), assigned: new Set() }
+  const next = produce(base, recipe, uses)
+  const patch: Fields = {}
+  const was: Record<string, Stored> = {}
+  for (const name of Object.keys({ ...base, ...next })) {
+    const field = entity.fields.get(name)
+    const value = next[name]
+    if (value === undefined && base[name] !== undefined) {
+      const message = `${entity.name}.${name}: a recipe cannot remove a column. Set it to null.`
+      throw new VarveError('invalid-value', message, { entity: entity.name, attribute: name })
+    }
+    const [isRead, isAssigned] = [uses.read.has(name), uses.assigned.has(name)]
+    if (!isRead && !isAssigned) continue
+    // Immer cannot see into bytes or a class instance, which the recipe may have changed in place.
+    const isChanged =
+      field?.field === 'column' && field.codec.readsMutable && value !== null && (base[name] ?? null) !== null
+        ? !isSameDecoded(field.codec, value, object[name])
+        : value !== base[name]
+    if (isChanged) patch[name] = value
+    // The new value may come from the old one. And an assignment of the old one is no part of the patch.
+    const cell = (isChanged ? isRead : isAssigned) ? shownCell(source, name) : undefined
+    if (cell !== undefined) was[name] = cell
+  }
+  return { patch, was }
+}
+
+function shownCell({ entity, values, stored }: Tracked, name: string): Stored | undefined {
+  const column = entity.fields.get(name)
+  if (column?.field !== 'column') return undefined
+  const cell = values[column.index]
+  return (isAtomic(cell) ? stored?.[column.index] : cell) as Stored | undefined
+}
+
+function produce(base: Fields, recipe: (draft: never) => unknown, uses: Uses): Fields {
   let returnsValues = false
   const next = immer.produce(base, (draft) => {
-    const result = recipe(draft as never)
-    returnsValues = !isDraft(result) && isPlainObject(result)
+    const watched = watch(draft, uses)
+    const result = recipe(watched as never)
+    returnsValues = result !== watched && !isDraft(result) && isPlainObject(result)
     if (result instanceof Promise) {
       throw new VarveError(
         'invalid-action',
@@ -31,23 +85,17 @@ export function patchFromRecipe(
       'A recipe edits its draft, and what it returns is not used. To give values, pass a patch instead of a function.',
     )
   }
-  const patch: Record<string, unknown> = {}
-  for (const name of Object.keys({ ...base, ...next })) {
-    const field = entity.fields.get(name)
-    const value = next[name]
-    if (value === undefined && base[name] !== undefined) {
-      const message = `${entity.name}.${name}: a recipe cannot remove a column. Set it to null.`
-      throw new VarveError('invalid-value', message, { entity: entity.name, attribute: name })
-    }
-    // Immer cannot see into bytes or a class instance, which the recipe may have changed in place.
-    const codec =
-      field?.field === 'column' && field.codec.readsMutable && value !== null ? field.codec : undefined
-    if (
-      value !== base[name] ||
-      (codec !== undefined && !sameValue(codec, codec.parse(value), codec.parse(object[name])))
-    ) {
-      patch[name] = value
-    }
+  return next
+}
+
+function watch(draft: Fields, { read, assigned }: Uses): Fields {
+  const noteRead = (name: PropertyKey): void => {
+    // Immer's own `current` and `original` get at every column through a symbol.
+    for (const each of typeof name === 'symbol' ? Object.keys(draft) : [name]) read.add(each)
   }
-  return patch
+  return new Proxy(draft, {
+    get: (_, name) => (noteRead(name), Reflect.get(draft, name)),
+    getOwnPropertyDescriptor: (_, name) => (noteRead(name), Reflect.getOwnPropertyDescriptor(draft, name)),
+    set: (_, name, value) => (assigned.add(name), Reflect.set(draft, name, value)),
+  })
 }

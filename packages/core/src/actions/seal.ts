@@ -14,7 +14,7 @@ function freezeDraft(draft: Draft): void {
   Object.freeze(values)
   for (const name in values) if (typeof values[name] === 'object') Object.freeze(values[name])
   for (const name in Object.freeze(links)) Object.freeze(links![name])
-  if (draft.defaults !== undefined || draft.pinned !== undefined) deepFreeze([draft.defaults, draft.pinned])
+  if (draft.defaults !== undefined || draft.readAt !== undefined) deepFreeze([draft.defaults, draft.readAt])
 }
 
 function draftSpecimens(): Draft[] {

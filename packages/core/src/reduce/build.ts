@@ -1,5 +1,6 @@
 // Turns the drafts of an action into objects.
 import type { Draft, Graph, Target, Values } from '../actions/action.js'
+import { ANONYMOUS_TOKEN } from '../actions/handles.js'
 import { faultAt } from '../actions/paths.js'
 import { quoteName, VarveError } from '../errors.js'
 import type { Column, Entity, Relation } from '../schema/model.js'
@@ -8,7 +9,7 @@ import { pointByColumns } from '../state/foreign-keys.js'
 import { isCallerRef, resolveRef } from '../state/refs.js'
 import { blankCells, type Cell, type Origin } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
-import { setColumns } from './columns.js'
+import { checkRecipeValues, setColumns } from './columns.js'
 import { assign } from './relations.js'
 
 export function entityOf(editor: Editor, draft: Draft): Entity {
@@ -19,6 +20,12 @@ export function newOrigin(editor: Editor, ref: string): Origin {
   if (isCallerRef(ref) && editor.state.names.get(ref) === undefined) return { ref }
   const message = `The ref ${quoteName(ref)} already names an object. A new one needs a new ref(), and an action that creates objects can be applied only once. To change the object, use update or merge.`
   throw new VarveError('duplicate-ref', message)
+}
+
+/** A session that starts with an action is named after it, so that a replay of its actions has the same name. */
+export function nameLineage({ before, owner }: Editor, { origin }: Graph): void {
+  if (before.slotCount === 0 && origin !== undefined && ANONYMOUS_TOKEN.test(origin))
+    owner.lineage.name ??= origin
 }
 
 export function writeCells(entity: Entity, cells: Cell[], values: Values | undefined): Cell[] {
@@ -96,8 +103,10 @@ function slotOfTarget(editor: Editor, target: Target, slots: readonly number[]):
 }
 
 /** Creates and links the objects of a graph, and returns their slots. With `first`, the first draft patches that object. */
-export function build(editor: Editor, graph: Graph, first?: number): number[] {
-  const { objects } = graph
+export function build(editor: Editor, graph: Graph & { readonly was?: Values }, first?: number): number[] {
+  const { objects, was } = graph
+  nameLineage(editor, graph)
+  if (was !== undefined) checkRecipeValues(editor.get(first!), was)
   const firstNew = first === undefined ? 0 : 1
   const slots = first === undefined ? [] : [first]
   if (first !== undefined) setColumns(editor, first, objects[0]!.values)

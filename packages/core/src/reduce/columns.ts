@@ -3,7 +3,7 @@ import { VarveError } from '../errors.js'
 import type { Column } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followColumns } from '../state/foreign-keys.js'
-import { detailsOf } from '../state/refs.js'
+import { describeObject, detailsOf } from '../state/refs.js'
 import { isColumnExpired } from '../state/state.js'
 import type { Cell, Tracked } from '../state/tracked.js'
 import { addStored, addToIncrement, type Atomic, isAtomic } from '../values/atomic.js'
@@ -31,6 +31,23 @@ export function setColumns(editor: Editor, slot: number, values: Values): void {
     if (column.isKey || column.foreignKeys.length > 0) (linking ??= []).push(column)
   }
   if (linking !== undefined) followColumns(editor, slot, linking)
+}
+
+/** The action of a recipe holds its result, which would overwrite a change that the recipe did not see. */
+export function checkRecipeValues(object: Tracked, was: Values): void {
+  for (const name in was) {
+    const { index, codec } = object.entity.fields.get(name) as Column
+    const cell = object.values[index]
+    if (cell === undefined || (!isAtomic(cell) && sameValue(codec, cell, was[name] as Stored))) continue
+    const problem = isAtomic(cell)
+      ? 'has a change that the database is to work out, which a recipe cannot see. Flush it first.'
+      : 'has changed since the read that this recipe ran on. Read the object again, and make the action from that.'
+    throw new VarveError(
+      'stale-data',
+      `${describeObject(object)}.${name} ${problem}`,
+      detailsOf(object, name),
+    )
+  }
 }
 
 function nextCell(object: Tracked, column: Column, given: Stored | Atomic): Cell {

@@ -1,23 +1,35 @@
 // A merge with `load: false`: the data is taken as what the database holds.
 import type { MergePayload } from '../actions/action.js'
+import { bindMerge, showsValuesOf } from '../actions/reads.js'
 import type { Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { identityConflict } from '../state/faults.js'
+import { identityConflict, wasDeleted } from '../state/faults.js'
 import { bearerOf, holderOf, identityIn } from '../state/identity.js'
 import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
 import { isColumnExpired } from '../state/state.js'
 import type { Cell } from '../state/tracked.js'
 import { sameValue, type Stored } from '../values/stored.js'
-import { slotsOfTargets } from './build.js'
+import { nameLineage, slotsOfTargets } from './build.js'
 import { confirmMembers, confirmPair } from './load.js'
 import { DIFFERENT_COPIES, refuse } from './merge-guards.js'
 import { type Match, readDrafts } from './merge-match.js'
+import { objectsRead } from './merge-reads.js'
 import { nameResult } from './merge.js'
 
-export function mergeClean(editor: Editor, payload: MergePayload): void {
-  const matches = readDrafts(editor, payload, () => true)
+export function mergeClean(editor: Editor, given: MergePayload): void {
+  const payload = bindMerge(editor.before, given)
+  nameLineage(editor, payload)
+  // A read that is up to date is taken in as any data is, which ends the expiry of its object.
+  const outdated = new Map(
+    [...objectsRead(editor.state, payload)].filter(
+      ([index, object]) => object.wasDeleted || !showsValuesOf(payload.objects[index]!, object),
+    ),
+  )
+  for (const object of outdated.values()) if (object.wasDeleted) throw wasDeleted(object)
+  const matches = readDrafts(editor, payload, () => true, outdated)
   const copies = new Map<number, Cell[]>()
   const slots = matches.map((match, index) => {
+    if (outdated.has(index)) return match.object!.slot
     const { links } = payload.objects[index]!
     for (const name in links) {
       const { kind, side } = match.entity.fields.get(name) as Relation
@@ -48,6 +60,7 @@ export function mergeClean(editor: Editor, payload: MergePayload): void {
     return refuse({ payload, matches }, index, 'not-persisted', undefined, problem)
   })
   payload.objects.forEach(({ links }, index) => {
+    if (outdated.has(index)) return
     for (const name in links) {
       const { kind, side } = matches[index]!.entity.fields.get(name) as Relation
       if (kind === 'belongsTo') continue

@@ -1,10 +1,10 @@
 // The first half of a merge: which object does each draft stand for?
 import type { Draft, MergePayload } from '../actions/action.js'
+import { isRestricted } from '../actions/allow.js'
 import { faultAt } from '../actions/paths.js'
 import { keepSpecimen } from '../collections/specimens.js'
 import { VarveError } from '../errors.js'
 import { type Column, type Entity, entityNamed, type Relation, type Side } from '../schema/model.js'
-import { touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
 import {
@@ -12,8 +12,10 @@ import {
   identityIn,
   isKnownMissing,
   keyIn,
-  lookupName,
+  lookedUp,
   MISSING,
+  sharedIdentity,
+  sharedSpelling,
   uniqueOver,
 } from '../state/identity.js'
 import { describeObject, lookUpRef, resolveRef } from '../state/refs.js'
@@ -21,6 +23,8 @@ import { isExpired } from '../state/state.js'
 import { blankCells, type Cell, isInSession, type Tracked } from '../state/tracked.js'
 import type { Identity } from '../values/stored.js'
 import { entityOf, writeCells } from './build.js'
+import { agreesWith } from './merge-spellings.js'
+import { unflushedBy } from './merge-unflushed.js'
 import { requireMembers } from './relations.js'
 
 export interface Match {
@@ -36,12 +40,23 @@ export interface Match {
 /** Whether all of a child's foreign keys follow from the nesting, not only those that are a part of its key. */
 type InheritsAll = (child: Entity) => boolean
 
-export function readDrafts(editor: Editor, payload: MergePayload, inheritsAll: InheritsAll): Match[] {
+/** `read` has the objects that some drafts are known to stand for. */
+export function readDrafts(
+  editor: Editor,
+  payload: MergePayload,
+  inheritsAll: InheritsAll,
+  read: ReadonlyMap<number, Tracked>,
+): Match[] {
   const { objects } = payload
   const matches = objects.map((draft, first): Match => {
     const entity = entityOf(editor, draft)
     const cells = blankCells(entity)
-    if (draft.linkOnly || inheritsAll(entity)) writeCells(entity, cells, draft.values)
+    const object = read.get(first)
+    if (object !== undefined) {
+      for (const { index } of entity.key) cells[index] = object.values[index]
+      return { entity, cells, object, first }
+    }
+    if (inheritsAll(entity)) writeCells(entity, cells, draft.values)
     else for (const column of entity.key) cells[column.index] = valueIn(draft, column)
     if (entity.version !== undefined) cells[entity.version.index] = valueIn(draft, entity.version)
     return { entity, cells, object: undefined, first }
@@ -95,8 +110,13 @@ function fixRoot(editor: Editor, payload: MergePayload, root: Match): void {
   const object = lookUpRef(editor.state, payload.ref!)
   if (object === undefined) return
   if (!isInSession(object)) throw notInSession(object, 'merge onto')
+  const { entity, cells } = root
+  const isRespelt =
+    identityIn(object.values, entity.key) !== undefined &&
+    agreesWith(editor.state, entity, entity.key, cells, object.values)
   for (const column of root.entity.key) {
     if (
+      !isRespelt &&
       root.cells[column.index] !== undefined &&
       identityIn(root.cells, [column]) !== identityIn(object.values, [column])
     ) {
@@ -119,10 +139,14 @@ const UNKNOWN = Symbol('unknown')
 type Found = Tracked | undefined | typeof UNKNOWN
 
 /** Matches every draft, or asks for all the rows and collections that it takes to do so. */
-export function matchDrafts(editor: Editor, payload: MergePayload): Match[] {
+export function matchDrafts(
+  editor: Editor,
+  payload: MergePayload,
+  read: ReadonlyMap<number, Tracked>,
+): Match[] {
   const uniques = uniquesToMatchBy(editor, payload)
   const inheritsAll = (child: Entity): boolean => uniques.has(child)
-  const matches = readDrafts(editor, payload, inheritsAll)
+  const matches = readDrafts(editor, payload, inheritsAll, read)
   const finder = new Finder(editor)
   if (uniques.size > 0) {
     // A draft that is found by a unique value learns its key, which may complete the keys of the drafts around it.
@@ -141,12 +165,13 @@ export function matchDrafts(editor: Editor, payload: MergePayload): Match[] {
   matches.forEach((match, index) => {
     const { entity, cells } = match
     const { links, linkOnly, sameAs } = payload.objects[index]!
+    if (match.object !== undefined && !isInSession(match.object)) return
     if (match.object !== undefined && isExpired(editor.state, match.object)) editor.needs.row(match.object)
     const found = match.object ?? finder.byKey(entity, cells)
     if (found === undefined) {
       match.first =
-        sameAs === undefined
-          ? finder.firstCopy(index, cells, [uniques.get(entity) ?? entity.key, entity.key])
+        sameAs === undefined || (read.has(sameAs) && !isInSession(read.get(sameAs)!))
+          ? finder.firstCopy(index, match, [uniques.get(entity) ?? entity.key, entity.key])
           : matches[sameAs]!.first
       return
     }
@@ -155,7 +180,7 @@ export function matchDrafts(editor: Editor, payload: MergePayload): Match[] {
       const { kind, side } = entity.fields.get(name) as Relation
       if (kind !== 'belongsTo') askForMembers(editor, found, cells, side)
     }
-    // A link to it may not displace the object that it has.
+    // A link to it may not displace the object that it has, and this way the merge can say so before the flush.
     if (linkOnly)
       for (const side of entity.sides)
         if (side.relation?.kind === 'hasOne') askForMembers(editor, found, cells, side)
@@ -184,14 +209,16 @@ function matchByUnique(
   const found =
     unique === undefined || match.object !== undefined ? undefined : finder.byUnique(entity, unique, cells)
   if (found === undefined || found === UNKNOWN) return
-  const identity = identityIn(cells, entity.key)
-  if (identity !== undefined && identity !== identityIn(found.values, entity.key)) {
+  const keyOf = (held: readonly Cell[]): Identity | undefined =>
+    sharedIdentity(finder.editor.state, entity, entity.key, held)
+  if (keyOf(cells) !== undefined && keyOf(cells) !== keyOf(found.values)) {
     const attribute = unique![0]!.name
+    const owner = isRestricted(payload) ? `a stored ${entity.name}` : describeObject(found)
     throw faultAt(payload, index, {
       code: 'merge-conflict',
       entity,
       attribute,
-      problem: `its ${attribute} is that of ${describeObject(found)}, but its key is another.`,
+      problem: `its ${attribute} is that of ${owner}, but its key is another.`,
     })
   }
   match.object = found
@@ -214,9 +241,9 @@ function uniquesToMatchBy(editor: Editor, { by }: MergePayload): Map<Entity, rea
 
 class Finder {
   readonly #firstCopies = new Map<readonly Column[], Map<Identity, number>>()
-  readonly #edited = new Map<readonly Column[], Map<Identity | undefined, Tracked>>()
+  readonly #unflushed = new Map<readonly Column[], (identity: Identity) => Tracked | undefined>()
 
-  constructor(private readonly editor: Editor) {}
+  constructor(readonly editor: Editor) {}
 
   byKey(entity: Entity, cells: readonly Cell[]): Found {
     const { state, needs } = this.editor
@@ -236,38 +263,26 @@ class Finder {
     const { state, needs } = this.editor
     const identity = identityIn(cells, unique)
     if (identity === undefined) return undefined
-    const edited = this.#editedBy(entity, unique).get(identity)
+    if (!this.#unflushed.has(unique)) this.#unflushed.set(unique, unflushedBy(this.editor, entity, unique))
+    const shared = sharedSpelling(state, entity, unique, identity)
+    const unflushed = this.#unflushed.get(unique)!
+    const edited = unflushed(identity) ?? unflushed(shared)
     if (edited !== undefined && !isExpired(state, edited)) return edited
-    const slot = state.lookups.get(lookupName(entity, unique, identity))
+    const slot = lookedUp(state, entity, unique, identity)
     const known = edited ?? (slot === undefined || slot === MISSING ? undefined : state.objects.get(slot))
     if (known?.state === 'persistent') {
       if (isExpired(state, known)) needs.row(known)
-      return identityIn(known.values, unique) === identity ? known : undefined
+      return sharedIdentity(state, entity, unique, known.values) === shared ? known : undefined
     }
     if (slot === MISSING) return undefined
     needs.rowByKey(entity, unique, keyIn(cells, unique))
     return UNKNOWN
   }
 
-  /** The database cannot answer for unflushed values. */
-  #editedBy(entity: Entity, unique: readonly Column[]): Map<Identity | undefined, Tracked> {
-    let edited = this.#edited.get(unique)
-    if (edited === undefined) {
-      const objects = touchedObjects(this.editor.state).filter(
-        (object) => object.entity === entity && isInSession(object),
-      )
-      this.#edited.set(
-        unique,
-        (edited = new Map(objects.map((object) => [identityIn(object.values, unique), object]))),
-      )
-    }
-    return edited
-  }
-
-  firstCopy(index: number, cells: readonly Cell[], uniques: readonly (readonly Column[])[]): number {
+  firstCopy(index: number, { entity, cells }: Match, uniques: readonly (readonly Column[])[]): number {
     let first = index
     for (const columns of uniques) {
-      const identity = identityIn(cells, columns)
+      const identity = sharedIdentity(this.editor.state, entity, columns, cells)
       if (identity === undefined) continue
       const seen = this.#firstCopies.get(columns) ?? new Map<Identity, number>()
       first = Math.min(first, seen.get(identity) ?? first)

@@ -1,9 +1,11 @@
 import type { MergePayload, Values } from '../actions/action.js'
+import { bindMerge } from '../actions/reads.js'
 import { keepSpecimen } from '../collections/specimens.js'
 import type { ErrorCode } from '../errors.js'
 import type { Column, ForeignKey, Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
+import { identityIn, uniqueOver } from '../state/identity.js'
 import { lookUpRef } from '../state/refs.js'
 import { disagreement } from '../state/shared-columns.js'
 import { isLinkTrusted } from '../state/state.js'
@@ -11,22 +13,24 @@ import { type Cell, isInSession, type Origin } from '../state/tracked.js'
 import { enter } from '../state/transitions.js'
 import { sameValue, type Stored } from '../values/stored.js'
 import { link } from './attach.js'
-import { instantiate, linkByColumns, newOrigin, slotsOfTargets } from './build.js'
+import { instantiate, linkByColumns, nameLineage, newOrigin, slotsOfTargets } from './build.js'
 import { setColumns } from './columns.js'
-import {
-  checkExisting,
-  checkOwnership,
-  checkPinned,
-  DIFFERENT_COPIES,
-  type Matched,
-  refuse,
-} from './merge-guards.js'
+import { confine } from './merge-confine.js'
+import { checkEffect } from './merge-effect.js'
+import { Grants, placesOf } from './merge-grants.js'
+import { checkRootIsNew, checkVersion, DIFFERENT_COPIES, type Matched, refuse } from './merge-guards.js'
 import { type Match, matchDrafts } from './merge-match.js'
+import { objectsRead, withoutOldValues } from './merge-reads.js'
+import { agreesWith, withoutSpelling } from './merge-spellings.js'
 import { dropOtherMembers } from './relations.js'
 
-export function merge(editor: Editor, payload: MergePayload): void {
-  const matches = matchDrafts(editor, payload)
-  if (editor.needs.isEmpty) new Merge(editor, payload, matches).run()
+export function merge(editor: Editor, given: MergePayload): void {
+  const payload = bindMerge(editor.before, given)
+  nameLineage(editor, payload)
+  const read = objectsRead(editor.state, payload)
+  const matches = matchDrafts(editor, payload, read)
+  if (editor.needs.isEmpty && matches.length > 0)
+    new Merge(editor, withoutOldValues(payload, read), matches).run()
 }
 
 /** Lets a new ref name the result of a merge that created nothing under it. */
@@ -55,16 +59,37 @@ class Merge implements Matched {
 
   run(): void {
     const { editor, payload, matches } = this
-    const { objects } = payload
-    if (matches.length === 0) return
-    if (matches.some((_, index) => objects[index]!.mustBelong || objects[index]!.linkOnly)) {
-      matches.forEach((_, index) => checkOwnership(editor.state, this, index))
-    }
-    matches.forEach((_, index) => this.#combine(index))
-    const pinned = new Map<number, readonly Cell[]>()
-    matches.forEach(
-      ({ object }, index) => object && objects[index]!.pinned && pinned.set(index, object.values.slice()),
+    const slots = this.#slots
+    // Whose the rows are comes first, so that no other refusal tells anything of another owner's.
+    checkRootIsNew(editor.state, this)
+    const places = placesOf(editor.state, this)
+    const strangers = new Set(
+      places?.flatMap(({ index, holder }) => (holder?.heldAlready === false ? index : [])),
     )
+    matches.forEach((_, index) => this.#combine(index, strangers.has(index)))
+    if (places === undefined) {
+      this.#edit()
+    } else {
+      const before = editor.snapshot()
+      this.#edit()
+      const effect = {
+        before,
+        after: editor.state,
+        matched: this,
+        slots,
+        places,
+        grants: new Grants(this, places, slots),
+      }
+      confine(editor, effect)
+      checkEffect(effect)
+    }
+    this.#checkLinksHold()
+    nameResult(editor, payload, slots[0]!)
+  }
+
+  #edit(): void {
+    const { editor, matches } = this
+    const { objects } = this.payload
     const created = this.#createNew()
     matches.forEach(({ object, first }, index) => {
       if (object !== undefined && first === index) setColumns(editor, object.slot, this.#values[index]!)
@@ -75,9 +100,6 @@ class Merge implements Matched {
     }
     for (const slot of created) if (!isInSession(editor.get(slot))) enter(editor, slot)
     for (const slot of created) linkByColumns(editor, slot)
-    for (const [index, before] of pinned) checkPinned(editor.state, this, index, before)
-    this.#checkLinksHold()
-    nameResult(editor, payload, this.#slots[0]!)
   }
 
   #refuse(index: number, code: ErrorCode, attribute: string | undefined, problem: string): never {
@@ -85,15 +107,16 @@ class Merge implements Matched {
   }
 
   /** Gives the first draft of each object the values of all its copies. */
-  #combine(index: number): void {
+  #combine(index: number, isStranger: boolean): void {
     const match = this.matches[index]!
     const { entity, object } = match
-    const { values, mustExist } = this.payload.objects[index]!
+    const { mustExist } = this.payload.objects[index]!
+    const values = this.#valuesToWrite(index)
     this.#values.push(values)
     if (object !== undefined) {
       match.first = this.#firstBySlot.get(object.slot) ?? index
       if (match.first === index) this.#firstBySlot.set(object.slot, index)
-      checkExisting(this.editor.state, this, index, object)
+      checkVersion(this, index, object, isStranger)
     } else if (mustExist) {
       const problem =
         Object.keys(values).length === 0
@@ -113,6 +136,17 @@ class Merge implements Matched {
       }
     }
     this.#values[match.first] = { ...earlier, ...values }
+  }
+
+  #valuesToWrite(index: number): Values {
+    const { state } = this.editor
+    const { entity, object, first } = this.matches[index]!
+    const { values, linkOnly } = this.payload.objects[index]!
+    if (object === undefined && first === index) return values
+    const held = object?.values ?? this.matches[first]!.cells
+    const by = linkOnly || object === undefined ? this.payload.by?.[entity.name] : undefined
+    const rest = withoutSpelling(state, entity, entity.key, values, held)
+    return by === undefined ? rest : withoutSpelling(state, entity, uniqueOver(entity, by)!, rest, held)
   }
 
   #createNew(): number[] {
@@ -223,6 +257,7 @@ class Merge implements Matched {
           : (this.editor.get(parent).values[foreignKey.parent.key[at]!.index] as Stored | undefined)
       // A null beside a nested parent is how a form says that the child is new.
       if (given === null || (nested !== undefined && sameValue(column.codec, given, nested))) continue
+      if (parent !== null && this.#spellsKeyOf(parent, foreignKey, values)) continue
       this.#refuse(
         index,
         'merge-conflict',
@@ -230,6 +265,16 @@ class Merge implements Matched {
         'it names another parent than the nesting does. Leave it out.',
       )
     }
+  }
+
+  #spellsKeyOf(slot: number, { columns, parent }: ForeignKey, values: Values): boolean {
+    const held = this.editor.get(slot).values
+    const given: Cell[] = []
+    columns.forEach(({ name }, at) => (given[parent.key[at]!.index] = values[name]))
+    return (
+      identityIn(held, parent.key) !== undefined &&
+      agreesWith(this.editor.state, parent, parent.key, given, held)
+    )
   }
 
   /** Whether a draft has a say of its own in the link, beside the list that it is in. */

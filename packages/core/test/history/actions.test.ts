@@ -169,7 +169,7 @@ describe('values in an action', () => {
       draft.blob[0] = 7
     })
     expectStandard(action)
-    expect(action).toEqual(
+    expect(action).toMatchObject(
       edits.update(sample, { doc: { tags: ['a', 'b'] }, blob: new Uint8Array([7, 92, 255]) }),
     )
   })

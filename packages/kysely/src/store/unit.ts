@@ -1,6 +1,7 @@
 // The engine of a store: the current session, and the steps that take it to the database and back.
 // Its methods assume that the caller holds the turn.
 import type { KnownAction } from '../../../core/src/actions/action.js'
+import { bindReads } from '../../../core/src/actions/reads.js'
 import { VarveError } from '../../../core/src/errors.js'
 import { type Flush, planFlush } from '../../../core/src/plan/planner.js'
 import { transition, type Transition } from '../../../core/src/reduce/reduce.js'
@@ -89,9 +90,9 @@ export class Unit {
 
   dispatch(action: KnownAction): Later {
     const outcome = this.#withRows(() => transition(this.state, action))
-    return outcome instanceof Promise
-      ? outcome.then((loaded) => this.apply(action, loaded))
-      : this.apply(action, outcome)
+    // What is announced does not name this session, so that a log of it replays.
+    const take = (loaded: Transition): Later => this.apply(bindReads(this.state, action), loaded)
+    return outcome instanceof Promise ? outcome.then(take) : take(outcome)
   }
 
   /** Asks a pure step again and again, fetching in between all that it says it lacks. */
