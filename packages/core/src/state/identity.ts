@@ -46,12 +46,10 @@ export function hasSpellings({ type }: Column): boolean {
 
 /** Whether the database may store the key in another spelling, as it does `10.0.0.1/32`, or `'a '` in a char(n). */
 export function mayBeRespelt(columns: readonly Column[], key: KeyValues): boolean {
-  return columns.some(
-    ({ definition, type }, at) =>
-      definition.sqlType !== undefined &&
-      (isParsedText(definition) ||
-        type.kind === 'float' ||
-        (type.kind === 'text' && (key[at] as string).endsWith(' '))),
+  return columns.some(({ definition, type }, at) =>
+    type.kind === 'text'
+      ? isParsedText(definition) || (key[at] as string).endsWith(' ')
+      : type.kind === 'float' && definition.sqlType !== undefined,
   )
 }
 

@@ -37,13 +37,16 @@ function isParentWithSpellings({ key, sides }: Entity): boolean {
 
 /** The new keys of a flush that the database may store in another spelling. */
 export function keysToRespell(before: State, after: State): RowsNeed[] {
-  if (!after.model.entities.some(({ key }) => key.some(({ definition }) => definition.sqlType !== undefined)))
-    return []
+  const mayChange = ({ key }: Entity): boolean =>
+    key.some(({ type }) => type.kind === 'text' || type.kind === 'float')
+  if (!after.model.entities.some(mayChange)) return []
   const keys = new Map<Entity, KeyValues[]>()
-  for (const { slot, identity } of touchedObjects(before)) {
-    const object = after.objects.get(slot)
-    if (object?.state !== 'persistent' || object.identity === identity) continue
-    if (mayBeRespelt(object.entity.key, storedKey(object))) addKey(keys, object, object.stored)
+  for (const { slot, claim, entity } of touchedObjects(before)) {
+    // A key that the database has generated is in its spelling already.
+    const isGiven = claim !== undefined || entity.key.length > 1
+    const object = isGiven && mayChange(entity) ? after.objects.get(slot) : undefined
+    if (object?.state !== 'persistent' || object.identity === before.objects.get(slot)!.identity) continue
+    if (mayBeRespelt(entity.key, storedKey(object))) addKey(keys, object, object.stored)
   }
   return spellingsNeeds(keys)
 }

@@ -21,6 +21,13 @@ const MOST_VALUES = 10_000_000
 const MAY_BE_INEXACT = /[\d.]{16}|\d[eE][+-]?\d{3}/
 const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g
 
+const ESCAPE = /\\ud[89ab]..\\ud[c-f]..|\\(u0000|ud[89a-f]..)|\\./gi
+
+/** The escapes in JSON text that stand for NUL or for half of a surrogate pair, as `u0000` or `ud800`. */
+export function oddEscapesIn(text: string): string[] {
+  return text.includes('\\u') ? [...text.matchAll(ESCAPE)].flatMap(([, odd]) => odd ?? []) : []
+}
+
 /** Refuses whatever JSON.stringify would drop or change, apart from undefined properties. */
 export function jsonText(input: unknown): string {
   checkJson(input, 0, { values: 0 })

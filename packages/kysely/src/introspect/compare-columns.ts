@@ -1,7 +1,7 @@
 import { quoteName } from '../../../core/src/errors.js'
 import type { ColumnType } from '../../../core/src/schema/definition.js'
 import type { Column } from '../../../core/src/schema/model.js'
-import { castType } from '../dialects/postgres/types.js'
+import { possibleTypes } from '../dialects/postgres/types.js'
 import type { Scope } from '../sql/scope.js'
 import type { Catalog, CatalogColumn, CatalogTable } from './catalog.js'
 import type { Finding } from './difference.js'
@@ -65,7 +65,8 @@ function* compareColumn(
   scope: Scope,
 ): Generator<Problem> {
   const type = resolveColumn(catalog, actual)
-  const cast = castType(column, scope)
+  const possible = possibleTypes(column, scope)
+  const cast = possible.find((name) => catalog.typeOids.get(name)) ?? possible[0]!
   const castOid = catalog.typeOids.get(cast)
   if (!castOid) {
     yield [

@@ -3,7 +3,7 @@ import { quoteName, VarveError } from '../../../core/src/errors.js'
 import type { Entity, Table } from '../../../core/src/schema/model.js'
 import { Schema } from '../../../core/src/schema/schema.js'
 import { asKysely, scopeOf } from '../dialects/index.js'
-import { castType } from '../dialects/postgres/types.js'
+import { possibleTypes } from '../dialects/postgres/types.js'
 import { translate } from '../run/errors.js'
 import { joinColumns } from '../sql/joins.js'
 import { type CatalogTable, readCatalog } from './catalog.js'
@@ -26,7 +26,9 @@ export async function compareSchema<DB>(kysely: Kysely<DB>, schema: Schema): Pro
   const catalog = await readCatalog(kysely, {
     tables: [...model.entities, ...model.joins].map((table) => scope.table(table)),
     types: [
-      ...new Set(model.entities.flatMap(({ columns }) => columns.map((each) => castType(each, scope)))),
+      ...new Set(
+        model.entities.flatMap(({ columns }) => columns.flatMap((each) => possibleTypes(each, scope))),
+      ),
     ],
   }).catch((error: unknown) => {
     throw translate(error, scope)

@@ -102,7 +102,7 @@ function mayHaveEqual(columns: readonly Column[], keys: readonly KeyValues[], is
       const likeness = likenessOf(column.definition, key[at] as string)
       isForeign ||= /[^ -~]/.test(likeness)
       // A collation may also ignore punctuation, and compare digits as numbers.
-      return likeness.replace(/(?<!\d)0+|[ -/:-@[-`{-~]/g, '')
+      return isOpen ? likeness.replace(/(?<!\d)0+|[ -/:-@[-`{-~]/g, '') : likeness
     })
     if ((isOpen && isForeign) || seen.size === seen.add(identityOfKey(columns, bare)).size) return true
   }

@@ -1,6 +1,6 @@
 // Asks the database which values of a key are equal. Only it knows its types and collations.
 import { type Column, type Entity, namesOf } from '../../../core/src/schema/model.js'
-import { identityOfKey } from '../../../core/src/state/identity.js'
+import { identityOfKey, likenessOfKey } from '../../../core/src/state/identity.js'
 import type { Spellings } from '../../../core/src/state/loaded.js'
 import { splitCollation } from '../../../core/src/values/likeness.js'
 import type { Identity, KeyValues } from '../../../core/src/values/stored.js'
@@ -80,12 +80,12 @@ function numberEqualKeys({ entity, columns, keys, respell }: Comparison, scope: 
     const items = references.map((reference, at) => `${reference} as ${names[at]}`).join(', ')
     const ofTable = (condition: string): string =>
       `select ${items}, 0 as n from ${scope.table(entity)} t where ${condition} union all `
-    // A role that may only insert cannot read the row, and need not where a cast gives the stored spelling.
-    const start = !respell
-      ? ofTable('1 = 0')
-      : dialect.castsAsStored
-        ? ''
-        : ofTable(dialect.matchKeys(references, columns, keys, parameters, scope))
+    const isByCast = respell && dialect.castsAsStored
+    const stored =
+      respell && !isByCast ? dialect.matchKeys(references, columns, keys, parameters, scope) : '1 = 0'
+    // A role that may only insert cannot name the table. That is needed only for keys that look alike.
+    const needsTable = !isByCast || new Set(keys.map((key) => likenessOfKey(columns, key))).size < keys.length
+    const start = needsTable ? ofTable(stored) : ''
     const spelt = respell ? `, ${scope.selectList(columns, listed, 2)}` : ''
     return (
       `select ${asText('n')} as c0, ${asText(`max(n) over (partition by ${listed.join(', ')})`)} as c1${spelt} ` +

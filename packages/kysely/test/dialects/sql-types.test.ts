@@ -20,7 +20,7 @@ import {
   text,
   uuid,
 } from 'varve'
-import { connect, createTables } from 'varve/kysely'
+import { compareSchema, connect, createTables } from 'varve/kysely'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { availableEngines, type TestDatabase, testDatabase } from '../../../../test/support/database.js'
 import { type AnyColumn, cellSchema, expectRoundTrip, insert, range, refusal, rowsOf } from './support.js'
@@ -95,6 +95,9 @@ describe('PostgreSQL', () => {
       }),
     })
     const db = connect(database.kysely.withSchema('acme'))
+    expect(await compareSchema(database.kysely.withSchema('acme'), schema)).not.toContainEqual(
+      expect.objectContaining({ code: 'type-mismatch' }),
+    )
     const bills = [
       { id: 'due', charge: null, history: [] },
       { id: 'paid', charge: 'due', history: ['due', 'paid'] },
@@ -152,6 +155,17 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
       uuid().sqlType('char(36) binary'),
       [0, 1].map((last) => `a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a1${last}`),
     )
+  })
+
+  test('JSON takes NUL, and half a surrogate pair is refused by name where the server would refuse it', async () => {
+    const schema = cellSchema(json())
+    const database = await testDatabase(schema, { engine })
+    await expect(database.query(String.raw`insert into cell values (1, '"\\ud800"')`)).rejects.toThrow(
+      /CONSTRAINT/,
+    )
+    const error = await refusal(insert(database, schema, 'Cell', [{ id: 1, value: '\ud800' }]))
+    expect(error).toMatchObject({ code: 'unsupported', attribute: 'value' })
+    await expectRoundTrip(database, schema, ['\0', '😀'])
   })
 
   test("a write keeps the checks of the connection's sql_mode", async () => {

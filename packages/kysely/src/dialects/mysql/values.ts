@@ -5,6 +5,7 @@ import type { Column } from '../../../../core/src/schema/model.js'
 import { hasSpellings } from '../../../../core/src/state/identity.js'
 import { isAtomic } from '../../../../core/src/values/atomic.js'
 import { scaleOf, withoutTrailingZeros } from '../../../../core/src/values/decimal.js'
+import { oddEscapesIn } from '../../../../core/src/values/json.js'
 import { type KeyValues, Mismatch, type Stored } from '../../../../core/src/values/stored.js'
 import { momentText, textDecoder } from '../../sql/portable.js'
 import { cannotHold } from '../../sql/refusals.js'
@@ -115,6 +116,13 @@ export function value(column: Column, stored: Stored, parameters: Parameters, sc
     }
     case 'bytes':
       return parameters.add(given[0] === '\\' ? Buffer.from(given.slice(2), 'hex') : given)
+    case 'json':
+      if (
+        /^json$/i.test(column.definition.sqlType ?? 'json') &&
+        oddEscapesIn(given).some((odd) => odd !== 'u0000')
+      )
+        cannotHold(column, 'half of a surrogate pair in JSON', 'Remove it.', scope)
+      return text(given, parameters)
     case 'array':
       return text(JSON.stringify(stored), parameters)
     default:

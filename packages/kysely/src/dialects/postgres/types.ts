@@ -112,3 +112,11 @@ export function castType(column: Column, scope: Scope): string {
   }
   return cast
 }
+
+/** The types that the schema may mean for a column: beside its table first, and then on the search path. */
+export function possibleTypes(column: Column, scope: Scope): string[] {
+  const cast = castType(column, scope)
+  if (!isTypedByTable(column, scope)) return [cast]
+  const { name, brackets } = partsOf(declaredType(column.definition, undefined, scope))
+  return [cast, name + brackets]
+}

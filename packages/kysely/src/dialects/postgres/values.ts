@@ -2,6 +2,7 @@
 import type { ColumnDefinition } from '../../../../core/src/schema/definition.js'
 import type { Column } from '../../../../core/src/schema/model.js'
 import { codecFor, leafOf } from '../../../../core/src/values/codecs.js'
+import { oddEscapesIn } from '../../../../core/src/values/json.js'
 import { storeFloat } from '../../../../core/src/values/numbers.js'
 import { storeBytes } from '../../../../core/src/values/scalars.js'
 import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
@@ -11,8 +12,6 @@ import { TEMPORAL } from './select.js'
 import { castType, isTypedByTable, literal, typeNameOf } from './types.js'
 
 const NEEDS_ESCAPE = /["\\]/
-/** JSON.stringify escapes a surrogate only when it has no partner. */
-const JSON_ESCAPE = /\\ud[89ab]..\\ud[c-f]..|\\(u0000|ud[89a-f])|\\./gi
 const PLAIN_NUMBER =
   /^(?:numeric|decimal|dec|(?:small|big)?int(?:eger|[248])?|real|float[48]?|double precision)$/
 
@@ -53,17 +52,17 @@ function textOf(column: Column, value: Stored, scope: Scope): string | null {
 
 function checkJson(column: Column, value: Stored | undefined, scope: Scope): void {
   if (leafOf(column.definition).type.kind !== 'json' || (typeNameOf(column) ?? 'jsonb') !== 'jsonb') return
-  for (const text of [value as unknown].flat(Infinity)) {
-    if (typeof text !== 'string' || !text.includes('\\u')) continue
-    for (const [, refused] of text.matchAll(JSON_ESCAPE))
-      if (refused !== undefined)
-        cannotHold(
-          column,
-          'a NUL character or half of a surrogate pair in jsonb',
-          "Remove it, or use sqlType('json').",
-          scope,
-        )
-  }
+  if (
+    [value as unknown]
+      .flat(Infinity)
+      .some((text) => typeof text === 'string' && oddEscapesIn(text).length > 0)
+  )
+    cannotHold(
+      column,
+      'a NUL character or half of a surrogate pair in jsonb',
+      "Remove it, or use sqlType('json').",
+      scope,
+    )
 }
 
 /** Turns an expression of the type text into the column's type, or if `boxed` into an array of that. */
