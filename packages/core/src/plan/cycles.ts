@@ -1,163 +1,318 @@
-// Ways around an edge, for rows that wait for each other or that would take a statement each.
+// The ways around an edge, for writes that wait for each other or that would take a statement each.
 import { components } from '../collections/components.js'
-import { VarveError } from '../errors.js'
-import { type Column, namesOf } from '../schema/model.js'
-import { describeObject, detailsOf, refOf } from '../state/refs.js'
-import type { State } from '../state/state.js'
-import { connect } from './edges.js'
-import { type Edge, finalKey, finalValue, matching, Operation } from './operations.js'
-import { isGenerated } from './plan.js'
+import { cascadesOnUpdate, type Column, type ForeignKey } from '../schema/model.js'
+import { identityIn } from '../state/identity.js'
+import { candidatesOf, isStoredMember } from '../state/members.js'
+import { describeObject } from '../state/refs.js'
+import { objectAt } from '../state/state.js'
+import type { Atomic } from '../values/atomic.js'
+import { describeCause, noOrder } from './cycle-error.js'
+import {
+  Barrier,
+  differIn,
+  type Edge,
+  entityOf,
+  ignores,
+  RowWrite,
+  SetWrite,
+  verbOf,
+  type Write,
+} from './graph.js'
+import { onDeleteOf } from './on-delete.js'
+import { type Tables, uniquesOf, withNulls } from './tables.js'
+import type { Unloaded } from './unloaded.js'
 
 /** From the best to the worst. */
-const WAYS = ['deferred', 'null', 'chance', 'none'] as const
-type Way = (typeof WAYS)[number]
+const WAYS = [
+  'check the version first',
+  'load the set',
+  'leave it to a later check',
+  'pass through NULL',
+  'share a statement',
+  'leave it to the cascade',
+  'drop the guess',
+  'load',
+  'split the update',
+  'let the database decide',
+  'update in place',
+] as const
 
-function nullableColumns(edge: Edge): readonly Column[] {
-  if (edge.kind === 'sequence') return []
-  if (edge.kind !== 'unique') return edge.cause.required ? [] : edge.cause.cleared
-  return edge.cause.columns.filter((column) => column.nullable && !column.readOnly).slice(-1)
+interface Way {
+  readonly name: (typeof WAYS)[number]
+  /** Absent for a way that needs more rows. */
+  readonly take?: () => void
+  /** It holds only for writes in one statement, so nothing else may hold one of them back. */
+  readonly needsOneStep?: boolean
 }
 
-function wayAround(edge: Edge): Way {
-  if (edge.kind === 'sequence') return 'none'
-  const waitsForKey =
-    edge.kind === 'reference' && edge.cause.columns.some(({ name }) => isGenerated(edge.to.values[name]))
-  if (edge.kind === 'unique' ? edge.cause.deferrable : edge.cause.deferred && !waitsForKey) return 'deferred'
-  const columns = nullableColumns(edge)
-  const lacksKey =
-    edge.kind === 'reference' &&
-    edge.cause.columns.some((column) => !columns.includes(column) && isGeneratedBy(edge, column))
-  if (columns.length > 0 && !lacksKey) return 'null'
-  // The constraint may not exist, or be checked only at the end of the statement. If not, the database says so.
-  return edge.isWeak || (edge.kind === 'unique' && edge.cause.assumed) ? 'chance' : 'none'
+/** Whether the two may be in one statement, in this order. */
+export function mayShareStep(edge: Edge): boolean {
+  const { from, to } = edge
+  if (!(from instanceof RowWrite && to instanceof RowWrite) || entityOf(from) !== entityOf(to)) return false
+  const verb = verbOf(to)
+  if (verbOf(from) !== verb || from.isWritten) return false
+  if (edge.kind === 'referrer') return verb === 'delete'
+  if (edge.kind === 'reference') return verb === 'insert' && hasKnownKey(edge.subject, edge.cause)
+  return (edge.kind === 'unique' || edge.kind === 'similar') && edge.cause.deferrable && edge.subject === to
 }
 
-function isGeneratedBy({ from, to }: Edge, column: Column): boolean {
-  const value = to.values[column.name]
-  return isGenerated(value) && value.ref === refOf(from.object)
+function hasKnownKey({ goal }: RowWrite, { columns }: ForeignKey): boolean {
+  return goal !== undefined && identityIn(goal, columns) !== undefined
 }
 
-export class Detours {
-  readonly #before = new Map<Operation, Operation>()
-  readonly #after = new Map<Operation, Operation>()
+function ignoring(name: Way['name'], { to, kind, cause }: Edge, needsOneStep = false): Way | undefined {
+  const ignored = { kind, cause: kind === 'exposed' ? undefined : cause }
+  if (ignores(to, kind, ignored.cause)) return undefined
+  const take = (): void => void (ignores(to, kind, ignored.cause) || (to.ignored ??= []).push(ignored))
+  return { name, take, needsOneStep }
+}
+
+function takesNull(row: RowWrite, column: Column): boolean {
+  const isIncrement = (row.values[column.name] as Atomic | null)?.$varve === 'increment'
+  return column.nullable && !column.readOnly && !isIncrement
+}
+
+export class Cycles {
+  /** A row takes a detour for a column once, so that the search ends. */
+  readonly #tried = new Set<string>()
 
   constructor(
-    private readonly state: State,
-    /** Told of each operation that is new, or that waits no longer. */
-    private readonly schedule: { add(operation: Operation): void; cut(edge: Edge): void },
+    private readonly tables: Tables,
+    private readonly unloaded: Unloaded,
+    private readonly edgesInto: (write: Write) => readonly Edge[],
+    /** Whether there are rows left whose loading would settle an edge. */
+    private readonly canLoad: boolean,
   ) {}
 
-  /** Cuts the edges of one constraint in each cycle. Returns false if there is no cycle. */
-  breakCycles(open: readonly Operation[]): boolean {
-    const liveEdges = (operation: Operation): Edge[] => operation.edges?.filter((edge) => !edge.isCut) ?? []
-    let found = false
-    for (const component of components(open, (operation) => liveEdges(operation).map((edge) => edge.to))) {
-      const inside = new Set(component)
-      const edges = component.flatMap((operation) =>
-        liveEdges(operation).filter((edge) => inside.has(edge.to)),
-      )
-      if (edges.length === 0) continue
-      found = true
-      const rank = (edge: Edge): string =>
-        `${WAYS.indexOf(wayAround(edge))} ${edge.kind} ${describeCause(edge)}`
-      const best = edges.map(rank).reduce((least, each) => (each < least ? each : least))
-      const chosen = edges.filter((edge) => rank(edge) === best)
-      if (wayAround(chosen[0]!) === 'none') throw unwritable(edges)
-      for (const edge of chosen) this.#bypass(edge)
+  /**
+   * Takes the best way around the edges of one constraint in each cycle. Returns false if rows must be loaded instead,
+   * and throws if no order exists.
+   */
+  breakAll(stuck: readonly Write[]): boolean {
+    const known = new Map<Write, readonly Edge[]>()
+    const waitsFor = (write: Write): Write[] => {
+      known.set(write, this.edgesInto(write))
+      return known.get(write)!.map(({ from }) => from)
     }
-    return found
+    const chosen: Way[] = []
+    let unbroken: Edge[] | undefined
+    for (const writes of components(stuck, waitsFor)) {
+      const inside = new Set(writes)
+      const all = writes.flatMap((write) => known.get(write)!)
+      // What a write waited for has changed in the meantime.
+      if (all.length === 0 && !writes[0]!.isWritten) return true
+      const edges = all.filter(({ from }) => inside.has(from))
+      const ways = this.#bestWays(edges)
+      if (ways.length === 0 && edges.length > 0) unbroken ??= edges
+      if (ways[0]?.needsOneStep && edges.length < all.length) continue
+      if (ways.some(({ take }) => take === undefined)) return false
+      for (const way of ways) chosen.push(way)
+    }
+    for (const { take } of chosen) take!()
+    if (chosen.length > 0) return true
+    if (this.canLoad) return false
+    throw noOrder(unbroken ?? [...known.values()].flat())
   }
 
   /** Takes a long chain of rows that wait for each other in two statements instead of one for each link. */
-  shorten(open: readonly Operation[], isInChain: (operation: Operation) => boolean): void {
-    for (const edge of open.flatMap((operation) => operation.edges ?? [])) {
-      if (!edge.isCut && !edge.isWeak && isInChain(edge.to) && wayAround(edge) === 'null') this.#bypass(edge)
+  shorten(chain: readonly Write[]): void {
+    const ways = chain.flatMap((write) =>
+      this.edgesInto(write).flatMap((edge) => (mayShareStep(edge) ? [] : (this.#throughNull(edge) ?? []))),
+    )
+    for (const { take } of ways) take!()
+  }
+
+  #bestWays(cycle: readonly Edge[]): Way[] {
+    const guesses = cycle.filter(({ kind }) => kind === 'exposed' || kind === 'freeing')
+    const facts = {
+      isOneStatement: cycle.every(mayShareStep),
+      // Then every cycle passes through the guess, so it is wrong or no order exists.
+      hasOneGuess: guesses.every(
+        ({ kind, from }) =>
+          kind === 'freeing' &&
+          from === guesses[0]!.from &&
+          (from as Barrier).writes.filter(({ isWritten }) => !isWritten).length === 1,
+      ),
+    }
+    let best: { rank: string; ways: Way[] } | undefined
+    for (const edge of cycle) {
+      const way = this.#wayAround(edge, facts)
+      if (way === undefined) continue
+      const rank = `${WAYS.indexOf(way.name).toString(36)} ${edge.kind} ${describeCause(edge)}`
+      if (rank === best?.rank) best.ways.push(way)
+      else if (best === undefined || rank < best.rank) best = { rank, ways: [way] }
+    }
+    return best?.ways ?? []
+  }
+
+  #wayAround(edge: Edge, facts: { isOneStatement: boolean; hasOneGuess: boolean }): Way | undefined {
+    const together = facts.isOneStatement ? ignoring('share a statement', edge, true) : undefined
+    switch (edge.kind) {
+      case 'version':
+        return this.#detour('check the version first', edge.from, 'first', [], 'null', edge)
+      case 'exposed':
+      case 'freeing':
+        if (!this.canLoad || (edge.kind === 'freeing' && facts.hasOneGuess))
+          return ignoring('drop the guess', edge)
+        return { name: edge.kind === 'exposed' && edge.to instanceof SetWrite ? 'load the set' : 'load' }
+      case 'reference': {
+        const isDeferred = edge.cause.deferred && hasKnownKey(edge.subject, edge.cause)
+        const later = isDeferred ? ignoring('leave it to a later check', edge) : undefined
+        return later ?? this.#throughNull(edge) ?? together ?? this.#split(edge)
+      }
+      case 'referrer':
+        return this.#aroundReferrer(edge, together)
+      case 'unique':
+      case 'similar': {
+        const { kind, cause } = edge
+        // A one-to-one only suggests its constraint, and a collation may tell similar values apart.
+        const isDoubtful = kind === 'similar' || cause.assumed
+        return (
+          (cause.deferrable ? ignoring('leave it to a later check', edge, true) : undefined) ??
+          this.#throughNull(edge) ??
+          (isDoubtful
+            ? ignoring('let the database decide', edge)
+            : (this.#split(edge) ?? this.#inPlace(edge)))
+        )
+      }
+      case 'sequence':
+        return undefined
     }
   }
 
-  #bypass(edge: Edge): void {
-    if (wayAround(edge) === 'null') {
-      if (edge.kind === 'reference') this.#completeLater(edge)
-      else this.#clearFirst(edge)
+  #aroundReferrer(
+    edge: Edge & { kind: 'referrer' | 'reference' },
+    together: Way | undefined,
+  ): Way | undefined {
+    const { from: child, to, subject: parent, cause } = edge
+    if (verbOf(to as RowWrite) !== 'delete') {
+      const isHarmless = cascadesOnUpdate(cause) || cause.deferred
+      return (isHarmless ? ignoring('leave it to a later check', edge) : undefined) ?? this.#throughNull(edge)
     }
-    this.schedule.cut(edge)
+    const action = onDeleteOf(cause.side)
+    const stays = child.goal?.[cause.cell] === parent.object.slot
+    if (action === 'defer') return ignoring('leave it to a later check', edge) ?? this.#throughNull(edge)
+    if (stays && action === 'refuse' && !child.isGoing) return ignoring('let the database decide', edge)
+    const isTakenAlong = action === 'cascade' && (stays || child.isGoing)
+    return (
+      (stays && action === 'cascade' ? undefined : this.#throughNull(edge)) ??
+      (together && this.#sharing(together, edge)) ??
+      (isTakenAlong ? ignoring('leave it to the cascade', edge) : undefined)
+    )
   }
 
-  /** The child is written without its link, and gets it once the parent is there. */
-  #completeLater(edge: Edge): void {
-    const { from, to } = edge
-    const { object } = to
-    let completion = this.#after.get(to)
-    const isNew = completion === undefined
-    if (completion === undefined) {
-      this.#after.set(
-        to,
-        (completion = new Operation(
-          'update',
-          object,
-          `completes its link to ${describeObject(from.object)}`,
-          {},
-        )),
+  /** In one statement neither row of a ring acts on the other, so the link counts as gone. */
+  #sharing(way: Way, { from, cause }: Edge & { kind: 'referrer' | 'reference' }): Way {
+    return {
+      ...way,
+      take: () => {
+        from.sharesStep = true
+        this.tables.set(from, from.now!.with(cause.cell, null))
+      },
+    }
+  }
+
+  #throughNull(edge: Edge): Way | undefined {
+    const name = 'pass through NULL'
+    const clear = (row: RowWrite, columns: readonly Column[]): Way | undefined =>
+      columns.length === 0
+        ? undefined
+        : this.#detour(name, row, row === edge.to && !isGivingUp ? 'rest' : 'first', columns, 'null', edge)
+    const isGivingUp = edge.kind === 'referrer'
+    if (edge.kind === 'reference' || edge.kind === 'referrer') {
+      const row = isGivingUp ? edge.from : edge.subject
+      return clear(
+        row,
+        edge.cause.cleared.filter((column) => takesNull(row, column)),
       )
-      completion.key = finalKey(this.state, object)
-      connect(to, completion, 'sequence', undefined)
     }
-    for (const column of nullableColumns(edge)) {
-      completion.values[column.name] = finalValue(this.state, object, column)!
-      to.values[column.name] = null
-    }
-    if (from !== to) connect(from, completion, 'sequence', undefined)
-    if (isNew) this.schedule.add(completion)
+    if (edge.kind !== 'unique' && edge.kind !== 'similar') return undefined
+    const lastOf = (row: RowWrite): Column[] =>
+      edge.cause.columns.filter((column) => takesNull(row, column)).slice(-1)
+    return clear(edge.from, lastOf(edge.from)) ?? clear(edge.subject, lastOf(edge.subject))
   }
 
-  /** The row gives up its link or its unique value early, by a NULL. */
-  #clearFirst(edge: Edge): void {
-    const { from, to } = edge
-    const { object } = from
-    let prelude = this.#before.get(from)
-    if (prelude === undefined || prelude.isDone) {
-      this.#before.set(
-        from,
-        (prelude = matching(
-          new Operation('update', object, `makes way for ${describeObject(to.object)}`, {}),
-        )),
-      )
-      prelude.version = from.version
-      // The database changes such a version with the first write, which has checked it.
-      if (object.entity.version?.readOnly) from.version = undefined
-      this.schedule.add(prelude)
-      connect(prelude, from, 'sequence', undefined)
-    }
-    for (const column of nullableColumns(edge)) {
-      prelude.values[column.name] = null
-      if (from.verb === 'update' && !Object.hasOwn(from.values, column.name))
-        from.values[column.name] = finalValue(this.state, object, column)!
-    }
-    if (from !== to) connect(prelude, to, 'sequence', undefined)
+  /** An update writes what it can, and the columns that wait later. */
+  #split(edge: Edge & { subject: RowWrite; cause: { columns: readonly Column[] } }): Way | undefined {
+    const { subject: row, to, cause } = edge
+    const { now, goal } = row
+    if (row !== to || now === undefined || goal === undefined) return undefined
+    const columns = cause.columns.filter((column) => differIn(now, goal, [column]))
+    const hasOthers = entityOf(row).columns.some(
+      (each) => !columns.includes(each) && differIn(now, goal, [each]),
+    )
+    return hasOthers && columns.length > 0
+      ? this.#detour('split the update', row, 'rest', columns, 'keep', edge)
+      : undefined
   }
-}
 
-function describeCause(edge: Edge): string {
-  if (edge.kind === 'sequence') return 'the order of writes'
-  return edge.kind === 'unique'
-    ? `unique constraint ${edge.cause.name}`
-    : `${edge.cause.child.name}.${namesOf(edge.cause.columns).join('+')}`
-}
+  #detour(
+    name: Way['name'],
+    row: RowWrite,
+    kind: 'first' | 'rest',
+    columns: readonly Column[],
+    value: 'null' | 'keep',
+    { from, to }: Edge,
+  ): Way | undefined {
+    const attempt = `${row.object.slot} ${kind} ${value} ${columns.map(({ index }) => index).join()}`
+    const isPossible = !row.isWritten && (kind === 'rest' || (row.now !== undefined && !row.isTaken))
+    if (!isPossible || this.#tried.has(attempt)) return undefined
+    const take = (): void => {
+      if (row.detour?.kind === 'first' && kind === 'rest') return
+      this.#tried.add(attempt)
+      const other = describeObject(((kind === 'first' ? to : from) as RowWrite).object)
+      if (row.detour?.kind !== kind) {
+        for (const each of row.detour?.attempts ?? []) this.#tried.delete(each)
+        const reason =
+          kind === 'rest'
+            ? `completes its ${columns[0]!.foreignKeys.length > 0 ? 'link to' : 'update after'} ${other}`
+            : `${columns.length === 0 ? 'its version is checked before the write of' : 'makes way for'} ${other}`
+        row.detour = { kind, columns: new Map(), reason, attempts: [] }
+      }
+      row.detour.attempts.push(attempt)
+      for (const column of columns) row.detour.columns.set(column, value)
+      if (kind === 'first') this.#keepCleared(row, columns)
+    }
+    return { name, take }
+  }
 
-const MOST_ROWS_SHOWN = 8
+  /** A link to a parent that goes is not written again: the database would have cleared it. */
+  #keepCleared(row: RowWrite, columns: readonly Column[]): void {
+    for (const foreignKey of entityOf(row).foreignKeys) {
+      const isCleared = foreignKey.columns.some((column) => columns.includes(column))
+      const parent = row.goal && this.tables.goingParent(row.goal, foreignKey)
+      if (!isCleared || parent === undefined || onDeleteOf(foreignKey.side) !== 'set null') continue
+      row.goal = withNulls(row.goal!, foreignKey.cleared)
+      for (const { name } of foreignKey.cleared) row.values[name] = null
+    }
+  }
 
-function unwritable(edges: readonly Edge[]): VarveError {
-  const next = new Map(edges.map((edge) => [edge.from, edge]))
-  const seen = new Map<Operation, Edge>()
-  let at = edges[0]!.from
-  for (; !seen.has(at); at = next.get(at)!.to) seen.set(at, next.get(at)!)
-  const cycle = [...seen.values()].slice([...seen.keys()].indexOf(at))
-  const name = ({ verb, object }: Operation): string => `${verb} ${describeObject(object)}`
-  const lines = cycle
-    .slice(0, MOST_ROWS_SHOWN)
-    .map((edge) => `  ${name(edge.to)} waits for ${name(edge.from)} (${describeCause(edge)})`)
-  if (cycle.length > MOST_ROWS_SHOWN) lines.push(`  … and ${cycle.length - MOST_ROWS_SHOWN} more`)
-  const unique = cycle.find((edge) => edge.kind === 'unique')?.cause as { name: string } | undefined
-  const message = `No order can write these rows:\n${lines.join('\n')}\nMake one of these columns nullable or its constraint deferrable, or flush in two steps with a temporary value.`
-  return new VarveError('dependency-cycle', message, { ...detailsOf(at.object), constraint: unique?.name })
+  /** A new row whose key must not lapse takes over the row of the deleted one. */
+  #inPlace({ from: old, to, cause }: Edge & { kind: 'unique' | 'similar' }): Way | undefined {
+    const entity = entityOf(old)
+    const isReplacement =
+      to instanceof RowWrite &&
+      verbOf(to) === 'insert' &&
+      old.goal === undefined &&
+      cause === uniquesOf(entity)[0]
+    if (!isReplacement || old.isTaken || old.counterpart !== undefined) return undefined
+    // With no DELETE there is no ON DELETE, so nothing may be left to it.
+    if (entity.sides.some((side) => this.unloaded.leftToDatabase.get(side)?.includes(old)))
+      return this.canLoad ? { name: 'load' } : undefined
+    const { state } = this.tables
+    const hasMembers = entity.sides.some((side) =>
+      side.foreignKey !== undefined
+        ? this.tables.stayingWith(old, side.foreignKey).length > 0
+        : (side.relation === undefined || side.relation.passiveDeletes === 'all') &&
+          candidatesOf(old.object, side).some((slot) =>
+            isStoredMember(state, old.object.slot, side, objectAt(state, slot)),
+          ),
+    )
+    if (hasMembers) return undefined
+    const take = (): void => {
+      old.counterpart = to
+      to.counterpart = old
+    }
+    return { name: 'update in place', take }
+  }
 }

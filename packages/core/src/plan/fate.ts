@@ -22,6 +22,7 @@ import {
   type State,
 } from '../state/state.js'
 import { isColumnEdited, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { linksBelow } from './on-delete.js'
 
 export interface Fate {
   /** The reason for each object that goes. A pending one is dropped instead of deleted. */
@@ -32,8 +33,6 @@ export interface Fate {
   readonly unloaded: Map<Relation, Tracked[]>
   /** For each end of a join table, the doomed owners whose join rows must go. */
   readonly unjoined: Map<JoinEnd, Tracked[]>
-  /** The links along which the database's own ON DELETE is left to act. */
-  readonly passive: Set<ForeignKey>
   /** The entities in which the flush writes a value that must be unique. */
   readonly taking: Set<Entity>
   /** Expired objects and stubs whose rows the decision depends on. */
@@ -51,7 +50,6 @@ export function decideFate(state: State, changed: readonly Tracked[], pairs: rea
     released: [],
     unloaded: new Map(),
     unjoined: new Map(),
-    passive: new Set(),
     taking: new Set(),
     unread: [],
   }
@@ -82,16 +80,6 @@ function takesUniqueValue(object: Tracked): boolean {
     !object.marked &&
     (takes(entity.key) || entity.uniques.some(({ columns }) => takes(columns)))
   )
-}
-
-/** The foreign key, and all that an ON DELETE CASCADE along it may go on to. */
-export function linksBelow(start: ForeignKey): Set<ForeignKey> {
-  const links = new Set([start])
-  for (const { child, onDelete = 'cascade' } of links) {
-    if (onDelete === 'cascade')
-      for (const { foreignKey } of child.sides) if (foreignKey !== undefined) links.add(foreignKey)
-  }
-  return links
 }
 
 /** The database acts only when the parent goes, which is too late for a row that takes the unique value of a child. */
@@ -191,7 +179,6 @@ function followToMembers(state: State, fate: Fate, owner: Tracked, relation: Rel
       fate.released.push({ child: member.slot, foreignKey, parent: owner })
     }
   }
-  if (isPassive && foreignKey !== undefined) fate.passive.add(foreignKey)
   if (isPassive || owner.stored === undefined) return
   const complete = isComplete(state, owner, side)
   if (!complete && (end === undefined || cascade.delete || state.settings.loadCascades))

@@ -1,22 +1,25 @@
-import type { Entity, ForeignKey, Relation, Side } from '../schema/model.js'
+import type { ForeignKey, Relation } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import { Editor, type EventLog } from '../state/editor.js'
-import { setParent } from '../state/foreign-keys.js'
+import { followKey, setParent } from '../state/foreign-keys.js'
 import { storedKey } from '../state/identity.js'
 import { Needs } from '../state/needs.js'
 import { describeObject } from '../state/refs.js'
-import { revert } from '../state/rows.js'
+import { checkSharedColumns } from '../state/shared-columns.js'
 import { objectAt, type State } from '../state/state.js'
-import { isKeyEdited } from '../state/tracked.js'
+import { isInSession, isKeyEdited, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
-import { addEdges } from './edges.js'
 import { decideFate, type Fate } from './fate.js'
-import { JoinWrites, type WrittenPair } from './joins.js'
-import { deleteOf, insertOf, type Operation, updateOf, versionCheckBefore } from './operations.js'
+import type { RowWrite } from './graph.js'
+import { linksOf, type WrittenPair, writtenPairs } from './joins.js'
 import type { Plan } from './plan.js'
 import { askForPrerequisites } from './prerequisites.js'
+import { deleteOf, insertOf, updateOf } from './row-writes.js'
 import { Schedule } from './schedule.js'
-import { isTree, planSets, relationsToLoad } from './sets.js'
+import { isTree, relationsToLoad, setsOf } from './sets.js'
+import { Tables } from './tables.js'
+import { Unloaded } from './unloaded.js'
+import { checkVersionsFirst, continueVersions } from './versions.js'
 
 /** A plan, and what the reducer needs to take in its outcome. */
 export interface Flush {
@@ -28,8 +31,10 @@ export interface Flush {
   readonly events: EventLog
   readonly written: readonly number[]
   readonly deleted: readonly number[]
-  /** The links along which the database's own ON DELETE may have acted. */
-  readonly passive: ReadonlySet<ForeignKey>
+  /** The rows that the database's own actions change last. */
+  readonly changedByDatabase: readonly number[]
+  /** The links along which the database's ON DELETE may have reached children of rows that were never loaded. */
+  readonly doubtfulLinks: readonly ForeignKey[]
   readonly pairs: readonly WrittenPair[]
 }
 
@@ -67,55 +72,58 @@ function makeFlush(before: State): Flush {
   const needs = new Needs(before)
   askForPrerequisites(before, changed, pairs, fate, needs)
   askForMembers(fate, relationsToLoad(before, changed, fate), needs)
+  throwNeeds(needs)
 
   const editor = new Editor(before)
   const reasons = applyFate(editor, fate)
   const state = editor.finish()
-  const written: number[] = []
-  const deleted: number[] = []
-  const byEntity = new Map<Entity, Operation[]>()
-  const add = (operation: Operation | undefined): void => {
-    if (operation === undefined) return
-    const { entity, slot } = operation.object
-    ;(operation.verb === 'delete' ? deleted : written).push(slot)
-    if (byEntity.get(entity)?.push(operation) === undefined) byEntity.set(entity, [operation])
+  const rows = rowsOf(state, state === before ? changed : touchedObjects(state), fate, reasons)
+  const tables = new Tables(state, rows)
+  const links = linksOf(state, fate, pairs)
+  const sets = setsOf(tables, fate)
+  continueVersions(tables)
+  checkVersionsFirst(tables)
+  const unloaded = new Unloaded(tables, fate, sets, links)
+  const canLoad = (): boolean => {
+    if (fate.unloaded.size > 0) askForMembers(fate, [...fate.unloaded.keys()], needs)
+    else unloaded.askForRows(needs)
+    return !needs.isEmpty
   }
-  const settled = state === before ? changed : touchedObjects(state)
-  settled.forEach((object) => {
-    if (object.state === 'pending') add(insertOf(state, object))
-    else if (object.state === 'persistent' && !fate.doomed.has(object.slot))
-      add(updateOf(state, object, reasons.get(object.slot)))
-  })
-  for (const [slot, reason] of fate.doomed)
-    if (objectAt(state, slot).stored !== undefined) add(deleteOf(objectAt(state, slot), reason))
-
-  addEdges(state, byEntity)
-  const schedule = new Schedule(state)
-  for (const operations of byEntity.values()) operations.forEach((operation) => schedule.add(operation))
-  for (const [entity, operations] of byEntity) {
-    const hasChildWrites = ({ member, relation }: Side): boolean =>
-      byEntity.has(member) || (relation !== undefined && fate.unloaded.has(relation))
-    if (entity.version?.readOnly !== true || !entity.sides.some(hasChildWrites)) continue
-    const checks = operations.flatMap((operation) =>
-      operation.verb === 'delete' ? (versionCheckBefore(operation) ?? []) : [],
-    )
-    for (const check of checks) schedule.add(check)
-  }
-  const joins = new JoinWrites(state, schedule, fate).plan(pairs)
-  planSets(state, schedule, fate, joins)
-  const ordered = schedule.run()
-  if (ordered === undefined) askForMembers(fate, [...fate.unloaded.keys()], needs)
-  const { steps, slots } = ordered!
+  const ordered = new Schedule(tables, unloaded, [...links, ...sets], canLoad).run()
+  if (ordered === undefined) throwNeeds(needs)
+  const slotsOf = (some: readonly RowWrite[]): number[] => some.map(({ object }) => object.slot)
   return {
-    plan: { steps },
-    slots,
+    plan: { steps: ordered!.steps },
+    slots: ordered!.slots,
     state,
     events: editor.events,
-    written,
-    deleted,
-    passive: fate.passive,
-    pairs: joins.written,
+    written: slotsOf(rows.filter(({ goal }) => goal !== undefined)),
+    deleted: slotsOf(rows.filter(({ goal }) => goal === undefined)),
+    changedByDatabase: slotsOf(
+      [...tables.byEntity.values()].flatMap((some) => some.filter((row) => row.isChangedByDatabase)),
+    ),
+    doubtfulLinks: unloaded.doubtfulLinks,
+    pairs: writtenPairs(state, fate, links),
   }
+}
+
+function rowsOf(
+  state: State,
+  changed: readonly Tracked[],
+  { doomed }: Fate,
+  reasons: Map<number, string>,
+): RowWrite[] {
+  const rows: RowWrite[] = []
+  for (const object of changed) {
+    if (!isInSession(object) || doomed.has(object.slot)) continue
+    const row =
+      object.state === 'pending' ? insertOf(state, object) : updateOf(state, object, reasons.get(object.slot))
+    checkSharedColumns(state, object)
+    if (row !== undefined) rows.push(row)
+  }
+  for (const [slot, reason] of doomed)
+    if (objectAt(state, slot).stored !== undefined) rows.push(deleteOf(objectAt(state, slot), reason))
+  return rows
 }
 
 function askForMembers(fate: Fate, relations: readonly Relation[], needs: Needs): void {
@@ -123,6 +131,9 @@ function askForMembers(fate: Fate, relations: readonly Relation[], needs: Needs)
     for (const owner of fate.unloaded.get(relation)!)
       needs.members(relation.side, storedKey(owner), isTree(relation))
   }
+}
+
+function throwNeeds(needs: Needs): void {
   needs.throwIfAny(
     'This plan',
     'Ask store.plan() or db.plan(session) for it, which load what it needs; so does a flush.',
@@ -133,8 +144,14 @@ function askForMembers(fate: Fate, relations: readonly Relation[], needs: Needs)
 function applyFate(editor: Editor, { doomed, released }: Fate): Map<number, string> {
   const reasons = new Map<number, string>()
   // A row that goes never gets its new key, so its children must not follow it there.
-  for (const slot of doomed.keys())
-    if (isKeyEdited(editor.get(slot))) revert(editor, slot, (column) => column.isKey)
+  const isRekeyed = (slot: number): boolean => isKeyEdited(editor.get(slot))
+  for (let open; (open = [...doomed.keys()].filter(isRekeyed)).length > 0;) {
+    for (const slot of open) {
+      const { entity, stored } = editor.get(slot)
+      for (const { index } of entity.key) editor.setCell(slot, index, stored![index])
+      followKey(editor, slot)
+    }
+  }
   for (const { child, foreignKey, parent } of released) {
     if (doomed.has(child)) continue
     setParent(editor, child, foreignKey, null)

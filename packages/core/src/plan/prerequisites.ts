@@ -22,6 +22,7 @@ import {
   type Tracked,
 } from '../state/tracked.js'
 import type { Fate } from './fate.js'
+import { checkNoDisplacement } from './one-to-one.js'
 
 export function askForPrerequisites(
   state: State,
@@ -42,8 +43,10 @@ export function askForPrerequisites(
     )
     if (parents.length > 1) throw secondParent(target, relation, parents)
   }
-  const lacksVersion = ({ entity, stored }: Tracked): boolean =>
-    entity.version !== undefined && stored![entity.version.index] === undefined
+  const lacksVersion = ({ entity, stored, expired }: Tracked): boolean =>
+    entity.version !== undefined &&
+    (stored![entity.version.index] === undefined ||
+      (entity.version.readOnly && expired?.includes(entity.version) === true))
 
   let rowsToWrite: number | undefined
   // Which value it frees decides the order only if there is another row to write.
@@ -75,6 +78,7 @@ export function askForPrerequisites(
         if (object.members[side.index]?.displacedBy !== undefined) askForMembers(object, side)
     }
     if (!isInSession(object) || fate.doomed.has(object.slot)) return
+    if (object.restricted) checkNoDisplacement(state, object, fate.doomed, askForMembers)
     if (
       isExpired(state, object) &&
       hasEdits(object) &&

@@ -1,44 +1,51 @@
-// Puts the writes in order. Tables have a fixed rank, and a row leaves that order only to wait for another.
-import { keepSpecimen } from '../collections/specimens.js'
+// Sorts the dependency graph into steps. Of the writes that wait for nothing, those of the lowest rank go first.
 import type { Entity, Model } from '../schema/model.js'
-import { compareCells, keyIn } from '../state/identity.js'
-import { refOf } from '../state/refs.js'
-import type { State } from '../state/state.js'
-import { isAtomic, takesAtomic } from '../values/atomic.js'
-import { Detours } from './cycles.js'
-import type { Edge, Operation, Verb } from './operations.js'
+import { compareCells } from '../state/identity.js'
+import { Cycles, mayShareStep } from './cycles.js'
+import {
+  Barrier,
+  differIn,
+  type Edge,
+  entityOf,
+  LinkWrite,
+  RowWrite,
+  SetWrite,
+  verbOf,
+  type Write,
+} from './graph.js'
+import { linkStep } from './joins.js'
+import { Move } from './move.js'
 import type { PlanStep } from './plan.js'
+import { RowStep } from './row-step.js'
+import { setStep } from './sets.js'
+import type { Tables } from './tables.js'
+import type { Unloaded } from './unloaded.js'
 
 /** After this many steps for one table and verb, the rest of a chain is written with NULLs first. */
-const MOST_WAVES = 32
+const MOST_STEPS = 32
 
-/** All the writes of one kind to one table. */
-export class Group {
-  /** It starts only when these are finished. */
-  readonly after: Group[] = []
-  ready: Operation[] = []
-  remaining = 0
-  waves = 0
+const DELETE_ORDER = ['unlinkSet', 'taken', 'delete', 'deleteSet', 'clearSet']
 
-  constructor(
-    readonly rank: number,
-    /** For a group that is one step, made beforehand. */
-    readonly step?: PlanStep,
-  ) {
-    if (step !== undefined) this.remaining = 1
+/**
+ * Writes of one rank can share a step. Join rows go first, then writes from parents to children, then new join rows,
+ * then deletes from children to parents. The rank is the same in every session, and so is the order of locks.
+ */
+function rankOf({ entities, joins }: Model, write: RowWrite | LinkWrite | SetWrite): number {
+  const firstLink = 2 * entities.length
+  const deleting = (kind: string, { index }: Entity): number =>
+    firstLink +
+    2 * joins.length +
+    DELETE_ORDER.length * (entities.length - index) +
+    DELETE_ORDER.indexOf(kind)
+  if (write instanceof SetWrite)
+    return deleting(write.kind, write.kind === 'unlinkSet' ? write.relation.entity : write.relation.target)
+  if (write instanceof LinkWrite) {
+    const { join, present } = write.pair
+    return (present ? firstLink : -2 * joins.length) + 2 * join.index + (write.isCertain ? 0 : 1)
   }
-}
-
-const DELETE_ORDER = ['unlinkSet', 'delete', 'deleteSet', 'clearSet']
-
-/** Join rows go first, then writes from parents to children, then new join rows, then deletes from children to parents. */
-function rankOf({ entities }: Model, kind: PlanStep['kind'], entity: Entity): number {
-  if (kind === 'unlink') return -1
-  if (kind === 'update' || kind === 'insert') return 2 * entity.index + (kind === 'insert' ? 1 : 0)
-  if (kind === 'link') return 2 * entities.length
-  return (
-    2 * entities.length + DELETE_ORDER.length * (entities.length - entity.index) + DELETE_ORDER.indexOf(kind)
-  )
+  const verb = verbOf(write)
+  if (verb === 'delete') return deleting(write.isTaken ? 'taken' : verb, entityOf(write))
+  return 2 * entityOf(write).index + (verb === 'insert' ? 1 : 0)
 }
 
 export interface Ordered {
@@ -48,141 +55,180 @@ export interface Ordered {
 }
 
 export class Schedule {
-  readonly #groups: Group[] = []
-  readonly #rowGroups = new Map<number, Group>()
-  readonly #operations: Operation[] = []
+  readonly #ready = new Map<number, Write[]>()
+  readonly #stepCounts = new Map<number, number>()
+  readonly #ordered: Ordered = { steps: [], slots: [] }
+  #cycles: Cycles | undefined
 
-  constructor(private readonly state: State) {}
+  constructor(
+    private readonly tables: Tables,
+    private readonly unloaded: Unloaded,
+    private readonly linksAndSets: readonly Write[],
+    private readonly canLoad: () => boolean,
+  ) {}
 
-  groupOf(verb: Verb, entity: Entity): Group {
-    const rank = rankOf(this.state.model, verb, entity)
-    let group = this.#rowGroups.get(rank)
-    if (group === undefined) this.#rowGroups.set(rank, (group = this.#insert(new Group(rank))))
-    return group
-  }
-
-  #insert(group: Group): Group {
-    this.#groups.splice(this.#groups.findLastIndex(({ rank }) => rank <= group.rank) + 1, 0, group)
-    return group
-  }
-
-  addStep(step: PlanStep, entity: Entity): Group {
-    return this.#insert(new Group(rankOf(this.state.model, step.kind, entity), step))
-  }
-
-  add(operation: Operation): void {
-    const group = this.groupOf(operation.verb, operation.object.entity)
-    group.remaining++
-    this.#operations.push(operation)
-    if (operation.waiting === 0) group.ready.push(operation)
-  }
-
-  cut(edge: Edge): void {
-    edge.isCut = true
-    if (--edge.to.waiting === 0) this.groupOf(edge.to.verb, edge.to.object.entity).ready.push(edge.to)
-  }
-
-  /** Undefined when steps over sets wait for each other, and their rows must be loaded instead. */
+  /** Undefined if the order depends on rows that must be loaded first. Throws if there is no order. */
   run(): Ordered | undefined {
-    const ordered: Ordered = { steps: [], slots: [] }
-    let detours: Detours | undefined
-    const open = (): Operation[] => this.#operations.filter((operation) => !operation.isDone)
+    for (const write of this.#unwritten()) this.#enqueue(write)
     for (;;) {
-      const group = this.#groups.find(
-        (each) =>
-          each.remaining > 0 &&
-          (each.step !== undefined || each.ready.length > 0) &&
-          each.after.every(({ remaining }) => remaining === 0),
-      )
-      if (group === undefined) {
-        if (this.#groups.every(({ remaining }) => remaining === 0)) return ordered
-        if (!(detours ??= new Detours(this.state, this)).breakCycles(open())) return undefined
-      } else if (group.step !== undefined) {
-        group.remaining = 0
-        ordered.steps.push(group.step)
-        ordered.slots.push([])
-      } else if (++group.waves === MOST_WAVES) {
-        ;(detours ??= new Detours(this.state, this)).shorten(
-          open(),
-          ({ verb, object }) => this.groupOf(verb, object.entity) === group,
-        )
-      } else {
-        this.#takeWave(group, ordered)
-      }
+      while (this.#ready.size > 0) this.#takeStep(Math.min(...this.#ready.keys()))
+      const stuck = this.#unwritten()
+      if (stuck.length === 0) return this.#ordered
+      this.unloaded.forget()
+      if (!this.cycles.breakAll(stuck)) return undefined
+      this.#restart(stuck)
     }
   }
 
-  /** One step: the rows that are ready, and then those that waited only for a place behind them. */
-  #takeWave(group: Group, into: Ordered): void {
-    const wave: Operation[] = []
-    let levels = 0
-    for (; group.ready.length > 0; levels++) {
-      // A detour may have given a ready row something new to wait for.
-      const level = group.ready.filter(
-        (operation) => operation.waiting === 0 && !operation.isDone && (operation.isDone = true),
-      )
-      group.ready = []
-      inKeyOrder(level).forEach((operation) => {
-        wave.push(operation)
-        if (operation.edges !== undefined)
-          for (const edge of operation.edges) if (edge.isWeak && !edge.isCut) this.cut(edge)
-      })
+  #unwritten(): Write[] {
+    const writes: Write[] = []
+    for (const some of [...this.tables.byEntity.values(), this.linksAndSets])
+      for (const write of some) if (!write.isWritten) writes.push(write)
+    return writes
+  }
+
+  private get cycles(): Cycles {
+    return (this.#cycles ??= new Cycles(
+      this.tables,
+      this.unloaded,
+      (write) => this.#edgesInto(write),
+      this.canLoad(),
+    ))
+  }
+
+  /** Has writes work out their edges anew. */
+  #restart(writes: readonly Write[]): void {
+    this.unloaded.forget()
+    for (const write of writes) {
+      write.waiting = 0
+      write.turn++
+      this.#enqueue(write)
     }
-    if (wave.length === 0) return
-    wave.forEach(({ edges }) => edges?.forEach((edge) => edge.isCut || this.cut(edge)))
-    group.remaining -= wave.length
-    into.steps.push(stepOf(wave, levels > 1))
-    into.slots.push(wave.map(({ object }) => object.slot))
+  }
+
+  #enqueue(write: Write): void {
+    if (write.isWritten || write.isQueued) return
+    if (write instanceof Barrier) return this.#settle(write)
+    write.isQueued = true
+    const rank = rankOf(this.tables.state.model, write)
+    if (this.#ready.get(rank)?.push(write) === undefined) this.#ready.set(rank, [write])
+  }
+
+  /** A barrier has no statement: it is passed as soon as its writes are. */
+  #settle(barrier: Barrier): void {
+    if (this.#wait(barrier, this.#edgesInto(barrier))) return
+    barrier.isWritten = true
+    this.#cutEdges(barrier)
+  }
+
+  /** Returns whether the write must wait. */
+  #wait(write: Write, edges: readonly Edge[] | undefined): boolean {
+    if (edges === undefined || edges.length === 0) return false
+    write.waiting = edges.length
+    const turn = ++write.turn
+    for (const edge of edges) (edge.from.waiters ??= []).push({ edge, turn, mayShare: mayShareStep(edge) })
+    return true
+  }
+
+  /** Tells those that wait for a write that it has changed. With `sharing`, only those that may join its step. */
+  #cutEdges(from: Write, sharing = false): void {
+    const { waiters } = from
+    if (waiters === undefined) return
+    from.waiters = sharing ? waiters.filter(({ mayShare }) => !mayShare) : undefined
+    for (const { edge, turn, mayShare } of waiters)
+      if ((mayShare || !sharing) && turn === edge.to.turn && --edge.to.waiting === 0) this.#enqueue(edge.to)
+  }
+
+  #moveOf(row: RowWrite): Move {
+    const move = new Move(this.tables, row)
+    this.unloaded.addEdges(row, move.cells, (edge) => this.#isInForce(edge) && move.wait(edge))
+    return move
+  }
+
+  #isInForce({ from }: Edge): boolean {
+    if (from instanceof Barrier && !from.isWritten && from.waiting === 0) this.#settle(from)
+    return !from.isWritten
+  }
+
+  #edgesInto(to: Write): readonly Edge[] {
+    const { tables } = this
+    const after = (writes: readonly (Write | undefined)[]): Edge[] =>
+      writes.flatMap((from) => (from === undefined ? [] : [{ kind: 'sequence', from, to }]))
+    if (to instanceof Barrier) return after(to.writes.filter(({ isWritten }) => !isWritten))
+    if (to instanceof LinkWrite) {
+      const lacksKey = (row: RowWrite | undefined): boolean =>
+        row?.goal !== undefined &&
+        !row.isWritten &&
+        (!row.now || differIn(row.now, row.goal, entityOf(row).key))
+      return to.pair.present ? after(to.pair.slots.map((slot) => tables.find(slot)).filter(lacksKey)) : []
+    }
+    if (to instanceof SetWrite) {
+      const edges = after(to.children.filter(({ isWritten }) => !isWritten))
+      this.unloaded.addEdges(to, undefined, (edge) => this.#isInForce(edge) && edges.push(edge))
+      return edges
+    }
+    if (!to.isWritten) return this.#moveOf(to).edges ?? []
+    return after(
+      entityOf(to).foreignKeys.map((foreignKey) => to.now && tables.goingParent(to.now, foreignKey)),
+    )
+  }
+
+  /** Takes the queued writes of a rank that are still of that rank. */
+  #dequeue(rank: number): Write[] {
+    const queued = this.#ready.get(rank) ?? []
+    this.#ready.delete(rank)
+    return queued.filter((write) => {
+      write.isQueued = false
+      if (!write.isWritten && rankOf(this.tables.state.model, write as RowWrite) === rank) return true
+      this.#enqueue(write)
+      return false
+    })
+  }
+
+  #takeStep(rank: number): void {
+    const writes = this.#dequeue(rank)
+    if (writes[0] instanceof RowWrite) return this.#takeRows(rank, writes as RowWrite[])
+    const free = writes.filter((write) => !this.#wait(write, this.#edgesInto(write)))
+    if (free[0] instanceof LinkWrite) this.#emit(linkStep(this.tables.state, free as LinkWrite[]), [])
+    else for (const set of free) this.#emit(setStep(this.tables, set as SetWrite), [])
+    for (const write of free) write.isWritten = true
+    for (const write of free) this.#cutEdges(write)
+  }
+
+  #emit(step: PlanStep, slots: readonly number[]): void {
+    this.#ordered.steps.push(step)
+    this.#ordered.slots.push(slots)
+  }
+
+  /** One step: the rows that wait for nothing, and then those that waited only for a place behind them. */
+  #takeRows(rank: number, first: RowWrite[]): void {
+    const step = new RowStep(this.tables)
+    for (let level = first; level.length > 0; level = this.#dequeue(rank) as RowWrite[]) {
+      // All are tried before any is made, so that none counts on another of its level.
+      const moves = inKeyOrder(level)
+        .map((row) => this.#moveOf(row))
+        .filter(({ row, edges }) => !this.#wait(row, edges))
+      for (const move of step.add(moves)) this.#cutEdges(move.row, true)
+    }
+    for (const row of step.changed) {
+      this.#cutEdges(row)
+      this.#enqueue(row)
+    }
+    const planned = step.finish()
+    if (planned === undefined) return
+    this.#emit(planned, step.slots)
+    this.#stepCounts.set(rank, (this.#stepCounts.get(rank) ?? 0) + 1)
+    if (this.#stepCounts.get(rank) !== MOST_STEPS) return
+    const open = this.#unwritten()
+    this.cycles.shorten(open.filter((write) => rankOf(this.tables.state.model, write as RowWrite) === rank))
+    this.#restart(open)
   }
 }
-
-keepSpecimen([new Schedule({} as State), new Group(0)])
 
 /** Every session locks rows in the same order. Rows with keys yet to be generated stay in the order of their creation. */
-function inKeyOrder(operations: Operation[]): Operation[] {
-  const key = operations[0]?.object.entity.key ?? []
-  const compare = ({ object: a }: Operation, { object: b }: Operation): number => {
-    const order = compareCells(key, a.stored ?? a.values, b.stored ?? b.values)
-    return order === 0 ? a.slot - b.slot : order
-  }
-  return operations.every((operation, at) => at === 0 || compare(operations[at - 1]!, operation) < 0)
-    ? operations
-    : operations.sort(compare)
-}
-
-function stepOf(wave: readonly Operation[], isOrdered: boolean): PlanStep {
-  const { verb, object } = wave[0]!
-  const entity = object.entity.name
-  const order = isOrdered ? { ordered: true as const } : undefined
-  if (verb === 'delete') {
-    const rows = wave.map(({ object, reason, key, version }) =>
-      version === undefined
-        ? { ref: refOf(object), reason, key }
-        : { ref: refOf(object), reason, key, version },
-    )
-    return { kind: verb, entity, rows, ...order }
-  }
-  const returning = object.entity.columns
-    .filter((column) => {
-      const { name, readOnly, isKey, databaseDefault } = column
-      if (readOnly) return verb === 'insert' || !isKey
-      if (verb === 'insert' && databaseDefault && wave.some(({ values }) => !Object.hasOwn(values, name)))
-        return true
-      return takesAtomic(column) && wave.some(({ values }) => isAtomic(values[name]))
-    })
-    .map(({ name }) => name)
-  if (verb === 'insert') {
-    const rows = wave.map(({ object, reason, values }) =>
-      object.claim === undefined
-        ? { ref: refOf(object), reason, values }
-        : { ref: refOf(object), reason, key: keyIn(object.values, object.entity.key), values },
-    )
-    return { kind: verb, entity, rows, returning, ...order }
-  }
-  const rows = wave.map(({ object, reason, key, version, values }) =>
-    version === undefined
-      ? { ref: refOf(object), reason, key, values }
-      : { ref: refOf(object), reason, key, version, values },
-  )
-  return { kind: verb, entity, rows, returning }
+function inKeyOrder(rows: RowWrite[]): RowWrite[] {
+  const { key } = entityOf(rows[0]!)
+  const compare = ({ object: a }: RowWrite, { object: b }: RowWrite): number =>
+    compareCells(key, a.stored ?? a.values, b.stored ?? b.values) || a.slot - b.slot
+  return rows.every((row, at) => at === 0 || compare(rows[at - 1]!, row) < 0) ? rows : rows.sort(compare)
 }

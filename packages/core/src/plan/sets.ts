@@ -1,14 +1,17 @@
 // A delete that reaches rows which were never loaded is planned over sets, where that gives the same result as
 // loading them would. Where it might not, the rows are asked for.
-import { type Entity, type ForeignKey, namesOf, type Relation, selfLinks } from '../schema/model.js'
-import { compareCells, storedKey } from '../state/identity.js'
+import { type Entity, namesOf, type Relation, selfLinks, type Side } from '../schema/model.js'
+import { compareCells } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
 import { objectAt, type State } from '../state/state.js'
 import { hasEdits, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import type { KeyValues } from '../values/stored.js'
 import { type Fate, freesTakenValue } from './fate.js'
-import { joinStepBase, type JoinWrites } from './joins.js'
-import type { ChildSet, RowSet } from './plan.js'
-import type { Group, Schedule } from './schedule.js'
+import { type RowWrite, SetWrite } from './graph.js'
+import { joinStepBase } from './joins.js'
+import type { ChildSet, PlanStep, RowSet } from './plan.js'
+import { currentKey } from './row-step.js'
+import type { Tables } from './tables.js'
 
 /** Each path through the schema is a statement. Past this many, loading is the cheaper way. */
 const MOST_PATHS = 64
@@ -96,88 +99,68 @@ function areApart(
   )
 }
 
-export function planSets(state: State, schedule: Schedule, fate: Fate, joins: JoinWrites): void {
-  if (fate.unloaded.size === 0) return
-  const doomedCounts = new Map<Entity, number>()
-  for (const slot of fate.doomed.keys()) {
-    const { entity, stored } = objectAt(state, slot)
-    if (stored !== undefined) doomedCounts.set(entity, (doomedCounts.get(entity) ?? 0) + 1)
-  }
-  const holdsOthers = (entity: Entity): boolean =>
-    (state.identities.get(entity.index)?.size ?? 0) > (doomedCounts.get(entity) ?? 0)
-  const deletes: [Entity, Group][] = []
-  const clears: [ForeignKey, Group][] = []
-  /** The groups that must finish before rows of the entity are deleted. */
-  const prerequisites: [Entity, Group][] = []
+/** Whether a set of this side's owners takes care of the members, rather than leave them to the database. */
+export function isFollowed({ relation }: Side): boolean {
+  return relation !== undefined && (!relation.passiveDeletes || isTree(relation))
+}
 
-  const follow = (relation: Relation, owners: RowSet, described: string): void => {
-    const { target, side } = relation
-    const { foreignKey, end } = side
-    const reason = `the ${relation.name} of ${described}`
-    let group: Group
-    if (foreignKey === undefined) {
-      group = schedule.addStep({ kind: 'unlinkSet', ...joinStepBase(end!), owners, reason }, relation.entity)
-      group.after.push(...(joins.groups.get(end!.join) ?? []))
-      schedule.groupOf('delete', target).after.push(group)
-    } else if (relation.cascade.delete) {
-      const tree = selfLinks(target)[0]
-      const set: ChildSet = {
-        entity: target.name,
-        via: namesOf(foreignKey.columns),
-        of: owners,
-        ...(tree && { tree: namesOf(tree.columns) }),
-      }
-      const whole = tree === undefined ? reason : `${reason}, with their descendants`
-      group = schedule.addStep(
-        { kind: 'deleteSet', entity: target.name, set, reason: whole, reportKeys: holdsOthers(target) },
-        target,
-      )
-      deletes.push([target, group])
-      for (const { passiveDeletes, side } of target.relations)
-        if (passiveDeletes && side.foreignKey) fate.passive.add(side.foreignKey)
-      for (const next of onward(target)) follow(next, set, whole)
-    } else {
-      const set = { entity: target.name, via: namesOf(foreignKey.columns), of: owners }
-      const attributes = namesOf(foreignKey.cleared.length > 0 ? foreignKey.cleared : foreignKey.columns)
-      group = schedule.addStep(
-        { kind: 'clearSet', entity: target.name, set, attributes, reason, reportKeys: holdsOthers(target) },
-        target,
-      )
-      clears.push([foreignKey, group])
-    }
-    prerequisites.push([relation.entity, group])
-  }
-  for (const relation of state.model.entities.flatMap(({ relations }) => relations)) {
-    const owners = fate.unloaded
-      .get(relation)
-      ?.toSorted((a, b) => compareCells(relation.entity.key, a.stored!, b.stored!))
-    if (owners !== undefined)
-      follow(
-        relation,
-        { entity: relation.entity.name, keys: owners.map(storedKey) },
-        `each deleted ${relation.entity.name}`,
-      )
-  }
+/** The sets from the one that starts at deleted rows down to this one. */
+export function pathOf(set: SetWrite): SetWrite[] {
+  return set.owners instanceof SetWrite ? [...pathOf(set.owners), set] : [set]
+}
 
-  const setsOn = (entity: Entity): Group[] =>
-    deletes.flatMap(([each, group]) => (each === entity ? [group] : []))
-  for (const [entity, group] of prerequisites) {
-    const isOwnSet = setsOn(entity).includes(group)
-    for (const later of [schedule.groupOf('delete', entity), ...(isOwnSet ? [] : setsOn(entity))])
-      later.after.push(group)
+/** Every set of the flush, each after those that select through it. */
+export function setsOf(tables: Tables, { unloaded, unjoined }: Fate): SetWrite[] {
+  const sets: SetWrite[] = []
+  const follow = (relation: Relation, owners: SetWrite | RowWrite[], described: string): SetWrite => {
+    const { name, target, cascade, side } = relation
+    const hasDescendants = cascade.delete && side.end === undefined && selfLinks(target).length > 0
+    const set = new SetWrite(
+      relation,
+      owners,
+      `the ${name} of ${described}${hasDescendants ? ', with their descendants' : ''}`,
+    )
+    if (set.kind === 'deleteSet') for (const next of onward(target)) follow(next, set, set.reason)
+    sets.push(set)
+    return set
   }
-  for (const [entity, group] of deletes) {
-    // Rows are deleted one by one first, while their count and their versions can still be checked.
-    const referrers = entity.sides.flatMap(({ foreignKey }) => foreignKey?.child ?? [])
-    for (const other of new Set([entity, ...referrers])) {
-      if (other !== entity || selfLinks(entity).length === 0)
-        group.after.push(schedule.groupOf('delete', other))
-      if (other !== entity) group.after.push(...setsOn(other))
-    }
+  if (unloaded.size + unjoined.size === 0) return sets
+  for (const relation of tables.state.model.entities.flatMap(({ relations }) => relations)) {
+    const { kind, entity, side } = relation
+    const owners = kind === 'manyToMany' ? unjoined.get(side.end!) : unloaded.get(relation)
+    const rows = owners
+      ?.toSorted((a, b) => compareCells(entity.key, a.stored!, b.stored!))
+      .map(({ slot }) => tables.find(slot)!)
+    if (rows !== undefined) tables.sets.push(follow(relation, rows, `each deleted ${entity.name}`))
   }
-  for (const [{ child, required }, group] of clears) {
-    group.after.push(schedule.groupOf('insert', child), schedule.groupOf('update', child))
-    if (required || child.version !== undefined)
-      group.after.push(schedule.groupOf('delete', child), ...setsOn(child))
+  return sets
+}
+
+export function setStep(tables: Tables, write: SetWrite): PlanStep {
+  const ownersOf = ({ owners, relation }: SetWrite): RowSet =>
+    owners instanceof SetWrite
+      ? membersIn(owners)
+      : { entity: relation.entity.name, keys: owners.map((row) => currentKey(tables, row) as KeyValues) }
+  const membersIn = (set: SetWrite): ChildSet => {
+    const { target, side } = set.relation
+    const tree = set.kind === 'deleteSet' ? selfLinks(target)[0] : undefined
+    const members = { entity: target.name, via: namesOf(side.foreignKey!.columns), of: ownersOf(set) }
+    return tree === undefined ? members : { ...members, tree: namesOf(tree.columns) }
+  }
+  const { kind, reason, relation } = write
+  const { target, side } = relation
+  if (kind === 'unlinkSet') return { kind, ...joinStepBase(side.end!), owners: ownersOf(write), reason }
+  const deletes = tables.byEntity.get(target)?.filter(({ goal }) => goal === undefined).length ?? 0
+  const reportKeys = (tables.state.identities.get(target.index)?.size ?? 0) > deletes
+  const [entity, set] = [target.name, membersIn(write)]
+  if (kind === 'deleteSet') return { kind, entity, set, reason, reportKeys }
+  const { cleared, columns } = side.foreignKey!
+  return {
+    kind,
+    entity,
+    set,
+    attributes: namesOf(cleared.length > 0 ? cleared : columns),
+    reason,
+    reportKeys,
   }
 }

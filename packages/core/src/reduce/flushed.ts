@@ -3,14 +3,14 @@ import type { FlushResults } from '../actions/action.js'
 import { checkKey, reviveCell } from '../actions/check.js'
 import { append } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
-import { linksBelow } from '../plan/fate.js'
-import type { ClearSetStep, DeleteSetStep } from '../plan/plan.js'
+import { actsOnDelete } from '../plan/on-delete.js'
+import type { ClearSetStep, DeleteSetStep, UpdateRow } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
 import { type Column, columnNamed, entityNamed, type ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { handDownKey, moveChildren, updateClaim } from '../state/foreign-keys.js'
 import { holderOf, identityIn, identityOfKey } from '../state/identity.js'
-import { editMembers, membersOf } from '../state/members.js'
+import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
 import { rebase, resolveParents } from '../state/rows.js'
 import { isExpired } from '../state/state.js'
@@ -38,10 +38,13 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }
     putPair(editor, { ...pair, stored, epoch: state.epoch })
   }
-  flush.plan.steps.forEach((step, at) => {
-    if (step.kind === 'deleteSet' || step.kind === 'clearSet') takeReachedKeys(editor, step, results[at]!)
+  const deleted = flush.plan.steps.flatMap((step, at) => {
+    if ((step.kind !== 'deleteSet' && step.kind !== 'clearSet') || results[at]!.length === 0) return []
+    return takeReachedKeys(editor, step, results[at]!, new Set(flush.slots.slice(at).flat()))
   })
-  expireLeftToDatabase(editor, flush.passive)
+  expireLeftToDatabase(editor, flush.deleted.concat(deleted), flush.doubtfulLinks)
+  for (const slot of flush.changedByDatabase)
+    if (editor.get(slot).state === 'persistent') expireVersion(editor, slot, [])
   clearTouched(editor)
   if (flush.plan.steps.length > 0) editor.assign({ lastFlush: {} })
 }
@@ -62,16 +65,16 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
     const rows = results[at]!
     if (columns.length > 0 && rows.length !== step.rows.length)
       throw misfit(`expected ${step.rows.length} rows for ${entity.name}`)
-    const counter = step.kind === 'update' && entity.version?.readOnly === false ? entity.version : undefined
+    const counter = entity.version?.readOnly === false ? entity.version : undefined
     const givesKey = columns.some((column) => column.isKey)
     slots[at]!.forEach((slot, row) => {
-      const { values } = step.rows[row]!
+      const { values, defaults } = step.rows[row] as UpdateRow
       for (let position = 0; position < columns.length; position++) {
         const column = columns[position]!
         // A step returns the same columns for all of its rows, though not every row left them to the database.
         const isFromDatabase = Object.hasOwn(values, column.name)
           ? isAtomic(values[column.name])
-          : step.kind === 'insert' || column.readOnly
+          : step.kind === 'insert' || column.readOnly || defaults?.includes(column.name)
         if (isFromDatabase) editor.setCell(slot, column.index, reviveCell(column, rows[row]![position]))
       }
       if (counter !== undefined && Object.hasOwn(values, counter.name))
@@ -93,9 +96,11 @@ function markStored(editor: Editor, slot: number): void {
   object.state = 'persistent'
   object.forced = undefined
   if (identity !== object.identity) {
-    const stub = holderOf(state, entity, identity)
+    const holder = holderOf(state, entity, identity)
+    // The database would have refused the key if that object still had its row.
+    if (holder?.state === 'persistent' && holder.slot !== slot) bury(editor, holder.slot)
     editor.identify(object, identity)
-    if (stub?.state === 'stub') moveChildren(editor, stub, slot)
+    if (holder?.state === 'stub') moveChildren(editor, holder, slot)
   }
   if (object.claim !== undefined) updateClaim(editor, slot)
   if (!isNew) return
@@ -105,38 +110,61 @@ function markStored(editor: Editor, slot: number): void {
 }
 
 /** The database does not say which rows its ON DELETE reached, so every object that it may have reached is expired. */
-function expireLeftToDatabase(editor: Editor, passive: ReadonlySet<ForeignKey>): void {
+function expireLeftToDatabase(
+  editor: Editor,
+  deleted: readonly number[],
+  doubtful: readonly ForeignKey[],
+): void {
   const { state } = editor
-  const links = new Set([...passive].flatMap((foreignKey) => [...linksBelow(foreignKey)]))
-  const doubted = new Set<number>()
-  for (const foreignKey of links) {
+  const going = new Set(deleted)
+  const reach = (slot: number, foreignKey: ForeignKey): void => {
+    if (editor.get(slot).state !== 'persistent') return
+    expireVersion(editor, slot, foreignKey.columns)
+    if (editor.get(slot).epoch === state.epoch) editor.edit(slot).epoch = EXPIRED
+    if (foreignKey.onDelete !== 'set null') going.add(slot)
+  }
+  for (const foreignKey of doubtful) {
     for (const slot of state.identities.get(foreignKey.child.index)?.entries().values() ?? []) {
-      const parent = parentIn(editor.get(slot).stored, foreignKey)
-      if (parent !== undefined && (editor.get(parent).wasDeleted || isExpired(state, editor.get(parent))))
-        doubted.add(slot)
+      const parent = editor.get(slot).stored![foreignKey.cell] as number | null | undefined
+      if (parent === undefined || (parent !== null && isExpired(state, editor.get(parent))))
+        reach(slot, foreignKey)
     }
   }
-  for (const slot of doubted) {
-    if (editor.get(slot).epoch === state.epoch) editor.edit(slot).epoch = EXPIRED
-    for (const side of editor.get(slot).entity.sides) {
-      if (links.has(side.foreignKey!))
-        for (const member of membersOf(state, editor.get(slot), side)) doubted.add(member.slot)
+  for (const slot of going) {
+    const owner = editor.get(slot)
+    for (const side of owner.entity.sides) {
+      const { foreignKey } = side
+      // Below a row that the database deletes, an action that the schema does not declare may go on.
+      if (!foreignKey || !(actsOnDelete(side) || (!owner.wasDeleted && !foreignKey.onDelete))) continue
+      for (const child of candidatesOf(owner, side))
+        if (parentIn(editor.get(child).stored, foreignKey) === slot) reach(child, foreignKey)
     }
   }
 }
 
-/** A step over a set may reach objects that the session holds without knowing that they were in it. */
+/** Notes that the flush itself may have moved a version that the database maintains, by a write to these columns. */
+function expireVersion(editor: Editor, slot: number, columns: readonly Column[]): void {
+  const { entity, expired = [] } = editor.get(slot)
+  if (entity.version?.readOnly)
+    editor.edit(slot).expired = [...new Set([...expired, ...columns, entity.version])]
+}
+
+/** A step over a set may reach objects that the session holds without knowing that they were in it. Returns the deleted. */
 function takeReachedKeys(
   editor: Editor,
   step: DeleteSetStep | ClearSetStep,
   keys: readonly KeyValues[],
-): void {
+  writtenLater: ReadonlySet<number>,
+): number[] {
   const entity = entityNamed(editor.state.model, step.entity)
+  const deleted: number[] = []
   for (const key of keys) {
     const object = holderOf(editor.state, entity, identityOfKey(entity.key, checkKey(entity.key, key)))
-    if (object?.state !== 'persistent') continue
+    // A row that is written later was not in the set, but may have taken the key of one that was.
+    if (object?.state !== 'persistent' || writtenLater.has(object.slot)) continue
     if (step.kind === 'deleteSet') {
       bury(editor, object.slot)
+      deleted.push(object.slot)
       continue
     }
     const row = editor.journal(object.slot).stored!.slice()
@@ -146,5 +174,7 @@ function takeReachedKeys(
       row[version.index] = addStored(version, row[version.index] as number, version.codec.revive(1))
     resolveParents(editor, entity, row)
     rebase(editor, object.slot, row, () => true)
+    expireVersion(editor, object.slot, [])
   }
+  return deleted
 }

@@ -1,71 +1,43 @@
-// One operation for each row to write: the diff of an object against its row.
-import { keepSpecimen } from '../collections/specimens.js'
+// One write for each row: the diff of an object against what the database holds.
 import { VarveError } from '../errors.js'
-import { cascadesOnUpdate, type Column, type ForeignKey, type Unique } from '../schema/model.js'
-import { storedKey } from '../state/identity.js'
+import type { Column, ForeignKey } from '../schema/model.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
-import { isColumnEdited, isKeyEdited, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
-import { addStored } from '../values/atomic.js'
-import type { Stored } from '../values/stored.js'
+import {
+  differsIn,
+  isColumnEdited,
+  isKeyEdited,
+  isLinkEdited,
+  parentIn,
+  type Tracked,
+} from '../state/tracked.js'
+import { addStored, isAtomic } from '../values/atomic.js'
+import { Mismatch, type Stored } from '../values/stored.js'
+import { type Cells, RowWrite } from './graph.js'
 import type { Generated, PlanValue } from './plan.js'
 
-export type Verb = 'insert' | 'update' | 'delete'
-
-export class Operation {
-  /** How many edges that are not cut yet lead to it. */
-  waiting = 0
-  edges: Edge[] | undefined = undefined
-  isDone = false
-  version: Stored | undefined = undefined
-  key: (Stored | Generated)[] = NO_KEY
-
-  constructor(
-    readonly verb: Verb,
-    readonly object: Tracked,
-    readonly reason: string,
-    readonly values: Record<string, PlanValue>,
-  ) {}
+/** The object and column that a column takes its value from: its own, unless it waits for the key of a parent. */
+export function sourceOf(
+  state: State,
+  object: Tracked,
+  column: Column,
+): { readonly object: Tracked; readonly column: Column } | undefined {
+  // Keys that are taken from each other in a ring have no source at all.
+  for (let steps = 0; steps <= state.slotCount; steps++) {
+    const foreignKey = object.values[column.index] === undefined ? linkThrough(object, column) : undefined
+    if (foreignKey === undefined) return { object, column }
+    object = objectAt(state, parentIn(object.values, foreignKey)!)
+    column = foreignKey.parent.key[foreignKey.columns.indexOf(column)]!
+  }
+  return undefined
 }
-
-const NO_KEY: never[] = []
-
-keepSpecimen(new Operation('insert', {} as Tracked, '', {}))
-
-/** `from` must be written before `to`. */
-export type Edge = {
-  readonly from: Operation
-  readonly to: Operation
-  /** The two may also be in one statement, in this order. */
-  readonly isWeak: boolean
-  isCut: boolean
-} & (
-  | {
-      /** With `reference`, `to` is a child that points at `from`. With `release`, `from` is one that stops pointing at `to`. */
-      readonly kind: 'reference' | 'release'
-      readonly cause: ForeignKey
-    }
-  /** `from` gives up a value that `to` takes. */
-  | { readonly kind: 'unique'; readonly cause: Unique }
-  /** No way around it. */
-  | { readonly kind: 'sequence'; readonly cause: undefined }
-)
 
 /** The value of a column once the flush is done, as a symbol if the database has yet to give it. */
 export function finalValue(state: State, object: Tracked, column: Column): PlanValue | undefined {
-  let holder = object
-  let at = column
-  // Keys that are taken from each other in a ring have no value at all.
-  for (let steps = 0; steps <= state.slotCount; steps++) {
-    const cell = holder.values[at.index]
-    if (cell !== undefined) return cell
-    const foreignKey = linkThrough(holder, at)
-    if (foreignKey === undefined)
-      return at.databaseDefault ? { $varve: 'generated', ref: refOf(holder), attribute: at.name } : undefined
-    holder = objectAt(state, parentIn(holder.values, foreignKey)!)
-    at = foreignKey.parent.key[foreignKey.columns.indexOf(at)]!
-  }
-  return undefined
+  const source = sourceOf(state, object, column)
+  const cell = source?.object.values[source.column.index]
+  if (cell !== undefined || !source?.column.databaseDefault) return cell
+  return { $varve: 'generated', ref: refOf(source.object), attribute: source.column.name }
 }
 
 /** A link to a parent that the column is a part of. */
@@ -121,7 +93,7 @@ function valueToWrite(state: State, object: Tracked, column: Column, reason: str
   return value
 }
 
-export function insertOf(state: State, object: Tracked): Operation {
+export function insertOf(state: State, object: Tracked): RowWrite {
   const reason = 'added'
   const values: Record<string, PlanValue> = {}
   for (const foreignKey of object.entity.foreignKeys) checkLink(state, object, foreignKey, reason)
@@ -132,18 +104,7 @@ export function insertOf(state: State, object: Tracked): Operation {
       linkThrough(object, column) === undefined
     if (!isLeftOut && !column.readOnly) values[column.name] = valueToWrite(state, object, column, reason)
   }
-  return new Operation('insert', object, reason, values)
-}
-
-/** The row follows its parent's new key by the database's ON UPDATE CASCADE, once the parent is written. */
-export function followsByCascade(state: State, object: Tracked, foreignKey: ForeignKey): boolean {
-  const parent = parentIn(object.stored, foreignKey)
-  return (
-    parent !== undefined &&
-    parent === object.values[foreignKey.cell] &&
-    cascadesOnUpdate(foreignKey) &&
-    isKeyEdited(objectAt(state, parent))
-  )
+  return new RowWrite(object, object.values, reason, values)
 }
 
 /** Undefined when the edits cancel out. */
@@ -151,11 +112,10 @@ export function updateOf(
   state: State,
   object: Tracked,
   givenReason: string | undefined,
-): Operation | undefined {
+): RowWrite | undefined {
   const { entity } = object
   let reason = givenReason ?? 'changed'
   let rewritten: readonly Column[] | undefined
-  let cascaded: readonly Column[] | undefined
   for (const foreignKey of entity.foreignKeys) {
     const slot = parentIn(object.values, foreignKey)
     const parent = slot === undefined ? undefined : objectAt(state, slot)
@@ -167,10 +127,11 @@ export function updateOf(
           : `linked to ${describeObject(parent)}`)
       checkLink(state, object, foreignKey, reason)
       // The new parent may take over the key of the old one, and then the link is written though it looks the same.
-      if (parent?.state === 'pending') rewritten = [...(rewritten ?? []), ...foreignKey.columns]
+      const takesKey = parent?.state === 'pending' || (parent !== undefined && isKeyEdited(parent))
+      if (takesKey && (parent.state === 'pending' || !differsIn(object, foreignKey.columns)))
+        rewritten = [...(rewritten ?? []), ...foreignKey.columns]
     } else if (parent !== undefined && isKeyEdited(parent)) {
       reason = givenReason ?? `follows the new key of ${describeObject(parent)}`
-      if (followsByCascade(state, object, foreignKey)) cascaded = [...(cascaded ?? []), ...foreignKey.columns]
     }
   }
   let values: Record<string, PlanValue> | undefined
@@ -179,45 +140,32 @@ export function updateOf(
     ;(values ??= {})[column.name] = valueToWrite(state, object, column, reason)
   }
   if (values === undefined) return undefined
-  const operation = matching(new Operation('update', object, reason, values))
-  if (cascaded !== undefined)
-    operation.key = entity.key.map((column, at) =>
-      cascaded.includes(column) ? (object.values[column.index] as Stored) : operation.key[at]!,
-    )
   const { version } = entity
   if (version?.readOnly === false)
-    values[version.name] = addStored(version, operation.version!, version.codec.revive(1))
-  return operation
+    values[version.name] = nextVersion(version, object.stored![version.index] as Stored)
+  return new RowWrite(object, expectedCells(object), reason, values)
 }
 
-export function deleteOf(object: Tracked, reason: string): Operation {
-  return matching(new Operation('delete', object, reason, {}))
+export function nextVersion(counter: Column, version: Stored): Stored {
+  return addStored(counter, version, counter.codec.revive(1))
 }
 
-/**
- * For a row whose version the database maintains: a write to its children may change that version by a trigger.
- * This takes the check from the delete and makes it first, by an update that changes nothing and locks the row.
- */
-export function versionCheckBefore(deletion: Operation): Operation | undefined {
-  const { object } = deletion
-  const writable = object.entity.columns.filter(
-    (each) => !each.readOnly && object.stored![each.index] !== undefined,
-  )
-  const column = writable.find((each) => !each.isKey && !each.definition.generated) ?? writable[0]
-  if (column === undefined) return undefined
-  deletion.version = undefined
-  return matching(
-    new Operation('update', object, 'its version is checked before its children go', {
-      [column.name]: object.stored![column.index] as Stored,
-    }),
-  )
+/** An increment of a unique value is ordered by the sum that it is expected to give. */
+function expectedCells({ entity, values, stored }: Tracked): Cells {
+  let cells = values
+  for (const column of entity.uniques.length === 0 ? [] : entity.uniques.flatMap(({ columns }) => columns)) {
+    const [cell, old] = [cells[column.index], stored![column.index]]
+    if (!isAtomic(cell) || cell.$varve !== 'increment' || old === undefined) continue
+    try {
+      cells = cells.with(column.index, addStored(column, old as Stored, cell.by))
+    } catch (error) {
+      // A sum that does not fit is the database's to refuse.
+      if (!(error instanceof Mismatch)) throw error
+    }
+  }
+  return cells
 }
 
-/** Has the operation find its row by the key and the version that were read. */
-export function matching(operation: Operation): Operation {
-  const { object } = operation
-  operation.key = storedKey(object) as Stored[]
-  if (object.entity.version !== undefined)
-    operation.version = object.stored![object.entity.version.index] as Stored
-  return operation
+export function deleteOf(object: Tracked, reason: string): RowWrite {
+  return new RowWrite(object, undefined, reason, {})
 }

@@ -1,0 +1,271 @@
+// The next statement of one row: what it would do to the tables, and the edges of the constraints that it would break.
+import { cascadesOnUpdate, type Column, type ForeignKey } from '../schema/model.js'
+import { identityIn } from '../state/identity.js'
+import { type Cell, parentIn } from '../state/tracked.js'
+import { type Cells, differIn, type Edge, entityOf, ignores, type RowWrite, type Write } from './graph.js'
+import { onDeleteOf } from './on-delete.js'
+import { sourceOf } from './row-writes.js'
+import { type Tables, uniquesOf, withNulls, withValues } from './tables.js'
+
+export class Move {
+  /** The row after the statement. */
+  cells: Cells | undefined
+  /** The other rows that the database's ON DELETE and ON UPDATE change with it. */
+  effects: Map<RowWrite, Cells | undefined> | undefined = undefined
+  edges: Edge[] | undefined = undefined
+  /** Its effects pass through values that no row keeps, so other effects cannot share its step. */
+  isTransitory = false
+
+  constructor(
+    private readonly tables: Tables,
+    readonly row: RowWrite,
+  ) {
+    this.cells = targetOf(row)
+    const { now, counterpart, isTaken } = row
+    if (isTaken) return
+    if (this.cells === undefined) {
+      if (counterpart === undefined) this.#followDelete()
+      else this.#after(counterpart)
+      return
+    }
+    if (now !== undefined && differIn(now, this.cells, entityOf(row).key)) this.#followKey()
+    if (now === undefined && counterpart !== undefined) this.#replace(counterpart)
+    if (row.detour !== undefined || row.ignored !== undefined) this.#checkGenerated()
+    this.#check(row, this.cells)
+    this.effects?.forEach((cells, other) => cells !== undefined && this.#check(other, cells))
+  }
+
+  wait(edge: Edge): void {
+    ;(this.edges ??= []).push(edge)
+  }
+
+  #after(from: Write): void {
+    this.wait({ kind: 'sequence', from, to: this.row })
+  }
+
+  #cellsOf(row: RowWrite): Cells | undefined {
+    if (row === this.row) return this.cells
+    return this.effects?.has(row) ? this.effects.get(row) : row.now
+  }
+
+  #change(row: RowWrite, cells: Cells | undefined): void {
+    if (row === this.row) this.cells = cells
+    else (this.effects ??= new Map()).set(row, cells)
+  }
+
+  /** Leaves a row with a reference that holds only by its value. */
+  #unlink(row: RowWrite, { cell }: ForeignKey): void {
+    this.#change(row, this.#cellsOf(row)!.with(cell, undefined))
+  }
+
+  #waitForSets(parent: RowWrite): void {
+    for (const set of this.tables.sets)
+      if (!set.isWritten && set.relation.entity === entityOf(parent)) this.#after(set)
+  }
+
+  #checkVersion(row: RowWrite, isDeleted: boolean): void {
+    const { version } = entityOf(row)
+    if (row !== this.row && !row.isWritten && !row.isLocked && (isDeleted ? version : version?.readOnly))
+      this.wait({ kind: 'version', from: row, to: this.row })
+  }
+
+  #followDelete(): void {
+    const { tables, row: to } = this
+    const going = [to]
+    let inTheWay: Edge[] | undefined
+    for (const parent of going) {
+      this.#waitForSets(parent)
+      for (const { foreignKey } of entityOf(parent).sides) {
+        if (foreignKey === undefined) continue
+        const action = onDeleteOf(foreignKey.side)
+        for (const child of tables.referrers(parent, foreignKey)) {
+          if (child === to || child.isTaken || (this.effects?.has(child) && !this.effects.get(child)))
+            continue
+          const cells = this.#cellsOf(child)
+          const refers = tables.refersTo(cells, foreignKey, parent)
+          const stays = child.goal?.[foreignKey.cell] === parent.object.slot
+          const mayAct = refers && (child.isWritten || ignores(to, 'referrer', foreignKey))
+          if (mayAct && action === 'cascade' && (stays || child.isGoing)) {
+            this.#checkVersion(child, true)
+            this.#change(child, undefined)
+            going.push(child)
+          } else if (mayAct && action === 'set null' && stays && child.isWritten) {
+            this.#change(child, withNulls(cells!, foreignKey.cleared))
+          } else if (mayAct && (action === 'defer' || (stays && !child.isWritten && action === 'refuse'))) {
+            this.#unlink(child, foreignKey)
+          } else if (tables.isPending(child) || (refers && !stays)) {
+            ;(inTheWay ??= []).push({ kind: 'referrer', from: child, to, subject: parent, cause: foreignKey })
+          }
+        }
+      }
+    }
+    // The cascade may have reached one of them by another way.
+    for (const edge of inTheWay ?? []) {
+      const from = edge.from as RowWrite
+      const cells = this.#cellsOf(from)
+      const isGone = this.effects?.has(from) && (!cells || cells[(edge.cause as ForeignKey).cell] === null)
+      if (!isGone) this.wait(edge)
+    }
+  }
+
+  #followKey(): void {
+    const { tables, row: to } = this
+    const moved = [to]
+    const leftBehind: (Edge & { kind: 'referrer' | 'reference' })[] = []
+    for (const parent of moved) {
+      const { key, sides } = entityOf(parent)
+      const newKey = key.map(({ index }) => this.#cellsOf(parent)![index])
+      for (const { foreignKey } of sides) {
+        if (foreignKey === undefined) continue
+        // The row itself is found by the values that its statement has just written.
+        const children = tables
+          .referrers(parent, foreignKey)
+          .filter((child) => child !== to && !child.isTaken && tables.refersTo(child.now, foreignKey, parent))
+        const own =
+          foreignKey.child === entityOf(to) ? identityIn(this.cells!, foreignKey.columns) : undefined
+        if (own !== undefined && own === identityIn(parent.now!, key)) children.push(to)
+        for (const child of children) {
+          const edge = { kind: 'referrer', from: child, to, subject: parent, cause: foreignKey } as const
+          if (!cascadesOnUpdate(foreignKey)) {
+            leftBehind.push(edge)
+            continue
+          }
+          // The values that a row would pass through on its way out may be another's.
+          const leaves =
+            child !== to && !child.isWritten && child.goal?.[foreignKey.cell] !== parent.object.slot
+          if (leaves && (newKey.includes(undefined) || !ignores(to, 'referrer', foreignKey))) this.wait(edge)
+          const before = this.#cellsOf(child)!
+          const after = withValues(before, foreignKey.columns, newKey)
+          after[foreignKey.cell] = parent.object.slot
+          this.#checkVersion(child, false)
+          this.#change(child, after)
+          if (differIn(before, after, entityOf(child).key)) moved.push(child)
+        }
+      }
+    }
+    for (const edge of leftBehind) {
+      const { from: child, cause } = edge
+      if (child !== to && differIn(child.now!, this.#cellsOf(child)!, cause.columns)) continue
+      if (cause.deferred && (child.isWritten || ignores(to, 'referrer', cause))) {
+        // With no declared ON UPDATE, the database may still have one.
+        if (cause.onUpdate === undefined) this.#checkVersion(child, false)
+        this.#unlink(child, cause)
+      } else if (tables.isPending(child)) {
+        this.wait(edge)
+      }
+    }
+  }
+
+  /** The key stays, so whatever refers to the old row may wait. */
+  #replace(old: RowWrite): void {
+    this.#waitForSets(old)
+    if (old.detour !== undefined) this.#after(old)
+    for (const { foreignKey } of entityOf(old).sides) {
+      for (const child of foreignKey === undefined ? [] : this.tables.referrers(old, foreignKey))
+        if (child !== old && this.tables.refersTo(child.now, foreignKey!, old))
+          this.#unlink(child, foreignKey!)
+    }
+    this.#change(old, undefined)
+  }
+
+  /** A statement that does not wait for a parent may still need a value that the parent's INSERT gives. */
+  #checkGenerated(): void {
+    const { row, tables } = this
+    for (const column of entityOf(row).columns) {
+      if (this.cells![column.index] !== undefined || !Object.hasOwn(row.values, column.name)) continue
+      const source = tables.find(sourceOf(tables.state, row.object, column)?.object.slot)
+      if (row.detour?.kind !== 'first' && source !== undefined && source.now === undefined)
+        this.#after(source)
+    }
+  }
+
+  #check(subject: RowWrite, cells: Cells): void {
+    const { tables, row: to } = this
+    const entity = entityOf(subject)
+    const { now, goal } = subject
+    for (const cause of uniquesOf(entity)) {
+      if (now !== undefined && !differIn(now, cells, cause.columns)) continue
+      const isFinal = goal !== undefined && !differIn(cells, goal, cause.columns)
+      this.isTransitory ||= !isFinal
+      for (const from of tables.holders(entity, cause, cells)) {
+        const held = from === subject ? undefined : this.#cellsOf(from)
+        if (held === undefined || differIn(held, from.now!, cause.columns)) continue
+        const kind =
+          identityIn(held, cause.columns) === identityIn(cells, cause.columns) ? 'unique' : 'similar'
+        if (ignores(to, kind, cause)) continue
+        if (tables.isPending(from) || (!isFinal && kind === 'unique'))
+          this.wait({ kind, from, to, subject, cause })
+      }
+    }
+    for (const foreignKey of entity.foreignKeys) {
+      if (cells[foreignKey.cell] === null) continue
+      const isSame = now !== undefined && !differIn(now, cells, foreignKey.columns)
+      if (
+        !isSame ||
+        (cells[foreignKey.cell] !== undefined && cells[foreignKey.cell] !== now[foreignKey.cell])
+      )
+        this.#checkReference(subject, foreignKey)
+    }
+  }
+
+  #checkReference(subject: RowWrite, foreignKey: ForeignKey): void {
+    const { tables, row: to } = this
+    const cells = this.#cellsOf(subject)!
+    const isFinal = subject.goal !== undefined && !differIn(cells, subject.goal, foreignKey.columns)
+    const slot = parentIn(cells, foreignKey) ?? (isFinal ? parentIn(subject.goal, foreignKey) : undefined)
+    if (!isFinal) {
+      if (slot !== undefined) return
+      // A shared column has changed alone, and the reference may be to no row at all.
+      this.isTransitory = true
+      if (this.#holderOfKey(cells, foreignKey) !== undefined || foreignKey.deferred) return
+      return this.wait({ kind: 'reference', from: subject, to, subject, cause: foreignKey })
+    }
+    const parent = tables.find(slot)
+    const held = parent && this.#cellsOf(parent)
+    const isOwnKeyUnknown =
+      parent === to && to.now === undefined && identityIn(cells, foreignKey.columns) === undefined
+    const { key } = foreignKey.parent
+    const isThere =
+      parent === undefined ||
+      parent.goal === undefined ||
+      (held === undefined ? parent.isWritten : !differIn(held, parent.goal, key))
+    if (isThere && !isOwnKeyUnknown) {
+      if (cells[foreignKey.cell] !== slot) this.#change(subject, cells.with(foreignKey.cell, slot))
+    } else if (ignores(to, 'reference', foreignKey) && !isOwnKeyUnknown) {
+      // Until then it refers to the row that has this key now, whose going must not take it along.
+      const holder = this.#holderOfKey(cells, foreignKey)
+      if (holder !== undefined && this.#actsOnReferrers(holder, foreignKey)) this.#after(holder)
+      this.#unlink(subject, foreignKey)
+    } else {
+      this.wait({ kind: 'reference', from: parent!, to, subject, cause: foreignKey })
+    }
+  }
+
+  #holderOfKey(cells: Cells, { parent, columns }: ForeignKey): RowWrite | undefined {
+    const key: Cell[] = []
+    parent.key.forEach(({ index }, at) => (key[index] = cells[columns[at]!.index]))
+    const identity = identityIn(key, parent.key)
+    const holders = [...this.tables.holders(parent, uniquesOf(parent)[0]!, key), this.row]
+    return holders.concat([...(this.effects?.keys() ?? [])]).find((row) => {
+      const held = entityOf(row) === parent ? this.#cellsOf(row) : undefined
+      return held !== undefined && identity !== undefined && identityIn(held, parent.key) === identity
+    })
+  }
+
+  #actsOnReferrers(holder: RowWrite, foreignKey: ForeignKey): boolean {
+    if (!holder.isGoing) return foreignKey.onUpdate !== 'no action'
+    const hasSet = this.tables.sets.some((set) => !set.isWritten && set.relation.side === foreignKey.side)
+    return hasSet || onDeleteOf(foreignKey.side) !== 'defer'
+  }
+}
+
+function targetOf({ now, goal, detour }: RowWrite): Cells | undefined {
+  if (detour === undefined) return goal
+  const columns: Column[] = [...detour.columns.keys()]
+  if (detour.kind === 'first') return withNulls(now!, columns)
+  const values = columns.map((column) => (detour.columns.get(column) === 'null' ? null : now![column.index]))
+  const cells = withValues(goal!, columns, values)
+  for (const { columns: linking, cell } of columns.flatMap(({ foreignKeys }) => foreignKeys))
+    if (now !== undefined && !differIn(now, cells, linking)) cells[cell] = now[cell]
+  return cells
+}

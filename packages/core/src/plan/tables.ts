@@ -1,0 +1,205 @@
+// The rows that a flush concerns, as the database holds them after the steps that are planned so far.
+import type { Column, Entity, ForeignKey, Unique } from '../schema/model.js'
+import { identityIn, likenessIn } from '../state/identity.js'
+import { candidatesOf } from '../state/members.js'
+import { objectAt, type State } from '../state/state.js'
+import { type Cell, isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
+import type { Identity } from '../values/stored.js'
+import { type Cells, differIn, entityOf, RowWrite, type SetWrite, type Write } from './graph.js'
+import { actsOnDelete, onDeleteOf } from './on-delete.js'
+
+type Index = Map<Identity, Set<RowWrite>>
+
+const NO_ROWS: ReadonlySet<RowWrite> = new Set()
+const constraints = new WeakMap<Entity, readonly Unique[]>()
+
+/** The primary key, then the unique constraints. */
+export function uniquesOf(entity: Entity): readonly Unique[] {
+  if (!constraints.has(entity)) {
+    const key = { name: `${entity.table}_pkey`, columns: entity.key, deferrable: false, assumed: false }
+    constraints.set(entity, [key, ...entity.uniques])
+  }
+  return constraints.get(entity)!
+}
+
+/**
+ * A copy of a row with other values in some columns. A link over such a column is null if the column is, and otherwise
+ * undefined: it refers to whichever row has that key.
+ */
+export function withValues(cells: Cells, columns: readonly Column[], values: readonly Cell[]): Cell[] {
+  const changed = cells.slice()
+  columns.forEach(({ index }, at) => (changed[index] = values[at]))
+  for (const { foreignKeys } of columns) {
+    for (const { columns: linking, cell } of foreignKeys) {
+      if (differIn(cells, changed, linking))
+        changed[cell] = linking.some(({ index }) => changed[index] === null) ? null : undefined
+    }
+  }
+  return changed
+}
+
+export function withNulls(cells: Cells, columns: readonly Column[]): Cell[] {
+  return withValues(
+    cells,
+    columns,
+    columns.map(() => null),
+  )
+}
+
+function put(index: Index, identity: Identity | undefined, row: RowWrite): void {
+  if (identity !== undefined) index.set(identity, (index.get(identity) ?? new Set<RowWrite>()).add(row))
+}
+
+export class Tables {
+  /** The rows that the session writes, and those that the database's own actions reach. */
+  readonly byEntity = new Map<Entity, RowWrite[]>()
+  /** The sets that start from deleted rows. */
+  readonly sets: SetWrite[] = []
+  readonly #bySlot = new Map<number, RowWrite>()
+  readonly #holders = new Map<Unique, Index>()
+  /** The rows whose link is known only by its value. */
+  readonly #unlinked = new Map<ForeignKey, Index>()
+  readonly #hasKeyChanges: boolean
+
+  constructor(
+    readonly state: State,
+    writes: readonly RowWrite[],
+  ) {
+    for (const row of writes) this.#add(row)
+    this.#hasKeyChanges = writes.some(({ object, goal }) => goal !== undefined && isKeyEdited(object))
+    const going = writes.filter(({ isGoing }) => isGoing)
+    for (const parent of going) {
+      for (const side of entityOf(parent).sides) {
+        if (side.foreignKey === undefined || !actsOnDelete(side)) continue
+        for (const child of this.stayingWith(parent, side.foreignKey)) {
+          if (child.isGoing || onDeleteOf(side) !== 'cascade') continue
+          child.isGoing = true
+          going.push(child)
+        }
+      }
+    }
+  }
+
+  #add(row: RowWrite): RowWrite {
+    const { slot, entity } = row.object
+    this.#bySlot.set(slot, row)
+    if (this.byEntity.get(entity)?.push(row) === undefined) this.byEntity.set(entity, [row])
+    return row
+  }
+
+  /** Undefined for a row that nothing has concerned so far. */
+  find(slot: number | undefined): RowWrite | undefined {
+    return slot === undefined ? undefined : this.#bySlot.get(slot)
+  }
+
+  #rowOf(object: Tracked): RowWrite | undefined {
+    const known = this.#bySlot.get(object.slot)
+    if (known !== undefined || object.state !== 'persistent') return known
+    const row = this.#add(new RowWrite(object, object.stored, 'changed', {}))
+    row.isWritten = row.isLocked = true
+    return row
+  }
+
+  /** The known rows that refer to the parent now, or are to. */
+  referrers(parent: RowWrite, foreignKey: ForeignKey): RowWrite[] {
+    const { slot } = parent.object
+    const found: RowWrite[] = []
+    for (const candidate of candidatesOf(parent.object, foreignKey.side)) {
+      const row = this.#rowOf(objectAt(this.state, candidate))
+      if (row?.now?.[foreignKey.cell] === slot || (row?.goal?.[foreignKey.cell] === slot && !row.isWritten))
+        found.push(row)
+    }
+    const key = this.#unlinked.has(foreignKey) ? identityIn(parent.now!, foreignKey.parent.key) : undefined
+    for (const row of key === undefined ? NO_ROWS : (this.#unlinked.get(foreignKey)!.get(key) ?? NO_ROWS))
+      if (this.refersTo(row.now, foreignKey, parent) && !found.includes(row)) found.push(row)
+    return found
+  }
+
+  /** The rows that the session leaves linked to a parent that goes. */
+  stayingWith(parent: RowWrite, foreignKey: ForeignKey): RowWrite[] {
+    return this.referrers(parent, foreignKey).filter(
+      ({ goal }) => goal?.[foreignKey.cell] === parent.object.slot,
+    )
+  }
+
+  refersTo(cells: Cells | undefined, foreignKey: ForeignKey, parent: RowWrite): boolean {
+    if (cells === undefined) return false
+    if (cells[foreignKey.cell] !== undefined) return cells[foreignKey.cell] === parent.object.slot
+    const identity = identityIn(cells, foreignKey.columns)
+    return identity !== undefined && identity === identityIn(parent.now!, foreignKey.parent.key)
+  }
+
+  /** The rows that hold these values now, or similar ones, and may give them up. */
+  holders(entity: Entity, unique: Unique, cells: Cells): ReadonlySet<RowWrite> {
+    let index = this.#holders.get(unique)
+    if (index === undefined) {
+      this.#holders.set(unique, (index = new Map()))
+      for (const row of this.byEntity.get(entity) ?? [])
+        if (row.now !== undefined && this.#mayGiveUp(row, unique))
+          put(index, likenessIn(row.now, unique.columns), row)
+    }
+    const likeness = index.size === 0 ? undefined : likenessIn(cells, unique.columns)
+    return likeness === undefined ? NO_ROWS : (index.get(likeness) ?? NO_ROWS)
+  }
+
+  /** While keys change, a row may pass through values that any other holds. */
+  #mayGiveUp(row: RowWrite, { columns }: Unique): boolean {
+    if (this.#hasKeyChanges || row.isGoing) return true
+    const { stored } = row.object
+    return (stored !== undefined && differIn(stored, row.goal!, columns)) || this.#isReached(row, row.goal!)
+  }
+
+  #isReached(row: RowWrite, cells: Cells): boolean {
+    return entityOf(row).foreignKeys.some((foreignKey) => this.goingParent(cells, foreignKey) !== undefined)
+  }
+
+  /** The parent whose ON DELETE has yet to act on a row. */
+  goingParent(cells: Cells, foreignKey: ForeignKey): RowWrite | undefined {
+    const parent = this.find(parentIn(cells, foreignKey))
+    return parent?.isGoing && parent.now !== undefined && !parent.isTaken && actsOnDelete(foreignKey.side)
+      ? parent
+      : undefined
+  }
+
+  /** A statement of its own, or the ON DELETE of a parent, has yet to change it. */
+  isPending(write: Write): boolean {
+    if (!write.isWritten) return true
+    return write instanceof RowWrite && write.now !== undefined && this.#isReached(write, write.now)
+  }
+
+  /** A cascade may have taken a row that was written away from its goal. One whose parent goes has no way back. */
+  isAstray(row: RowWrite): boolean {
+    const { now, goal } = row
+    return (
+      now !== undefined &&
+      goal !== undefined &&
+      now !== goal &&
+      !row.isGoing &&
+      entityOf(row).foreignKeys.some(
+        (foreignKey) =>
+          differIn(now, goal, foreignKey.columns) && !this.find(parentIn(goal, foreignKey))?.isGoing,
+      )
+    )
+  }
+
+  set(row: RowWrite, cells: Cells | undefined): void {
+    const entity = entityOf(row)
+    const before = row.now
+    row.now = cells
+    for (const unique of this.#holders.size === 0 ? [] : uniquesOf(entity)) {
+      const index = this.#holders.get(unique)
+      if (index === undefined || (before && cells && !differIn(before, cells, unique.columns))) continue
+      if (before !== undefined && index.size > 0) index.get(likenessIn(before, unique.columns)!)?.delete(row)
+      if (cells !== undefined && this.#mayGiveUp(row, unique))
+        put(index, likenessIn(cells, unique.columns), row)
+    }
+    if (cells === undefined) return
+    for (const foreignKey of entity.foreignKeys) {
+      const identity =
+        cells[foreignKey.cell] === undefined ? identityIn(cells, foreignKey.columns) : undefined
+      if (identity === undefined) continue
+      if (!this.#unlinked.has(foreignKey)) this.#unlinked.set(foreignKey, new Map())
+      put(this.#unlinked.get(foreignKey)!, identity, row)
+    }
+  }
+}

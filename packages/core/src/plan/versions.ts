@@ -1,0 +1,42 @@
+// What a flush does about versions, beyond checking each row's own.
+import { identityIn } from '../state/identity.js'
+import type { Stored } from '../values/stored.js'
+import { differIn, verbOf } from './graph.js'
+import { nextVersion } from './row-writes.js'
+import type { Tables } from './tables.js'
+
+/** A row that takes the key of another goes on from that one's counter, or a reader of the old row could overwrite it. */
+export function continueVersions({ byEntity }: Tables): void {
+  for (const [{ version, key }, rows] of byEntity) {
+    if (version?.readOnly !== false) continue
+    const givers = rows.filter(({ now, goal, isGoing }) => now && (isGoing || differIn(now, goal!, key)))
+    if (givers.length === 0) continue
+    const versions = new Map(
+      givers.map(({ now }) => [identityIn(now!, key), now![version.index] as Stored | undefined]),
+    )
+    for (const { now, goal, values } of rows) {
+      const old = goal && (!now || differIn(now, goal, key)) ? versions.get(identityIn(goal, key)) : undefined
+      if (old !== undefined && version.codec.compare(values[version.name] as Stored, old) <= 0)
+        values[version.name] = nextVersion(version, old)
+    }
+  }
+}
+
+/**
+ * A trigger on its children may change a version that the database maintains. So a row to delete has it checked
+ * before they are written, by an update that changes nothing and locks the row.
+ */
+export function checkVersionsFirst({ byEntity, sets }: Tables): void {
+  for (const [{ version, sides }, rows] of byEntity) {
+    const hasChildWrites = (): boolean =>
+      sides.some(
+        (side) =>
+          byEntity.get(side.member)?.some(({ isWritten }) => !isWritten) ||
+          sets.some(({ kind, relation }) => kind !== 'unlinkSet' && relation.side === side),
+      )
+    if (version?.readOnly !== true || !hasChildWrites()) continue
+    const reason = 'its version is checked before its children go'
+    for (const row of rows)
+      if (verbOf(row) === 'delete') row.detour = { kind: 'first', columns: new Map(), reason, attempts: [] }
+  }
+}
