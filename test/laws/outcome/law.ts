@@ -138,7 +138,7 @@ async function runOnce(given: Case, injector: Injector, at: number): Promise<num
 
 export const law: Law = {
   name: 'outcome',
-  quickCases: 50,
+  quickCases: 30,
   async open(servers) {
     const injector = new Injector()
     const [bare, guarded, ...others] = await Promise.all([

@@ -5,8 +5,8 @@ import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
 import { itemName, type Scope } from '../sql/scope.js'
 import type { BackendOptions } from './backend.js'
-import { connectionOf, watchEnd } from './doubt.js'
-import { hasCode, isAnswer, transactionEnded, translate } from './errors.js'
+import { afterWaitingQueries, connectionOf, watchEnd } from './doubt.js'
+import { endedByDatabase, hasCode, isAnswer, transactionEnded, translate } from './errors.js'
 import { type Failure, OwnTransaction } from './own-transaction.js'
 
 type Database = Kysely<AnyTables>
@@ -17,7 +17,6 @@ export type ConnectionFor = (entity: string | undefined) => Promise<Connection>
 /** All that Kysely tells of a callback transaction that is over. */
 const ALREADY_ENDED = /^Transaction is already (committ|roll)/
 const NO_SAVEPOINT = /SQLSTATE 3B001|error 1305|no such savepoint/
-const TICKS_TO_WAKE = 16
 let savepointCount = 0
 
 const ignore = (): undefined => undefined
@@ -70,8 +69,6 @@ export class Connection {
     private readonly own: OwnTransaction | undefined,
   ) {
     this.plain = transaction.withoutPlugins()
-    if (own !== undefined && !scope.dialect.abortsOnError)
-      own.onFailure = (error) => this.#refusalAfter(error)
   }
 
   static async begin(source: Database, scope: Scope, options: BackendOptions): Promise<Connection> {
@@ -84,13 +81,6 @@ export class Connection {
       const message = `No transaction could begin: ${(cause as Error | undefined)?.message}. Check the pool and its settings, and that each session is ended by commit, rollback or close.`
       throw error instanceof VarveError ? error : new VarveError('database-error', message, { cause })
     }
-  }
-
-  /** These errors end the whole transaction, and each statement that followed would commit by itself. */
-  #refusalAfter(cause: unknown): VarveError | undefined {
-    const { dialect } = this.scope
-    const code = dialect.name === 'mysql' ? dialect.diagnose(cause)?.code : undefined
-    return code === 'deadlock' || code === 'serialization-failure' ? endedByDatabase(cause) : undefined
   }
 
   #translate(cause: unknown, entity?: string): unknown {
@@ -167,17 +157,28 @@ export class Connection {
     const witness = this.scope.dialect.abortsOnError ? undefined : newSavepointName()
     if (witness !== undefined) await this.command(`savepoint ${witness}`)
     this.hasRunCallersCode = true
-    const [outcome] = await Promise.allSettled([(async () => work(this.transaction))()])
-    // Beside the query that failed, others may still wait. After a rollback to a savepoint they would stay.
-    if (outcome.status === 'rejected') await afterWaitingQueries(this.transaction).catch(ignore)
+    const outcome = await this.#runCallersCode(work)
     try {
       if (witness !== undefined) await this.command(`release savepoint ${witness}`)
     } catch (cause) {
-      this.#refusal ??= () => endedByDatabase(cause)
+      // Of an error that rolls back, our own transaction would have told.
+      const mayBeCommitted =
+        this.own !== undefined && this.scope.dialect.name === 'mysql' && NO_SAVEPOINT.test(String(cause))
+      this.#refusal ??= () => (mayBeCommitted ? perhapsCommitted(cause) : endedByDatabase(cause))
+      if (mayBeCommitted) this.#checkOpen()
     }
     if (outcome.status === 'rejected') throw await this.#explain(outcome.reason)
     this.#checkOpen()
     return outcome.value
+  }
+
+  async #runCallersCode<T>(work: (kysely: Database) => Promise<T>): Promise<PromiseSettledResult<T>> {
+    if (this.own !== undefined) this.own.loans++
+    const [outcome] = await Promise.allSettled([(async () => work(this.transaction))()])
+    // Beside the query that failed, others may still wait. After a rollback to a savepoint they would stay.
+    if (outcome.status === 'rejected') await afterWaitingQueries(this.transaction).catch(ignore)
+    if (this.own !== undefined) this.own.loans--
+    return outcome
   }
 
   /** The caller's code has files and sockets of its own, whose errors look like those of our connection. */
@@ -245,22 +246,10 @@ export class Connection {
   }
 }
 
-/**
- * Kysely's queue for a connection is fair only among those who join it while a query runs. So this holds the
- * connection until all who were woken have joined again, and then joins behind them.
- */
-async function afterWaitingQueries(transaction: Database): Promise<void> {
-  const { last } = await transaction.getExecutor().provideConnection(async () => {
-    for (let tick = 0; tick < TICKS_TO_WAKE; tick++) await Promise.resolve()
-    return { last: connectionOf(transaction).catch(ignore) }
-  })
-  await last
-}
-
-function endedByDatabase(cause: unknown): VarveError {
+function perhapsCommitted(cause: unknown): VarveError {
   const message =
-    'The database ended the transaction during a query. Roll back. If that was a COMMIT of yours, or DDL on MySQL, the work before it is committed.'
-  return new VarveError('transaction-failed', message, { cause })
+    'A query of yours ended the transaction, and may have committed the work before it, as DDL does on MySQL. Look in the database, and run DDL outside the session.'
+  return new VarveError('outcome-unknown', message, { cause })
 }
 
 /** For a driver that is set to give rows as arrays. */

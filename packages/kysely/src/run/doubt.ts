@@ -10,6 +10,7 @@ type Result = Promise<QueryResult<unknown>>
 type Send = (query: CompiledQuery) => Result
 
 const PAUSES_MS = [0, 10, 50, 250, 1000]
+const TICKS_TO_WAKE = 16
 const ROLLBACK = /^\s*rollback\s*$/i
 const COMMIT = /^\s*commit\s*$/i
 const BEGIN = /^\s*(?:begin|start transaction)\b/i
@@ -19,6 +20,18 @@ const NOTHING_TO_ROLL_BACK = /no transaction is active/
 /** For a transaction, or an instance that is pinned to one connection. */
 export async function connectionOf(kysely: Kysely<AnyTables>): Promise<DatabaseConnection> {
   return kysely.getExecutor().provideConnection(async (connection) => connection)
+}
+
+/**
+ * Kysely's queue for a connection is fair only among those who join it while a query runs. So this holds the
+ * connection until all who were woken have joined again, and then joins behind them.
+ */
+export async function afterWaitingQueries(transaction: Kysely<AnyTables>): Promise<void> {
+  const { last } = await transaction.getExecutor().provideConnection(async () => {
+    for (let tick = 0; tick < TICKS_TO_WAKE; tick++) await Promise.resolve()
+    return { last: connectionOf(transaction).catch(() => undefined) }
+  })
+  await last
 }
 
 /** Stands between Kysely and a connection, as Kysely's own log does. Returns a function that ends this. */

@@ -35,6 +35,11 @@ export function transactionEnded(cause?: unknown): VarveError {
   )
 }
 
+export function endedByDatabase(cause: unknown): VarveError {
+  const message = 'The database ended the transaction during a query of yours. Roll back.'
+  return new VarveError('transaction-failed', message, { cause })
+}
+
 /** The error came from the database or the connection, so the transaction may be unable to go on. */
 export function isDatabaseError(error: unknown): error is VarveError {
   return error instanceof VarveError && Object.hasOwn(REMEDIES, error.code) && error.cause !== undefined

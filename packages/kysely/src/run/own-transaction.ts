@@ -1,10 +1,10 @@
 // Every transaction that Varve begins, from BEGIN until its connection is back in the pool or destroyed.
-import type { DatabaseConnection, Kysely } from 'kysely'
+import { CompiledQuery, type DatabaseConnection, type Kysely } from 'kysely'
 import type { AnyTables } from '../sql/query.js'
 import type { Dialect } from '../sql/scope.js'
 import type { BackendOptions } from './backend.js'
 import { connectionOf, dispose, foundNoTransaction, intercept, isRollback, tryRollback } from './doubt.js'
-import { transactionEnded } from './errors.js'
+import { endedByDatabase, transactionEnded } from './errors.js'
 
 type Database = Kysely<AnyTables>
 type Settings = Pick<BackendOptions, 'isolation' | 'readOnly'>
@@ -26,8 +26,8 @@ export class OwnTransaction {
   kysely!: Database
   /** Whoever sent it. On PostgreSQL only then can the transaction have failed. */
   hasLastStatementFailed = false
-  /** Told of each statement that fails, before the next one runs. It may return an error for all later ones. */
-  onFailure: ((error: unknown) => Error | undefined) | undefined
+  /** How many calls of the caller's own code are running. It may go on after an error. */
+  loans = 0
   #refusal: Error | undefined
   #isOver = false
   #running: Promise<unknown> | undefined
@@ -79,7 +79,8 @@ export class OwnTransaction {
       return undefined
     } catch (error) {
       ending?.stop()
-      if (error === ROLL_BACK) return undefined
+      // Kysely sends no ROLLBACK if it has seen the database end the transaction, and knows nothing of our probe.
+      if (error === ROLL_BACK && this.#refusal === undefined) return undefined
       // SQLite's BEGIN fails inside a transaction that the caller began on the driver, and that one is not ours to end.
       if (
         ending === undefined &&
@@ -120,11 +121,24 @@ export class OwnTransaction {
       return result
     } catch (error) {
       this.hasLastStatementFailed = true
-      this.#refusal = this.onFailure?.(error)
+      if (this.loans > 0 && (await this.#wasEndedBy(error, connection)))
+        this.#refusal = endedByDatabase(error)
       throw error
     } finally {
       this.#running = undefined
     }
+  }
+
+  /** Some errors roll back the whole transaction, and each statement that followed would commit by itself. */
+  async #wasEndedBy(error: unknown, connection: DatabaseConnection): Promise<boolean> {
+    const code = this.dialect.diagnose(error)?.code
+    if (this.dialect.name === 'mysql') return code === 'deadlock' || code === 'serialization-failure'
+    if (this.dialect.name !== 'sqlite' || code === undefined) return false
+    // It succeeds only outside a transaction.
+    const [probe] = await Promise.allSettled([
+      (async () => connection.executeQuery(CompiledQuery.raw('begin')))(),
+    ])
+    return probe.status === 'fulfilled'
   }
 
   /** Returns why not, unless it has committed. */

@@ -76,6 +76,32 @@ test.runIf(availableEngines().includes('mysql'))(
   },
 )
 
+test
+  .runIf(availableEngines().includes('mysql'))
+  .each(['create table more (id int)', 'create table audit (id int)'])(
+  'on MariaDB, work that `%s` has committed is not reported as rolled back',
+  async (ddl) => {
+    const { db, audits } = await library({ engine: 'mysql' })
+    const running = db.transaction(empty.add('Audit', { text: 'a' }), (store) =>
+      store.execute((own) => sql.raw(ddl).execute(own)),
+    )
+    expect([await codeOf(running), await audits()]).toEqual(['outcome-unknown', ['a']])
+  },
+)
+
+test('on SQLite no query of yours commits by itself after an error has ended the transaction', async () => {
+  const { db, audits } = await library({ engine: 'sqlite' })
+  const running = db.transaction(schema, (store) =>
+    store.execute(async (own) => {
+      await sql`insert or rollback into audit (text) values (null)`.execute(own).catch(String)
+      await sql`insert into audit (text) values ('stray')`.execute(own).catch(String)
+    }),
+  )
+  expect(await codeOf(running)).toBe('transaction-failed')
+  await db.commit(empty.add('Audit', { text: 'next' }))
+  expect(await audits()).toEqual(['next'])
+})
+
 describe('SQLite beside another connection', () => {
   async function shared(journal: string) {
     const folder = mkdtempSync(join(tmpdir(), 'varve-sqlite-'))
