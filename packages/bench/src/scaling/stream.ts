@@ -1,9 +1,13 @@
-import { strictEqual } from 'node:assert'
+import { ok, strictEqual } from 'node:assert'
 import { execFileSync } from 'node:child_process'
 import { join } from 'node:path'
+import { connect } from 'varve/kysely'
 import { storedGraph } from '../data.ts'
 import type { Database } from '../database.ts'
 import { createPlainPool } from '../driver.ts'
+import { median } from '../measure.ts'
+import { openKysely, schema } from '../schema.ts'
+import type { Growth } from './growth.ts'
 
 const ROWS = 1_000_000
 const HEAP_MEGABYTES = 256
@@ -33,6 +37,31 @@ export async function streamMillion(database: Database): Promise<Streamed> {
   await pool.end()
   strictEqual(Number(rows[0]!.count), ROWS, 'Every row must be edited exactly once')
   return JSON.parse(output) as Streamed
+}
+
+/** A stream in small batches must not pay, for each of them, for all that the session holds. */
+export async function streamGrowth(database: Database): Promise<Growth> {
+  await database.reset(storedGraph(10_000))
+  const kysely = openKysely(database.url)
+  const time = (limit: number): Promise<number> =>
+    connect(kysely).transaction(schema, async (store) => {
+      await store.find('Book', { limit })
+      const start = performance.now()
+      for await (const reviews of store.stream('Review', { batchSize: 100 })) ok(reviews.length > 0)
+      return performance.now() - start
+    })
+  const [few, many]: [number[], number[]] = [[], []]
+  for (let round = 0; round < 3; round++) {
+    few.push(await time(30))
+    many.push(await time(30_000))
+  }
+  await kysely.destroy()
+  return {
+    name: 'stream beside 30 → 30,000 held objects',
+    smallMs: median(few),
+    largeMs: median(many),
+    most: 3,
+  }
 }
 
 export function streamRow({ ms, peakHeapBytes }: Streamed): string {

@@ -89,6 +89,16 @@ export class HashMap<V> {
     return map
   }
 
+  values(): V[] {
+    const found: V[] = []
+    const walk = ({ isLeaf, items }: Node): void => {
+      if (isLeaf) for (let at = 1; at < items.length; at += 2) found.push(items[at] as V)
+      else for (const child of items) walk(child as Node)
+    }
+    walk(this.root)
+    return found
+  }
+
   entries(): Map<Identity, V> {
     return entriesUnder(this.root) as Map<Identity, V>
   }

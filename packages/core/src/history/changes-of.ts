@@ -46,15 +46,18 @@ class NetEffect {
       const life = this.#lifeOf(entity, before)
       if (!life.isWritten) life.before = before
       this.#byCurrentKey.delete(nameOf(entity, before))
+      life.after = undefined
+      life.isWritten = true
       if (after === undefined && life.before !== undefined)
         this.#deletedByFirstKey.set(nameOf(entity, life.before), life)
       return life
     })
     rows.forEach(({ entity, after }, at) => {
-      const life = lives[at] ?? this.#inserted(entity, after!)
+      if (after === undefined) return
+      const life = lives[at] ?? this.#inserted(entity, after)
       life.after = after
       life.isWritten = true
-      if (after !== undefined) this.#byCurrentKey.set(nameOf(entity, after), life)
+      this.#byCurrentKey.set(nameOf(entity, after), life)
     })
     for (const link of links) if (link.linked) this.#takeLink(link)
   }

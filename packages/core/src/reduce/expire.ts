@@ -2,12 +2,13 @@ import { type Column, oppositeSide, type Relation, type Side } from '../schema/m
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
-import { updateClaim } from '../state/foreign-keys.js'
+import { pointByColumns, setParent, updateClaim } from '../state/foreign-keys.js'
 import { candidatesOf, editMembers, expireMembers } from '../state/members.js'
 import { isPairEdited, pairFrom, putPair, revertPair } from '../state/pairs.js'
 import { revert } from '../state/rows.js'
-import { EXPIRED, type Tracked } from '../state/tracked.js'
+import { EXPIRED, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
+import { chainOf } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
 import { reach } from './attach.js'
 
@@ -39,9 +40,29 @@ function expireAttributes(editor: Editor, { slot, entity }: Tracked, attributes:
     else expireCollection(editor, slot, field.side)
   }
   if (columns.size === 0) return
-  revert(editor, slot, (column) => columns.has(column))
+  revertColumns(editor, slot, [...columns])
   const object = editor.edit(slot)
   object.expired = [...new Set([...(object.expired ?? []), ...columns])]
+}
+
+/** Drops the edits of some columns. A link that has other columns too goes on agreeing with them. */
+function revertColumns(editor: Editor, slot: number, columns: readonly Column[]): void {
+  const object = editor.get(slot)
+  const before = object.values.slice()
+  const isNamed = (column: Column): boolean => columns.includes(column)
+  const overlapping = object.entity.foreignKeys.filter(
+    (key) => isLinkEdited(object, key) && key.columns.some(isNamed) && !key.columns.every(isNamed),
+  )
+  revert(editor, slot, isNamed)
+  for (const key of overlapping) {
+    const { values } = editor.get(slot)
+    const parent = parentIn(before, key)
+    if (parent !== undefined && key.columns.every(({ index }) => values[index] === before[index]))
+      setParent(editor, slot, key, parent)
+    else if (key.columns.some(({ index }) => values[index] === undefined))
+      revertColumns(editor, slot, key.columns)
+    else pointByColumns(editor, slot, key)
+  }
 }
 
 /** Drops the edits that were made from this side. With an inverse, a link over a foreign key is the child's edit. */
@@ -62,7 +83,7 @@ function expireCollection(editor: Editor, slot: number, side: Side): void {
     const isOwnEdit =
       member.values[foreignKey.cell] === slot ||
       (member.values[foreignKey.cell] === null && member.stored![foreignKey.cell] === slot)
-    if (isOwnEdit) revert(editor, other, (column) => foreignKey.columns.includes(column))
+    if (isOwnEdit) revertColumns(editor, other, foreignKey.columns)
   }
   expireMembers(editor, slot, side)
 }
@@ -72,15 +93,20 @@ function dropEdits(editor: Editor, slot: number): void {
   updateClaim(editor, slot)
 }
 
+/** Takes back the replacement of a one-to-one's member that is not loaded yet. */
+export function dropDisplacements(editor: Editor, owner: Tracked): void {
+  for (const side of owner.entity.sides) {
+    if (owner.members?.[side.index]?.displacedBy !== undefined)
+      editMembers(editor, owner.slot, side).displacedBy = undefined
+  }
+}
+
 /** Drops every unflushed edit of a stored object, and stops trusting all that was read. Costs what was changed. */
 export function expireAll(editor: Editor): void {
   const { state } = editor
   for (const object of touchedObjects(state)) {
     if (object.state === 'persistent') dropEdits(editor, object.slot)
-    for (const side of object.entity.sides) {
-      if (object.members?.[side.index]?.displacedBy !== undefined)
-        editMembers(editor, object.slot, side).displacedBy = undefined
-    }
+    dropDisplacements(editor, object)
   }
   for (const pair of editedPairs(state)) {
     if (
@@ -90,5 +116,14 @@ export function expireAll(editor: Editor): void {
       revertPair(editor, pair)
     }
   }
-  editor.assign({ epoch: state.epoch + 1, lookups: HashMap.empty })
+  editor.assign({
+    epoch: state.epoch + 1,
+    lookups: HashMap.empty,
+    touched: chainOf(
+      touchedObjects(state).flatMap((object) =>
+        object.marked || object.state === 'pending' ? object.slot : [],
+      ),
+    ),
+    touchedPairs: chainOf(editedPairs(state)),
+  })
 }

@@ -89,21 +89,24 @@ function keptSlots(state: State, all: readonly Tracked[], named: readonly Tracke
   return kept
 }
 
+/** A part that loses all its entries stays as an empty one, since it still tells that the transaction has written. */
 function keptJournals(journals: readonly Journal[], kept: ReadonlySet<number>): Journal[] {
   const rebuilt: Journal[] = []
   journals.forEach((journal, at) => {
-    const objects = itemsOf(journal.objects, journals[at - 1]?.objects).filter(({ slot }) => kept.has(slot))
-    const pairs = itemsOf(journal.pairs, journals[at - 1]?.pairs).filter(({ slots }) =>
+    const [old, earlier] = [journals[at - 1], rebuilt[at - 1]]
+    const objects = itemsOf(journal.objects, old?.objects).filter(({ slot }) => kept.has(slot))
+    const pairs = itemsOf(journal.pairs, old?.pairs).filter(({ slots }) =>
       slots.every((slot) => kept.has(slot)),
     )
-    const earlier = rebuilt[at - 1]
     rebuilt.push({
       objects:
-        objects.length === 0
+        journal.objects === old?.objects
           ? earlier?.objects
           : { owner: undefined, items: objects, earlier: earlier?.objects },
       pairs:
-        pairs.length === 0 ? earlier?.pairs : { owner: undefined, items: pairs, earlier: earlier?.pairs },
+        journal.pairs === old?.pairs
+          ? earlier?.pairs
+          : { owner: undefined, items: pairs, earlier: earlier?.pairs },
     })
   })
   return rebuilt

@@ -4,7 +4,7 @@ import type { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
 import { storedKey } from '../state/identity.js'
 import { setLink } from '../state/links.js'
-import { candidatesOf, compactIfSparse, isComplete, membersOf, wasEverLoaded } from '../state/members.js'
+import { candidatesOf, compactIfMany, isComplete, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isLinkTrusted } from '../state/state.js'
 import { parentIn, type Tracked } from '../state/tracked.js'
@@ -41,7 +41,7 @@ export function dropOtherMembers(
     if (!(keptSet?.has(member.slot) ?? kept.includes(member.slot)) && !member.wasDeleted)
       setLink(editor, slot, relation, member.slot, false)
   }
-  compactIfSparse(editor, slot, relation.side, members.length)
+  compactIfMany(editor, slot, relation.side, members.length - kept.length)
   return true
 }
 

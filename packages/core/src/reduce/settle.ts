@@ -5,7 +5,7 @@ import type { Editor } from '../state/editor.js'
 import { identityConflict, secondParent } from '../state/faults.js'
 import { storedKey } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
-import { isExpired, isLinkTrusted, type State } from '../state/state.js'
+import { isExpired, isLinkTrusted, objectAt, type State } from '../state/state.js'
 import { hasEdits, isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { expunge } from './attach.js'
 
@@ -36,10 +36,30 @@ export function settle(editor: Editor): void {
       rival.state === 'pending'
         ? rival.claim === object.claim
         : rival.state === 'persistent' && (!isKeyEdited(rival) || rival.claim === object.claim)
-    if (object.state !== 'pending' || !stillHasKey || rival.marked) continue
+    if (object.state !== 'pending' || !stillHasKey || isPlainlyDeleted(state, rival)) continue
     if ((doomed ??= knownDoomed(state)).has(holder)) continue
     askAboutRival(editor, object, rival, doomed.size > 0)
   }
+}
+
+/**
+ * Whether it is marked or an orphan, or belongs to one that is. The whole cascade knows more, but costs all the edits.
+ */
+function isPlainlyDeleted(state: State, start: Tracked): boolean {
+  const owners = new Set([start])
+  for (const object of owners) {
+    if (object.marked) return true
+    if (object.state !== 'persistent' || isExpired(state, object)) continue
+    for (const foreignKey of object.entity.foreignKeys) {
+      const { relation } = foreignKey.side
+      const [now, stored] = [object.values[foreignKey.cell], parentIn(object.stored, foreignKey)]
+      if (relation === undefined || stored === undefined) continue
+      if (now === null && relation.cascade.deleteOrphan) return true
+      if (now === stored && relation.cascade.delete && !relation.passiveDeletes)
+        owners.add(objectAt(state, stored))
+    }
+  }
+  return false
 }
 
 /** The holder of a key may be gone, or on its way out, without the session knowing yet. Otherwise the key is refused. */

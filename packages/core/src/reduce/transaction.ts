@@ -10,18 +10,34 @@ import { addCandidate } from '../state/members.js'
 import { pairOf, putPair } from '../state/pairs.js'
 import { rebase } from '../state/rows.js'
 import { EMPTY_JOURNAL, type Journal, type State } from '../state/state.js'
-import { hasEdits, type Tracked } from '../state/tracked.js'
+import { parentIn, type Tracked } from '../state/tracked.js'
 import { leave, rejoinCollections, takeIdentity } from '../state/transitions.js'
 import { expungeAll } from './attach.js'
-import { expireAll } from './expire.js'
+import { dropDisplacements, expireAll } from './expire.js'
 import { forgetRow } from './identity.js'
 
-/** Empties the index of changed objects. One whose edits cancelled out is clean again. */
-export function clearTouched(editor: Editor): void {
+/** An object whose edits cancelled out is clean again. So is one linked to a detached copy of the parent that it has. */
+function dropEmptyEdits(editor: Editor): void {
   itemsOf(editor.state.touched).forEach((slot) => {
     const object = editor.get(slot)
-    if (object.values !== object.stored && !hasEdits(object)) editor.edit(slot).values = object.stored!
+    const { values, stored, entity } = object
+    if (values === stored || stored === undefined || object.forced !== undefined) return
+    const isEmpty =
+      entity.columns.every(({ index }) => values[index] === stored[index]) &&
+      entity.foreignKeys.every((key) => {
+        const parent = parentIn(values, key)
+        if (values[key.cell] === stored[key.cell]) return true
+        return (
+          object.state === 'persistent' && parent !== undefined && editor.get(parent).state === 'detached'
+        )
+      })
+    if (isEmpty) editor.edit(slot).values = stored
   })
+}
+
+/** Empties the index of changed objects. */
+export function clearTouched(editor: Editor): void {
+  dropEmptyEdits(editor)
   editor.assign({ touched: undefined, touchedPairs: undefined, lookups: HashMap.empty })
 }
 
@@ -46,7 +62,7 @@ function detachDeleted(editor: Editor): void {
 export function commit(editor: Editor): void {
   const { state } = editor
   detachDeleted(editor)
-
+  dropEmptyEdits(editor)
   editor.assign({ epoch: state.epoch + (state.settings.expireOnCommit ? 1 : 0), lookups: HashMap.empty })
   endTransaction(editor)
 }
@@ -85,6 +101,9 @@ export function close(editor: Editor): void {
   detachDeleted(editor)
   unwrite(editor, EMPTY_JOURNAL)
   expungeAll(editor)
+  // A stub stays behind, so nothing may be left waiting on it.
+  for (const object of touchedObjects(editor.state))
+    if (object.state === 'stub') dropDisplacements(editor, object)
   clearTouched(editor)
   editor.assign({ epoch: editor.state.epoch + 1 })
   endTransaction(editor)

@@ -161,8 +161,14 @@ function readOnce(state: State, object: Tracked, shape: Shape): Fields {
   return read
 }
 
+export function isRelationLoaded(state: State, object: Tracked, relation: Relation): boolean {
+  return relation.kind === 'belongsTo'
+    ? loadedRelation(state, object, relation) !== undefined
+    : wasEverLoaded(object, relation.side)
+}
+
 /** What a relation holds, in its order. Undefined if that is not known. */
-export function loadedRelation(
+function loadedRelation(
   state: State,
   object: Tracked,
   { kind, side, orderBy }: Relation,

@@ -22,17 +22,17 @@ import type {
 } from '../schema/infer.js'
 import { entityNamed, fieldNamed, type Model, relationNamed } from '../schema/model.js'
 import { Schema } from '../schema/schema.js'
-import { editedPairs, touchedObjects } from '../state/changed.js'
+import { editedPairs, objectsInSession, touchedObjects } from '../state/changed.js'
 import { bearerOf, identityOfKey } from '../state/identity.js'
 import { lookUpRef, refOf, resolveRef } from '../state/refs.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
-import { hasEdits, isInSession, type ObjectState, type Tracked } from '../state/tracked.js'
+import { hasEdits, type ObjectState, type Tracked } from '../state/tracked.js'
 import type { Json } from '../values/json.js'
 import { describeSession } from './describe.js'
 import { type AttributeHistory, historyOf } from './history.js'
 import { shapeOf } from './include.js'
 import { parseKey } from './keys.js'
-import { loadedRelation, readObject } from './read.js'
+import { isRelationLoaded, readObject } from './read.js'
 
 /**
  * A unit of work as an immutable value. Each edit returns the next session and leaves this one as it was.
@@ -208,10 +208,7 @@ class SessionValue {
   readAll(name: unknown, include?: unknown): object[] {
     const entity = entityNamed(this.#state.model, name)
     const shape = shapeOf(entity, include)
-    const objects = this.#state.objects
-      .values()
-      .filter((object) => object.entity === entity && isInSession(object))
-    return objects.map((object) => readObject(this.#state, object, shape))
+    return objectsInSession(this.#state, entity).map((object) => readObject(this.#state, object, shape))
   }
 
   lookUp(name: unknown, key: unknown): string | undefined {
@@ -242,7 +239,7 @@ class SessionValue {
 
   isLoaded(handle: unknown, relation: unknown): boolean {
     const object = this.#object(handle)
-    return loadedRelation(this.#state, object, relationNamed(object.entity, relation)) !== undefined
+    return isRelationLoaded(this.#state, object, relationNamed(object.entity, relation))
   }
 
   history(handle: unknown, attribute: unknown): AttributeHistory<unknown> {

@@ -1,7 +1,8 @@
 import { itemsOf } from '../collections/chain.js'
+import type { Entity } from '../schema/model.js'
 import { isPairEdited, pairOf } from './pairs.js'
 import { objectAt, type Pair, type State } from './state.js'
-import type { Tracked } from './tracked.js'
+import { isInSession, type Tracked } from './tracked.js'
 
 /** Each object that may have something to flush, once, in order of creation. */
 export function touchedObjects(state: State): Tracked[] {
@@ -13,6 +14,14 @@ export function touchedObjects(state: State): Tracked[] {
     if (at === 0 || slots[at] !== slots[at - 1]) objects.push(objectAt(state, slots[at]!))
   }
   return objects
+}
+
+/** The pending and persistent objects of an entity, in order of creation. Clean ones of other entities cost nothing. */
+export function objectsInSession(state: State, entity: Entity): Tracked[] {
+  const slots = state.identities.get(entity.index)?.values() ?? []
+  for (const object of touchedObjects(state))
+    if (object.entity === entity && object.state === 'pending') slots.push(object.slot)
+  return Array.from(new Uint32Array(slots).sort(), (slot) => objectAt(state, slot)).filter(isInSession)
 }
 
 /** Each pair with an unflushed edit, once. */

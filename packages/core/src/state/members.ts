@@ -1,5 +1,6 @@
 import { itemsOf } from '../collections/chain.js'
 import type { Relation, Side } from '../schema/model.js'
+import { persistentTwin } from './detached-pairs.js'
 import type { Editor } from './editor.js'
 import { pairFrom } from './pairs.js'
 import { objectAt, type State } from './state.js'
@@ -41,11 +42,13 @@ export function membersOf(state: State, owner: Tracked, side: Side): Tracked[] {
   return members
 }
 
-/** Expiry takes from a collection the members that the database does not have. */
+/** Expiry takes from a collection the members that the database does not have. No row is shown twice. */
 export function isShown(state: State, owner: Tracked, side: Side, member: Tracked): boolean {
   if (member.state === 'transient')
     return owner.stored === undefined || owner.state === 'detached' || member.epoch === state.epoch
   if (member.state === 'deleted') return isFresh(state, owner, side)
+  const twin = persistentTwin(state, member)
+  if (twin !== undefined && isLinked(state, owner.slot, side, twin)) return false
   return !member.wasDeleted || owner.wasDeleted
 }
 
@@ -142,19 +145,18 @@ export function addCandidate(editor: Editor, owner: number, side: Side, member: 
   if (members.count <= SHORT) members.items = withItem(members.items, member)
   else members.items.push(member)
   members.highest = member > members.highest ? member : Infinity
-  if (++members.count < members.compactAt) return
-  compact(editor, owner, side)
+  if (++members.count >= members.compactAt) compact(editor, owner, side)
 }
 
+/** Forgets former members, so that readers need not pass over them. It is due again once there are twice as many. */
 function compact(editor: Editor, owner: number, side: Side): void {
   const members = keepCandidates(editor, owner, side, () => true)
   members.compactAt = 2 * members.count + SLACK
 }
 
-/** Forgets former members once they far outnumber the present ones, so that each reader does not pass over them. */
-export function compactIfSparse(editor: Editor, owner: number, side: Side, memberCount: number): void {
-  if ((editor.get(owner).members?.[side.index]?.count ?? 0) > 2 * memberCount + SLACK)
-    compact(editor, owner, side)
+/** After a collection has lost `count` members at once. */
+export function compactIfMany(editor: Editor, owner: number, side: Side, count: number): void {
+  if (count > SLACK) compact(editor, owner, side)
 }
 
 function withItem(items: readonly number[], item: number): number[] {

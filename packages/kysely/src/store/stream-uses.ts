@@ -74,7 +74,15 @@ export class OpenStream {
   /** Stands for the stream's own queries. */
   readonly #own: Task = { isLoop: true }
 
-  constructor(private readonly unit: Unit) {
+  /** It opens only after an await: until then the caller shares its async context with the tasks that it starts next. */
+  static async on(unit: Unit): Promise<OpenStream> {
+    // Node begins to tell chains apart with the first run, which must come before the loop's first await.
+    tasks.run(new Map(), () => undefined)
+    await unit.turns.take(() => undefined)
+    return new OpenStream(unit)
+  }
+
+  private constructor(private readonly unit: Unit) {
     this.#uses = usesByUnit.get(unit) ?? new Uses(unit)
     usesByUnit.set(unit, this.#uses)
     this.#uses.streams.add(this)

@@ -23,9 +23,7 @@ export async function* stream(
   const entity = entityNamed(unit.state.model, name)
   const shape = shapeOf(entity, options['include'])
   const query = { ...queryFrom(entity, options), limit: countOption(options, 'batchSize', 1) ?? BATCH_SIZE }
-  // Up to the first await this runs for the caller, whose async context the tasks that it starts next will share.
-  await unit.turns.take(() => undefined)
-  const open = new OpenStream(unit)
+  const open = await OpenStream.on(unit)
   try {
     open.claimCaller()
     let after: KeyValues | undefined
