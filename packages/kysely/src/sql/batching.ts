@@ -1,6 +1,13 @@
 // The law of batching: a step does what its rows would do one statement at a time, in the listed order. This file
 // decides, for every dialect, whether the rows of a step may share statements.
-import type { InsertStep, PlanStep, UpdateRow, UpdateStep } from '../../../core/src/plan/plan.js'
+import type {
+  ClearSetStep,
+  DeleteSetStep,
+  InsertStep,
+  PlanStep,
+  UpdateRow,
+  UpdateStep,
+} from '../../../core/src/plan/plan.js'
 import { type Entity, namesOf, selfLinks } from '../../../core/src/schema/model.js'
 import type { KeyValues } from '../../../core/src/values/stored.js'
 import { valueIn, writtenColumns } from './changes.js'
@@ -14,8 +21,10 @@ export type RowStep = Extract<PlanStep, { kind: Verb }>
 
 /** What the catalog says of a table. Columns have their names in SQL. */
 export interface TableFacts {
-  /** The verbs for which a trigger, rule, view, policy or missing privilege can tell a batch from its rows. */
-  readonly rowByRow: readonly Verb[]
+  /** The verbs for which a trigger, rule, view or policy can tell a batch from its rows. */
+  readonly watched: readonly Verb[]
+  /** The verbs for which a batch of listed rows needs more privileges than this connection has. */
+  readonly forbidden: readonly Verb[]
   /** The columns of foreign keys to the same table that are checked at the end of each statement. */
   readonly selfReferences: readonly string[]
   /** The columns of unique constraints that are checked there too. Null where only the schema can say. */
@@ -23,7 +32,7 @@ export interface TableFacts {
 }
 
 /** Taken for granted where there is no connection to ask, or where the facts make no difference. */
-export const PLAIN_TABLE: TableFacts = { rowByRow: [], selfReferences: [], deferrable: [] }
+export const PLAIN_TABLE: TableFacts = { watched: [], forbidden: [], selfReferences: [], deferrable: [] }
 
 /** The ways in which a dialect can write one step. */
 export interface Ways {
@@ -35,12 +44,32 @@ export interface Ways {
   together(): Job
 }
 
-export function chooseWay(step: RowStep, facts: TableFacts, ways: Ways, scope: Scope): Job {
-  if (step.rows.length === 1 || !facts.rowByRow.includes(step.kind)) return ways.batch()
-  const entity = scope.entity(step.entity)
+export function goesRowByRow(verb: Verb, { watched, forbidden }: TableFacts): boolean {
+  return watched.includes(verb) || forbidden.includes(verb)
+}
+
+/** The plan has no order for a foreign key that the schema does not declare. */
+function undeclaredLinks(entity: Entity, { selfReferences }: TableFacts): string[] {
   const declared = selfLinks(entity).flatMap(({ columns }) => columns.map(({ sqlName }) => sqlName))
-  // The plan has no order for a foreign key that the schema does not declare.
-  const undeclared = facts.selfReferences.filter((name) => !declared.includes(name))
+  return selfReferences.filter((name) => !declared.includes(name))
+}
+
+export function chooseSetWay(
+  step: DeleteSetStep | ClearSetStep,
+  facts: TableFacts,
+  ways: Ways,
+  scope: Scope,
+): Job {
+  const verb = step.kind === 'clearSet' ? 'update' : 'delete'
+  if (!facts.watched.includes(verb)) return ways.batch()
+  const needsOneCheck = verb === 'delete' && undeclaredLinks(scope.entity(step.entity), facts).length > 0
+  return needsOneCheck ? ways.together() : ways.rowByRow()
+}
+
+export function chooseWay(step: RowStep, facts: TableFacts, ways: Ways, scope: Scope): Job {
+  if (step.rows.length === 1 || !goesRowByRow(step.kind, facts)) return ways.batch()
+  const entity = scope.entity(step.entity)
+  const undeclared = undeclaredLinks(entity, facts)
   if (step.kind === 'delete') return undeclared.length > 0 ? ways.together() : unlessRing(step, ways, scope)
   const written = writtenColumns(entity, step.rows).map(({ sqlName }) => sqlName)
   const deferrable =

@@ -3,6 +3,7 @@ import { chainLinks, type Entity } from '../../../core/src/schema/model.js'
 import type { KeyValues } from '../../../core/src/values/stored.js'
 import type { ChildSet, ClearSetStep, KeySet, PlanStep, RowSet } from '../../../core/src/plan/plan.js'
 import { allEqual, type Parameters, type Scope, tuple } from './scope.js'
+import { collated } from './spellings.js'
 
 /** How each recursive query starts. */
 export const TREE_START = 'with recursive varve_tree'
@@ -26,7 +27,7 @@ export function refersTo(
 ): string {
   const entity = scope.entity(set.entity)
   if ('keys' in set) return scope.dialect.matchKeys(references, entity.key, set.keys, parameters, scope)
-  return `${tuple(references)} in (${selectKeys(set, parameters, scope, lock, depth + 1)})`
+  return `${tuple(collated(references, entity.key))} in (${selectKeys(set, parameters, scope, lock, depth + 1)})`
 }
 
 /** The row under `alias` is in the set. */
@@ -81,7 +82,10 @@ function selectKeys(
   const name = `varve_tree${depth}`
   const found = selectedKey(entity, name)
   const isChildOf = (parent: string): string =>
-    allEqual(selectedKey(entity, parent), scope.references(scope.columns(entity, tree), alias))
+    allEqual(
+      selectedKey(entity, parent),
+      collated(scope.references(scope.columns(entity, tree), alias), entity.key),
+    )
   // A root may be its own parent. It is not its own descendant.
   const except =
     set.of.entity === set.entity

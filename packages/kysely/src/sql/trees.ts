@@ -1,5 +1,5 @@
 // Rows that refer to others of their own table.
-import type { Entity } from '../../../core/src/schema/model.js'
+import type { Column, Entity } from '../../../core/src/schema/model.js'
 import type { Stored } from '../../../core/src/values/stored.js'
 import type { RawResult } from './dialect.js'
 import { allEqual, type Scope } from './scope.js'
@@ -8,6 +8,8 @@ export interface TreeRow {
   readonly key: Stored[]
   /** The key as the parent's own row spells it. NULLs if there is none. */
   readonly parent: Stored[]
+  /** Those of the further columns that were asked for. */
+  readonly values: Stored[]
 }
 
 export interface ParentsQuery {
@@ -16,28 +18,36 @@ export interface ParentsQuery {
   read(results: readonly RawResult[]): TreeRow[]
 }
 
-export function parentsQuery(entity: Entity, via: readonly string[], scope: Scope): ParentsQuery {
+export function parentsQuery(
+  entity: Entity,
+  via: readonly string[],
+  scope: Scope,
+  columns: readonly Column[] = [],
+): ParentsQuery {
   const { key } = entity
   const table = scope.table(entity)
   const [own, parent] = [scope.references(key, 't'), scope.references(key, 'p')]
   const [decodeKey, decodeParent] = [scope.rowDecoder(key), scope.rowDecoder(key, key.length)]
+  const decodeValues = scope.rowDecoder(columns, 2 * key.length)
   return {
     select:
-      `select ${scope.selectList([...key, ...key], [...own, ...parent])} from ${table} t ` +
+      `select ${scope.selectList([...key, ...key, ...columns], [...own, ...parent, ...scope.references(columns, 't')])} from ${table} t ` +
       `left join ${table} p on ${allEqual(parent, scope.references(scope.columns(entity, via), 't'))}`,
     read: (results) =>
-      results.flatMap(({ rows }) => rows.map((row) => ({ key: decodeKey(row), parent: decodeParent(row) }))),
+      results.flatMap(({ rows }) =>
+        rows.map((row) => ({ key: decodeKey(row), parent: decodeParent(row), values: decodeValues(row) })),
+      ),
   }
 }
 
 /**
- * The keys with each row before its parents, and apart from them those of the rows in or above a ring, which have no
+ * The rows with each before its parents, and apart from them those in or above a ring, which have no
  * such order. A row may be listed once for each parent.
  */
-export function leavesFirst(rows: readonly TreeRow[]): { ordered: Stored[][]; ring: Stored[][] } {
-  type Node = { readonly key: Stored[]; readonly parents: Node[]; children: number }
+export function leavesFirst(rows: readonly TreeRow[]): { ordered: TreeRow[]; ring: TreeRow[] } {
+  type Node = { readonly row: TreeRow; readonly parents: Node[]; children: number }
   const nodes = new Map(
-    rows.map(({ key }): [string, Node] => [JSON.stringify(key), { key, parents: [], children: 0 }]),
+    rows.map((row): [string, Node] => [JSON.stringify(row.key), { row, parents: [], children: 0 }]),
   )
   for (const row of rows) {
     const [node, parent] = [nodes.get(JSON.stringify(row.key))!, nodes.get(JSON.stringify(row.parent))]
@@ -50,5 +60,5 @@ export function leavesFirst(rows: readonly TreeRow[]): { ordered: Stored[][]; ri
   for (const { parents } of ordered)
     for (const parent of parents) if (--parent.children === 0) ordered.push(parent)
   const ring = all.filter(({ children }) => children > 0)
-  return { ordered: ordered.map(({ key }) => key), ring: ring.map(({ key }) => key) }
+  return { ordered: ordered.map(({ row }) => row), ring: ring.map(({ row }) => row) }
 }

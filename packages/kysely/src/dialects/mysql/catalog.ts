@@ -57,7 +57,8 @@ export async function readFacts(tables: readonly Table[], scope: Scope, run: Run
         .split(/[\s.,:=()`";]+/)
         .some((word, at, words) => words[at - 1] === 'new' && column?.toLowerCase().startsWith(word))
     return {
-      rowByRow: VERBS.filter((verb) => isView || triggers.some((trigger) => trigger.split(' ')[1] === verb)),
+      watched: VERBS.filter((verb) => isView || triggers.some((trigger) => trigger.split(' ')[1] === verb)),
+      forbidden: [],
       // Every constraint is checked after each row.
       selfReferences: [],
       deferrable: [],

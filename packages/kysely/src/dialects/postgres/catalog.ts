@@ -32,7 +32,8 @@ const PLAIN: Facts = {
 
 /** For a table that the catalog does not show. If there is none, its first statement says so. */
 const UNKNOWN: Facts = {
-  rowByRow: ['insert', 'update', 'delete'],
+  watched: ['insert', 'update', 'delete'],
+  forbidden: [],
   selfReferences: [],
   deferrable: null,
   isRewritten: true,
@@ -119,10 +120,12 @@ function factsFrom(answers: Answers): Facts {
   const mayLock = isTable && answers.mayLock
   const isWatched = isRewritten || answers.policyReads
   const firing = (verb: Verb): number[] => triggers.filter((type) => type & ROW && type & EVENTS[verb])
-  // A batch reads the columns that only some of its rows assign, and locks the rows that it deletes.
-  const isAllowed = { insert: true, update: answers.mayRead, delete: mayLock }
   return {
-    rowByRow: UNKNOWN.rowByRow.filter((verb) => isWatched || firing(verb).length > 0 || !isAllowed[verb]),
+    watched: UNKNOWN.watched.filter((verb) => isWatched || firing(verb).length > 0),
+    // A batch reads the columns that only some of its rows assign, and locks the rows that it deletes.
+    forbidden: (['update', 'delete'] as const).filter(
+      (verb) => !(verb === 'update' ? answers.mayRead : mayLock),
+    ),
     selfReferences,
     deferrable: isTable ? answers.deferrable : null,
     isRewritten,

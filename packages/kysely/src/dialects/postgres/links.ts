@@ -2,12 +2,14 @@
 import type { LinkStep } from '../../../../core/src/plan/plan.js'
 import type { Join } from '../../../../core/src/schema/model.js'
 import type { KeyValues, Stored } from '../../../../core/src/values/stored.js'
+import { goesRowByRow } from '../../sql/batching.js'
 import { affectedRows, checkCount } from '../../sql/counts.js'
 import type { Job, RawResult, Run } from '../../sql/dialect.js'
 import { NOTHING, runJob } from '../../sql/jobs.js'
 import { endOf, type JoinColumn, joinColumns, joinRows } from '../../sql/joins.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
-import { type Catalog, type Facts, guard } from './catalog.js'
+import { collated } from '../../sql/spellings.js'
+import { type Catalog, guard } from './catalog.js'
 import { eachRow } from './loop.js'
 import { scalar, unnested, vector } from './values.js'
 
@@ -54,7 +56,10 @@ class JoinTable {
 
   holds(alias: string, items: readonly string[]): string {
     return allEqual(
-      this.columns.map(({ name }) => `${alias}.${this.scope.dialect.quote(name)}`),
+      collated(
+        this.columns.map(({ name }) => `${alias}.${this.scope.dialect.quote(name)}`),
+        this.columns.map(({ column }) => column),
+      ),
       items,
     )
   }
@@ -101,6 +106,15 @@ export function linkJob(step: LinkStep, catalog: Catalog, scope: Scope): Job {
     checkCount(step, rows.length - missing.length + added)
     return []
   }
+  if (facts.isRewritten && !step.certain) {
+    // A rule's action would test NOT EXISTS again, after the row is there.
+    const insertMissing = async (_: unknown, run: Run): Promise<Stored[][]> => {
+      const missing = new Set(await missingAmong(rows, table, run, scope))
+      const certain = { ...step, certain: true, rows: step.rows.filter((_, at) => missing.has(rows[at]!)) }
+      return runJob(linkJob(certain, catalog, scope), run)
+    }
+    return { statements: [], finish: insertMissing }
+  }
   if (!facts.insertsInOrder) {
     const statements = rows.map((row) => ({
       text(parameters: Parameters) {
@@ -135,19 +149,24 @@ async function missingAmong(
   return result.rows.map(({ c0 }) => rows[Number(c0) - 1]!)
 }
 
-export function unlinkJob(step: LinkStep, facts: Facts, scope: Scope): Job {
+export function unlinkJob(step: LinkStep, catalog: Catalog, scope: Scope): Job {
   const table = new JoinTable(step, scope)
+  const facts = catalog.of(table.join)
   const rows = joinRows(step, table.columns)
-  if (rows.length === 1 || facts.rowByRow.includes('delete')) {
+  if (rows.length === 1 || goesRowByRow('delete', facts)) {
     const statements = rows.map((row) => ({
       text: (parameters: Parameters) =>
         `delete from ${table.name} t where ${table.holds('t', table.items(row, parameters))}`,
       givesRow: false,
     }))
-    return eachRow(statements, facts, scope, (results) => {
+    return eachRow(statements, facts, scope, (results, run) => {
       const count = results.filter((result) => affectedRows([result]) > 0).length
-      if (!facts.uncounted.includes('delete')) checkCount(step, count)
-      return []
+      if (count === rows.length || !step.certain) return []
+      const check = (): Job => {
+        if (!catalog.of(table.join).uncounted.includes('delete')) checkCount(step, count)
+        return NOTHING
+      }
+      return runJob(catalog.with([table.join], check), run)
     })
   }
   const statement = scope.statement((parameters) => {

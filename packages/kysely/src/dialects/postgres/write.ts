@@ -25,7 +25,7 @@ function needsFacts(step: PlanStep, catalog: Catalog, scope: Scope): boolean {
     case 'unlink':
       return step.rows.length > 1
     default:
-      return isNested(step) || (step.kind !== 'unlinkSet' && step.reportKeys)
+      return isNested(step) || step.kind !== 'unlinkSet'
   }
 }
 
@@ -60,7 +60,7 @@ export function writer({ steps, holds, hints }: Share, scope: Scope): Writer {
       case 'link':
         return linkJob(step, catalog, scope)
       case 'unlink':
-        return unlinkJob(step, catalog.of(tableOf(step, scope)), scope)
+        return unlinkJob(step, catalog, scope)
       default:
         return sets.job(step)
     }

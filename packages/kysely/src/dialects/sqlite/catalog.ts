@@ -62,7 +62,7 @@ export async function readFacts(tables: readonly Table[], scope: Scope, run: Run
   for (const { c0, c1, c2 } of rows) {
     facts[Number(c0)] = {
       ...PLAIN_TABLE,
-      rowByRow: Number(c1) === 1 ? [] : ['insert', 'update', 'delete'],
+      watched: Number(c1) === 1 ? [] : ['insert', 'update', 'delete'],
       selfReferences: JSON.parse(String(c2)) as string[],
       takesOrderBy: false,
     }

@@ -2,6 +2,7 @@
 import { VarveError } from '../../../../core/src/errors.js'
 import type { LinkStep } from '../../../../core/src/plan/plan.js'
 import type { KeyValues } from '../../../../core/src/values/stored.js'
+import { goesRowByRow } from '../batching.js'
 import { affectedRows, checkCount } from '../counts.js'
 import type { Job, Run, Statement } from '../dialect.js'
 import { runAll } from '../jobs.js'
@@ -101,7 +102,7 @@ export function unlinkJob(step: LinkStep, facts: Facts, syntax: Syntax, scope: S
   const { join } = endOf(step, scope)
   const held = joinColumns(join)
   const [start, alias] = syntax.deleteFrom(scope.table(join))
-  const parts = facts.rowByRow.includes('delete')
+  const parts = goesRowByRow('delete', facts)
     ? joinRows(step, held).map((row) => [row])
     : rowsInParts(step, held)
   return {

@@ -1,7 +1,6 @@
 // Steps over rows that were never loaded. Each subquery locks its rows, so that none can lose its children to one step
 // and then escape the next by moving to another parent.
 import type { ChildSet, DeleteSetStep, RowSet } from '../../../../core/src/plan/plan.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
 import type { Job, Statement } from '../dialect.js'
 import { runAll, runJob } from '../jobs.js'
 import { endOf, tableOf } from '../joins.js'
@@ -16,7 +15,7 @@ import {
   withOwners,
   withRootKeys,
 } from '../sets.js'
-import { leavesFirst, parentsQuery } from '../trees.js'
+import { leavesFirst, parentsQuery, type TreeRow } from '../trees.js'
 import { writesOf } from './change.js'
 import { partsOf } from './rows.js'
 import type { Facts, Syntax } from './syntax.js'
@@ -67,7 +66,7 @@ export function keysJob(set: ChildSet, syntax: Syntax, scope: Scope): Job {
 export function setJob(step: SetStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
   if (step.kind === 'deleteSet' && step.set.tree !== undefined) return treeJob(step, facts, syntax, scope)
   const owners = ownersOf(step)
-  const hasTriggers = facts.rowByRow.includes(step.kind === 'clearSet' ? 'update' : 'delete')
+  const hasTriggers = facts.watched.includes(step.kind === 'clearSet' ? 'update' : 'delete')
   if ('of' in owners && hasTriggers && !syntax.triggersMayWriteSources) {
     const reading = keysJob(owners, syntax, scope)
     return {
@@ -109,16 +108,16 @@ export function setJob(step: SetStep, facts: Facts, syntax: Syntax, scope: Scope
 function treeJob(step: DeleteSetStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
   const { entity, reason, set } = step
   const { select, read } = parentsQuery(scope.entity(entity), set.tree!, scope)
-  const deletes = (keys: readonly Stored[][], keepsOrder: boolean): Statement[] => {
-    const rows = keys.map((key) => ({ ref: '', reason, key }))
+  const deletes = (found: readonly TreeRow[], keepsOrder: boolean): Statement[] => {
+    const rows = found.map(({ key }) => ({ ref: '', reason, key }))
     return writesOf({ kind: 'delete', entity, rows, ordered: true }, keepsOrder, facts, syntax, scope)
   }
   return {
     statements: over(set, select, 't', syntax.forUpdate, syntax, scope),
     async finish(results, run) {
       const { ordered, ring } = leavesFirst(read(results))
-      await runAll([...deletes(ordered, facts.rowByRow.includes('delete')), ...deletes(ring, false)], run)
-      return step.reportKeys ? ordered.concat(ring) : []
+      await runAll([...deletes(ordered, facts.watched.includes('delete')), ...deletes(ring, false)], run)
+      return step.reportKeys ? ordered.concat(ring).map(({ key }) => key) : []
     },
   }
 }

@@ -1,0 +1,33 @@
+import { closePGlite } from '../../support/engines.js'
+import type { Law } from '../law.js'
+import { type Bench, openBench } from './bench.js'
+import { checkRace } from './races.js'
+import { checkRows } from './rows.js'
+
+export const law: Law = {
+  name: 'batching',
+  quickCases: 70,
+  open(servers) {
+    const benches = new Map<string, Bench>()
+    return {
+      async check(random) {
+        const isRace = random.chance(0.4)
+        const wanted = random.pick([
+          'postgres',
+          'postgres',
+          'postgres',
+          'mysql',
+          'sqlite',
+          isRace ? 'mysql' : 'pglite',
+        ] as const)
+        const engine = wanted === 'mysql' && servers.mysql === undefined ? 'postgres' : wanted
+        if (!benches.has(engine)) benches.set(engine, await openBench(engine, servers))
+        await (isRace ? checkRace : checkRows)(benches.get(engine)!, random)
+      },
+      async close() {
+        for (const bench of benches.values()) await bench.close()
+        await closePGlite()
+      },
+    }
+  },
+}

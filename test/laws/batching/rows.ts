@@ -1,0 +1,154 @@
+// A flush and its plan, run row by row, must leave the same rows and the same trace of triggers and rules.
+import assert from 'node:assert/strict'
+import type { Kysely } from 'kysely'
+import {
+  createSession,
+  defineSchema,
+  entity,
+  hasMany,
+  increment,
+  integer,
+  manyToMany,
+  type Plan,
+  ref,
+  text,
+} from 'varve'
+import { connect } from 'varve/kysely'
+import type { AnyTables } from '../../support/engines.js'
+import type { Random } from '../random.js'
+import { type Bench, query } from './bench.js'
+import { runRowByRow } from './oracle.js'
+import { makeTables, STORED_ROWS, type Tables } from './tables.js'
+
+type Database = Kysely<AnyTables>
+
+function schemaOver(join: string) {
+  return defineSchema({
+    Item: entity('item', {
+      id: integer().primaryKey().generated(),
+      name: text(),
+      parentId: integer().nullable(),
+      a: integer().nullable(),
+      b: integer().nullable().defaultSql('7'),
+      version: integer().version(),
+      children: hasMany('Item', { foreignKey: 'parentId', cascade: ['all'] }),
+      tags: manyToMany('Tag', { through: join, ownKey: 'item_id', targetKey: 'tag_id' }),
+    }),
+    Tag: entity('tag', { id: integer().primaryKey() }),
+  })
+}
+
+const SCHEMAS = new Map(['item_tag', 'ruled_tag'].map((join) => [join, schemaOver(join)]))
+
+async function edited(kysely: Database, { join }: Tables, random: Random) {
+  const db = connect(kysely)
+  const [withTags, tags] = await db.find(createSession(SCHEMAS.get(join)!), 'Tag')
+  const include = { children: true, ...(random.chance(0.6) && { tags: true }) } as const
+  const [loaded, items] = await db.find(withTags, 'Item', { include })
+  let session = loaded
+  const often = (): number => random.pick([0, 0.3, 0.9])
+  const [updates, links, unlinks, deletes] = [often(), often(), often(), random.pick([0, 0, 0.15, 0.4])]
+  const value = () => random.pick([null, random.between(1, 50), random.between(1, 50)])
+  const columns = random.pick([['a'], ['a', 'b'], ['a', 'b', 'name']])
+  for (const item of items) {
+    for (const column of columns) {
+      const given = column === 'name' ? `${item.name}!` : random.chance(0.3) ? increment(2) : value()
+      if (random.chance(updates) && random.chance(0.7)) session = session.update(item, { [column]: given })
+    }
+    if (random.chance(unlinks)) session = session.unlink(item, 'tags', tags[item.id % 3]!)
+    if (random.chance(links)) session = session.link(item, 'tags', random.pick(tags))
+  }
+  const [givesKeys, givesB, nests] = [random.chance(0.5), often(), often()]
+  const added = Array.from({ length: random.pick([0, 2, 6]) }, () => ref('Item'))
+  const keys = random.shuffled([...added.keys()])
+  added.forEach((each, at) => {
+    session = session.add(each, {
+      name: `new ${at}`,
+      a: value(),
+      ...(givesKeys && { id: 100 + keys[at]! }),
+      ...(random.chance(givesB) && { b: value() }),
+    })
+    if (at > 0 && random.chance(nests))
+      session = session.link(added[random.between(0, at - 1)]!, 'children', each)
+    if (random.chance(links)) session = session.link(each, 'tags', random.pick(tags))
+  })
+  return { db, added, session: session.deleteAll(items.filter(() => random.chance(deletes))) }
+}
+
+/** Generated keys differ from run to run, so rows go by their names. */
+async function contents(kysely: Database, { isPostgres }: Bench, { base, join }: Tables) {
+  if (isPostgres) await query(kysely, 'reset role')
+  const lines = async (text: string) => (await query(kysely, text)).map((row) => Object.values(row).join(' '))
+  const mark = `case when concat(i.mark) like '20%-%' then concat(concat(i.mark) > '2002') else concat(i.mark) end`
+  return {
+    items: (
+      await lines(
+        `select i.name, p.name as parent, i.a, i.b, i.version, ${mark} as mark from ${base} i left join ${base} p on p.id = i.parent_id`,
+      )
+    ).sort(),
+    links: (await lines(`select name, tag_id from ${join} left join ${base} i on i.id = item_id`)).sort(),
+    log: await lines('select what from log order by seq'),
+    tagLog: (await lines('select what from tag_log')).sort(),
+  }
+}
+
+/** Gives the result of the work, or its error. */
+async function rolledBack<T>(
+  { kysely }: Bench,
+  work: (transaction: Database) => Promise<T>,
+): Promise<T | Error> {
+  const transaction = await kysely.startTransaction().execute()
+  try {
+    return await work(transaction)
+  } catch (error) {
+    if (error instanceof assert.AssertionError || error instanceof TypeError) throw error
+    return error as Error
+  } finally {
+    await transaction.rollback().execute()
+  }
+}
+
+export async function checkRows(bench: Bench, random: Random): Promise<void> {
+  const tables = makeTables(bench, random)
+  await bench.reset(tables.ddl)
+  const meanwhile = random.chance(0.12)
+    ? [`update ${tables.base} set version = 9 where id = ${random.between(1, STORED_ROWS)}`]
+    : []
+  let plan: Plan | undefined
+  const prepare = async (kysely: Database): Promise<void> => {
+    for (const text of [...meanwhile, ...tables.restrict(plan!)]) await query(kysely, text)
+  }
+  const actual = await rolledBack(bench, async (kysely) => {
+    const { db, session, added } = await edited(kysely, tables, random)
+    const [ready, planned] = await db.plan(session)
+    plan = planned
+    await prepare(kysely)
+    const flushed = await db.flush(ready)
+    const held = await contents(kysely, bench, tables)
+    const rows = await query(kysely, `select id, name, b from ${tables.base}`)
+    for (const { id, name, b } of added.map((each) => flushed.read(each)))
+      assert.deepEqual({ id, name, b }, { ...rows.find((row) => row.name === name) })
+    return held
+  })
+  if (plan === undefined) throw actual
+  const expected = await rolledBack(bench, async (kysely) => {
+    await prepare(kysely)
+    await runRowByRow(plan!, tables.join, (text) => query(kysely, text))
+    return contents(kysely, bench, tables)
+  })
+  if (actual instanceof Error && expected instanceof Error) {
+    if (expected.message.startsWith('stale') && (actual as { code?: string }).code === 'stale-data') return
+    if ([actual, expected].every(({ message }) => message.includes('row-level security'))) return
+    throw new Error(`${actual.message}\nRow by row: ${expected.message}`, { cause: actual })
+  }
+  const shown = (outcome: unknown): unknown => (outcome instanceof Error ? outcome.message : outcome)
+  try {
+    assert.deepEqual(shown(actual), shown(expected))
+  } catch (cause) {
+    const steps = plan.steps.map((step) => `${step.kind} ${'rows' in step ? step.rows.length : ''}`)
+    throw new Error(
+      `${bench.engine}; ${tables.traits.join(', ')}; ${steps.join(', ')}\n${(cause as Error).message}`,
+      { cause },
+    )
+  }
+}
