@@ -164,6 +164,13 @@ export class Oracle {
     return this.#mayLink(over, child, parent) || over.columns.some((column) => this.#lists(child, column))
   }
 
+  #mayMoveTo(link: Link, child: string, parent: Row): boolean {
+    return (
+      this.before[link.parent.name]!.includes(parent) &&
+      (this.#mayLink(link, child, parent['mark'] as string) || this.#lists(child, link.column))
+    )
+  }
+
   #mayPair({ name }: Join, first: string, second: string): boolean {
     return (
       this.#linkable.has(`${name}a ${first} ${second}`) || this.#linkable.has(`${name}b ${second} ${first}`)
@@ -211,7 +218,7 @@ export class Oracle {
           this.#mayLink(link, mark, nameOf(link.parent, is))
         )
           unlisted.delete('tenant')
-      } else if (was !== undefined && gone.has(was)) {
+      } else if ([...gone].some((parent) => parent === was || this.#mayMoveTo(link, mark, parent))) {
         for (const column of link.columns) if (now[column] === null) unlisted.delete(column)
       } else if (
         this.#lists(mark, link.up?.name) ||

@@ -1,5 +1,6 @@
 // A link does more than an allow list gives it. This holds back the part that no check of the session can refuse.
 import type { Editor } from '../state/editor.js'
+import { storedKey } from '../state/identity.js'
 import { editMembers } from '../state/members.js'
 import { parentIn, type Tracked } from '../state/tracked.js'
 import { changedObjects, changedPairs, type Effect } from './merge-effect.js'
@@ -40,7 +41,13 @@ function leaveUnseenChild(editor: Editor, { grants }: Effect, now: Tracked, was:
   for (const side of now.entity.sides) {
     const isDisplaced = (object: Tracked | undefined): boolean =>
       object?.members?.[side.index]?.displacedBy !== undefined
-    if (isDisplaced(now) && !isDisplaced(was) && !grants.removesFrom(now.slot, side))
-      editMembers(editor, now.slot, side).displacedBy = undefined
+    if (!isDisplaced(now) || isDisplaced(was)) continue
+    if (!grants.removesFrom(now.slot, side)) editMembers(editor, now.slot, side).displacedBy = undefined
+    // Pushed out later, it would lose its shared columns too.
+    else if (
+      ownColumns(side.foreignKey!).length < unsharedColumns(side.foreignKey!).length &&
+      !side.foreignKey!.required
+    )
+      editor.needs.members(side, storedKey(now))
   }
 }

@@ -144,7 +144,9 @@ function checkLink(
   if (parent === former) return
   const written = columns.filter((column) => isChanged(now, was, column))
   // A parent that was known only by its key has come into the session.
-  if (written.length === 0 && (former === undefined || objectAt(before, former).state === 'stub')) return
+  const isSameRow =
+    parent !== undefined && (former === undefined || objectAt(before, former).state === 'stub')
+  if (isSameRow && written.length === 0) return
   const isByColumns = written.length > 0 && written.every(isWritable)
   if (!isByColumns && !isLinkGiven(effect, now, was, foreignKey)) {
     if (parent === undefined && side.relation?.kind === 'hasOne') denyDisplacing(effect, former!, foreignKey)
