@@ -85,6 +85,17 @@ describe('a change set', () => {
     expect(await rows('select * from book_tag')).toEqual(['1 1', '3 1'])
   })
 
+  test('has no link of an object that gave up its row before a rollback', async () => {
+    const { store, get } = await openBookshop({ trackChanges: true })
+    const [tag, book] = [await get('Tag', 1, { books: true }), await get('Book', 1)]
+    await store.dispatch(actions.unlink(tag, 'books', book))
+    await store.flush()
+    await store.dispatch(actions.makeTransient(book))
+    await store.rollback()
+    await store.dispatch(actions.delete(tag))
+    expect(changesOf(await store.commit()).links).toHaveLength(2)
+  })
+
   test('has a replaced row as changed, also when the new object came first', async () => {
     const { store } = await openBookshop({ trackChanges: true, autoflush: false })
     await store.dispatch(actions.add('Tag', { id: 2, name: 'new' }))

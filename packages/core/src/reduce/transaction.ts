@@ -139,11 +139,10 @@ function unwrite(editor: Editor, mark: Journal): number[] {
     if (entry.slots.some((slot) => state.objects.get(slot) === undefined)) continue
     const present = pairOf(state, entry.join, entry.slots)?.present ?? false
     const isNew = entry.slots.some((slot) => oldest.has(slot) && oldest.get(slot)!.stored === undefined)
-    putPair(editor, {
-      ...entry,
-      present: isNew ? present : entry.stored === true,
-      stored: entry.stored === true,
-    })
+    // The join row that comes back belongs to the old row of an object that was made transient since.
+    const isGivenUp = entry.slots.some((slot) => editor.get(slot).stored === undefined)
+    const stored = entry.stored === true && !isGivenUp
+    putPair(editor, { ...entry, present: isNew || isGivenUp ? present : stored, stored })
     for (const { side, position } of entry.join.ends)
       addCandidate(editor, entry.slots[position], side, entry.slots[1 - position]!)
   }
