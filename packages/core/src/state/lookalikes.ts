@@ -1,13 +1,29 @@
-// Finds the keys that a flush should not take to be different without asking the database.
-import { type Entity, namesOf } from '../schema/model.js'
+// Finds the keys that a store should not take to be different without asking the database.
+import { type Entity, entityNamed, namesOf } from '../schema/model.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import { touchedObjects } from './changed.js'
-import { hasSpellings, identityIn, keyIn, likenessIn, mayBeRespelt, storedKey } from './identity.js'
-import type { RowsNeed } from './loaded.js'
+import {
+  hasSpellings,
+  identityIn,
+  identityOfKey,
+  keyIn,
+  likenessIn,
+  likenessOfKey,
+  lookedUp,
+  lookupName,
+  mayBeRespelt,
+  MISSING,
+  sharedSpelling,
+  storedKey,
+  uniqueOver,
+} from './identity.js'
+import type { Need, RowsNeed } from './loaded.js'
 import type { State } from './state.js'
 import { isInSession, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
 
 const SLACK = 1000
+/** Where case counts, one word has any number of spellings. Each is compared with this many earlier ones. */
+const MOST_ALIKE = 16
 
 interface Index {
   readonly slots: Map<Identity, Set<number>>
@@ -51,14 +67,57 @@ export function keysToRespell(before: State, after: State): RowsNeed[] {
   return spellingsNeeds(keys)
 }
 
-/**
- * A child that names its parent as `ADA` points at a stub until the database has said that this is `Ada`. That matters
- * when the link is new, or the parent goes or changes its key. One instance serves the states of one store, and
- * indexes an entity's keys when they first matter.
- */
+/** Serves the states of one store. It indexes an entity's keys by their likeness when they first matter. */
 export class Lookalikes {
   readonly #indexes = new Map<Entity, Index>()
+  /** By the `lookupName` of their likeness: values that no row had when they were asked for. */
+  readonly #missing = new Map<string, KeyValues[]>()
 
+  /** The database cannot find a row that is not flushed. So a value that it lacks may still be that of a new object. */
+  afterFetch(state: State, needs: readonly Need[]): RowsNeed[] {
+    return needs.flatMap((need): RowsNeed[] => {
+      if (need.kind !== 'rows' || need.spellingsOnly) return []
+      const entity = entityNamed(state.model, need.entity)
+      const columns = uniqueOver(entity, need.by)
+      if (!columns?.some(hasSpellings)) return []
+      const hasClaims = columns === entity.key && (state.claims.get(entity.index)?.size ?? 0) > 0
+      const missing = need.keys
+        .filter((key) => lookedUp(state, entity, columns, identityOfKey(columns, key)) === MISSING)
+        .map((key) => ({ key, likeness: likenessOfKey(columns, key) }))
+      const doubtful = missing.flatMap(({ key, likeness }) => {
+        const slots = hasClaims
+          ? [...(this.#indexOf(state, entity).slots.get(likeness) ?? [])].slice(-MOST_ALIKE)
+          : []
+        const claimed = slots.flatMap((slot) => {
+          const object = state.objects.get(slot)
+          return object?.claim === undefined ? [] : [keyIn(object.values, columns)]
+        })
+        const shared = (each: KeyValues): Identity =>
+          sharedSpelling(state, entity, columns, identityOfKey(columns, each))
+        const others = claimed
+          .concat(this.#missing.get(lookupName(entity, columns, likeness)) ?? [])
+          .filter((other) => shared(other) !== shared(key))
+        return others.length === 0 ? [] : [...others, key]
+      })
+      for (const { key, likeness } of missing) {
+        const name = lookupName(entity, columns, likeness)
+        this.#missing.set(name, [...(this.#missing.get(name) ?? []), key].slice(-MOST_ALIKE))
+      }
+      return doubtful.length === 0
+        ? []
+        : [{ kind: 'rows', entity: need.entity, by: need.by, keys: doubtful, spellingsOnly: true }]
+    })
+  }
+
+  /** Call before each fetch. A session forgets what was missing at each flush, and so does this. */
+  forgetMissing({ lookups }: State): void {
+    if (lookups.size === 0) this.#missing.clear()
+  }
+
+  /**
+   * A child that names its parent as `ADA` points at a stub until the database has said that this is `Ada`. That
+   * matters when the link is new, or the parent goes or changes its key.
+   */
   beforeFlush(state: State): RowsNeed[] {
     if (!state.model.entities.some(isParentWithSpellings)) return []
     const concerned = new Set<Tracked>()

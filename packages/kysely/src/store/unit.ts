@@ -127,11 +127,14 @@ export class Unit {
   }
 
   async fetch(needs: readonly Need[], overwrite = false): Promise<readonly RowBatch[]> {
+    this.#lookalikes.forgetMissing(this.state)
     const batches = await (await this.transaction()).use((backend) => backend.fetch(needs))
     await this.apply({
       type: 'varve/loaded',
       payload: overwrite ? { needs, batches, overwrite } : { needs, batches },
     })
+    const lookalikes = this.#lookalikes.afterFetch(this.state, needs)
+    if (lookalikes.length > 0) await this.fetch(lookalikes)
     return batches
   }
 

@@ -29,6 +29,7 @@ const schema = defineSchema({
     authorHandle: text(),
     author: belongsTo('Person', { foreignKey: 'authorHandle' }),
   }),
+  Tag: entity({ id: integer().primaryKey(), label: text().unique() }),
   Desk: entity({ id: integer().primaryKey(), userHandle: text().nullable() }),
 })
 const actions = createActions(schema)
@@ -96,6 +97,26 @@ describe.each(engines)('a key that ignores case, on %s', (engine) => {
       await store.dispatch(actions.delete(bob))
     })
     expect(await query('select id from post order by id')).toEqual([{ id: 1 }, { id: 2 }])
+  })
+
+  test('a merge finds a new object that is not flushed yet, by its key or a unique value', async () => {
+    const { db, query } = await blog(engine)
+    await query(
+      `create table tag (id int primary key, label ${NO_CASE[engine as keyof typeof NO_CASE]} unique)`,
+    )
+    await db.transaction(schema, async (store) => {
+      await store.dispatch(actions.add('Person', { handle: 'Eve' }))
+      for (const handle of ['EVE', 'Joe', 'JOE']) await store.dispatch(actions.merge('Person', { handle }))
+      for (const tag of [{ id: 1, label: 'sql' }, { label: 'SQL' }])
+        await store.dispatch(actions.merge('Tag', tag, { by: { Tag: 'label' } }))
+    })
+    expect((await query('select handle from person order by 1')).map(({ handle }) => handle)).toEqual([
+      'Ada',
+      'Bob',
+      'Eve',
+      'Joe',
+    ])
+    expect(await query('select * from tag')).toEqual([{ id: 1, label: 'SQL' }])
   })
 
   test('a one-to-one child is displaced whichever spelling names the parent', async () => {
