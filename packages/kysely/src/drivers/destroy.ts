@@ -60,7 +60,9 @@ function destroyPgClient(connection: DatabaseConnection): Promise<boolean> {
   })
 }
 
-/** Any user may end their own connection. The server answers with an error, and the next statement finds it closed. */
-function killMysqlConnection(connection: DatabaseConnection): Promise<boolean> {
-  return connection.executeQuery(CompiledQuery.raw('kill connection_id()')).then(() => false, isClosed)
+/** Any user may end their own connection. The server answers with an error, and only the next statement finds it closed. */
+async function killMysqlConnection(connection: DatabaseConnection): Promise<boolean> {
+  const findsClosed = (sql: string): Promise<boolean> =>
+    connection.executeQuery(CompiledQuery.raw(sql)).then(() => false, isClosed)
+  return (await findsClosed('kill connection_id()')) || findsClosed('select 1')
 }
