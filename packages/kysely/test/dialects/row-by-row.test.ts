@@ -2,6 +2,7 @@
 import { Kysely, MysqlDialect, sql } from 'kysely'
 import { createPool } from 'mysql2'
 import {
+  array,
   belongsTo,
   bigint,
   createSession,
@@ -14,10 +15,11 @@ import {
   type Schema,
   text,
 } from 'varve'
-import { connect } from 'varve/kysely'
+import { connect, createTables } from 'varve/kysely'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { availableEngines, testDatabase, type TestDatabase } from '../../../../test/support/database.js'
-import { insert, patch, range, refusal } from './support.js'
+import { SAMPLES } from './samples.js'
+import { cellSchema, expectRoundTrip, insert, patch, range, refusal } from './support.js'
 
 const id = integer().primaryKey()
 const cells = defineSchema({
@@ -107,6 +109,39 @@ describe('rows one by one on PostgreSQL', () => {
     )
     const session = await insert(database, cells, 'Cell', rows)
     expect(await database.query('select * from cell order by id')).toEqual(session.readAll('Cell'))
+  })
+
+  test('a trigger on a partition counts, and names stay names in the loop', async () => {
+    const schema = defineSchema({
+      Odd: entity('a"$varve$\\', { id, found: integer().defaultSql('1'), label: text() }),
+    })
+    const database = await testDatabase()
+    await run(
+      database,
+      `create table "a""$varve$\\" (id int primary key, found int default 1, label text) partition by range (id);
+      create table part partition of "a""$varve$\\" default; create table log (n int)`,
+      trigger('after insert', 'part', 'insert into log select count(*) from part'),
+    )
+    const rows = range(5).map((key) => ({ id: key, label: `'"\\$1 $varve$` }))
+    const session = await insert(database, schema, 'Odd', rows)
+    expect(session.readAll('Odd')).toEqual(rows.map((row) => ({ ...row, found: 1 })))
+    expect(await column(database, 'select label from part')).toEqual(rows.map(({ label }) => label))
+    expect(await column(database, 'select n from log order by n')).toEqual(['1', '2', '3', '4', '5'])
+  })
+
+  test('values of every type pass through the loop unchanged', async () => {
+    const database = await testDatabase()
+    for (const [type, values] of Object.values(SAMPLES)) {
+      for (const [each, some] of [
+        [type, values],
+        [array(type as never), [values, []]],
+      ] as const) {
+        await createTables(database.kysely, cellSchema(each))
+        await run(database, trigger('after insert or update', 'cell', 'null'))
+        await expectRoundTrip(database, cellSchema(each), [...some, ...some, ...some])
+        await run(database, 'drop table cell; drop function watch')
+      }
+    }
   })
 
   test('the first rule on a join table that is in use fails one flush at most', async () => {
@@ -241,6 +276,69 @@ describe('rows one by one on PostgreSQL', () => {
     await flushing
     expect(free).toEqual(['6', '7', '8', '9'])
   })
+})
+
+describe.each(availableEngines())('rare steps on %s', (engine) => {
+  test('new rows that take over the rows of deleted ones get the defaults that they leave out', async () => {
+    const schema = defineSchema({
+      Parent: entity('parent', {
+        id,
+        a: integer().defaultSql('7'),
+        b: integer().defaultSql('8'),
+        children: hasMany('Child', { foreignKey: 'parentId' }),
+      }),
+      Child: entity('child', { id, parentId: integer() }),
+    })
+    const database = await testDatabase(schema, { engine })
+    await insert(
+      database,
+      schema,
+      'Parent',
+      range(3).map((key) => ({ id: key, a: 0, b: 0, children: [{ id: key }] })),
+    )
+    const [loaded, parents] = await database.db.find(createSession(schema), 'Parent', {
+      include: { children: true },
+    })
+    const given = [{}, { a: 1 }, { b: 2 }]
+    const session = await database.db.commit(
+      parents.reduce(
+        (next, parent) =>
+          next
+            .delete(parent)
+            .add('Parent', { id: parent.id, ...given[parent.id], children: [...parent.children] }),
+        loaded,
+      ),
+    )
+    expect(await column(database, 'select * from parent order by id')).toEqual(['0 7 8', '1 1 8', '2 7 2'])
+    expect(session.readAll('Parent')).toEqual(await database.query('select * from parent order by id'))
+  })
+
+  test.skipIf(engine === 'sqlite')(
+    'rows of rings that the database deletes by cascade are not missed',
+    async () => {
+      const table = (name: string, target: string) =>
+        entity(name, {
+          id,
+          toId: integer(),
+          to: belongsTo(target, { foreignKey: 'toId', onDelete: 'cascade' }),
+        })
+      const schema = defineSchema({ A: table('a', 'B'), B: table('b', 'A') } as never) as Schema
+      const database = await testDatabase(undefined, { engine })
+      await run(
+        database,
+        ...['a', 'b'].flatMap((name) => [
+          `create table ${name} (id int primary key, to_id int not null)`,
+          `insert into ${name} values (1, 1), (2, 2)`,
+        ]),
+        'alter table a add foreign key (to_id) references b (id) on delete cascade',
+        'alter table b add foreign key (to_id) references a (id) on delete cascade',
+      )
+      const [first, as] = await database.db.find(createSession(schema), 'A')
+      const [session, bs] = await database.db.find(first, 'B')
+      await database.db.commit(session.deleteAll([...as, ...bs]))
+      expect(await column(database, 'select id from a union all select id from b')).toEqual([])
+    },
+  )
 })
 
 describe.each(availableEngines())('join rows on %s', (engine) => {

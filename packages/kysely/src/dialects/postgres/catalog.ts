@@ -50,88 +50,76 @@ const UNKNOWN: Facts = {
 const [ROW, BEFORE] = [1, 2]
 const EVENTS = { insert: 4, delete: 8, update: 16 }
 /** The values of pg_rewrite.ev_type, which are also those of commandType in a rule's action. */
-const COMMANDS = { update: 2, insert: 3, delete: 4 }
+const COMMANDS = { update: '2', delete: '4' }
 
 /** The table with its partitions and heirs. */
 const FAMILY =
-  'array(with recursive f(id) as (select c.oid union all select inhrelid from pg_inherits, f where inhparent = f.id) select id from f)'
+  'case when c.relhassubclass then array(with recursive f(id) as (select c.oid union all ' +
+  'select inhrelid from pg_inherits, f where inhparent = f.id) select id from f) else array[c.oid] end'
 const IS_REWRITTEN = `(c.relkind not in ('r', 'p') or c.relhasrules)`
+// A pattern stands in an aggregate, since in WHERE it may be tried on every rule or policy of the database.
 /** A policy with a subquery or a function of the user's may read what earlier rows wrote. */
 const POLICY_READS =
-  '(row_security_active(c.oid) and exists (select from pg_policy where polrelid = c.oid ' +
-  `and concat(polqual, polwithcheck) ~ 'SUBLINK|:funcid [0-9]{5}'))`
-
-function hasRowTrigger(verb: Verb, without = 0): string {
-  const bits = ROW | EVENTS[verb]
-  return `exists (select from pg_trigger where tgrelid = any(${FAMILY}) and not tgisinternal and tgtype & ${bits | without} = ${bits})`
-}
+  `(row_security_active(c.oid) and (select bool_or(concat(polqual, polwithcheck) ~ 'SUBLINK|:funcid [0-9]{5}') ` +
+  'from pg_policy where polrelid = c.oid) is true)'
+/** On a row of pg_rewrite: it writes, but not with the verb that it replaces. */
+const CHANGES_VERB = `ev_action::text ~ ':commandType [234] ' and strpos(ev_action::text, concat(':commandType ', ev_type, ' ')) = 0`
 
 /** A BEFORE trigger runs as its row is inserted, and sees the earlier ones. An AFTER trigger waits for the last. */
-const INSERTS_IN_ORDER = `not (${IS_REWRITTEN} or ${POLICY_READS} or ${hasRowTrigger('insert', BEFORE)})`
-const TAKES_ON_CONFLICT = `not (${IS_REWRITTEN} or exists (select from pg_index where indrelid = any(${FAMILY}) and not indimmediate))`
+const INSERTS_IN_ORDER =
+  `not (${IS_REWRITTEN} or ${POLICY_READS} or exists (select from pg_trigger where tgrelid = any(${FAMILY}) ` +
+  `and not tgisinternal and tgtype & ${ROW | BEFORE | EVENTS.insert} = ${ROW | EVENTS.insert}))`
 
-function isUncounted(verb: Verb, table: string): string {
-  return (
-    `exists (select from pg_rewrite where ev_class = ${table} and is_instead and ev_type = '${COMMANDS[verb]}' ` +
-    `and ev_action::text ~ ':commandType [234] ' and ev_action::text !~ ':commandType ${COMMANDS[verb]} ')`
-  )
-}
-
-function constrained(condition: string): string {
-  return (
-    'array(select attname from pg_constraint join pg_attribute on attrelid = conrelid and attnum = any(conkey) ' +
-    `where conrelid = c.oid and not condeferred and ${condition})`
-  )
+function takesOnConflict(family: string): string {
+  return `not (${IS_REWRITTEN} or exists (select from pg_index where indrelid = any(${family}) and not indimmediate))`
 }
 
 const ANSWERS = {
   isRewritten: IS_REWRITTEN,
   isTable: `c.relkind in ('r', 'p')`,
   policyReads: POLICY_READS,
-  triggers: `array(select distinct tgtype from pg_trigger where tgrelid = any(${FAMILY}) and not tgisinternal)`,
-  uncountedUpdate: isUncounted('update', 'c.oid'),
-  uncountedDelete: isUncounted('delete', 'c.oid'),
-  takesOnConflict: TAKES_ON_CONFLICT,
-  selfReferences: constrained('confrelid = c.oid'),
-  deferrable: constrained(`condeferrable and contype in ('p', 'u', 'x')`),
+  triggers: 'array(select tgtype from pg_trigger where tgrelid = any(c.family) and not tgisinternal)',
+  uncounted: `array(select case when ${CHANGES_VERB} then ev_type::text end from pg_rewrite where ev_class = c.oid and is_instead)`,
+  takesOnConflict: takesOnConflict('c.family'),
+  checkedAtEnd:
+    `array(select json_build_array(contype = 'f', array(select attname from pg_attribute where attrelid = conrelid and attnum = any(conkey))) ` +
+    `from pg_constraint where conrelid = c.oid and not condeferred and (confrelid = c.oid or condeferrable and contype in ('p', 'u', 'x')))`,
   mayRead: `has_table_privilege(c.oid, 'select')`,
   mayLock: `has_any_column_privilege(c.oid, 'update') and not row_security_active(c.oid)`,
   mayLoop: `exists (select from pg_language where lanname = 'plpgsql' and has_language_privilege(oid, 'usage'))`,
 }
 
-type Answers = Record<
-  Exclude<keyof typeof ANSWERS, 'triggers' | 'selfReferences' | 'deferrable'>,
-  boolean
-> & {
-  readonly triggers: number[]
-  readonly selfReferences: string[]
-  readonly deferrable: string[]
+interface Lists {
+  readonly triggers: readonly number[]
+  readonly uncounted: readonly (string | null)[]
+  readonly checkedAtEnd: readonly (readonly [isForeignKey: boolean, columns: string[]])[]
 }
+
+type Answers = Lists & Record<Exclude<keyof typeof ANSWERS, keyof Lists>, boolean>
 
 const QUERY =
   `select t.name as c0, json_build_object(${Object.entries(ANSWERS)
     .map(([name, sql]) => `'${name}', ${sql}`)
     .join(', ')})::text as c1 ` +
-  'from unnest(array(select json_array_elements_text($1::text::json))) t(name), ' +
-  'lateral (select * from pg_class where oid = to_regclass(t.name) offset 0) c'
+  `from unnest($1::text[]) t(name), lateral (select c.oid, relkind, relhasrules, ${FAMILY} as family ` +
+  'from pg_class c where c.oid = to_regclass(t.name) offset 0) c'
 
 function factsFrom(answers: Answers): Facts {
-  const { isRewritten, isTable, triggers, selfReferences, takesOnConflict, mayLoop } = answers
+  const { isRewritten, isTable, triggers, takesOnConflict, mayLoop } = answers
   const mayLock = isTable && answers.mayLock
   const isWatched = isRewritten || answers.policyReads
   const firing = (verb: Verb): number[] => triggers.filter((type) => type & ROW && type & EVENTS[verb])
+  const checked = (inForeignKey: boolean): string[] =>
+    answers.checkedAtEnd.flatMap(([isForeignKey, columns]) => (isForeignKey === inForeignKey ? columns : []))
+  const changes = ['update', 'delete'] as const
   return {
     watched: UNKNOWN.watched.filter((verb) => isWatched || firing(verb).length > 0),
     // A batch reads the columns that only some of its rows assign, and locks the rows that it deletes.
-    forbidden: (['update', 'delete'] as const).filter(
-      (verb) => !(verb === 'update' ? answers.mayRead : mayLock),
-    ),
-    selfReferences,
-    deferrable: isTable ? answers.deferrable : null,
+    forbidden: changes.filter((verb) => !(verb === 'update' ? answers.mayRead : mayLock)),
+    selfReferences: checked(true),
+    deferrable: isTable ? checked(false) : null,
     isRewritten,
-    uncounted: (['update', 'delete'] as const).filter((verb) =>
-      verb === 'update' ? answers.uncountedUpdate : answers.uncountedDelete,
-    ),
+    uncounted: changes.filter((verb) => answers.uncounted.includes(COMMANDS[verb])),
     insertsInOrder: !isWatched && firing('insert').every((type) => type & BEFORE),
     takesOnConflict,
     mayLock,
@@ -147,9 +135,10 @@ export function guard(
   scope: Scope,
 ): string {
   const id = `${parameters.add(scope.table(table))}::text::regclass`
-  if (need === 'countsDeletes') return `not ${isUncounted('delete', id)}`
+  if (need === 'countsDeletes')
+    return `(select bool_or(${CHANGES_VERB}) from pg_rewrite where ev_class = ${id} and is_instead and ev_type = '${COMMANDS.delete}') is not true`
   const condition =
-    need === 'insertsInOrder' ? INSERTS_IN_ORDER : `${INSERTS_IN_ORDER} and ${TAKES_ON_CONFLICT}`
+    need === 'insertsInOrder' ? INSERTS_IN_ORDER : `${INSERTS_IN_ORDER} and ${takesOnConflict(FAMILY)}`
   return `(select ${condition} from pg_class c where c.oid = ${id})`
 }
 
@@ -177,7 +166,8 @@ export class Catalog {
     const lacking = tables.filter((table) => !this.#facts.has(this.scope.table(table)))
     if (lacking.length === 0) return jobOf()
     const names = [...new Set(lacking.map((table) => this.scope.table(table)))]
-    const statement: Statement = { sql: QUERY, parameters: [JSON.stringify(names)] }
+    const list = names.map((name) => `"${name.replace(/["\\]/g, '\\$&')}"`).join()
+    const statement: Statement = { sql: QUERY, parameters: [`{${list}}`] }
     return andThen([statement], ([result]) => (this.#read(lacking, result!), jobOf()))
   }
 
