@@ -24,15 +24,15 @@ import {
   sharedSpelling,
   uniqueOver,
 } from '../state/identity.js'
-import type { Loaded, MembersNeed, RowBatch, RowsNeed } from '../state/loaded.js'
+import type { Loaded, MembersNeed, Need, RowBatch, RowsNeed } from '../state/loaded.js'
 import { addCandidate, candidatesOf, editMembers, keepCandidates } from '../state/members.js'
 import { isPairEdited, pairOf, pairFrom, putPair, slotsFrom } from '../state/pairs.js'
-import { newStub, rebase, resolveParents, takeNewRow } from '../state/rows.js'
-import { respell, takeSpellings } from '../state/spellings.js'
-import { isColumnExpired, isExpired } from '../state/state.js'
-import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { newStub, takeNewRow } from '../state/rows.js'
+import { takeSpellings } from '../state/spellings.js'
+import { isExpired } from '../state/state.js'
+import { blankCells, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { bury } from '../state/transitions.js'
-import { sameValue, type Stored } from '../values/stored.js'
+import { refresh, refreshLink, refreshUnique } from './refresh.js'
 
 export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
   const { model } = editor.state
@@ -60,7 +60,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
   const pairsRead = new Set<string>()
   for (const batch of batches) {
     const entity = entityNamed(model, batch.entity)
-    const slots = takeRows(editor, entity, batch, overwrite, askedLinks)
+    const slots = takeRows(editor, entity, batch, overwrite, askedLinks, askedUniques(entity, needs))
     read.set(entity, (read.get(entity) ?? []).concat(slots))
     if (batch.through !== undefined) takePairs(editor, batch.through, slots, pairsRead)
   }
@@ -90,12 +90,21 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
   }
 }
 
+function askedUniques(entity: Entity, needs: readonly Need[]): (readonly Column[])[] {
+  return needs.flatMap((need) => {
+    const columns =
+      need.kind === 'rows' && need.entity === entity.name ? uniqueOver(entity, need.by) : undefined
+    return columns === undefined || columns === entity.key ? [] : [columns]
+  })
+}
+
 function takeRows(
   editor: Editor,
   entity: Entity,
   { attributes, rows }: RowBatch,
   overwrite: boolean,
   askedLinks: readonly ForeignKey[],
+  uniques: readonly (readonly Column[])[],
 ): number[] {
   const indexes = attributes.map((name) => columnNamed(entity, name).index)
   const blank = blankCells(entity)
@@ -109,51 +118,9 @@ function takeRows(
     if (overwrite || isExpired(editor.state, holder)) refresh(editor, holder, cells, overwrite)
     for (const foreignKey of askedLinks)
       if (foreignKey.child === entity) refreshLink(editor, editor.get(holder.slot), foreignKey, cells)
+    for (const columns of uniques) refreshUnique(editor, editor.get(holder.slot), columns, cells)
     return holder.slot
   })
-}
-
-function refresh(editor: Editor, object: Tracked, row: readonly Cell[], overwrite: boolean): void {
-  const { entity } = object
-  // Edits were made against the version that was read then. Taking a newer one would hide a conflict.
-  const heldVersion =
-    (object.marked || hasEdits(object)) && !movedByOwnFlush(object, row) ? entity.version : undefined
-  const takes = (column: Column): boolean =>
-    object.stored![column.index] === undefined ||
-    (column !== heldVersion && (overwrite || isColumnExpired(editor.state, object, column)))
-  const cells = object.stored!.slice()
-  for (const column of entity.columns) if (takes(column)) cells[column.index] = row[column.index]
-  resolveParents(editor, entity, cells)
-  rebase(editor, object.slot, cells, () => false)
-  if (editor.state.spellings.size > 0) respell(editor, object.slot)
-  const refreshed = editor.edit(object.slot)
-  refreshed.epoch = editor.state.epoch
-  refreshed.expired = refreshed.forced = undefined
-  if (!hasEdits(refreshed)) refreshed.values = refreshed.stored!
-}
-
-/** A version that the session's own flush moved is no conflict, as long as no other column has changed. */
-function movedByOwnFlush({ entity, stored, expired }: Tracked, row: readonly Cell[]): boolean {
-  if (entity.version?.readOnly !== true || !expired?.includes(entity.version)) return false
-  return entity.columns.every(
-    (column) =>
-      column.readOnly ||
-      expired.includes(column) ||
-      stored![column.index] === undefined ||
-      sameValue(column.codec, stored![column.index] as Stored, row[column.index] as Stored),
-  )
-}
-
-/** A query leaves a fresh object as it is, except that the link by which it was found must agree. */
-function refreshLink(editor: Editor, object: Tracked, foreignKey: ForeignKey, row: readonly Cell[]): void {
-  const identity = identityIn(row, foreignKey.columns)
-  const parent = identity === undefined ? undefined : holderOf(editor.state, foreignKey.parent, identity)
-  if (identity === undefined || (parent !== undefined && parent.slot === parentIn(object.stored, foreignKey)))
-    return
-  const cells = object.stored!.slice()
-  for (const { index } of foreignKey.columns) cells[index] = row[index]
-  resolveParents(editor, object.entity, cells)
-  rebase(editor, object.slot, cells, () => false)
 }
 
 /** A row may turn out to be the child that another has displaced in a one-to-one. */
