@@ -136,6 +136,15 @@ describe('a detached object whose row was read again', () => {
   })
 })
 
+test('after a rollback, children follow the new key of a detached parent only once it is back', async () => {
+  const { store, get } = await openBookshop()
+  const [press, book] = [await get('Publisher', 1), await get('Book', 1)]
+  await store.dispatch(actions.batch([actions.update(press, { id: 9 }), actions.expunge(press)]))
+  const session = await store.rollback()
+  expect([session.read(book).publisherId, session.dirty]).toEqual([1, []])
+  expect(session.add(press).read(book).publisherId).toBe(9)
+})
+
 test('a close takes back the replacement of a one-to-one that was not loaded', async () => {
   const { store, actions, rows } = await openOn(
     desks,

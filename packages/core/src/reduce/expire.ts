@@ -2,11 +2,12 @@ import { type Column, oppositeSide, type Relation, type Side } from '../schema/m
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
-import { pointByColumns, setParent, updateClaim } from '../state/foreign-keys.js'
+import { pointByColumns, repoint, setParent, updateClaim } from '../state/foreign-keys.js'
+import { storedKey } from '../state/identity.js'
 import { candidatesOf, editMembers, expireMembers } from '../state/members.js'
 import { isPairEdited, pairFrom, putPair, revertPair } from '../state/pairs.js'
 import { revert } from '../state/rows.js'
-import { EXPIRED, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { EXPIRED, isKeyEdited, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
 import { chainOf } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
@@ -89,6 +90,14 @@ function expireCollection(editor: Editor, slot: number, side: Side): void {
 }
 
 function dropEdits(editor: Editor, slot: number): void {
+  // A detached parent keeps its own edits, and would hand its new key down again.
+  for (const foreignKey of editor.get(slot).entity.foreignKeys) {
+    const from = parentIn(editor.get(slot).stored, foreignKey)
+    const parent = from === undefined ? undefined : editor.get(from)
+    if (parent?.state !== 'detached' || !isKeyEdited(parent)) continue
+    const holder = editor.holderOrStub(parent.entity, parent.identity!, storedKey(parent))
+    repoint(editor, slot, foreignKey, parent.slot, holder.slot)
+  }
   revert(editor, slot, () => true)
   updateClaim(editor, slot)
 }

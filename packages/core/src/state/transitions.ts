@@ -2,11 +2,11 @@
 import { oppositeSide, type Side } from '../schema/model.js'
 import type { Editor } from './editor.js'
 import { identityConflict, wasDeleted } from './faults.js'
-import { moveChildren, updateClaim } from './foreign-keys.js'
+import { handDownKey, moveChildren, updateClaim } from './foreign-keys.js'
 import { holderOf } from './identity.js'
 import { addCandidate, candidatesOf, expireMembers, isShown, keepCandidates } from './members.js'
 import { isPairEdited, pairFrom, touchPair } from './pairs.js'
-import { parentIn, type Tracked } from './tracked.js'
+import { isKeyEdited, parentIn, type Tracked } from './tracked.js'
 
 /** From transient to pending, or from detached to persistent. */
 export function enter(editor: Editor, slot: number): void {
@@ -18,6 +18,7 @@ export function enter(editor: Editor, slot: number): void {
     editor.emit('transientToPending', slot)
   } else {
     takeIdentity(editor, object)
+    if (isKeyEdited(object)) handDownKey(editor, slot)
     // However long it was away, the new members that it has are still to be added with it.
     for (const side of object.entity.sides) {
       for (const member of candidatesOf(object, side))
