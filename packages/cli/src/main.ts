@@ -7,7 +7,7 @@ const HELP = `Usage: varve COMMAND
 
 Commands:
   replay FILE...                   Run a fixture's actions through the reducer and the planner, with no
-                                   database, and show the diff if a recorded plan is not reproduced.
+                                   database, and show the diff if the recorded writes are not reproduced.
   inspect FILE [--out PAGE.html]   Draw a fixture as one self-contained page. The default is FILE as .html.
   introspect URL [--out FILE] [--schema NAME]
                                    Write a Varve schema for the tables of an existing database.

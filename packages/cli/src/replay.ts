@@ -1,4 +1,4 @@
-import { VarveError } from '../../core/src/errors.js'
+import { printable, VarveError } from '../../core/src/errors.js'
 import { rerun } from '../../testing/src/rerun.js'
 import { counted, EXIT, UsageError } from './command.js'
 import { parseArguments, readFixture } from './fixture-arguments.js'
@@ -19,7 +19,7 @@ export async function replayCommand(args: string[]): Promise<number> {
   let code: number = EXIT.fine
   for (const file of parseArguments('varve replay FILE...', args).files) {
     try {
-      console.log(await replayFile(file))
+      console.log(printable(await replayFile(file)))
     } catch (error) {
       if (!(error instanceof VarveError || error instanceof UsageError)) throw error
       console.error(`varve: ${error.message}`)

@@ -1,7 +1,7 @@
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import type { Browser } from 'playwright-core'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
-import { actions, record, schema, scratchFile } from '../../testing/test/shop.js'
+import { actions, publish, record, schema, scratchFile } from '../../testing/test/shop.js'
 import { VERSION_1 } from '../../testing/test/version-1.js'
 import { hasChromium, launchChromium } from './chromium.js'
 import { varve } from './command.js'
@@ -67,6 +67,18 @@ describe.skipIf(!hasChromium)('the page of varve inspect', () => {
 
     await page.locator('.step.failed b').click()
     expect(await page.locator('p.error').innerText()).toContain('unique-violation')
+  })
+
+  test('shows what each transaction wrote in the end, for a file that is matched by that', async () => {
+    const file = scratchFile()
+    await record(file, publish, { match: 'writes' })
+    const { page, section } = await open(file)
+    expect(await page.locator('header').innerText()).toContain('matched by writes')
+    expect(await section('Net writes')).toMatch(
+      /insert Book 1\s+title = "Notes".*authorId = 1[^]*link book_tag \(1, "maths"\)/,
+    )
+    await page.locator('.planned .link', { hasText: 'insert Author 2' }).click()
+    expect(await page.locator('.card').innerText()).toContain('"Mary"')
   })
 
   test("keeps users' text as text", async () => {

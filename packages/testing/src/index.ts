@@ -1,3 +1,3 @@
 export { fixtureDatabase } from './fixture-database.js'
 export { type Fixture, type FixtureOptions, openFixture } from './open-fixture.js'
-export { sessionWith } from './session-with.js'
+export { sessionWith } from './given/session-with.js'

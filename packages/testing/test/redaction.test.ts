@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs'
-import { sql } from 'kysely'
+import { type RawBuilder, sql } from 'kysely'
 import {
   array,
   bigint,
@@ -12,6 +12,7 @@ import {
   defineSchema,
   entity,
   float,
+  increment,
   integer,
   invert,
   json,
@@ -21,7 +22,7 @@ import {
   timestamp,
   uuid,
 } from 'varve'
-import type { Database } from 'varve/kysely'
+import type { Database, Store } from 'varve/kysely'
 import { openFixture } from 'varve/testing'
 import { expect, test } from 'vitest'
 import { testDatabase } from '../../../test/support/database.js'
@@ -174,4 +175,74 @@ test('a file that was recorded without the redaction is not passed', async () =>
   const file = scratchFile()
   await record(file, async () => {})
   await expect(replay(file, async () => {}, { redact })).rejects.toThrow(/redacts nothing.*Author.email/)
+})
+
+const staff = defineSchema({
+  User: entity('users', {
+    id: integer().primaryKey(),
+    email: text(),
+    pay: integer(),
+    pin: integer().sqlType('smallint').nullable(),
+    profile: json().nullable(),
+  }),
+})
+const edits = createActions(staff)
+type StaffStore = Store<typeof staff>
+const own = (query: RawBuilder<unknown>) => (store: StaffStore) =>
+  store.execute((kysely) => query.execute(kysely))
+const edit = (change: object) => async (store: StaffStore) =>
+  store.dispatch(edits.update((await store.get('User', 1))!, change as never))
+
+const HIDING_PLACES: Record<string, (store: StaffStore) => Promise<unknown>> = {
+  'an increment': edit({ pay: increment(7654321) }),
+  'a recipe': edit((user: { email: string }) => void (user.email += '.uk')),
+  'the error of a flush': edit({ pin: 7654321 }),
+  'the name of a ref': (store) =>
+    store.dispatch(edits.add(ref('User', 'SECRET'), { id: 2, email: 'a', pay: 0 })),
+  'the name of a ref, in an error': (store) =>
+    store.dispatch(edits.add(ref('User', 'secret'), { id: 1, email: 'a', pay: 0 })),
+  'a key of a result': own(sql`select json_object_agg(email, id) as r from users`),
+  'a part of JSON under an alias': own(sql`select profile ->> 'word' as r from users`),
+  'a number under an alias': own(sql`select pay + 0 as r from users`),
+  'a number literal': own(sql`select id from users where pay in (7654321, 1.7654321e3)`),
+  'dollar quotes': own(sql`select id from users where email in ($$secret$$, $a$it's secret$a$)`),
+  'an escaped string': own(sql`select id from users where email = E'\\'secret'`),
+  'a comment': own(sql`select email from users /* secret */ -- secret`),
+  'a parameter of other SQL': own(sql`select ${7654320}::int > 0 as r`),
+  'an error about a parameter': own(sql`select id from users where pay = ${'it is "secret"'}`),
+  'an error about a value that was never read': own(sql`select (email || 'x')::int from users where id = 3`),
+}
+
+test('a redacted value is in none of the places where no column is known, and each run still replays', async () => {
+  const { db, query } = await testDatabase(staff)
+  const hidden = { User: { email: true, pay: true, pin: true, profile: true } }
+  for (const [place, hide] of Object.entries(HIDING_PLACES)) {
+    await query(
+      `delete from users; insert into users values (1, 'secret@example.com', 7654320, null, '{"word": "secret word"}')`,
+    )
+    if (place.endsWith('never read')) await query("insert into users values (3, 'other secret', 0)")
+    for (const match of ['writes', 'steps'] as const) {
+      const file = scratchFile()
+      const outcomes = []
+      for (const mode of ['record', 'replay'] as const) {
+        const fixture = await openFixture(file, {
+          schema: staff,
+          mode,
+          match,
+          redact: hidden,
+          database: () => db,
+        })
+        const work = fixture.db.transaction(staff, async (store) => {
+          await store.get('User', 1)
+          await hide(store)
+          await store.flush()
+          await store.rollback()
+        })
+        outcomes.push(await work.catch((error) => error.code))
+        await fixture.close()
+      }
+      expect(outcomes[1], place).toBe(outcomes[0])
+      expect(readFileSync(file, 'utf8'), place).not.toMatch(/secret|765432/i)
+    }
+  }
 })

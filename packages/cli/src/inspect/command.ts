@@ -1,5 +1,6 @@
 import { mkdir, realpath, writeFile } from 'node:fs/promises'
 import { dirname } from 'node:path'
+import { printable } from '../../../core/src/errors.js'
 import { counted, EXIT, UsageError } from '../command.js'
 import { parseArguments, readFixture } from '../fixture-arguments.js'
 import { pageFor } from './html.js'
@@ -25,7 +26,7 @@ export async function inspectCommand(args: string[]): Promise<number> {
     throw new UsageError(`Cannot write ${out}: ${(error as Error).message}`)
   }
   console.log(
-    `Wrote ${out}: ${counted(timeline.objects.length, 'object')} over ${counted(recording.steps.length, 'step')}.`,
+    `Wrote ${printable(out)}: ${counted(timeline.objects.length, 'object')} over ${counted(recording.steps.length, 'step')}.`,
   )
   if (timeline.divergence === undefined) return EXIT.fine
   console.error(`varve: ${timeline.divergence}`)

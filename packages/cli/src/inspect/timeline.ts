@@ -9,6 +9,7 @@ import type { DialectName } from '../../../kysely/src/sql/dialect.js'
 import { toSql } from '../../../kysely/src/to-sql.js'
 import { layOut } from '../../../testing/src/format/layout.js'
 import { CONTROL_CALLS, type Recording, type Step, titleOf } from '../../../testing/src/format/steps.js'
+import { netWritesOf } from '../../../testing/src/net-writes.js'
 import { type Frame, rerun } from '../../../testing/src/rerun.js'
 import { counted } from '../command.js'
 import { clipped, Objects, spellValue } from './objects.js'
@@ -23,7 +24,7 @@ const DATABASES = { postgres: 'PostgreSQL', sqlite: 'SQLite', mysql: 'MySQL' }
 function kindOf({ action, call, error }: Step): PageStep['kind'] {
   if (error !== undefined) return 'failed'
   if (action !== undefined) return CONTROL_ACTION.test(action.type) ? 'control' : 'edit'
-  return call === 'write' ? 'write' : 'read'
+  return call === 'write' ? 'write' : call === 'commit' || call === 'rollback' ? 'control' : 'read'
 }
 
 /** The next step says the same, as an action. */
@@ -104,6 +105,9 @@ export function timelineOf(file: string, recording: Recording): Timeline {
   const objects = new Objects()
   const steps: PageStep[] = []
   const sessions = new Set(recording.steps.flatMap(({ session }) => session ?? [])).size
+  const netWrites = recording.match === 'writes' ? netWritesOf(recording) : undefined
+  /** The session of each transaction. */
+  const owners = new Map<number | undefined, number>()
   let divergence: string | undefined
   try {
     for (const frame of rerun(file, recording)) {
@@ -123,7 +127,9 @@ export function timelineOf(file: string, recording: Recording): Timeline {
           events: [],
         })
       }
-      if (isEcho(step)) continue
+      if (step.session !== undefined) owners.set(step.transaction, step.session)
+      const writes = netWrites?.get(at)
+      if (isEcho(step) && writes === undefined) continue
       steps.push({
         number: at + 1,
         session: step.session,
@@ -135,6 +141,11 @@ export function timelineOf(file: string, recording: Recording): Timeline {
         changes: after === undefined ? [] : objects.advance(step.session!, after),
         events: eventsOf(frame, objects),
         plan: before && planOf(step, objects),
+        writes: writes?.map(({ ref = '', subject, values }) => [
+          objects.indexOf(owners.get(step.transaction), ref),
+          subject,
+          values,
+        ]),
         sql: sqlOf(frame, recording.dialect),
       })
     }
@@ -147,6 +158,8 @@ export function timelineOf(file: string, recording: Recording): Timeline {
     counted(recording.steps.length, 'step'),
     sessions > 1 && counted(sessions, 'session'),
     DATABASES[recording.dialect],
+    `matched by ${recording.match ?? 'steps'}`,
+    recording.triggers && `triggers on ${recording.triggers.join(', ')}`,
     recording.redacted && `redacts ${recording.redacted.join(', ')}`,
   ]
   return {

@@ -74,6 +74,7 @@ const HEAD = {
   dialect: isDialect,
   match: optional((value) => value === 'writes'),
   defaults: optional(isPlainObject),
+  views: optional(listOf(isText)),
   triggers: optional(listOf(isText)),
   redacted: optional(listOf(isText)),
   inputs: optional(listOf(Array.isArray)),
@@ -110,6 +111,10 @@ function checkWrites(model: Model, { plan, unflushed, query, results }: Step): v
       columnNamed(entityNamed(model, query.entity), name)
   for (const step of [plan, unflushed].flatMap((each) => each?.steps ?? [])) {
     const entity = entityNamed(model, step.entity)
+    let set = 'set' in step ? step.set : 'owners' in step ? step.owners : undefined
+    for (; set !== undefined && 'of' in set; set = set.of)
+      for (const name of [...set.via, ...(set.tree ?? [])]) columnNamed(entityNamed(model, set.entity), name)
+    if (step.kind === 'clearSet') for (const name of step.attributes) columnNamed(entity, name)
     if ('side' in step) sideNamed(entity, step.side)
     if (step.kind === 'insert' || step.kind === 'update')
       for (const name of new Set([

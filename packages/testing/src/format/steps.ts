@@ -128,6 +128,8 @@ export interface Recording {
   readonly beginHook?: true
   /** The entities and join tables that had a trigger or a rule. */
   readonly triggers?: readonly string[]
+  /** Those that were views, or had row-level security. */
+  readonly views?: readonly string[]
   /** As `Entity.attribute`. */
   readonly redacted?: readonly string[]
   readonly schema: readonly StoredEntity[]

@@ -1,11 +1,13 @@
 // Whether two lists of writes, made from the same point, leave the same rows.
 import type { Column } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
 import { type Difference, differences } from '../compare/changes.js'
+import { below } from '../rows/cascades.js'
 import { isSame } from '../rows/conditions.js'
 import type { KnownRows } from '../rows/known-rows.js'
-import { type Change, NetWrites } from '../rows/net.js'
-import { isComputed, type Write } from '../rows/writes.js'
+import { type Change, NetWrites, type RowChange } from '../rows/net.js'
+import { type Cells, cellsFrom, rowName, type Table, valuesIn } from '../rows/tables.js'
+import { isComputed, type Values, type Write } from '../rows/writes.js'
 import type { Knowledge } from './knowledge.js'
 import type { Point, RecordedTransaction } from './recorded.js'
 
@@ -32,6 +34,32 @@ function withoutUnchanged(changes: ReadonlyMap<string, Change>, before: KnownRow
     )
     if (values.length === 0) left.delete(name)
     else left.set(name, { ...change, values: Object.fromEntries(values) })
+  }
+  return left
+}
+
+/** With the rows that the database's ON DELETE CASCADE takes treated alike: a plan names them only if they were loaded. */
+function withCascades(changes: ReadonlyMap<string, Change>, before: KnownRows): Map<string, Change> {
+  const isTaken = (table: Table, key: KeyValues, values: Values = {}): boolean => {
+    const cells = { ...before.of(table).row(key)?.cells, ...cellsFrom(table.key, key), ...values } as Cells
+    return table.references.some(({ parent, columns, onDelete }) => {
+      const above = valuesIn(cells, columns)
+      if (onDelete !== 'cascade' || above.some((value) => (value ?? null) === null)) return false
+      // In a ring of cascades, each row would excuse the next.
+      if (below(table, (reference) => reference.onDelete === 'cascade').has(parent)) return false
+      const name = rowName(parent, above)
+      const change = changes.get(name) as RowChange | undefined
+      return (
+        !changes.has(`new ${name}`) && (change?.kind === 'delete' || isTaken(parent, above, change?.values))
+      )
+    })
+  }
+  const left = new Map(changes)
+  for (const [name, change] of changes) {
+    if (change.kind === 'set' || !isTaken(change.table, change.key, change.values)) continue
+    if (change.kind === 'update' && !isTaken(change.table, change.key))
+      left.set(name, { ...change, kind: 'delete', values: {} })
+    else left.delete(name)
   }
   return left
 }
@@ -69,16 +97,10 @@ export class Comparison {
   /** Where they differ as written, the rows that are known may show that they come to the same. */
   between(point: Point, recorded: readonly Write[], actual: readonly Write[]): Difference[] {
     const found = this.asWritten(new NetWrites(recorded).changes(), new NetWrites(actual).changes())
-    const mayAgree = (change: Change | undefined): boolean =>
-      change?.kind === 'set' || change?.kind === 'update'
-    if (
-      found.length === 0 ||
-      !(found.flat().some(mayAgree) || [...recorded, ...actual].some(({ kind }) => kind === 'set'))
-    )
-      return found
+    if (found.length === 0) return found
     const before = this.knowledge.at(this.transaction, point, 'transaction')
     const [theirs, own] = [recorded, actual].map((writes) =>
-      withoutUnchanged(new NetWrites(this.#expanded(point, writes)).changes(), before),
+      withCascades(withoutUnchanged(new NetWrites(this.#expanded(point, writes)).changes(), before), before),
     )
     return this.asWritten(theirs!, own!)
   }

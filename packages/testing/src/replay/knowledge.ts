@@ -1,7 +1,8 @@
 // What a recording knows of the database at each of its points.
 import type { Spellings } from '../../../core/src/state/loaded.js'
 import type { Recording } from '../format/steps.js'
-import { below, KnownRows } from '../rows/known-rows.js'
+import { cascadeOf } from '../rows/cascades.js'
+import { KnownRows } from '../rows/known-rows.js'
 import { learnRead } from '../rows/reads.js'
 import { cellsFrom, identityOf, type Table, type Tables } from '../rows/tables.js'
 import { changesKey, keyAfter, type Write } from '../rows/writes.js'
@@ -10,13 +11,11 @@ import { pathTo, type Point, pointsAfter, type RecordedTransaction, transactions
 /** Whose reads and writes are taken together: those of one transaction, or of all up to it. */
 export type Reach = 'transaction' | 'file'
 
-function cascades(write: Write): boolean {
-  return write.kind === 'delete' || write.kind === 'set' || changesKey(write)
-}
-
 export class Knowledge {
   readonly transactions: readonly RecordedTransaction[]
   readonly spellings: readonly Spellings[]
+  /** Any write may change what these show. */
+  readonly #views: readonly Table[]
   readonly #ofReads = new Map<readonly number[] | number, KnownRows>()
   #contradicted: Record<Reach, Set<Table>> | undefined
   #overlaps: Map<RecordedTransaction, Set<Table>> | undefined
@@ -26,6 +25,7 @@ export class Knowledge {
     readonly recording: Recording,
   ) {
     this.transactions = transactionsOf(tables, recording.steps)
+    this.#views = tables.all.filter(({ name }) => recording.views?.includes(name))
     const groups = recording.steps.flatMap(({ batches = [] }) =>
       batches.flatMap(({ spellings = [] }) => spellings),
     )
@@ -34,17 +34,13 @@ export class Knowledge {
 
   /** The other tables, or other rows of its own, that the database may change because of a write. */
   #sideEffectsOf(write: Write): Table[] {
-    if (this.#firesTrigger(write)) return this.tables.all
-    return cascades(write) ? [...below(write.table)] : []
+    return this.#firesTrigger(write) ? this.tables.all : [...cascadeOf(write), ...this.#views]
   }
 
   #firesTrigger(write: Write): boolean {
     const { triggers } = this.recording
     return (
-      triggers !== undefined &&
-      [write.table, ...(cascades(write) ? below(write.table) : [])].some(({ name }) =>
-        triggers.includes(name),
-      )
+      triggers !== undefined && [write.table, ...cascadeOf(write)].some(({ name }) => triggers.includes(name))
     )
   }
 
@@ -66,6 +62,7 @@ export class Knowledge {
   flush(known: KnownRows, writes: readonly Write[]): void {
     for (const write of writes) known.apply(write)
     known.endFlush()
+    if (writes.length > 0) known.forget(this.#views)
     if (writes.some((write) => this.#firesTrigger(write))) known.forget()
   }
 

@@ -137,21 +137,20 @@ export class Reader {
         yield (this.#last.known[reach] ??= this.rowsAt(position, reach))
   }
 
-  /** The answer to the very same request. */
-  repeat(position: Position, request: Request, onlyFresh: boolean): Reply | undefined {
+  /** The answer to the very same request. With `freshBefore`, only one of this point and before that step, that has not been given. */
+  repeat(position: Position, request: Request, freshBefore?: number): Reply | undefined {
     const { tables, recording } = this.knowledge
     const names = namesOf(tables, request)
-    const read = request.statement
-      ? tables.all
-      : (request.needs ?? [request.query!]).flatMap((each) => tablesRead(tables, each))
-    const points = onlyFresh
-      ? position.ahead.length === 0
-        ? [position.point]
-        : []
-      : this.#pointsLike(position, read)
+    const points =
+      freshBefore === undefined
+        ? this.#pointsLike(position, tablesRead(tables, request))
+        : position.ahead.length === 0
+          ? [position.point]
+          : []
     for (const point of points) {
       const found = this.#recorded(point, names[0]!)
-      if (found === undefined || (onlyFresh && !found.isFresh)) continue
+      if (found === undefined || (freshBefore !== undefined && !(found.isFresh && found.at < freshBefore)))
+        continue
       this.#give(found.at, names)
       return { answer: answerOf(recording.steps[found.at]!), steps: [found.at] }
     }
@@ -160,7 +159,7 @@ export class Reader {
 
   #rowsForKey(position: Position, need: Need, key: KeyValues, steps: Set<number>): Cells[] | undefined {
     const { tables } = this.knowledge
-    const [name, read] = [searchName(tables, need, key), tablesRead(tables, need)]
+    const [name, read] = [searchName(tables, need, key), tablesRead(tables, { needs: [need] })]
     for (const point of this.#pointsLike(position, read)) {
       const at = this.#recorded(point, name)?.at
       const rows = at === undefined ? undefined : answerKey(this.knowledge.ofReads(at), tables, need, key)
@@ -194,7 +193,7 @@ export class Reader {
     if (query !== undefined) {
       // Which rows were locked by others, only the same read can tell.
       if (query.lock !== undefined && query.lock.onLocked !== 'wait') return undefined
-      for (const known of this.#sources(position, tablesRead(tables, query))) {
+      for (const known of this.#sources(position, tablesRead(tables, { query }))) {
         const rows = answerQuery(known, tables, query)
         if (rows !== undefined) return this.#replyOf([batchOf(tables.named(query.entity), rows)], [])
       }
@@ -216,8 +215,7 @@ export class Reader {
   }
 
   read(position: Position, request: Request): Reply | undefined {
-    if (request.needs !== undefined)
-      return this.derive(position, request) ?? this.repeat(position, request, false)
-    return this.repeat(position, request, false) ?? this.derive(position, request)
+    if (request.needs !== undefined) return this.derive(position, request) ?? this.repeat(position, request)
+    return this.repeat(position, request) ?? this.derive(position, request)
   }
 }

@@ -1,6 +1,6 @@
 // The calls of a recording as the states that each transaction went through.
 import type { Step } from '../format/steps.js'
-import { onlyReads } from '../rows/conditions.js'
+import { onlyReads } from '../rows/own-sql.js'
 import { rowName, type Tables } from '../rows/tables.js'
 import { changesKey, keyAfter, type Write, writesOf } from '../rows/writes.js'
 

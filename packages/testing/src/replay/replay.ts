@@ -5,10 +5,12 @@ import { cellsOf } from '../format/cells.js'
 import { type Match, type Recording, type Request, type Step } from '../format/steps.js'
 import { batchOf, tablesRead } from '../rows/reads.js'
 import { Tables } from '../rows/tables.js'
+import { answerFlush } from './flush.js'
 import { Knowledge } from './knowledge.js'
+import type { Context } from './progress.js'
 import type { Reply } from './reader.js'
 import { isRead, type RecordedTransaction, rowsWithRestartedVersions } from './recorded.js'
-import { type Context, ReplayedTransaction } from './transaction.js'
+import { ReplayedTransaction } from './transaction.js'
 
 export type ReplayOptions = Omit<Context, 'knowledge' | 'uncounted' | 'sample'>
 
@@ -120,9 +122,7 @@ export class Replay {
     const own = this.#transaction(number)
     const reply = own.read(request)
     if (reply !== undefined) return reply
-    const tables = request.statement
-      ? this.tables.all
-      : (request.needs ?? [request.query!]).flatMap((read) => tablesRead(this.tables, read))
+    const tables = tablesRead(this.tables, request)
     if (this.match === 'writes' && !own.hasWork && knowledge.isSteady(tables, own.recorded, 'file')) {
       for (const other of this.#neighbours(own.recorded)) {
         const answer = knowledge.isSteady(tables, other, 'file')
@@ -164,7 +164,7 @@ export class Replay {
     if (asksOnlyForSpellings(request)) return this.#spellings(request)
     if (isRead(request)) return this.#read(number, request)
     if (call === 'commit' || call === 'rollback') return this.#end(number, request)
-    if (call === 'write') return this.#forWork(number).write(plan!)
+    if (call === 'write') return answerFlush(this.#forWork(number), plan!)
     return (call === 'sql' || call === 'prepare' ? this.#forWork(number) : this.#transaction(number)).control(
       request,
     )
@@ -172,12 +172,12 @@ export class Replay {
 
   /** The recorded call that a transaction must repeat next. */
   nextMilestone(number: number): Step | undefined {
-    return this.#transaction(number).next.milestone
+    return this.#transaction(number).milestoneStep
   }
 
   /** The index of the step that a transaction has come to. */
   stepOf(number: number | undefined): number {
-    return this.#open.get(number!)?.next.at ?? this.recording.steps.length
+    return this.#open.get(number!)?.at ?? this.recording.steps.length
   }
 
   checkFlush(number: number): void {

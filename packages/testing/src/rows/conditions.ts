@@ -72,31 +72,6 @@ export function conditionName(table: Table, { equal, expression }: Condition): s
   ])
 }
 
-/** The functions that are known to read nothing but their arguments and to write nothing, and the words that a parenthesis may follow. */
-const HARMLESS_CALLS = new Set(
-  `abs all and any array array_agg as avg between by case cast ceil char_length coalesce concat count date_trunc distinct else exists
-   extract filter floor from greatest having in is join json_agg json_build_object jsonb_agg jsonb_build_object least length like ilike
-   limit lower max min not nullif offset on or over rank round row row_number select string_agg substr substring sum then trim union
-   upper using values when where`.split(/\s+/),
-)
-
-function callsOnlyHarmless(sql: string): boolean {
-  return [...sql.matchAll(/([\w$]+)["`]?\s*\(/g)].every(([, name]) => HARMLESS_CALLS.has(name!.toLowerCase()))
-}
-
-/** Whether a caller's statement is certain to change nothing. */
-export function onlyReads({ sql }: OwnSql): boolean {
-  return /^\s*select\b/i.test(sql) && !/\binto\b|;\s*\S/i.test(sql) && callsOnlyHarmless(sql)
-}
-
-/** Whether a condition may depend on other rows than the one that it tests. */
-export function looksElsewhere(expression: OwnSql | undefined): boolean {
-  return (
-    expression !== undefined &&
-    (/.\b(select|table)\b/is.test(expression.sql) || !callsOnlyHarmless(expression.sql))
-  )
-}
-
 export function dependsOn(table: Table, { equal, expression }: Condition, name: string): boolean {
   if (Object.hasOwn(equal, name)) return true
   const sql = expression?.sql.toLowerCase()

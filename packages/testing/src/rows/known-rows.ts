@@ -1,6 +1,7 @@
 // What is known of a database, and how writes change that.
 import { addStored } from '../../../core/src/values/atomic.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import { cascadeOf } from './cascades.js'
 import { holds } from './conditions.js'
 import { type KnownRow, KnownTable } from './known-table.js'
 import { type Cells, cellsFrom, identityOf, type Reference, type Table, valuesIn } from './tables.js'
@@ -172,7 +173,7 @@ export class KnownRows {
       { cells, state: 'there' },
       kind === 'insert' || changesKey(write) ? undefined : [...filled, ...Object.keys(values)],
     )
-    if (changesKey(write)) this.forget(below(table, ({ cascadesOnUpdate }) => cascadesOnUpdate))
+    if (changesKey(write)) this.forget(cascadeOf(write))
     if (kind !== 'insert' || table.key.every((name) => Object.hasOwn(values, name))) return
     // Nothing can point at a key that the database has only just made.
     for (const { child, columns } of table.referrers) {
@@ -194,10 +195,11 @@ export class KnownRows {
     const wide = new Set(open.flatMap(([table, isWide]) => (isWide ? [table] : [])))
     for (const [table] of open) {
       for (const reference of table.referrers) {
-        const { child, onDelete, isPassive } = reference
+        const { child, onDelete, leftToDatabase } = reference
         const hasActed = this.#followDelete(reference, wide.has(table))
         const losesUnknownRows =
-          (onDelete === 'cascade' || (onDelete === undefined && isPassive)) && !wide.has(child)
+          (onDelete === 'cascade' || (onDelete === undefined && leftToDatabase !== 'never')) &&
+          !wide.has(child)
         if (losesUnknownRows) wide.add(child)
         if (hasActed || losesUnknownRows) open.push([child, true])
       }
@@ -235,15 +237,4 @@ export class KnownRows {
     }
     return hasActed
   }
-}
-
-/** The tables that refer to this one, directly or through others. */
-export function below(table: Table, follows: (reference: Reference) => boolean = () => true): Set<Table> {
-  const found = new Set<Table>()
-  const open = [table]
-  for (const each of open)
-    for (const reference of each.referrers)
-      if (follows(reference) && !found.has(reference.child))
-        open.push((found.add(reference.child), reference.child))
-  return found
 }

@@ -7,9 +7,9 @@ import {
   dependsOn,
   holds,
   isSame,
-  looksElsewhere,
   type Ordering,
 } from './conditions.js'
+import { looksElsewhere } from './own-sql.js'
 import { type Cells, cellsFrom, identityOf, type Table, valuesIn } from './tables.js'
 
 export interface KnownRow {

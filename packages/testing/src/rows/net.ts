@@ -1,7 +1,7 @@
 // What some writes come to in the end, whatever their order and however often each row was written.
 import { addStored } from '../../../core/src/values/atomic.js'
 import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
-import { type Cells, cellsFrom, identityOf, rowName, type Table, valuesIn } from './tables.js'
+import { canonical, type Cells, cellsFrom, identityOf, rowName, type Table, valuesIn } from './tables.js'
 import {
   changesKey,
   isComputed,
@@ -42,7 +42,9 @@ function combine(table: Table, earlier: Values, later: Values): Values {
 
 /** `Book 3`, `Line (7, "a")`. Equal keys read the same. */
 export function describeRow(table: Table, key: KeyValues): string {
-  const values = identityOf(table, key).slice(1, -1)
+  const values = key
+    .map((value, at) => JSON.stringify(canonical(table.columns.get(table.key[at]!), value)))
+    .join(', ')
   return `${table.name} ${key.length === 1 ? values : `(${values})`}`
 }
 
@@ -135,7 +137,15 @@ export class NetWrites {
     if (kind === 'insert') return void this.#byWrite.set(write, this.#begin(write))
     const change = this.changeOf(table, key) ?? this.#begin({ ...write, values: {} })
     this.#byWrite.set(write, change)
-    if (change.kind !== 'insert' && change.version === undefined) change.version = write.version
+    // The first version counts. A later one follows from it, unless the write would have failed.
+    const counter = table.entity!.version?.readOnly === false ? table.entity!.version.name : undefined
+    const expected = counter && (change.values[counter] ?? change.version)
+    const isStale =
+      (write.version ?? null) !== null &&
+      (expected ?? null) !== null &&
+      !isComputed(expected) &&
+      expected !== write.version
+    if (isStale || (change.kind !== 'insert' && change.version === undefined)) change.version = write.version
     change.values = kind === 'delete' ? {} : combine(table, change.values, write.values)
     change.returned = { ...change.returned, ...write.returned }
     if (changesKey(write)) this.#move(change, keyAfter(write))

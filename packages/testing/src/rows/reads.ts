@@ -2,9 +2,10 @@
 import { chainLinks, namesOf } from '../../../core/src/schema/model.js'
 import type { Need, RowBatch, Spellings } from '../../../core/src/state/loaded.js'
 import type { KeyValues } from '../../../core/src/values/stored.js'
-import type { Step, StoredQuery } from '../format/steps.js'
-import { type Condition, holds, inOrder, looksElsewhere } from './conditions.js'
+import type { OwnSql, Request, Step, StoredQuery } from '../format/steps.js'
+import { type Condition, holds, inOrder } from './conditions.js'
 import { KnownRows } from './known-rows.js'
+import { looksElsewhere, sourcesOf } from './own-sql.js'
 import { type Cells, cellsFrom, identityOf, rowName, type Table, type Tables, valuesIn } from './tables.js'
 
 /** For each table, the rows that a read does not speak for, or `all`. */
@@ -24,11 +25,21 @@ export function searchName(tables: Tables, need: Need, key: KeyValues): string {
   return `${table.name} ${columns.join()} ${identityOf(table, key, columns)}`
 }
 
-/** The tables whose rows decide the answer to a need or a query. */
-export function tablesRead(tables: Tables, read: Need | StoredQuery): Table[] {
-  if (!('kind' in read)) return looksElsewhere(read.expression) ? tables.all : [tables.named(read.entity)]
-  const { table, target } = searchOf(tables, read)
-  return [table, target]
+function tablesIn({ all }: Tables, sql: OwnSql): Table[] {
+  const found = sourcesOf(sql)?.map((name) =>
+    all.filter((table) => (table.entity?.table ?? table.name).toLowerCase() === name),
+  )
+  return found?.every((named) => named.length > 0) ? found.flat() : all
+}
+
+/** The tables whose rows decide the answer to a read. */
+export function tablesRead(tables: Tables, { needs = [], query, statement }: Request): Table[] {
+  const sql = statement ?? query?.expression
+  return [
+    ...needs.flatMap((need) => [searchOf(tables, need).table, searchOf(tables, need).target]),
+    ...(query ? [tables.named(query.entity)] : []),
+    ...(sql && (statement || looksElsewhere(sql)) ? tablesIn(tables, sql) : []),
+  ]
 }
 
 function conditionOf({ equal = {}, expression }: StoredQuery): Condition {

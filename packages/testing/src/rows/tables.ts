@@ -36,8 +36,8 @@ export interface Reference {
   readonly parent: Table
   readonly columns: readonly string[]
   readonly onDelete: string | undefined
-  /** The schema leaves some children to the database's ON DELETE, whether or not it says what that does. */
-  readonly isPassive: boolean
+  /** Whether a flush leaves the children of a deleted row as they are: by `passiveDeletes`, or for want of a relation. */
+  readonly leftToDatabase: 'on purpose' | 'unseen' | 'never'
   readonly cascadesOnUpdate: boolean
 }
 
@@ -105,7 +105,7 @@ export class Tables {
       parent: this.of(owner),
       columns: end?.columns ?? namesOf(foreignKey!.columns),
       onDelete: (end ?? foreignKey!).onDelete,
-      isPassive: Boolean(relation?.passiveDeletes),
+      leftToDatabase: relation === undefined ? 'unseen' : relation.passiveDeletes ? 'on purpose' : 'never',
       cascadesOnUpdate: foreignKey === undefined || cascadesOnUpdate(foreignKey),
     }
     reference.child.references.push(reference)

@@ -24,7 +24,8 @@ export type Head = Pick<Recording, 'dialect' | 'match' | 'joined' | 'defaults'>
 export interface Surroundings {
   hasBeginHook: boolean
   readonly triggers: Set<string>
-  /** The entities on whose databases the triggers have been looked up. */
+  readonly views: Set<string>
+  /** The entities on whose databases these have been looked up. */
   readonly searched: Set<string>
 }
 
@@ -35,7 +36,12 @@ interface Entry {
 
 /** Keeps the steps of a live run, and writes them at its end. */
 export class Recorder implements Tape {
-  readonly surroundings: Surroundings = { hasBeginHook: false, triggers: new Set(), searched: new Set() }
+  readonly surroundings: Surroundings = {
+    hasBeginHook: false,
+    triggers: new Set(),
+    views: new Set(),
+    searched: new Set(),
+  }
   readonly #steps: Entry[] = []
   readonly #reads = new Map<object, CallerRead[]>()
   readonly #inputs: Stored[][] = []
@@ -107,13 +113,14 @@ export class Recorder implements Tape {
     this.checkNotFailed()
     const redacted = [...this.redactor.columns.values()].map(({ label }) => label).sort()
     const steps = this.#steps.map(({ placement, step }) => ({ ...placement, ...step }))
-    const { hasBeginHook, triggers } = this.surroundings
+    const { hasBeginHook, triggers, views } = this.surroundings
     await writeRecording(this.file, {
       format: FORMAT,
       version: VERSION,
       ...this.head,
       ...(hasBeginHook && { beginHook: true }),
       ...(triggers.size > 0 && { triggers: [...triggers].sort() }),
+      ...(views.size > 0 && { views: [...views].sort() }),
       ...(redacted.length > 0 && { redacted }),
       schema: storeSchema(this.model),
       ...(this.#inputs.length > 0 && { inputs: this.#inputs }),

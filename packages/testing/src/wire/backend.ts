@@ -10,9 +10,11 @@ import type { AnyTables, Query } from '../../../kysely/src/sql/query.js'
 import { storeError } from '../format/errors.js'
 import type { CONTROL_CALLS } from '../format/steps.js'
 import { fromTagged, toTagged } from '../format/tagged.js'
+import type { Surroundings } from '../tape/recorder.js'
+import { readCatalog } from './catalog.js'
 import { forward, lendKysely, statementOf, storeQuery } from './own-queries.js'
 import type { Run } from './run.js'
-import { tablesWithTriggers } from './triggers.js'
+import { readSets } from './set-rows.js'
 
 type Work<T> = (kysely: Kysely<AnyTables>) => Promise<T>
 
@@ -40,20 +42,22 @@ export class TapedBackend implements Backend {
   }
 
   async write(plan: Plan): Promise<FlushResults> {
+    const { match, surroundings } = this.run.options
+    // Only a replay that may flush at other moments has use for more than the run itself reads.
+    const isThorough = match === 'writes' && surroundings !== undefined
+    if (isThorough) await readSets(plan, this.model, (needs) => this.fetch(needs))
     const request = { transaction: this.transaction, call: 'write', plan } as const
     const { results } = await this.run.call(request, async () => ({ results: await this.live!.write(plan) }))
-    await this.#noteTriggers(plan)
+    if (isThorough) await this.#noteCatalog(plan, surroundings)
     return results!
   }
 
-  /** Only a replay that may read after other writes than the recorded ones has use for them. */
-  async #noteTriggers({ steps }: Plan): Promise<void> {
-    const { match, surroundings } = this.run.options
-    if (match === 'steps' || surroundings === undefined) return
+  async #noteCatalog({ steps }: Plan, surroundings: Surroundings): Promise<void> {
     for (const { entity } of steps) {
       if (surroundings.searched.has(entity)) continue
-      for (const name of await this.live!.execute(entity, (kysely) => tablesWithTriggers(kysely, this.model)))
-        surroundings.triggers.add(name)
+      const found = await this.live!.execute(entity, (kysely) => readCatalog(kysely, this.model))
+      for (const list of ['triggers', 'views'] as const)
+        for (const name of found[list]) surroundings[list].add(name)
       surroundings.searched.add(entity)
     }
   }

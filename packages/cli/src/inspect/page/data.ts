@@ -44,6 +44,8 @@ export interface PageStep {
   readonly changes: readonly Change[]
   readonly events: readonly (readonly [type: string, objects: readonly number[]])[]
   readonly plan?: readonly PlanPart[] | undefined
+  /** What the transaction that ends here wrote in all, where that is what a replay compares. */
+  readonly writes?: readonly (readonly [object: number, subject: string, values: string])[] | undefined
   readonly sql?: readonly (readonly [sql: string, parameters: string])[] | undefined
 }
 

@@ -73,6 +73,13 @@ export function createDetails(kit: Kit): (choice: Choice) => HTMLElement[] {
       ),
     )
 
+  const netWrite = ([object, subject, values]: NonNullable<PageStep['writes']>[number]): HTMLElement =>
+    el(
+      'div.planned',
+      el('div.line', object >= 0 ? button('.link', () => choose({ object }), subject) : el('span', subject)),
+      values !== '' && el('code', values),
+    )
+
   const stepSections = ({
     kind,
     source,
@@ -80,6 +87,7 @@ export function createDetails(kit: Kit): (choice: Choice) => HTMLElement[] {
     changes,
     events,
     plan,
+    writes,
     sql,
   }: PageStep): (HTMLElement | false)[] => {
     const isAction = kind === 'edit' || kind === 'control'
@@ -90,9 +98,15 @@ export function createDetails(kit: Kit): (choice: Choice) => HTMLElement[] {
       el('div.item', el('pre.sql', text), parameters !== '' && el('pre.parameters', parameters))
     return [
       error !== undefined && el('p.error', error),
+      writes !== undefined &&
+        section(
+          'Net writes',
+          writes.length,
+          writes.length === 0 ? el('p', 'This transaction wrote nothing.') : paged(writes, netWrite, 30),
+        ),
       plan !== undefined && section('Plan', plan.length, paged(plan, planPart, 30)),
       sql !== undefined && section('SQL', sql.length, paged(sql, statement)),
-      isAction && section('Action', undefined, el('pre.source', source)),
+      isAction && writes === undefined && section('Action', undefined, el('pre.source', source)),
       changes.length > 0 && section('Changes', changes.length, paged(changes, changeItem)),
       events.length > 0 && section('Events', eventCount, paged(events, eventItem, 30)),
       !isAction && section('Call and answer', undefined, el('pre.source', source)),

@@ -30,7 +30,8 @@ export function startPage(
     entities.add(new Option(`${name} (${count(sizes.get(name)!)})`, name))
 
   const stepInAddress = (): number => steps.findLastIndex(({ number }) => location.hash === `#step-${number}`)
-  const firstWrite = steps.findIndex(({ plan }) => plan !== undefined)
+  const firstEnding = steps.findIndex(({ writes = [] }) => writes.length > 0)
+  const firstWrite = firstEnding >= 0 ? firstEnding : steps.findIndex(({ plan }) => plan !== undefined)
   let choice: Choice = {
     step: stepInAddress() >= 0 ? stepInAddress() : Math.max(0, firstWrite),
     object: undefined,

@@ -1,0 +1,178 @@
+import type { Draft, MergePayload } from '../../../core/src/actions/action.js'
+import { ref } from '../../../core/src/actions/handles.js'
+import { checkOptions, kindOf, VarveError } from '../../../core/src/errors.js'
+import { serialize } from '../../../core/src/history/serialize.js'
+import type { StoredSession } from '../../../core/src/history/session-format.js'
+import type { EntityName, MergeData } from '../../../core/src/schema/infer.js'
+import {
+  type Column,
+  type Entity,
+  entityNamed,
+  type Model,
+  namesOf,
+  relationNamed,
+} from '../../../core/src/schema/model.js'
+import { Schema } from '../../../core/src/schema/schema.js'
+import { createSession, type SessionOptions } from '../../../core/src/session/create.js'
+import { withNoOtherRows, withoutHistory } from '../../../core/src/session/given-rows.js'
+import { createActions, type Session } from '../../../core/src/session/session.js'
+import { reduce } from '../../../core/src/session/steps.js'
+import { describeKey } from '../../../core/src/state/identity.js'
+import type { Stored } from '../../../core/src/values/stored.js'
+import { defaultOf, Filler } from './filler.js'
+
+const SESSION_OPTIONS = ['info', 'autoflush', 'expireOnCommit', 'loadCascades', 'trackChanges', 'undoLimit']
+
+function lacking(
+  entity: Entity,
+  subject: string,
+  columns: readonly Column[],
+  code: 'not-persisted' | 'missing-value',
+  path?: string,
+): VarveError {
+  const names = namesOf(columns)
+  const message = `sessionWith(): ${subject} lacks ${names.join(', ')}. Give ${names.length > 1 ? 'them' : 'it'}, or pass { fill: true }.`
+  return new VarveError(code, message, { entity: entity.name, attribute: names[0], path })
+}
+
+/** For each object of nested data, its place there, and the columns that take their values from a link. */
+function nestingOf(
+  model: Model,
+  name: string,
+  { objects, roots = [] }: MergePayload,
+): { paths: string[]; linked: Set<Column>[] } {
+  const paths: string[] = []
+  const linked = objects.map(() => new Set<Column>())
+  roots.forEach((root, at) => (paths[root] = `${name}[${at}]`))
+  objects.forEach(({ entity, links = {} }, own) => {
+    for (const [relationName, targets] of Object.entries(links)) {
+      const { kind, side, toMany } = relationNamed(entityNamed(model, entity), relationName)
+      for (const [at, target] of [targets ?? []].flat().entries()) {
+        if (typeof target === 'number')
+          paths[target] ??= `${paths[own]}.${relationName}${toMany ? `[${at}]` : ''}`
+        for (const column of side.foreignKey?.columns ?? [])
+          linked[kind === 'belongsTo' ? own : (target as number)]?.add(column)
+      }
+    }
+  })
+  return { paths, linked }
+}
+
+function withKeys(
+  model: Model,
+  name: string,
+  payload: MergePayload,
+  filler: Filler | undefined,
+): MergePayload {
+  const { paths, linked } = nestingOf(model, name, payload)
+  const objects = payload.objects.map((draft, at) => {
+    const entity = entityNamed(model, draft.entity)
+    const missing = entity.key.filter(
+      (column) => (draft.values[column.name] ?? null) === null && !linked[at]!.has(column),
+    )
+    if (missing.length === 0) return draft
+    if (filler === undefined)
+      throw lacking(
+        entity,
+        `the ${entity.name} at ${paths[at]} has no key: it`,
+        missing,
+        'not-persisted',
+        paths[at],
+      )
+    return {
+      ...draft,
+      values: {
+        ...draft.values,
+        ...Object.fromEntries(missing.map((column) => [column.name, filler.fresh(entity, column)])),
+      },
+    }
+  })
+  return { ...payload, objects }
+}
+
+/** What the rows of a session lack, and with `complete` the parents that they point at and that are not there. */
+function restOf<S extends Schema>(
+  session: Session<S>,
+  complete: boolean,
+  filler: Filler | undefined,
+): Draft[] {
+  const { objects } = JSON.parse(serialize(session)) as StoredSession
+  return objects.flatMap(({ entity: name, state, row = {} }, place) => {
+    const entity = entityNamed(Schema.modelOf(session.schema), name)
+    const key = entity.key.map((column) => row[column.name] as Stored)
+    const isParent = state === 'unread'
+    if (isParent && !complete) return []
+    if (isParent && filler === undefined) {
+      const child = objects.find(({ rowParents = {} }) => Object.values(rowParents).includes(place))
+      const message = `sessionWith(): the rows are complete, but ${describeKey(name, key)} is missing, which a ${child?.entity ?? 'row'} refers to. Give it, or pass { fill: true }.`
+      throw new VarveError('missing-value', message, { entity: name, key })
+    }
+    const missing = entity.columns.filter((column) => row[column.name] === undefined)
+    const values = missing.map((column) => {
+      const value = defaultOf(column)
+      if (value !== undefined) return value
+      return isParent && column.foreignKeys.length > 0
+        ? filler?.shared(entity, column)
+        : filler?.fresh(entity, column)
+    })
+    if (values.includes(undefined))
+      throw lacking(
+        entity,
+        describeKey(name, key),
+        missing.filter((_, at) => values[at] === undefined),
+        'missing-value',
+      )
+    const added = Object.fromEntries(missing.map((column, at) => [column.name, values[at]!]))
+    return missing.length === 0 && !isParent ? [] : [{ entity: name, values: { ...row, ...added } }]
+  })
+}
+
+/**
+ * A session that holds rows as if it had loaded them: persistent, with nothing to flush. A nested relation counts as
+ * loaded in full. It also takes the options of `createSession`.
+ *
+ * @example
+ * sessionWith(schema, { Author: [{ name: 'Ada', books: [{ title: 'Notes' }] }] }, { complete: true, fill: true })
+ */
+export function sessionWith<S extends Schema>(
+  schema: S,
+  rows: { readonly [E in EntityName<S>]?: readonly MergeData<S, E>[] },
+  options: SessionOptions & {
+    /** These rows are all there is: every collection is loaded, and any other key is free. The default is false. */
+    readonly complete?: boolean
+    /** Makes up the keys and the required columns that are left out. The default is false. */
+    readonly fill?: boolean
+  } = {},
+): Session<S> {
+  const model = Schema.modelOf(schema)
+  checkOptions('sessionWith()', rows, [...model.entityByName.keys()])
+  checkOptions('sessionWith()', options, [...SESSION_OPTIONS, 'complete', 'fill'])
+  const { complete = false, fill = false, ...settings } = options
+  for (const flag of [complete, fill])
+    if (typeof flag !== 'boolean')
+      throw new VarveError('invalid-option', `complete and fill are booleans, not ${kindOf(flag)}.`)
+  const actions = createActions(schema)
+  const payloads = Object.entries(rows).map(
+    ([name, data = []]) =>
+      [
+        name,
+        actions.mergeAll(name as EntityName<S>, data as never[], { load: false }).payload as MergePayload,
+      ] as const,
+  )
+  const filler = fill
+    ? new Filler(
+        model,
+        payloads.flatMap(([, { objects }]) => objects),
+      )
+    : undefined
+  let session: Session<S> = createSession(schema, settings)
+  const take = (payload: MergePayload): unknown =>
+    (session = reduce(session, { type: 'varve/merge', payload }))
+  for (const [name, payload] of payloads) take(withKeys(model, name, payload, filler))
+  while (complete || fill) {
+    const objects = restOf(session, complete, filler)
+    if (objects.length === 0) break
+    take({ origin: ref(objects[0]!.entity), objects, roots: [...objects.keys()], load: false })
+  }
+  return withoutHistory(complete ? withNoOtherRows(session) : session)
+}

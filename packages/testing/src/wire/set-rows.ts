@@ -1,0 +1,47 @@
+// A flush may write rows that nobody has read. With its edits in another order it may have to load them, so a recording does.
+import type { Plan, RowSet } from '../../../core/src/plan/plan.js'
+import { entityNamed, type Model, namesOf } from '../../../core/src/schema/model.js'
+import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import type { KeyValues } from '../../../core/src/values/stored.js'
+
+/** Reads the rows of each set that a plan deletes or clears. */
+export async function readSets(
+  { steps }: Plan,
+  model: Model,
+  fetch: (needs: readonly Need[]) => Promise<RowBatch[]>,
+): Promise<void> {
+  const read = new Map<string, readonly KeyValues[]>()
+  const membersOf = async (
+    owner: string,
+    owners: readonly KeyValues[],
+    child: string,
+    via: readonly string[],
+    deep: boolean,
+  ): Promise<KeyValues[]> => {
+    if (owners.length === 0) return []
+    const side = entityNamed(model, owner).sides.find(
+      ({ foreignKey }) =>
+        foreignKey?.child.name === child && namesOf(foreignKey.columns).join() === via.join(),
+    )!
+    const batches = await fetch([
+      { kind: 'members', entity: owner, side: side.id, keys: owners, ...(deep && { deep }) },
+    ])
+    return batches.flatMap(({ attributes, rows }) =>
+      rows.map((row) => side.member.key.map(({ name }) => row[attributes.indexOf(name)]!)),
+    )
+  }
+  const keysOf = async (set: RowSet): Promise<readonly KeyValues[]> => {
+    if ('keys' in set) return set.keys
+    const { entity, via, of, tree } = set
+    const name = JSON.stringify(set)
+    if (!read.has(name)) {
+      const children = await membersOf(of.entity, await keysOf(of), entity, via, false)
+      read.set(name, [
+        ...children,
+        ...(tree === undefined ? [] : await membersOf(entity, children, entity, tree, true)),
+      ])
+    }
+    return read.get(name)!
+  }
+  for (const step of steps) if ('set' in step) await keysOf(step.set)
+}

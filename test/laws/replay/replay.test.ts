@@ -1,0 +1,4 @@
+import { testLaw } from '../quick.js'
+import { law } from './law.js'
+
+testLaw('a run replays after harmless edits, never after a changed write, and no answer is a guess', law)
