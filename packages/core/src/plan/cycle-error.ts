@@ -4,7 +4,7 @@ import { cascadesOnUpdate, type Column, namesOf } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { type Edge, entityOf, LinkWrite, RowWrite, SetWrite, verbOf, type Write } from './graph.js'
-import { onDeleteOf } from './on-delete.js'
+import { onDeleteOf } from './referential-actions.js'
 
 const MOST_ROWS_SHOWN = 8
 

@@ -18,7 +18,7 @@ import {
   verbOf,
   type Write,
 } from './graph.js'
-import { onDeleteOf } from './on-delete.js'
+import { defersOnUpdate, onDeleteOf } from './referential-actions.js'
 import { type Tables, uniquesOf, withNulls } from './tables.js'
 import type { Unloaded } from './unloaded.js'
 
@@ -34,6 +34,7 @@ const WAYS = [
   'load',
   'split the update',
   'let the database decide',
+  'delete instead',
   'update in place',
 ] as const
 
@@ -65,6 +66,17 @@ function ignoring(name: Way['name'], { to, kind, cause }: Edge, needsOneStep = f
   if (ignores(to, kind, ignored.cause)) return undefined
   const take = (): void => void (ignores(to, kind, ignored.cause) || (to.ignored ??= []).push(ignored))
   return { name, take, needsOneStep }
+}
+
+/** A row that ON DELETE CASCADE will take needs no update first. */
+function deletingAnyway(row: Write): Way | undefined {
+  if (!(row instanceof RowWrite) || !row.isGoing || !row.goal || !row.object.stored || row.isWritten)
+    return undefined
+  const take = (): void => {
+    row.goal = row.detour = undefined
+    row.reason = 'ON DELETE CASCADE would take it'
+  }
+  return { name: 'delete instead', take }
 }
 
 function takesNull(row: RowWrite, column: Column): boolean {
@@ -136,7 +148,7 @@ export class Cycles {
     }
     let best: { rank: string; ways: Way[] } | undefined
     for (const edge of cycle) {
-      const way = this.#wayAround(edge, facts)
+      const way = this.#wayAround(edge, facts) ?? deletingAnyway(edge.to)
       if (way === undefined) continue
       const rank = `${WAYS.indexOf(way.name).toString(36)} ${edge.kind} ${describeCause(edge)}`
       if (rank === best?.rank) best.ways.push(way)
@@ -186,7 +198,7 @@ export class Cycles {
   ): Way | undefined {
     const { from: child, to, subject: parent, cause } = edge
     if (verbOf(to as RowWrite) !== 'delete') {
-      const isHarmless = cascadesOnUpdate(cause) || cause.deferred
+      const isHarmless = cascadesOnUpdate(cause) || defersOnUpdate(cause)
       return (isHarmless ? ignoring('leave it to a later check', edge) : undefined) ?? this.#throughNull(edge)
     }
     const action = onDeleteOf(cause.side)

@@ -22,7 +22,7 @@ import {
   type State,
 } from '../state/state.js'
 import { isColumnEdited, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
-import { linksBelow } from './on-delete.js'
+import { linksBelow } from './referential-actions.js'
 
 export interface Fate {
   /** The reason for each object that goes. A pending one is dropped instead of deleted. */

@@ -3,7 +3,7 @@ import { cascadesOnUpdate, type Column, type ForeignKey } from '../schema/model.
 import { identityIn } from '../state/identity.js'
 import { type Cell, parentIn } from '../state/tracked.js'
 import { type Cells, differIn, type Edge, entityOf, ignores, type RowWrite, type Write } from './graph.js'
-import { onDeleteOf } from './on-delete.js'
+import { defersOnUpdate, onDeleteOf } from './referential-actions.js'
 import { sourceOf } from './row-writes.js'
 import { type Tables, uniquesOf, withNulls, withValues } from './tables.js'
 
@@ -146,10 +146,10 @@ export class Move {
     for (const edge of leftBehind) {
       const { from: child, cause } = edge
       if (child !== to && differIn(child.now!, this.#cellsOf(child)!, cause.columns)) continue
-      if (cause.deferred && (child.isWritten || ignores(to, 'referrer', cause))) {
-        // With no declared ON UPDATE, the database may still have one.
-        if (cause.onUpdate === undefined) this.#checkVersion(child, false)
+      if (defersOnUpdate(cause) && (child.isWritten || ignores(to, 'referrer', cause))) {
         this.#unlink(child, cause)
+      } else if (child === to) {
+        this.wait({ kind: 'reference', from: to, to, subject: to, cause })
       } else if (tables.isPending(child)) {
         this.wait(edge)
       }

@@ -145,13 +145,8 @@ function applyFate(editor: Editor, { doomed, released }: Fate): Map<number, stri
   const reasons = new Map<number, string>()
   // A row that goes never gets its new key, so its children must not follow it there.
   const isRekeyed = (slot: number): boolean => isKeyEdited(editor.get(slot))
-  for (let open; (open = [...doomed.keys()].filter(isRekeyed)).length > 0;) {
-    for (const slot of open) {
-      const { entity, stored } = editor.get(slot)
-      for (const { index } of entity.key) editor.setCell(slot, index, stored![index])
-      followKey(editor, slot)
-    }
-  }
+  for (let open; (open = [...doomed.keys()].filter(isRekeyed)).length > 0;)
+    for (const slot of open) restoreKey(editor, slot)
   for (const { child, foreignKey, parent } of released) {
     if (doomed.has(child)) continue
     setParent(editor, child, foreignKey, null)
@@ -159,4 +154,13 @@ function applyFate(editor: Editor, { doomed, released }: Fate): Map<number, stri
   }
   for (const slot of doomed.keys()) if (editor.get(slot).state === 'pending') leave(editor, slot)
   return reasons
+}
+
+/** The links that would hand it a key again are cut, since only the stored ones matter to a delete. */
+function restoreKey(editor: Editor, slot: number): void {
+  const { entity, stored } = editor.get(slot)
+  for (const { columns, cell } of entity.foreignKeys)
+    if (columns.some(({ isKey }) => isKey)) editor.setCell(slot, cell, undefined)
+  for (const { index } of entity.key) editor.setCell(slot, index, stored![index])
+  followKey(editor, slot)
 }

@@ -6,7 +6,7 @@ import { objectAt, type State } from '../state/state.js'
 import { type Cell, isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
 import type { Identity } from '../values/stored.js'
 import { type Cells, differIn, entityOf, RowWrite, type SetWrite, type Write } from './graph.js'
-import { actsOnDelete, onDeleteOf } from './on-delete.js'
+import { actsOnDelete, onDeleteOf } from './referential-actions.js'
 
 type Index = Map<Identity, Set<RowWrite>>
 

@@ -21,7 +21,7 @@ import {
   type Write,
 } from './graph.js'
 import { Move } from './move.js'
-import { actsOnDelete, onDeleteOf } from './on-delete.js'
+import { actsOnDelete, onDeleteOf } from './referential-actions.js'
 import { isFollowed, pathOf } from './sets.js'
 import { type Tables, uniquesOf } from './tables.js'
 

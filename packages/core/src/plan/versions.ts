@@ -1,21 +1,22 @@
 // What a flush does about versions, beyond checking each row's own.
-import { identityIn } from '../state/identity.js'
+import { identityIn, lookupName } from '../state/identity.js'
 import type { Stored } from '../values/stored.js'
 import { differIn, verbOf } from './graph.js'
 import { nextVersion } from './row-writes.js'
 import type { Tables } from './tables.js'
 
 /** A row that takes the key of another goes on from that one's counter, or a reader of the old row could overwrite it. */
-export function continueVersions({ byEntity }: Tables): void {
-  for (const [{ version, key }, rows] of byEntity) {
+export function continueVersions({ state, byEntity }: Tables): void {
+  for (const [entity, rows] of byEntity) {
+    const { version, key } = entity
     if (version?.readOnly !== false) continue
     const givers = rows.filter(({ now, goal, isGoing }) => now && (isGoing || differIn(now, goal!, key)))
-    if (givers.length === 0) continue
-    const versions = new Map(
-      givers.map(({ now }) => [identityIn(now!, key), now![version.index] as Stored | undefined]),
-    )
+    if (givers.length === 0 && state.formerVersions.size === 0) continue
+    const versions = new Map(givers.map(({ now }) => [identityIn(now!, key), now![version.index] as Stored]))
     for (const { now, goal, values } of rows) {
-      const old = goal && (!now || differIn(now, goal, key)) ? versions.get(identityIn(goal, key)) : undefined
+      const taken = goal && (!now || differIn(now, goal, key)) ? identityIn(goal, key) : undefined
+      if (taken === undefined) continue
+      const old = versions.get(taken) ?? state.formerVersions.get(lookupName(entity, key, taken))
       if (old !== undefined && version.codec.compare(values[version.name] as Stored, old) <= 0)
         values[version.name] = nextVersion(version, old)
     }

@@ -3,13 +3,13 @@ import type { FlushResults } from '../actions/action.js'
 import { checkKey, reviveCell } from '../actions/check.js'
 import { append } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
-import { actsOnDelete } from '../plan/on-delete.js'
+import { actsOnDelete } from '../plan/referential-actions.js'
 import type { ClearSetStep, DeleteSetStep, UpdateRow } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
 import { type Column, columnNamed, entityNamed, type ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { handDownKey, moveChildren, updateClaim } from '../state/foreign-keys.js'
-import { holderOf, identityIn, identityOfKey } from '../state/identity.js'
+import { holderOf, identityIn, identityOfKey, lookupName } from '../state/identity.js'
 import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
 import { rebase, resolveParents } from '../state/rows.js'
@@ -17,7 +17,7 @@ import { isExpired } from '../state/state.js'
 import { EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
 import { bury } from '../state/transitions.js'
 import { addStored, isAtomic } from '../values/atomic.js'
-import { type KeyValues, Mismatch } from '../values/stored.js'
+import { type KeyValues, Mismatch, type Stored } from '../values/stored.js'
 import { linkByColumns } from './build.js'
 import { clearTouched } from './transaction.js'
 
@@ -31,8 +31,10 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
     if (error instanceof Mismatch) throw misfit(error.reason)
     throw error
   }
+  const rekeyed = flush.written.filter((slot) => isKeyEdited(editor.get(slot)))
+  flush.deleted.concat(rekeyed).forEach((slot) => noteFormerVersion(editor, slot))
   flush.deleted.forEach((slot) => bury(editor, slot))
-  flush.written.forEach((slot) => isKeyEdited(editor.get(slot)) && editor.unidentify(editor.edit(slot)))
+  rekeyed.forEach((slot) => editor.unidentify(editor.edit(slot)))
   flush.written.forEach((slot) => markStored(editor, slot))
   for (const { pair, stored } of flush.pairs) {
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }
@@ -47,6 +49,13 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
     if (editor.get(slot).state === 'persistent') expireVersion(editor, slot, [])
   clearTouched(editor)
   if (flush.plan.steps.length > 0) editor.assign({ lastFlush: {} })
+}
+
+function noteFormerVersion(editor: Editor, slot: number): void {
+  const { entity, identity, stored } = editor.get(slot)
+  if (entity.version?.readOnly !== false) return
+  const [name, version] = [lookupName(entity, entity.key, identity!), stored![entity.version.index] as Stored]
+  editor.assign({ formerVersions: editor.state.formerVersions.set(name, version, editor.owner) })
 }
 
 function misfit(reason: string): VarveError {

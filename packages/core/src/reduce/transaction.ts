@@ -48,6 +48,7 @@ function endTransaction(editor: Editor): void {
     transaction: undefined,
     lastFlush: undefined,
     journal: EMPTY_JOURNAL,
+    formerVersions: HashMap.empty,
     savepoints: state.savepoints.length > 0 ? [] : state.savepoints,
     level,
   })

@@ -8,6 +8,7 @@ import type { Json } from '../values/json.js'
 import type { Loaded } from './loaded.js'
 import type { Revision } from './revision.js'
 import { isLinkEdited, type Tracked } from './tracked.js'
+import type { Stored } from '../values/stored.js'
 
 export interface Settings {
   readonly info: Json | undefined
@@ -66,6 +67,8 @@ export interface State {
   lookups: HashMap<number>
   /** By `lookupName`: another spelling of a key or a unique value, which the database has said to be equal. */
   spellings: HashMap<string>
+  /** By `lookupName`: the last counter of each versioned row that gave up its key in this transaction. */
+  formerVersions: HashMap<Stored>
   /** Raising it expires everything. */
   epoch: number
   /** Stands for the open transaction: the effect layer finds the connection by it. */
@@ -116,6 +119,7 @@ export function emptyState(model: Model, settings: Settings): State {
     touchedPairs: undefined,
     lookups: HashMap.empty,
     spellings: HashMap.empty,
+    formerVersions: HashMap.empty,
     epoch: 0,
     transaction: undefined,
     lastFlush: undefined,

@@ -1,4 +1,4 @@
-// What the schema says that the database does when a row goes that others refer to.
+// What the schema says that the database does when a row that others refer to goes, or changes its key.
 import type { ForeignKey, Side } from '../schema/model.js'
 
 /** `defer` refuses too, but only at commit. */
@@ -18,6 +18,11 @@ export function onDeleteOf({ foreignKey, end, relation }: Side): OnDelete {
 export function actsOnDelete(side: Side): boolean {
   const action = onDeleteOf(side)
   return action === 'cascade' || action === 'set null'
+}
+
+/** A parent can change its key before its children do. With no declared ON UPDATE, the database may have a cascade. */
+export function defersOnUpdate({ deferred, onUpdate }: ForeignKey): boolean {
+  return deferred && onUpdate === 'no action'
 }
 
 /** The foreign key, and all that an ON DELETE CASCADE along it may go on to, if the schema does not say. */
