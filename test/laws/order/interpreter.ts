@@ -1,0 +1,147 @@
+// A relational database in memory. As in PostgreSQL, a row's unique values are checked when it is written, and
+// foreign keys act and are checked at the end of the statement, in the order in which the rows were written.
+import { FIRST_GENERATED, type ForeignKey, type Layout, type Table } from './layout.js'
+
+export type Values = Readonly<Record<string, number | null>>
+
+export interface Row {
+  /** Stays with the row whatever becomes of its key. */
+  readonly name: string
+  readonly table: Table
+  readonly values: Values
+}
+
+/** Not an Error, since a search throws millions and needs no stack. */
+export class Violation {
+  constructor(readonly message: string) {}
+}
+
+export function keyOf(values: Values, columns: readonly string[]): string | undefined {
+  let key = ''
+  for (const name of columns) {
+    if (values[name] === null) return undefined
+    key += key === '' ? values[name] : `,${values[name]}`
+  }
+  return key
+}
+
+export class Interpreter {
+  rows: Map<string, Row>
+  #events: [before: Row | undefined, after: Row | undefined][] = []
+  #generated = new Map<Table, number>()
+
+  constructor(
+    readonly layout: Layout,
+    rows: Iterable<Row>,
+  ) {
+    this.rows = new Map([...rows].map((row) => [row.name, row]))
+  }
+
+  copy(): Interpreter {
+    const copy = new Interpreter(this.layout, this.rows.values())
+    copy.#generated = new Map(this.#generated)
+    return copy
+  }
+
+  where(table: Table, columns: readonly string[], key: string | undefined): Row[] {
+    const found: Row[] = []
+    for (const row of this.rows.values())
+      if (row.table === table && key !== undefined && keyOf(row.values, columns) === key) found.push(row)
+    return found
+  }
+
+  /** Runs the writes of one statement, and then its triggers. */
+  statement<T>(write: () => T): T {
+    const result = write()
+    for (const [before, after] of this.#events) {
+      for (const link of this.layout.foreignKeys)
+        if (link.parent === before?.table) this.#act(link, before, after)
+      // A row that was written again is checked by that event.
+      if (after === undefined || this.rows.get(after.name) !== after) continue
+      for (const link of this.layout.foreignKeys)
+        if (link.child === after.table && !link.deferred) this.#checkParent(link, after)
+    }
+    this.#events = []
+    return result
+  }
+
+  insert(name: string, table: Table, given: Values): Row {
+    const values = { ...(table.version && { version: 1 }), ...given }
+    if (table.isGenerated && !('id' in given)) {
+      this.#generated.set(table, (this.#generated.get(table) ?? FIRST_GENERATED - 1) + 1)
+      Object.assign(values, { id: this.#generated.get(table) })
+    }
+    return this.#put(undefined, { name, table, values })
+  }
+
+  update(row: Row, changes: Values): Row {
+    const bump = row.table.version === 'database' && { version: row.values.version! + 1 }
+    return this.#put(row, { ...row, values: { ...row.values, ...changes, ...bump } })
+  }
+
+  delete(row: Row): void {
+    this.rows.delete(row.name)
+    this.#events.push([row, undefined])
+  }
+
+  /** Checks the deferred constraints, and all others once more. */
+  commit(): void {
+    for (const row of this.rows.values()) {
+      this.#checkRow(row, true)
+      for (const link of this.layout.foreignKeys) if (link.child === row.table) this.#checkParent(link, row)
+    }
+  }
+
+  #put(before: Row | undefined, after: Row): Row {
+    this.rows.set(after.name, after)
+    this.#checkRow(after, false)
+    this.#events.push([before, after])
+    return after
+  }
+
+  #checkRow({ name, table, values }: Row, isCommit: boolean): void {
+    for (const [column, nullable] of Object.entries(table.columns))
+      if (typeof values[column] !== 'number' && !(nullable && values[column] === null))
+        throw new Violation(`${name}.${column} is ${values[column]}`)
+    for (const { columns, deferrable } of [{ columns: table.key, deferrable: false }, ...table.uniques]) {
+      const key = keyOf(values, columns)
+      if (key !== undefined && (isCommit || !deferrable) && this.where(table, columns, key).length > 1)
+        throw new Violation(`${name} repeats (${columns}) = (${key})`)
+    }
+  }
+
+  #checkParent({ name, parent, columns }: ForeignKey, row: Row): void {
+    const key = keyOf(row.values, columns)
+    if (key !== undefined && this.where(parent, parent.key, key).length === 0)
+      throw new Violation(`${row.name}.${name} refers to no row`)
+  }
+
+  #act(link: ForeignKey, before: Row, after: Row | undefined): void {
+    const { parent, child, columns } = link
+    const key = keyOf(before.values, parent.key)
+    if (after !== undefined && keyOf(after.values, parent.key) === key) return
+    const action = after === undefined ? (link.onDelete ?? 'no action') : (link.onUpdate ?? 'cascade')
+    if (action === 'no action' && (link.deferred || this.where(parent, parent.key, key).length > 0)) return
+    for (const row of this.where(child, columns, key)) {
+      if (action === 'no action' || action === 'restrict')
+        throw new Violation(`${row.name}.${link.name} still refers to ${before.name}`)
+      if (action === 'cascade' && after === undefined) this.delete(row)
+      else
+        this.update(
+          row,
+          Object.fromEntries(columns.map((name, at) => [name, after?.values[parent.key[at]!] ?? null])),
+        )
+    }
+  }
+}
+
+/** Undefined if the work breaks no constraint. */
+export function violationOf(work: () => unknown): Violation | undefined {
+  try {
+    work()
+    return undefined
+  } catch (error) {
+    if (error instanceof Violation) return error
+    throw error
+  }
+}

@@ -1,0 +1,141 @@
+// Order: if some order of the writes satisfies the declared constraints, the plan is one, and it ends in the rows that
+// the session shows.
+import assert from 'node:assert/strict'
+import { explain, type Plan, reduce, VarveError } from 'varve'
+import type { Law } from '../law.js'
+import type { Random } from '../random.js'
+import { Interpreter, keyOf, violationOf } from './interpreter.js'
+import { ddlOf, randomLayout } from './layout.js'
+import { Player } from './play.js'
+import { openPostgres } from './postgres.js'
+import { runPlan } from './run-plan.js'
+import { described, randomScenario, type Scenario } from './scenario.js'
+import { findOrder } from './search.js'
+
+/** The share of the cases that also run on PostgreSQL. */
+const ON_POSTGRES = 0.02
+
+function story({ layout, before, edits }: Scenario, player: Player, plan: Plan | undefined): string {
+  const { tables, foreignKeys } = ddlOf(layout)
+  const named = (part: unknown) => (part as { name?: string } | null)?.name ?? part
+  return [
+    ...tables,
+    ...layout.foreignKeys.map(
+      ({ name, collection, onUpdate }, at) =>
+        `${name}: ${foreignKeys[at]}; ${onUpdate} ${JSON.stringify(collection)}`,
+    ),
+    ...described(before, layout),
+    ...edits.map(
+      (edit) =>
+        `${Object.values(edit).map(named).map(String).join(' ')} ${edit.kind === 'add' ? JSON.stringify(edit.thing.given) : ''}`,
+    ),
+    String(player.session),
+    plan === undefined ? '' : explain(plan, { values: true }),
+  ].join('\n')
+}
+
+/** What the session shows after the flush is what the tables hold. */
+function checkSession(player: Player, database: Interpreter, results: unknown): void {
+  const session = reduce(player.session, { type: 'varve/flushed', payload: { results } })
+  for (const [{ name }, ref] of player.refs) {
+    const row = database.rows.get(name)
+    if (session.stateOf(ref as never) !== 'persistent')
+      assert.equal(row, undefined, `${name} still has a row`)
+    else if (!session.isExpired(ref as never))
+      assert.deepEqual({ ...session.read(ref as never) }, row?.values, `${name} shows other values`)
+  }
+}
+
+/** A row under the key of another does not repeat that one's counter. */
+function checkCounters({ before }: Scenario, database: Interpreter, player: Player): void {
+  for (const { name, table, values } of before) {
+    const [heir] = database.where(table, table.key, keyOf(values, table.key))
+    const isLeftToDatabase = player.scenario.things.some(
+      (thing) => thing.name === name && thing.goes === 'database',
+    )
+    if (table.version === 'counter' && heir !== undefined && heir.name !== name && !isLeftToDatabase)
+      assert.ok(heir.values.version! > values.version!, `${heir.name} repeats the version of ${name}`)
+  }
+}
+
+function checkAdvice({ layout }: Scenario, { message }: VarveError): void {
+  for (const [, table, column] of message.matchAll(/make (\w+)\.(\w+) nullable/g))
+    assert.equal(layout.tables.find(({ name }) => name === table)!.columns[column!], false, message)
+  for (const [, table, columns] of message.matchAll(/make the foreign key (\w+)\.(\S+) deferred/g))
+    assert.ok(
+      layout.foreignKeys.some(
+        (link) => link.child.name === table && link.columns.join('+') === columns && !link.deferred,
+      ),
+      message,
+    )
+  for (const [, table] of message.matchAll(/make (e\d+)_\S+ deferrable/g))
+    assert.equal(layout.tables.find(({ name }) => name === table)!.uniques[0]!.deferrable, false, message)
+}
+
+/** A stated limit: a step over a tree is refused if its root lies below itself. */
+function deletesUnloadedRing({ things }: Scenario, plan: Plan | undefined): boolean {
+  const trees =
+    plan?.steps.flatMap((step) => (step.kind === 'deleteSet' && step.set.tree ? [step.entity] : [])) ?? []
+  return things.some((thing) =>
+    [...thing.storedParents].some(([link, parent]) => {
+      if (!thing.goes || !trees.includes(thing.table.name) || link.parent !== thing.table || parent === thing)
+        return false
+      for (let steps = 0; parent && parent !== thing && steps < things.length; steps++)
+        parent = parent.storedParents.get(link)!
+      return parent === thing
+    }),
+  )
+}
+
+async function check(
+  random: Random,
+  postgres: Awaited<ReturnType<typeof openPostgres>> | undefined,
+): Promise<void> {
+  const scenario = randomScenario(random, randomLayout(random))
+  const { layout, before, after, isSelfDefeating } = scenario
+  const player = new Player(scenario)
+  player.load(random)
+  const actions = player.actions()
+  const names = new Map(
+    [...player.refs].flatMap(([{ name, stored }, ref]) => (stored ? [] : [[ref, name] as const])),
+  )
+  const database = new Interpreter(layout, before)
+  const server = random.chance(ON_POSTGRES) ? postgres : undefined
+  let plan: Plan | undefined
+  let results: unknown
+  try {
+    await server?.checkStatements(scenario, random)
+    let refusal: { message: string } | undefined
+    try {
+      plan = player.plan(actions)
+      refusal = violationOf(() => (results = runPlan(database, plan!, names)))
+    } catch (error) {
+      if (!(error instanceof VarveError)) throw error
+      // The reducer has refused a new object whose key is not free.
+      if (error.code === 'identity-conflict') return
+      if (error.code === 'dependency-cycle') checkAdvice(scenario, error)
+      refusal = error
+    }
+    if (refusal === undefined) {
+      if (!isSelfDefeating)
+        assert.deepEqual(described(database.rows.values(), layout), after && described(after, layout))
+      checkSession(player, database, results)
+      checkCounters(scenario, database, player)
+      await server?.checkFlush(scenario, player.session, database)
+    } else if (after !== undefined && !isSelfDefeating && !deletesUnloadedRing(scenario, plan)) {
+      const order = findOrder(scenario)
+      assert.ok(order === undefined, `${refusal.message}\nbut this order works: ${order}`)
+    }
+  } catch (error) {
+    throw new Error(`${(error as Error).message}\n${story(scenario, player, plan)}`, { cause: error })
+  }
+}
+
+export const law: Law = {
+  name: 'order',
+  quickCases: 3000,
+  async open(servers) {
+    const postgres = await openPostgres(servers.postgres)
+    return { check: (random) => check(random, postgres), close: postgres.close }
+  },
+}

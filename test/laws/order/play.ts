@@ -1,0 +1,159 @@
+// Makes a scenario's edits on a session whose reads the interpreter answers.
+import {
+  type Action,
+  createActions,
+  createSession,
+  plan,
+  type Plan,
+  reduce,
+  ref,
+  type Session,
+  VarveError,
+} from 'varve'
+import type { Random } from '../random.js'
+import { Interpreter, keyOf, type Row } from './interpreter.js'
+import { type ForeignKey, otherEnd, schemaOf, type Table } from './layout.js'
+import type { Edit, Scenario, Thing } from './scenario.js'
+
+interface Need {
+  kind: 'rows' | 'members'
+  entity: string
+  keys: number[][]
+  by?: string[]
+  side?: string
+  deep?: boolean
+}
+
+export class Player {
+  session: Session
+  /** The ref of each object that the edits have named. */
+  readonly refs = new Map<Thing, string>()
+  readonly #database: Interpreter
+
+  constructor(readonly scenario: Scenario) {
+    this.session = createSession(schemaOf(scenario.layout))
+    this.#database = new Interpreter(scenario.layout, scenario.before)
+  }
+
+  #sideOf({ child, columns }: ForeignKey): string {
+    return `${child.name}(${columns})`
+  }
+
+  #batch(table: Table, rows: readonly Row[]) {
+    const attributes = [...Object.keys(table.columns), ...(table.version ? ['version'] : [])]
+    return {
+      entity: table.name,
+      attributes,
+      rows: rows.map(({ values }) => attributes.map((name) => values[name])),
+    }
+  }
+
+  #answer({ kind, entity, keys, by, side, deep }: Need): object {
+    const database = this.#database
+    const { layout } = database
+    const table = layout.tables.find(({ name }) => name === entity)!
+    if (kind === 'rows')
+      return this.#batch(
+        table,
+        keys.flatMap((key) => database.where(table, by, key.join())),
+      )
+    const link = layout.foreignKeys.find((each) => this.#sideOf(each) === side)!
+    const rows = new Set(keys.flatMap((key) => database.where(link.child, link.columns, key.join())))
+    for (const { values } of deep ? rows : [])
+      for (const row of database.where(link.child, link.columns, keyOf(values, table.key))) rows.add(row)
+    if (!link.child.isJoin) return this.#batch(link.child, [...rows])
+    const { parent, columns } = otherEnd(layout, link)
+    const members = [...rows].flatMap(({ values }) =>
+      database.where(parent, parent.key, keyOf(values, columns)),
+    )
+    const owners = [...rows].map(({ values }) => link.columns.map((name) => values[name]))
+    return { ...this.#batch(parent, members), through: { entity, side, owners } }
+  }
+
+  #load(needs: Need[]): void {
+    const batches = needs.map((need) => this.#answer(need))
+    this.session = reduce(this.session, { type: 'varve/loaded', payload: { needs, batches } })
+  }
+
+  #withRows<T>(attempt: () => T): T {
+    for (let round = 0; ; round++) {
+      try {
+        return attempt()
+      } catch (error) {
+        if (!(error instanceof VarveError) || error.code !== 'not-loaded' || round > 50) throw error
+        this.#load((error as unknown as { needs: Need[] }).needs)
+      }
+    }
+  }
+
+  #get(thing: Thing): void {
+    const { name, key } = thing.table
+    this.#load([{ kind: 'rows', entity: name, by: key, keys: [key.map((column) => thing.stored![column]!)] }])
+    this.refs.set(thing, this.session.lookUp(name, thing.stored as never)!)
+  }
+
+  /** Loads the rows that the edits name, and a random share of the other rows and of the collections. */
+  load(random: Random): void {
+    const { things, edits, layout } = this.scenario
+    const share = random.pick([0, 0, 0.3, 0.7, 1])
+    const named = edits.flatMap((edit) => Object.values(edit))
+    for (const thing of things)
+      if (thing.stored && !thing.table.isJoin && (named.includes(thing) || random.chance(share)))
+        this.#get(thing)
+    for (const { table, stored } of this.refs.keys()) {
+      for (const link of layout.foreignKeys) {
+        if (link.parent !== table || !link.collection || !random.chance(share)) continue
+        this.#load([
+          {
+            kind: 'members',
+            entity: table.name,
+            side: this.#sideOf(link),
+            keys: [table.key.map((name) => stored![name]!)],
+          },
+        ])
+      }
+    }
+    if (random.chance(0.15)) this.session = this.session.expireAll()
+  }
+
+  /** The scenario's edits as actions, with refs for its new objects. */
+  actions(): Action[] {
+    const actions = createActions(this.session.schema) as unknown as Record<
+      string,
+      (...given: unknown[]) => Action
+    >
+    const of = (thing: Thing | null) => thing && this.refs.get(thing)
+    const actionOf = (edit: Edit): Action => {
+      const { thing } = edit
+      switch (edit.kind) {
+        case 'add':
+          this.refs.set(thing, ref(thing.table.name, thing.name))
+          return actions.add!(of(thing), thing.given)
+        case 'delete':
+          return actions.delete!(of(thing))
+        case 'set':
+          return actions.update!(of(thing), { [edit.column]: edit.value })
+        case 'move': {
+          const { link, parent } = edit
+          if (link.hasParentRelation) return actions.update!(of(thing), { [link.name]: of(parent) })
+          if (parent !== null) return actions.link!(of(parent), `${link.name}s`, of(thing))
+          const former = thing.storedParents.get(link)!
+          if (former !== null && !this.refs.has(former)) this.#get(former)
+          return former === null
+            ? actions.batch!([])
+            : actions.unlink!(of(former), `${link.name}s`, of(thing))
+        }
+        default:
+          return actions[edit.kind]!(of(thing), `${edit.link.name}s`, of(edit.other))
+      }
+    }
+    return this.scenario.edits.map(actionOf)
+  }
+
+  /** Throws what the session refuses. */
+  plan(actions: readonly Action[]): Plan {
+    const batch = createActions(this.session.schema).batch(actions)
+    this.session = this.#withRows(() => reduce(this.session, batch))
+    return this.#withRows(() => plan(this.session))
+  }
+}
