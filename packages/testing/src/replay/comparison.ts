@@ -65,6 +65,8 @@ function withCascades(changes: ReadonlyMap<string, Change>, before: KnownRows): 
 }
 
 export class Comparison {
+  #before: { readonly point: Point; readonly rows: KnownRows } | undefined
+
   constructor(
     private readonly knowledge: Knowledge,
     private readonly transaction: RecordedTransaction,
@@ -98,7 +100,9 @@ export class Comparison {
   between(point: Point, recorded: readonly Write[], actual: readonly Write[]): Difference[] {
     const found = this.asWritten(new NetWrites(recorded).changes(), new NetWrites(actual).changes())
     if (found.length === 0) return found
-    const before = this.knowledge.at(this.transaction, point, 'transaction')
+    if (this.#before?.point !== point)
+      this.#before = { point, rows: this.knowledge.at(this.transaction, point, 'transaction') }
+    const before = this.#before.rows
     const [theirs, own] = [recorded, actual].map((writes) =>
       withCascades(withoutUnchanged(new NetWrites(this.#expanded(point, writes)).changes(), before), before),
     )

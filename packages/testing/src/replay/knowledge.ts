@@ -5,7 +5,7 @@ import { cascadeOf } from '../rows/cascades.js'
 import { KnownRows } from '../rows/known-rows.js'
 import { learnRead } from '../rows/reads.js'
 import { cellsFrom, identityOf, type Table, type Tables } from '../rows/tables.js'
-import { changesKey, keyAfter, type Write } from '../rows/writes.js'
+import { changesKey, keyAfter, type Rows, type Write } from '../rows/writes.js'
 import { pathTo, type Point, pointsAfter, type RecordedTransaction, transactionsOf } from './recorded.js'
 
 /** Whose reads and writes are taken together: those of one transaction, or of all up to it. */
@@ -140,7 +140,16 @@ export class Knowledge {
   #touch(known: KnownRows, touched: Map<Table, Set<string> | 'all'>, write: Write): void {
     const { table } = write
     for (const other of this.#sideEffectsOf(write)) touched.set(other, 'all')
-    if (write.kind === 'set') return void touched.set(table, 'all')
+    if (write.kind === 'set') {
+      // Its rows are those that it would reach now, unless a write in between has moved a row above them.
+      const isAsNow = (rows: Rows): boolean =>
+        'keys' in rows || (!touched.has(rows.table) && isAsNow(rows.of))
+      const { rows } = write
+      const each = 'of' in rows && isAsNow(rows.tree ? rows : rows.of) ? known.expand(write) : [write]
+      if (each.some(({ kind }) => kind === 'set')) touched.set(table, 'all')
+      else for (const row of each) this.#touch(known, touched, row)
+      return
+    }
     const ids = touched.get(table) ?? new Set<string>()
     if (ids === 'all') return
     touched.set(table, ids)

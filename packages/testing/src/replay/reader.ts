@@ -62,7 +62,8 @@ export class Reader {
   readonly #indexes = new Map<Point, Map<string, number[]>>()
   /** For each read, what of it has been given. */
   readonly #given = new Map<number, Set<string>>()
-  #last: { readonly position: Position; readonly known: Partial<Record<Reach, KnownRows>> } | undefined
+  /** The rows at the latest position that needed them. */
+  readonly #latest = new Map<Reach, { readonly position: Position; readonly known: KnownRows }>()
 
   constructor(
     private readonly knowledge: Knowledge,
@@ -73,10 +74,15 @@ export class Reader {
     return this.#given.has(at)
   }
 
-  /** A new copy, which the caller may change. */
-  rowsAt({ point, ahead }: Position, reach: Reach): KnownRows {
-    const known = this.knowledge.at(this.transaction, point, reach)
-    for (const writes of ahead) this.knowledge.flush(known, writes)
+  /** A run that has left the recorded points goes on from the rows that it had, so each flush is applied once. */
+  #rowsAt(position: Position, reach: Reach): KnownRows {
+    const { point, ahead } = position
+    const latest = this.#latest.get(reach)
+    const applied = latest?.position.ahead ?? []
+    const goesOn = latest?.position.point === point && applied.at(-1) === ahead[applied.length - 1]
+    const known = goesOn ? latest.known : this.knowledge.at(this.transaction, point, reach)
+    for (const writes of ahead.slice(goesOn ? applied.length : 0)) this.knowledge.flush(known, writes)
+    this.#latest.set(reach, { position, known })
     return known
   }
 
@@ -131,10 +137,8 @@ export class Reader {
       const known = this.knowledge.ofReads(reads)
       if (!tables.some((table) => known.of(table).isContradicted)) yield known
     }
-    if (this.#last?.position !== position) this.#last = { position, known: {} }
     for (const reach of ['transaction', 'file'] as const)
-      if (this.knowledge.isSteady(tables, this.transaction, reach))
-        yield (this.#last.known[reach] ??= this.rowsAt(position, reach))
+      if (this.knowledge.isSteady(tables, this.transaction, reach)) yield this.#rowsAt(position, reach)
   }
 
   /** The answer to the very same request. With `freshBefore`, only one of this point and before that step, that has not been given. */

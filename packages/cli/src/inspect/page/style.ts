@@ -66,9 +66,9 @@ footer { border-top: 1px solid var(--rule) }
 .step.chosen { background: var(--accent); color: var(--paper) }
 .row { position: relative; height: 24px; cursor: pointer }
 .label { top: 0; bottom: 0; display: flex; gap: 7px; align-items: center; padding: 0 8px 0 16px; background: var(--paper); white-space: nowrap }
-.label b { flex: none; max-width: 100%; font-weight: 500 }
+.label b { flex: 0 1 auto; min-width: 0; font-weight: 500 }
 .label b, .label span { overflow: hidden; text-overflow: ellipsis }
-.label span { color: var(--faint) }
+.label span { flex: 1 1 0; color: var(--faint) }
 .row:hover, .row:hover .label { background: var(--shade) }
 .row.chosen, .row.chosen .label { background: var(--tint) }
 .bar { top: 5px; height: 14px; border-radius: 4px }
