@@ -9,12 +9,20 @@ export interface Row {
   readonly name: string
   readonly table: Table
   readonly values: Values
+  readonly isWritten?: true
 }
 
 /** Not an Error, since a search throws millions and needs no stack. */
 export class Violation {
-  constructor(readonly message: string) {}
+  constructor(
+    readonly message: string,
+    /** For a refused delete: the row that is in the way, and the table that it refers to. */
+    readonly obstacle?: { readonly row: Row; readonly parent: Table },
+  ) {}
 }
+
+/** PostgreSQL has checked a reference between two cascades of one statement, which no declared constraint asks for. */
+export class EarlyCheck extends Violation {}
 
 export function keyOf(values: Values, columns: readonly string[]): string | undefined {
   let key = ''
@@ -58,8 +66,13 @@ export class Interpreter {
         if (link.parent === before?.table) this.#act(link, before, after)
       // A row that was written again is checked by that event.
       if (after === undefined || this.rows.get(after.name) !== after) continue
-      for (const link of this.layout.foreignKeys)
-        if (link.child === after.table && !link.deferred) this.#checkParent(link, after)
+      for (const link of this.layout.foreignKeys) {
+        const isSame =
+          before !== undefined && keyOf(before.values, link.columns) === keyOf(after.values, link.columns)
+        // PostgreSQL checks a reference that has not changed only in a row that the transaction wrote before.
+        if (link.child === after.table && !link.deferred && (!isSame || before.isWritten))
+          this.#checkParent(link, after, isSame)
+      }
     }
     this.#events = []
     return result
@@ -71,12 +84,12 @@ export class Interpreter {
       this.#generated.set(table, (this.#generated.get(table) ?? FIRST_GENERATED - 1) + 1)
       Object.assign(values, { id: this.#generated.get(table) })
     }
-    return this.#put(undefined, { name, table, values })
+    return this.#put(undefined, { name, table, values, isWritten: true })
   }
 
   update(row: Row, changes: Values): Row {
     const bump = row.table.version === 'database' && { version: row.values.version! + 1 }
-    return this.#put(row, { ...row, values: { ...row.values, ...changes, ...bump } })
+    return this.#put(row, { ...row, values: { ...row.values, ...changes, ...bump }, isWritten: true })
   }
 
   delete(row: Row): void {
@@ -110,10 +123,10 @@ export class Interpreter {
     }
   }
 
-  #checkParent({ name, parent, columns }: ForeignKey, row: Row): void {
+  #checkParent({ name, parent, columns }: ForeignKey, row: Row, isUnchanged = false): void {
     const key = keyOf(row.values, columns)
     if (key !== undefined && this.where(parent, parent.key, key).length === 0)
-      throw new Violation(`${row.name}.${name} refers to no row`)
+      throw new (isUnchanged ? EarlyCheck : Violation)(`${row.name}.${name} refers to no row`)
   }
 
   #act(link: ForeignKey, before: Row, after: Row | undefined): void {
@@ -124,7 +137,7 @@ export class Interpreter {
     if (action === 'no action' && (link.deferred || this.where(parent, parent.key, key).length > 0)) return
     for (const row of this.where(child, columns, key)) {
       if (action === 'no action' || action === 'restrict')
-        throw new Violation(`${row.name}.${link.name} still refers to ${before.name}`)
+        throw new Violation(`${row.name}.${link.name} still refers to ${before.name}`, { row, parent })
       if (action === 'cascade' && after === undefined) this.delete(row)
       else
         this.update(

@@ -4,12 +4,12 @@ import assert from 'node:assert/strict'
 import { explain, type Plan, reduce, VarveError } from 'varve'
 import type { Law } from '../law.js'
 import type { Random } from '../random.js'
-import { Interpreter, keyOf, violationOf } from './interpreter.js'
+import { EarlyCheck, Interpreter, keyOf, type Violation, violationOf } from './interpreter.js'
 import { ddlOf, randomLayout } from './layout.js'
 import { Player } from './play.js'
 import { openPostgres } from './postgres.js'
 import { runPlan } from './run-plan.js'
-import { described, randomScenario, type Scenario } from './scenario.js'
+import { described, randomScenario, type Scenario, type Thing } from './scenario.js'
 import { findOrder } from './search.js'
 
 /** The share of the cases that also run on PostgreSQL. */
@@ -87,6 +87,23 @@ function deletesUnloadedRing({ things }: Scenario, plan: Plan | undefined): bool
   )
 }
 
+/** A stated limit: among the deletes of one table, none waits for another to cascade to a row that was never loaded. */
+function isBetweenTwoDeletes({ scenario: { things }, refs }: Player, { obstacle }: Violation): boolean {
+  const unloaded = things.find((thing) => thing.name === obstacle?.row.name && !refs.has(thing))
+  if (unloaded?.goes !== 'database') return false
+  const rootsOf = (start: Thing[]) => {
+    const above = new Set(start)
+    for (const { parents, goes } of above)
+      for (const [link, parent] of parents)
+        if (goes === 'database' && parent?.goes && link.onDelete === 'cascade') above.add(parent)
+    return [...above].filter(({ goes }) => goes === 'session').map(({ table }) => table)
+  }
+  const refused = [...unloaded.parents.values()].filter(
+    (parent) => parent?.table === obstacle!.parent,
+  ) as Thing[]
+  return rootsOf([unloaded]).some((table) => rootsOf(refused).includes(table))
+}
+
 async function check(
   random: Random,
   postgres: Awaited<ReturnType<typeof openPostgres>> | undefined,
@@ -105,7 +122,7 @@ async function check(
   let results: unknown
   try {
     await server?.checkStatements(scenario, random)
-    let refusal: { message: string } | undefined
+    let refusal: Violation | undefined
     try {
       plan = player.plan(actions)
       refusal = violationOf(() => (results = runPlan(database, plan!, names)))
@@ -122,7 +139,13 @@ async function check(
       checkSession(player, database, results)
       checkCounters(scenario, database, player)
       await server?.checkFlush(scenario, player.session, database)
-    } else if (after !== undefined && !isSelfDefeating && !deletesUnloadedRing(scenario, plan)) {
+    } else if (after !== undefined && !isSelfDefeating) {
+      if (
+        refusal instanceof EarlyCheck ||
+        deletesUnloadedRing(scenario, plan) ||
+        isBetweenTwoDeletes(player, refusal)
+      )
+        return
       const order = findOrder(scenario)
       assert.ok(order === undefined, `${refusal.message}\nbut this order works: ${order}`)
     }

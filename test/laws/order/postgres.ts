@@ -13,6 +13,9 @@ import { writesOf } from './search.js'
 
 type Database = Kysely<Record<string, Values>>
 
+const EMPTY_SCHEMA = `begin; drop schema public cascade; create schema public;
+  create function bump() returns trigger language plpgsql as $$ begin new.version := old.version + 1; return new; end $$`
+
 function textOf(table: string, values: Values): string {
   return `${table} ${JSON.stringify(Object.entries(values).sort())}`
 }
@@ -73,28 +76,15 @@ async function checkStatements(database: Database, scenario: Scenario, random: R
 export async function openPostgres(serverUrl: string) {
   const pool = new pg.Pool({ connectionString: await createPostgresDatabase(serverUrl), max: 1 })
   const kysely: Database = new Kysely({ dialect: new PostgresDialect({ pool }) })
-  await sql`create function bump() returns trigger language plpgsql as
-    $$ begin new.version := old.version + 1; return new; end $$`.execute(kysely)
-
   const withRows = async ({ layout, before }: Scenario, work: (database: Database) => Promise<void>) => {
+    const { tables, foreignKeys } = ddlOf(layout)
+    const rows = before.map(
+      ({ table, values }) =>
+        `insert into ${table.name} (${Object.keys(values)}) values (${Object.values(values).map(String)})`,
+    )
+    await sql.raw([EMPTY_SCHEMA, ...tables, ...rows, 'commit', ...foreignKeys].join(';')).execute(kysely)
     const transaction = await kysely.startTransaction().execute()
     try {
-      const { tables, foreignKeys } = ddlOf(layout)
-      const rows = before.map(
-        ({ table, values }) =>
-          `insert into ${table.name} (${Object.keys(values)}) values (${Object.values(values).map(String)})`,
-      )
-      await sql
-        .raw(
-          [
-            ...tables,
-            ...rows,
-            'set constraints all immediate',
-            'set constraints all deferred',
-            ...foreignKeys,
-          ].join(';'),
-        )
-        .execute(transaction)
       await work(transaction)
     } finally {
       await transaction.rollback().execute()

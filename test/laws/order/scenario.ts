@@ -33,7 +33,7 @@ export interface Scenario {
   readonly edits: Edit[]
   /** Undefined if the edits break a constraint in any order. */
   readonly after: Row[] | undefined
-  /** An edit links to a row that goes, and leaves the rest to the database. No outcome is the right one. */
+  /** The edits link to a row that goes, or clear a required link of one. No outcome is the right one. */
   readonly isSelfDefeating: boolean
 }
 
@@ -296,16 +296,14 @@ export function randomScenario(random: Random, layout: Layout): Scenario {
   cascade(things)
   const agrees = settleValues(layout, things)
   const after = rowsOf(things.filter(({ goes }) => goes === undefined))
-  const losesParent = things.some(
-    ({ goes, parents }) =>
-      goes !== 'session' && [...parents].some(([link, parent]) => !parent && !isNullable(link)),
-  )
-  const isValid =
-    agrees && !losesParent && violationOf(() => new Interpreter(layout, after).commit()) === undefined
+  const losesParent = ({ parents }: Thing) =>
+    [...parents].some(([link, parent]) => !parent && !isNullable(link))
+  const isValid = agrees && violationOf(() => new Interpreter(layout, after).commit()) === undefined
   const losesTenant = edits.some(
     (edit) => edit.kind === 'move' && edit.parent?.goes && !sharesTenant(edit.thing, edit.link, edit.parent),
   )
   const isSelfDefeating =
+    things.some((thing) => thing.goes === 'database' && losesParent(thing)) ||
     losesTenant ||
     things.some((thing) =>
       [...thing.parents].some(

@@ -1,5 +1,6 @@
 // Looks through all orders of a scenario's writes, one statement for each row, for one that the database accepts.
 import { Interpreter, type Values, violationOf } from './interpreter.js'
+import type { ForeignKey } from './layout.js'
 import { described, PLACEHOLDERS, type Scenario, type Thing } from './scenario.js'
 
 const MOST_WRITES = 8
@@ -73,7 +74,9 @@ export function findOrder(scenario: Scenario): string[] | undefined {
     return undefined
   }
   // An order must not count on which of two foreign keys the database happens to look at first.
-  const layouts = [layout, { ...layout, foreignKeys: layout.foreignKeys.toReversed() }]
+  const acts = ({ onDelete }: ForeignKey) => Number(onDelete === 'cascade' || onDelete === 'set null')
+  const refusingFirst = layout.foreignKeys.toReversed().sort((a, b) => acts(a) - acts(b))
+  const layouts = [layout, { ...layout, foreignKeys: refusingFirst }]
   return visit(
     layouts.map((each) => new Interpreter(each, before)),
     [],

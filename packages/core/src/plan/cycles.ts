@@ -1,5 +1,6 @@
 // The ways around an edge, for writes that wait for each other or that would take a statement each.
 import { components } from '../collections/components.js'
+import type { VarveError } from '../errors.js'
 import { cascadesOnUpdate, type Column, type ForeignKey } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { candidatesOf, isStoredMember } from '../state/members.js'
@@ -68,6 +69,13 @@ function ignoring(name: Way['name'], { to, kind, cause }: Edge, needsOneStep = f
   return { name, take, needsOneStep }
 }
 
+/** In one statement no row of a ring waits for another. */
+function sharing(child: RowWrite, parent: RowWrite): Way | undefined {
+  if (child.sharesStep && parent.sharesStep) return undefined
+  const take = (): void => void (child.sharesStep = parent.sharesStep = true)
+  return { name: 'share a statement', take, needsOneStep: true }
+}
+
 /** A row that ON DELETE CASCADE will take needs no update first. */
 function deletingAnyway(row: Write): Way | undefined {
   if (!(row instanceof RowWrite) || !row.isGoing || !row.goal || !row.object.stored || row.isWritten)
@@ -94,13 +102,12 @@ export class Cycles {
     private readonly edgesInto: (write: Write) => readonly Edge[],
     /** Whether there are rows left whose loading would settle an edge. */
     private readonly canLoad: boolean,
+    /** Whether a NULL is tried before a later check, which needs no statement but can lead into a dead end. */
+    private readonly prefersNull: boolean,
   ) {}
 
-  /**
-   * Takes the best way around the edges of one constraint in each cycle. Returns false if rows must be loaded instead,
-   * and throws if no order exists.
-   */
-  breakAll(stuck: readonly Write[]): boolean {
+  /** Takes the best way around the edges of one constraint in each cycle. Returns the error if there is none. */
+  breakAll(stuck: readonly Write[]): 'go on' | 'load' | VarveError {
     const known = new Map<Write, readonly Edge[]>()
     const waitsFor = (write: Write): Write[] => {
       known.set(write, this.edgesInto(write))
@@ -112,18 +119,17 @@ export class Cycles {
       const inside = new Set(writes)
       const all = writes.flatMap((write) => known.get(write)!)
       // What a write waited for has changed in the meantime.
-      if (all.length === 0 && !writes[0]!.isWritten) return true
+      if (all.length === 0 && !writes[0]!.isWritten) return 'go on'
       const edges = all.filter(({ from }) => inside.has(from))
       const ways = this.#bestWays(edges)
       if (ways.length === 0 && edges.length > 0) unbroken ??= edges
       if (ways[0]?.needsOneStep && edges.length < all.length) continue
-      if (ways.some(({ take }) => take === undefined)) return false
+      if (ways.some(({ take }) => take === undefined)) return 'load'
       for (const way of ways) chosen.push(way)
     }
     for (const { take } of chosen) take!()
-    if (chosen.length > 0) return true
-    if (this.canLoad) return false
-    throw noOrder(unbroken ?? [...known.values()].flat())
+    if (chosen.length > 0) return 'go on'
+    return this.canLoad ? 'load' : noOrder(unbroken ?? [...known.values()].flat())
   }
 
   /** Takes a long chain of rows that wait for each other in two statements instead of one for each link. */
@@ -148,9 +154,10 @@ export class Cycles {
     }
     let best: { rank: string; ways: Way[] } | undefined
     for (const edge of cycle) {
-      const way = this.#wayAround(edge, facts) ?? deletingAnyway(edge.to)
+      const early = this.prefersNull ? this.#throughNull(edge) : undefined
+      const way = early ?? this.#wayAround(edge, facts) ?? deletingAnyway(edge.to)
       if (way === undefined) continue
-      const rank = `${WAYS.indexOf(way.name).toString(36)} ${edge.kind} ${describeCause(edge)}`
+      const rank = `${early === undefined ? WAYS.indexOf(way.name).toString(36) : ''} ${edge.kind} ${describeCause(edge)}`
       if (rank === best?.rank) best.ways.push(way)
       else if (best === undefined || rank < best.rank) best = { rank, ways: [way] }
     }
@@ -168,7 +175,8 @@ export class Cycles {
           return ignoring('drop the guess', edge)
         return { name: edge.kind === 'exposed' && edge.to instanceof SetWrite ? 'load the set' : 'load' }
       case 'reference': {
-        const isDeferred = edge.cause.deferred && hasKnownKey(edge.subject, edge.cause)
+        // A parent that goes may never get the key that it is waited for.
+        const isDeferred = edge.cause.deferred && hasKnownKey(edge.subject, edge.cause) && !edge.from.isGoing
         const later = isDeferred ? ignoring('leave it to a later check', edge) : undefined
         return later ?? this.#throughNull(edge) ?? together ?? this.#split(edge)
       }
@@ -207,21 +215,10 @@ export class Cycles {
     if (stays && action === 'refuse' && !child.isGoing) return ignoring('let the database decide', edge)
     const isTakenAlong = action === 'cascade' && (stays || child.isGoing)
     return (
-      (stays && action === 'cascade' ? undefined : this.#throughNull(edge)) ??
-      (together && this.#sharing(together, edge)) ??
+      this.#throughNull(edge) ??
+      (together && sharing(child, to as RowWrite)) ??
       (isTakenAlong ? ignoring('leave it to the cascade', edge) : undefined)
     )
-  }
-
-  /** In one statement neither row of a ring acts on the other, so the link counts as gone. */
-  #sharing(way: Way, { from, cause }: Edge & { kind: 'referrer' | 'reference' }): Way {
-    return {
-      ...way,
-      take: () => {
-        from.sharesStep = true
-        this.tables.set(from, from.now!.with(cause.cell, null))
-      },
-    }
   }
 
   #throughNull(edge: Edge): Way | undefined {
@@ -233,6 +230,9 @@ export class Cycles {
     const isGivingUp = edge.kind === 'referrer'
     if (edge.kind === 'reference' || edge.kind === 'referrer') {
       const row = isGivingUp ? edge.from : edge.subject
+      // With a NULL it would escape the cascade that is to take it.
+      const isTaken = isGivingUp && row.goal && this.tables.goingParent(row.goal, edge.cause)
+      if (isTaken && onDeleteOf(edge.cause.side) === 'cascade') return undefined
       return clear(
         row,
         edge.cause.cleared.filter((column) => takesNull(row, column)),

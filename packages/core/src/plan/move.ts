@@ -71,16 +71,18 @@ export class Move {
 
   #followDelete(): void {
     const { tables, row: to } = this
-    const going = [to]
-    let inTheWay: Edge[] | undefined
-    for (const parent of going) {
+    if (entityOf(to).sides.length === 0) return
+    /** The rows that go, each with the number of cascades that lead to it. */
+    const going = new Map([[to, 0]])
+    const inTheWay: (Edge & { kind: 'referrer' | 'reference' })[] = []
+    for (const [parent, depth] of going) {
       this.#waitForSets(parent)
       for (const { foreignKey } of entityOf(parent).sides) {
         if (foreignKey === undefined) continue
         const action = onDeleteOf(foreignKey.side)
         for (const child of tables.referrers(parent, foreignKey)) {
-          if (child === to || child.isTaken || (this.effects?.has(child) && !this.effects.get(child)))
-            continue
+          const isInRing = child.sharesStep && to.sharesStep && entityOf(child) === entityOf(to)
+          if (child === to || child.isTaken || isInRing) continue
           const cells = this.#cellsOf(child)
           const refers = tables.refersTo(cells, foreignKey, parent)
           const stays = child.goal?.[foreignKey.cell] === parent.object.slot
@@ -88,22 +90,23 @@ export class Move {
           if (mayAct && action === 'cascade' && (stays || child.isGoing)) {
             this.#checkVersion(child, true)
             this.#change(child, undefined)
-            going.push(child)
+            going.set(child, depth + 1)
           } else if (mayAct && action === 'set null' && stays && child.isWritten) {
             this.#change(child, withNulls(cells!, foreignKey.cleared))
           } else if (mayAct && (action === 'defer' || (stays && !child.isWritten && action === 'refuse'))) {
             this.#unlink(child, foreignKey)
           } else if (tables.isPending(child) || (refers && !stays)) {
-            ;(inTheWay ??= []).push({ kind: 'referrer', from: child, to, subject: parent, cause: foreignKey })
+            inTheWay.push({ kind: 'referrer', from: child, to, subject: parent, cause: foreignKey })
           }
         }
       }
     }
-    // The cascade may have reached one of them by another way.
-    for (const edge of inTheWay ?? []) {
-      const from = edge.from as RowWrite
-      const cells = this.#cellsOf(from)
-      const isGone = this.effects?.has(from) && (!cells || cells[(edge.cause as ForeignKey).cell] === null)
+    // The cascade may reach one of them by another way. A foreign key that refuses needs it to get there first.
+    for (const edge of inTheWay) {
+      const { from, subject, cause } = edge
+      const isInTime =
+        from.isWritten || onDeleteOf(cause.side) !== 'refuse' || going.get(from)! <= going.get(subject)!
+      const isGone = going.has(from) ? isInTime : this.effects?.get(from)?.[cause.cell] === null
       if (!isGone) this.wait(edge)
     }
   }
@@ -225,10 +228,9 @@ export class Move {
     const isOwnKeyUnknown =
       parent === to && to.now === undefined && identityIn(cells, foreignKey.columns) === undefined
     const { key } = foreignKey.parent
+    const wanted = parent?.goal ?? parent?.object.values
     const isThere =
-      parent === undefined ||
-      parent.goal === undefined ||
-      (held === undefined ? parent.isWritten : !differIn(held, parent.goal, key))
+      parent === undefined || (held === undefined ? parent.isWritten : !differIn(held, wanted!, key))
     if (isThere && !isOwnKeyUnknown) {
       if (cells[foreignKey.cell] !== slot) this.#change(subject, cells.with(foreignKey.cell, slot))
     } else if (ignores(to, 'reference', foreignKey) && !isOwnKeyUnknown) {

@@ -1,3 +1,4 @@
+import { VarveError } from '../errors.js'
 import type { ForeignKey, Relation } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import { Editor, type EventLog } from '../state/editor.js'
@@ -77,34 +78,46 @@ function makeFlush(before: State): Flush {
   const editor = new Editor(before)
   const reasons = applyFate(editor, fate)
   const state = editor.finish()
-  const rows = rowsOf(state, state === before ? changed : touchedObjects(state), fate, reasons)
-  const tables = new Tables(state, rows)
-  const links = linksOf(state, fate, pairs)
-  const sets = setsOf(tables, fate)
-  continueVersions(tables)
-  checkVersionsFirst(tables)
-  const unloaded = new Unloaded(tables, fate, sets, links)
-  const canLoad = (): boolean => {
-    if (fate.unloaded.size > 0) askForMembers(fate, [...fate.unloaded.keys()], needs)
-    else unloaded.askForRows(needs)
-    return !needs.isEmpty
+  const settled = state === before ? changed : touchedObjects(state)
+  const order = (prefersNull: boolean): Flush | VarveError => {
+    const rows = rowsOf(state, settled, fate, reasons)
+    const tables = new Tables(state, rows)
+    const links = linksOf(state, fate, pairs)
+    const sets = setsOf(tables, fate)
+    continueVersions(tables)
+    checkVersionsFirst(tables)
+    const unloaded = new Unloaded(tables, fate, sets, links)
+    const canLoad = (): boolean => {
+      if (fate.unloaded.size > 0) askForMembers(fate, [...fate.unloaded.keys()], needs)
+      else unloaded.askForRows(needs)
+      return !needs.isEmpty
+    }
+    const ordered = new Schedule(tables, unloaded, [...links, ...sets], canLoad, prefersNull).run()
+    if (ordered === 'load') return throwNeeds(needs) as never
+    if (ordered instanceof VarveError) return ordered
+    return {
+      plan: { steps: ordered.steps },
+      slots: ordered.slots,
+      state,
+      events: editor.events,
+      written: slotsOf(rows, ({ goal }) => goal !== undefined),
+      deleted: slotsOf(rows, ({ goal }) => goal === undefined),
+      changedByDatabase: [...tables.byEntity.values()].flatMap((some) =>
+        slotsOf(some, (row) => row.isChangedByDatabase),
+      ),
+      doubtfulLinks: unloaded.doubtfulLinks,
+      pairs: writtenPairs(state, fate, links),
+    }
   }
-  const ordered = new Schedule(tables, unloaded, [...links, ...sets], canLoad).run()
-  if (ordered === undefined) throwNeeds(needs)
-  const slotsOf = (some: readonly RowWrite[]): number[] => some.map(({ object }) => object.slot)
-  return {
-    plan: { steps: ordered!.steps },
-    slots: ordered!.slots,
-    state,
-    events: editor.events,
-    written: slotsOf(rows.filter(({ goal }) => goal !== undefined)),
-    deleted: slotsOf(rows.filter(({ goal }) => goal === undefined)),
-    changedByDatabase: slotsOf(
-      [...tables.byEntity.values()].flatMap((some) => some.filter((row) => row.isChangedByDatabase)),
-    ),
-    doubtfulLinks: unloaded.doubtfulLinks,
-    pairs: writtenPairs(state, fate, links),
-  }
+  const first = order(false)
+  if (!(first instanceof VarveError)) return first
+  const second = order(true)
+  if (second instanceof VarveError) throw first
+  return second
+}
+
+function slotsOf(rows: readonly RowWrite[], which: (row: RowWrite) => boolean): number[] {
+  return rows.filter(which).map(({ object }) => object.slot)
 }
 
 function rowsOf(

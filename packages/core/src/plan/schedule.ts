@@ -1,4 +1,5 @@
 // Sorts the dependency graph into steps. Of the writes that wait for nothing, those of the lowest rank go first.
+import type { VarveError } from '../errors.js'
 import type { Entity, Model } from '../schema/model.js'
 import { compareCells } from '../state/identity.js'
 import { Cycles, mayShareStep } from './cycles.js'
@@ -65,17 +66,19 @@ export class Schedule {
     private readonly unloaded: Unloaded,
     private readonly linksAndSets: readonly Write[],
     private readonly canLoad: () => boolean,
+    private readonly prefersNull: boolean,
   ) {}
 
-  /** Undefined if the order depends on rows that must be loaded first. Throws if there is no order. */
-  run(): Ordered | undefined {
+  /** Gives `load` if the order depends on rows that must be loaded first, and the error if it finds no order. */
+  run(): Ordered | 'load' | VarveError {
     for (const write of this.#unwritten()) this.#enqueue(write)
     for (;;) {
       while (this.#ready.size > 0) this.#takeStep(Math.min(...this.#ready.keys()))
       const stuck = this.#unwritten()
       if (stuck.length === 0) return this.#ordered
       this.unloaded.forget()
-      if (!this.cycles.breakAll(stuck)) return undefined
+      const outcome = this.cycles.breakAll(stuck)
+      if (outcome !== 'go on') return outcome
       this.#restart(stuck)
     }
   }
@@ -93,6 +96,7 @@ export class Schedule {
       this.unloaded,
       (write) => this.#edgesInto(write),
       this.canLoad(),
+      this.prefersNull,
     ))
   }
 
@@ -141,7 +145,7 @@ export class Schedule {
 
   #moveOf(row: RowWrite): Move {
     const move = new Move(this.tables, row)
-    this.unloaded.addEdges(row, move.cells, (edge) => this.#isInForce(edge) && move.wait(edge))
+    this.unloaded.addEdges(move, (edge) => this.#isInForce(edge) && move.wait(edge))
     return move
   }
 
@@ -164,7 +168,7 @@ export class Schedule {
     }
     if (to instanceof SetWrite) {
       const edges = after(to.children.filter(({ isWritten }) => !isWritten))
-      this.unloaded.addEdges(to, undefined, (edge) => this.#isInForce(edge) && edges.push(edge))
+      this.unloaded.addEdges(to, (edge) => this.#isInForce(edge) && edges.push(edge))
       return edges
     }
     if (!to.isWritten) return this.#moveOf(to).edges ?? []

@@ -46,6 +46,13 @@ function cascadesOf({ sides }: Reach): Side[] {
   return [...sides].filter((side) => onDeleteOf(side) === 'cascade')
 }
 
+/** A delete does the work of the deletes that its cascade takes over, too. */
+function groupsOf({ row, effects }: Move): Iterable<Entity> {
+  if (row.isTaken) return []
+  const taken = [...(effects ?? [])].filter(([other, cells]) => cells === undefined && !other.isWritten)
+  return new Set([row, ...taken.map(([other]) => other)].filter(({ isGoing }) => isGoing).map(entityOf))
+}
+
 export class Unloaded {
   /** For each side, the rows that go and leave unloaded members of it to the database. */
   readonly leftToDatabase = new Map<Side, RowWrite[]>()
@@ -79,8 +86,9 @@ export class Unloaded {
       }
     }
     for (const [entity, rows] of tables.byEntity) {
-      const deletes = rows.filter(({ goal }) => goal === undefined)
-      if (deletes.length > 0) this.#addGroup(entity, deletes, withKnownRows)
+      const going = rows.filter(({ isGoing, isWritten }) => isGoing && !isWritten)
+      const deletes = going.filter(({ goal }) => goal === undefined)
+      if (going.length > 0) this.#addGroup(entity, deletes, withKnownRows)
     }
     for (const set of sets) this.#addGroup(set, [set], withKnownRows)
   }
@@ -142,25 +150,26 @@ export class Unloaded {
     this.#exposed.clear()
   }
 
-  /** Adds the edges of a write that follow from unloaded rows. */
-  addEdges(to: RowWrite | SetWrite, target: Cells | undefined, wait: (edge: Edge) => void): void {
+  /** Adds the edges that follow from unloaded rows, to a set or to the next statement of a row. */
+  addEdges(subject: Move | SetWrite, wait: (edge: Edge) => void): void {
     if (this.#reaches.size === 0) return
+    const to = subject instanceof Move ? subject.row : subject
     const waitFor = (kind: 'exposed' | 'freeing', from: Barrier): void => {
       if (!from.isWritten && !ignores(to, kind, kind === 'freeing' ? from : undefined))
         wait({ kind, from, to, cause: from })
     }
-    if (to instanceof RowWrite && (target !== undefined || to.isTaken)) {
-      if (target !== undefined) for (const from of this.#mayFreeValue(to, target)) waitFor('freeing', from)
+    if (subject instanceof Move && subject.cells !== undefined) {
+      for (const from of this.#mayFreeValue(subject.row, subject.cells)) waitFor('freeing', from)
       return
     }
-    const group = to instanceof RowWrite ? entityOf(to) : to
-    if (!this.#reaches.has(group)) return
-    for (const from of this.sets)
-      if (!from.isWritten && this.#follows(group, from)) wait({ kind: 'sequence', from, to })
-    if (!this.#exposed.has(group)) this.#exposed.set(group, new Barrier(this.#exposedTo(group)))
-    waitFor('exposed', this.#exposed.get(group)!)
-    if (!this.#freeing.has(group)) this.#freeing.set(group, this.#mayClearWay(group))
-    for (const from of this.#freeing.get(group)!) waitFor('freeing', from)
+    for (const group of subject instanceof Move ? groupsOf(subject) : [subject]) {
+      for (const from of this.sets)
+        if (!from.isWritten && this.#follows(group, from)) wait({ kind: 'sequence', from, to })
+      if (!this.#exposed.has(group)) this.#exposed.set(group, new Barrier(this.#exposedTo(group)))
+      waitFor('exposed', this.#exposed.get(group)!)
+      if (!this.#freeing.has(group)) this.#freeing.set(group, this.#mayClearWay(group))
+      for (const from of this.#freeing.get(group)!) waitFor('freeing', from)
+    }
   }
 
   /** A set goes before the rows that it is selected through, and before those that its own rows may refer to. */
