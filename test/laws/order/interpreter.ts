@@ -71,7 +71,7 @@ export class Interpreter {
           before !== undefined && keyOf(before.values, link.columns) === keyOf(after.values, link.columns)
         // PostgreSQL checks a reference that has not changed only in a row that the transaction wrote before.
         if (link.child === after.table && !link.deferred && (!isSame || before.isWritten))
-          this.#checkParent(link, after, isSame)
+          this.#checkParent(link, after, () => isSame || this.#isCascadingTo(link, after))
       }
     }
     this.#events = []
@@ -123,10 +123,22 @@ export class Interpreter {
     }
   }
 
-  #checkParent({ name, parent, columns }: ForeignKey, row: Row, isUnchanged = false): void {
+  /** Whether a row of this statement has a new key that is still on its way to the row's parent. */
+  #isCascadingTo({ parent, columns }: ForeignKey, row: Row): boolean {
+    const rest = this.copy()
+    rest.#events = [...this.#events]
+    violationOf(() => {
+      for (const [before, after] of rest.#events)
+        for (const link of this.layout.foreignKeys)
+          if (link.parent === before?.table && after !== undefined) rest.#act(link, before, after)
+    })
+    return rest.where(parent, parent.key, keyOf(row.values, columns)).length > 0
+  }
+
+  #checkParent({ name, parent, columns }: ForeignKey, row: Row, isEarly = () => false): void {
     const key = keyOf(row.values, columns)
     if (key !== undefined && this.where(parent, parent.key, key).length === 0)
-      throw new (isUnchanged ? EarlyCheck : Violation)(`${row.name}.${name} refers to no row`)
+      throw new (isEarly() ? EarlyCheck : Violation)(`${row.name}.${name} refers to no row`)
   }
 
   #act(link: ForeignKey, before: Row, after: Row | undefined): void {

@@ -5,7 +5,7 @@ import { explain, type Plan, reduce, VarveError } from 'varve'
 import type { Law } from '../law.js'
 import type { Random } from '../random.js'
 import { EarlyCheck, Interpreter, keyOf, type Violation, violationOf } from './interpreter.js'
-import { ddlOf, randomLayout } from './layout.js'
+import { ddlOf, type ForeignKey, randomLayout } from './layout.js'
 import { Player } from './play.js'
 import { openPostgres } from './postgres.js'
 import { runPlan } from './run-plan.js'
@@ -87,21 +87,26 @@ function deletesUnloadedRing({ things }: Scenario, plan: Plan | undefined): bool
   )
 }
 
-/** A stated limit: among the deletes of one table, none waits for another to cascade to a row that was never loaded. */
-function isBetweenTwoDeletes({ scenario: { things }, refs }: Player, { obstacle }: Violation): boolean {
+/**
+ * A stated limit: a delete does not wait for the cascade to an unloaded row of another delete from its own table, nor
+ * for that of a parent.
+ */
+function needsLaterCascade({ scenario: { things }, refs }: Player, { obstacle }: Violation): boolean {
   const unloaded = things.find((thing) => thing.name === obstacle?.row.name && !refs.has(thing))
   if (unloaded?.goes !== 'database') return false
-  const rootsOf = (start: Thing[]) => {
+  const rootsOf = (start: Thing[], isFollowed: (thing: Thing, link: ForeignKey) => boolean) => {
     const above = new Set(start)
-    for (const { parents, goes } of above)
-      for (const [link, parent] of parents)
-        if (goes === 'database' && parent?.goes && link.onDelete === 'cascade') above.add(parent)
+    for (const thing of above)
+      for (const [link, parent] of thing.parents)
+        if (parent?.goes && isFollowed(thing, link)) above.add(parent)
     return [...above].filter(({ goes }) => goes === 'session').map(({ table }) => table)
   }
-  const refused = [...unloaded.parents.values()].filter(
-    (parent) => parent?.table === obstacle!.parent,
-  ) as Thing[]
-  return rootsOf([unloaded]).some((table) => rootsOf(refused).includes(table))
+  const refused = [...unloaded.parents.values()].filter((parent) => parent?.table === obstacle!.parent)
+  const cascading = rootsOf(
+    [unloaded],
+    ({ goes }, { onDelete }) => goes === 'database' && onDelete === 'cascade',
+  )
+  return rootsOf(refused as Thing[], () => true).some((table) => cascading.includes(table))
 }
 
 async function check(
@@ -143,7 +148,7 @@ async function check(
       if (
         refusal instanceof EarlyCheck ||
         deletesUnloadedRing(scenario, plan) ||
-        isBetweenTwoDeletes(player, refusal)
+        needsLaterCascade(player, refusal)
       )
         return
       const order = findOrder(scenario)

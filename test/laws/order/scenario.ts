@@ -253,8 +253,8 @@ function cascade(things: readonly Thing[]): void {
   }
 }
 
-/** Hands keys down until nothing changes. Returns false if two links disagree about a shared column. */
-function settleValues(layout: Layout, things: readonly Thing[]): boolean {
+/** Hands keys down until nothing changes. Returns the rows in which two links disagree about a shared column. */
+function settleValues(layout: Layout, things: readonly Thing[]): Thing[] {
   const left = things.filter(({ goes }) => goes !== 'session')
   for (const thing of left) {
     const blank = Object.keys(thing.table.columns).map((name) => [
@@ -278,13 +278,14 @@ function settleValues(layout: Layout, things: readonly Thing[]): boolean {
       }
     }
   }
-  return left.every((thing) =>
-    [...thing.parents].every(
-      ([link, parent]) =>
-        !parent ||
-        ((parent.stored || parent.goes !== 'session') &&
-          keyOf(thing.values, link.columns) === keyOf(parent.values, link.parent.key)),
-    ),
+  return left.filter(
+    (thing) =>
+      ![...thing.parents].every(
+        ([link, parent]) =>
+          !parent ||
+          ((parent.stored || parent.goes !== 'session') &&
+            keyOf(thing.values, link.columns) === keyOf(parent.values, link.parent.key)),
+      ),
   )
 }
 
@@ -294,16 +295,17 @@ export function randomScenario(random: Random, layout: Layout): Scenario {
   const edits = randomEdits(random, layout, things)
   for (const edit of edits) applyEdit(layout, things, edit)
   cascade(things)
-  const agrees = settleValues(layout, things)
+  const torn = settleValues(layout, things)
   const after = rowsOf(things.filter(({ goes }) => goes === undefined))
   const losesParent = ({ parents }: Thing) =>
     [...parents].some(([link, parent]) => !parent && !isNullable(link))
-  const isValid = agrees && violationOf(() => new Interpreter(layout, after).commit()) === undefined
+  const isValid =
+    torn.length === 0 && violationOf(() => new Interpreter(layout, after).commit()) === undefined
   const losesTenant = edits.some(
     (edit) => edit.kind === 'move' && edit.parent?.goes && !sharesTenant(edit.thing, edit.link, edit.parent),
   )
   const isSelfDefeating =
-    things.some((thing) => thing.goes === 'database' && losesParent(thing)) ||
+    things.some((thing) => thing.goes === 'database' && (losesParent(thing) || torn.includes(thing))) ||
     losesTenant ||
     things.some((thing) =>
       [...thing.parents].some(

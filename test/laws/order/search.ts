@@ -1,5 +1,5 @@
 // Looks through all orders of a scenario's writes, one statement for each row, for one that the database accepts.
-import { Interpreter, type Values, violationOf } from './interpreter.js'
+import { Interpreter, keyOf, type Values, violationOf } from './interpreter.js'
 import type { ForeignKey } from './layout.js'
 import { described, PLACEHOLDERS, type Scenario, type Thing } from './scenario.js'
 
@@ -54,6 +54,18 @@ export function findOrder(scenario: Scenario): string[] | undefined {
       ([column, value]) =>
         column !== 'id' && value! >= PLACEHOLDERS && !done.includes(things[value! - PLACEHOLDERS]!.name),
     )
+  // A stated limit: a row does not run ahead of the new key that ON UPDATE CASCADE will hand it.
+  const runsAhead = ({ thing, verb }: Write, done: readonly string[]) =>
+    verb === 'update' &&
+    [...thing.parents].some(
+      ([link, parent]) =>
+        parent?.stored !== undefined &&
+        parent !== thing &&
+        parent === thing.storedParents.get(link) &&
+        link.onUpdate !== 'no action' &&
+        keyOf(parent.values, link.parent.key) !== keyOf(parent.stored, link.parent.key) &&
+        writes.some((write) => write.thing === parent && !done.includes(parent.name)),
+    )
   const seen = new Set<string>()
   const visit = (databases: Interpreter[], done: string[]): string[] | undefined => {
     if (done.length === writes.length)
@@ -65,7 +77,7 @@ export function findOrder(scenario: Scenario): string[] | undefined {
     )
     if (seen.size === seen.add(`${done.toSorted()} ${rows.sort()}`).size) return undefined
     for (const write of writes) {
-      if (done.includes(write.thing.name) || lacksKey(write, done)) continue
+      if (done.includes(write.thing.name) || lacksKey(write, done) || runsAhead(write, done)) continue
       const next = databases.map((database) => database.copy())
       if (next.some((database) => violationOf(() => write.run(database)))) continue
       const found = visit(next, [...done, write.thing.name])
@@ -73,12 +85,9 @@ export function findOrder(scenario: Scenario): string[] | undefined {
     }
     return undefined
   }
-  // An order must not count on which of two foreign keys the database happens to look at first.
+  // An order must not count on which of two foreign keys, or of two rows, the database happens to look at first.
   const acts = ({ onDelete }: ForeignKey) => Number(onDelete === 'cascade' || onDelete === 'set null')
   const refusingFirst = layout.foreignKeys.toReversed().sort((a, b) => acts(a) - acts(b))
-  const layouts = [layout, { ...layout, foreignKeys: refusingFirst }]
-  return visit(
-    layouts.map((each) => new Interpreter(each, before)),
-    [],
-  )
+  const reversed = new Interpreter({ ...layout, foreignKeys: refusingFirst }, before.toReversed())
+  return visit([new Interpreter(layout, before), reversed], [])
 }

@@ -171,6 +171,7 @@ export class Cycles {
         return this.#detour('check the version first', edge.from, 'first', [], 'null', edge)
       case 'exposed':
       case 'freeing':
+        if (edge.kind === 'freeing' && deletingAnyway(edge.to)) return deletingAnyway(edge.to)
         if (!this.canLoad || (edge.kind === 'freeing' && facts.hasOneGuess))
           return ignoring('drop the guess', edge)
         return { name: edge.kind === 'exposed' && edge.to instanceof SetWrite ? 'load the set' : 'load' }

@@ -149,7 +149,7 @@ export class Move {
     for (const edge of leftBehind) {
       const { from: child, cause } = edge
       if (child !== to && differIn(child.now!, this.#cellsOf(child)!, cause.columns)) continue
-      if (defersOnUpdate(cause) && (child.isWritten || ignores(to, 'referrer', cause))) {
+      if (defersOnUpdate(cause) && (child === to || child.isWritten || ignores(to, 'referrer', cause))) {
         this.#unlink(child, cause)
       } else if (child === to) {
         this.wait({ kind: 'reference', from: to, to, subject: to, cause })

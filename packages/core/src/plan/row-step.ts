@@ -99,6 +99,7 @@ export class RowStep {
     for (const [other, after] of effects) {
       this.changed.push(other)
       if (after === undefined && other === row.counterpart) other.isWritten = true
+      other.isWritten ||= after === undefined && other.object.stored === undefined
       if (after !== undefined || other.isWritten) {
         tables.set(other, after)
         other.isChangedByDatabase = true

@@ -167,7 +167,7 @@ export class Tables {
     return write instanceof RowWrite && write.now !== undefined && this.#isReached(write, write.now)
   }
 
-  /** A cascade may have taken a row that was written away from its goal. One whose parent goes has no way back. */
+  /** A cascade may have taken a row that was written away from its goal. One that ON DELETE acts on has no way back. */
   isAstray(row: RowWrite): boolean {
     const { now, goal } = row
     return (
@@ -177,7 +177,8 @@ export class Tables {
       !row.isGoing &&
       entityOf(row).foreignKeys.some(
         (foreignKey) =>
-          differIn(now, goal, foreignKey.columns) && !this.find(parentIn(goal, foreignKey))?.isGoing,
+          differIn(now, goal, foreignKey.columns) &&
+          !(actsOnDelete(foreignKey.side) && this.find(parentIn(goal, foreignKey))?.isGoing),
       )
     )
   }

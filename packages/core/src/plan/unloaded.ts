@@ -200,7 +200,9 @@ export class Unloaded {
         ({ columns }) =>
           (row.now === undefined || differIn(row.now, target, columns)) &&
           identityIn(target, columns) !== undefined &&
-          links.some(({ foreignKey }) => !foreignKey!.columns.every((each) => columns.includes(each))),
+          links.some(
+            ({ foreignKey }) => row.isGoing || !foreignKey!.columns.every((each) => columns.includes(each)),
+          ),
       )
       if (isTaken) found.push(this.#barriers.get(group)!)
     }

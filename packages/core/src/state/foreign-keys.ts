@@ -42,7 +42,10 @@ function followLink(editor: Editor, slot: number, foreignKey: ForeignKey): void 
   const isSet = (column: Column): boolean => foreignKey.columns.includes(column)
   for (const other of foreignKey.child.foreignKeys) {
     if (other === foreignKey || !other.columns.some(isSet)) continue
-    if (other.columns.every(isSet) || parentIn(editor.get(slot).values, other) === undefined)
+    const { values, stored } = editor.get(slot)
+    // Its columns still name the parent that it was taken from.
+    const isUnlinked = stored !== undefined && values[other.cell] === null && other.cleared.length === 0
+    if (other.columns.every(isSet) || (parentIn(values, other) === undefined && !isUnlinked))
       pointByColumns(editor, slot, other)
   }
 }
