@@ -20,18 +20,12 @@ export default tseslint.config(
   },
   forbidImports(
     ['packages/core/src/**'],
-    ['^node:', '^kysely', '^pg$', '^varve', '/(kysely|testing|cli)/src/'],
+    ['^node:', '^kysely', '^pg$'],
     'The core is pure and runs in a browser.',
   ),
   forbidImports(
-    ['packages/kysely/src/**'],
-    ['^varve', '/(testing|cli)/src/'],
-    'Imports point toward the core.',
-  ),
-  forbidImports(['packages/testing/src/**'], ['^varve', '/cli/src/'], 'Imports point toward the core.'),
-  forbidImports(
     ['packages/examples/**', 'packages/*/test/**', 'test/**'],
-    ['/(core|kysely|testing|cli)/src/'],
+    ['/(core|kysely|testing|cli)/src/', '^#'],
     'Examples and tests use the public entries alone.',
   ),
 )

@@ -1,18 +1,15 @@
 import { availableParallelism } from 'node:os'
 import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
+import tsconfig from './tsconfig.json' with { type: 'json' }
 
-const source = (path: string): string => fileURLToPath(new URL(`packages/${path}/index.ts`, import.meta.url))
+const alias = Object.entries(tsconfig.compilerOptions.paths).map(([name, [path]]) => ({
+  find: new RegExp(`^${name}$`),
+  replacement: fileURLToPath(new URL(path!, import.meta.url)),
+}))
 
 export default defineConfig({
-  resolve: {
-    alias: {
-      'varve/kysely': source('kysely/src'),
-      'varve/fp': source('kysely/src/fp'),
-      'varve/testing': source('testing/src'),
-      varve: source('core/src'),
-    },
-  },
+  resolve: { alias },
   test: {
     include: ['packages/*/test/**/*.test.ts', 'test/**/*.test.ts'],
     globalSetup: 'test/support/global-setup.ts',

@@ -1,5 +1,5 @@
 // What the commands share.
-import { printable } from '../../core/src/errors.js'
+import { printable } from '#core'
 
 export const EXIT = { fine: 0, failed: 1, badInput: 2 } as const
 

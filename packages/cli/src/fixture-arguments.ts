@@ -1,6 +1,5 @@
 import { parseArgs } from 'node:util'
-import { readRecording } from '../../testing/src/format/file.js'
-import type { Recording } from '../../testing/src/format/steps.js'
+import { readRecording, type Recording } from '#testing'
 import { UsageError } from './command.js'
 
 interface Arguments {

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs'
-import { suggest, VarveError } from '../../core/src/errors.js'
+import { VarveError } from 'varve'
+import { suggest } from '#core'
 import { EXIT, UsageError } from './command.js'
 
 const HELP = `Usage: varve COMMAND
@@ -22,7 +23,7 @@ Exit codes: 0 fine, 1 a check failed, 2 bad usage or input.`
 const COMMANDS = new Map<string, (args: string[]) => Promise<number>>([
   ['replay', async (args) => (await import('./replay.js')).replayCommand(args)],
   ['inspect', async (args) => (await import('./inspect/command.js')).inspectCommand(args)],
-  ['introspect', async (args) => (await import('./introspect.js')).introspectCommand(args)],
+  ['introspect', async (args) => (await import('./introspect/command.js')).introspectCommand(args)],
 ])
 
 function version(): string {

@@ -1,5 +1,6 @@
-import { printable, VarveError } from '../../core/src/errors.js'
-import { rerun } from '../../testing/src/rerun.js'
+import { VarveError } from 'varve'
+import { printable } from '#core'
+import { rerun } from '#testing'
 import { counted, EXIT, UsageError } from './command.js'
 import { parseArguments, readFixture } from './fixture-arguments.js'
 

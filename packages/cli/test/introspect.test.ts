@@ -8,7 +8,7 @@ import { compareSchema, connect, guardPool } from 'varve/kysely'
 import { afterAll, beforeAll, describe, expect, inject, it, vi } from 'vitest'
 import { freePort, LOOPBACK } from '../../../test/support/host.js'
 import { createPostgresDatabase, runOnPostgres } from '../../../test/support/postgres.js'
-import { introspectCommand } from '../src/introspect.js'
+import { introspectCommand } from '../src/introspect/command.js'
 import { typeErrors } from './introspect-type-check.js'
 
 // The module is written while the tests run, so its types are checked by a test and not known here.

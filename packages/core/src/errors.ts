@@ -1,4 +1,5 @@
-import type { Stored } from './values/stored.js'
+/** One value of a key, in stored form. */
+type KeyPart = null | boolean | number | string | readonly KeyPart[]
 
 /** The stable reason of a {@link VarveError}. Later releases may add codes, so keep a default branch. */
 export type ErrorCode =
@@ -49,7 +50,7 @@ export type ErrorCode =
 
 export interface ErrorDetails {
   readonly entity?: string | undefined
-  readonly key?: readonly Stored[] | undefined
+  readonly key?: readonly KeyPart[] | undefined
   readonly attribute?: string | undefined
   readonly constraint?: string | undefined
   readonly path?: string | undefined
@@ -65,7 +66,7 @@ export class VarveError extends Error {
   /** The entity at fault. */
   declare readonly entity?: string
   /** The primary key of the row at fault, one item for each key column. */
-  declare readonly key?: readonly Stored[]
+  declare readonly key?: readonly KeyPart[]
   /** The column or relation at fault. */
   declare readonly attribute?: string
   /** The database constraint that was violated. */

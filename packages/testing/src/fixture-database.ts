@@ -1,6 +1,6 @@
-import { kindOf, VarveError } from '../../core/src/errors.js'
-import type { Schema } from '../../core/src/schema/schema.js'
-import type { Database } from '../../kysely/src/database.js'
+import { type Schema, VarveError } from 'varve'
+import type { Database } from 'varve/kysely'
+import { kindOf } from '#core'
 import { type FixtureOptions, openFixture } from './open-fixture.js'
 
 /** The first argument of a test, in Vitest or in node:test. */

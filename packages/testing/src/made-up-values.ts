@@ -1,8 +1,5 @@
 // Valid values of a column's type that tell only their number: stand-ins for redacted ones, and filling for a test's rows.
-import type { ColumnType } from '../../core/src/schema/definition.js'
-import type { Column } from '../../core/src/schema/model.js'
-import { codecFor } from '../../core/src/values/codecs.js'
-import type { Stored } from '../../core/src/values/stored.js'
+import { builtInCodec, type Column, type ColumnType, type Stored } from '#core'
 
 const DAY_MS = 86_400_000
 
@@ -63,6 +60,6 @@ export function hasFewValues(type: ColumnType): boolean {
 
 /** Gives the nth value, counted from 1, with `word` in it where the type has room. Throws a Mismatch if none fits. */
 export function madeUpValues(column: Column, word: string): (number: number) => Stored {
-  const { parse } = codecFor(withoutCodecs(column.definition))
+  const { parse } = builtInCodec(withoutCodecs(column.definition))
   return (number) => parse(inputFor(column.type, number, word))
 }

@@ -1,5 +1,5 @@
 // What each transaction of a recording wrote in the end, for people.
-import { Schema } from '../../core/src/schema/schema.js'
+import { modelOf } from '#core'
 import { subjectOf, valuesOf } from './compare/changes.js'
 import { schemaOf } from './format/schema.js'
 import type { Recording } from './format/steps.js'
@@ -17,7 +17,7 @@ export interface NetWrite {
 
 /** By the index of the step that ends the transaction. */
 export function netWritesOf(recording: Recording): Map<number, NetWrite[]> {
-  const tables = new Tables(Schema.modelOf(schemaOf(recording.schema)), recording)
+  const tables = new Tables(modelOf(schemaOf(recording.schema)), recording)
   return new Map(
     transactionsOf(tables, recording.steps).map(({ last, points, milestones }) => {
       const flushed = pathTo(points.at(-1)!).flatMap(({ writes }) => writes)

@@ -1,9 +1,8 @@
 import { fileURLToPath } from 'node:url'
-import { checkOptions, kindOf, quoteName, VarveError } from '../../core/src/errors.js'
-import type { ColumnName, EntityName, Values } from '../../core/src/schema/infer.js'
-import { Schema } from '../../core/src/schema/schema.js'
-import { type Database, DatabaseValue } from '../../kysely/src/database.js'
-import { asKysely, scopeOf } from '../../kysely/src/dialects/index.js'
+import { type EntityName, type Schema, VarveError } from 'varve'
+import type { Database } from 'varve/kysely'
+import { checkOptions, type ColumnName, kindOf, modelOf, quoteName, type Values } from '#core'
+import { asKysely, DatabaseValue, scopeOf } from '#kysely'
 import { checkSchema } from './compare/schema.js'
 import { readRecording } from './format/file.js'
 import type { Match, Recording } from './format/steps.js'
@@ -98,7 +97,7 @@ interface Setting {
 }
 
 async function startRecording({ file, schema, database, match, redactor }: Setting): Promise<[Run, Parts]> {
-  const model = Schema.modelOf(schema)
+  const model = modelOf(schema)
   const { source, defaults, listeners: live } = await liveParts(database, schema)
   const recorder = new Recorder(file, model, redactor, {
     dialect: scopeOf(asKysely(source.identity), model).dialect.name,
@@ -120,7 +119,7 @@ async function startPlaying(
   recording: Recording,
   isLive: boolean,
 ): Promise<[Run, Parts]> {
-  const model = Schema.modelOf(schema)
+  const model = modelOf(schema)
   checkRedacted(file, recording, redactor)
   checkSchema(file, recording, model, match)
   const player = new Player(file, recording, model, { match, redactor, isLive })
@@ -166,7 +165,7 @@ export async function openFixture<S extends Schema, DB = unknown>(
       'invalid-option',
       'Write it as database: () => connect(kysely), so that a replay needs none.',
     )
-  const model = Schema.modelOf(schema)
+  const model = modelOf(schema)
   const redactor = new Redactor(model, redactedColumns(model, options.redact))
 
   const recording = await recordingFor(path, mode)

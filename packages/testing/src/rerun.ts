@@ -1,10 +1,6 @@
 // Runs a recording through the reducer and the planner alone, with none of the code that made it.
-import type { KnownAction } from '../../core/src/actions/action.js'
-import { VarveError } from '../../core/src/errors.js'
-import { Schema } from '../../core/src/schema/schema.js'
-import type { Session } from '../../core/src/session/session.js'
-import { plan as planOf, reduce, reduceWithEvents, type SessionEvent } from '../../core/src/session/steps.js'
-import { NeedsRows } from '../../core/src/state/needs.js'
+import { reduce, type Schema, type Session, type SessionEvent, VarveError } from 'varve'
+import { checkAction, type KnownAction, modelOf, type NotLoaded, PlannedFlush, tryReduce } from '#core'
 import { type Diverge, divergenceError } from './compare/divergence.js'
 import { schemaOf } from './format/schema.js'
 import { sessionFrom } from './format/snapshot.js'
@@ -28,7 +24,7 @@ export function* rerun(file: string, recording: Recording): Generator<Frame> {
   const diverge: Diverge = (divergence) => {
     throw divergenceError({ file, steps, ...divergence })
   }
-  const replay = new Replay(Schema.modelOf(schema), recording, 'steps', {
+  const replay = new Replay(modelOf(schema), recording, 'steps', {
     diverge,
     otherWrites: 'the recorded plan is not reproduced.',
     recordedRef: (ref) => ref,
@@ -66,34 +62,31 @@ export function* rerun(file: string, recording: Recording): Generator<Frame> {
       restore(step.from) ?? sessions.get(number) ?? diverge({ at, problem: 'no step has begun its session.' })
     let current = before
     /** Today's rules may ask for rows that the recorded ones did not. */
-    const withRows = <T>(work: () => T, asked?: string): T => {
-      try {
-        return work()
-      } catch (thrown) {
-        if (
-          !(thrown instanceof NeedsRows) ||
-          transaction === undefined ||
-          JSON.stringify(thrown.needs) === asked
-        )
-          throw thrown
-        const { needs } = thrown
-        const { batches } = replay.answer({ call: 'fetch', transaction, needs }).answer
-        current = reduce(current, { type: 'varve/loaded', payload: { needs, batches } })
-        return withRows(work, JSON.stringify(needs))
-      }
+    const withRows = <T extends object>(work: () => T | NotLoaded, asked?: string): T => {
+      const outcome = work()
+      if (!('needs' in outcome)) return outcome
+      const { needs } = outcome
+      if (transaction === undefined || JSON.stringify(needs) === asked) throw outcome.error()
+      const { batches } = replay.answer({ call: 'fetch', transaction, needs }).answer
+      current = reduce(current, { type: 'varve/loaded', payload: { needs, batches } })
+      return withRows(work, JSON.stringify(needs))
     }
     let action: KnownAction | undefined = step.to === undefined ? actionOf(step) : undefined
     if (call === 'write') {
-      const plan = attempt('the planner refuses the session', () => withRows(() => planOf(current)))
+      const { plan } = attempt('the planner refuses the session', () =>
+        withRows(() => PlannedFlush.of(current)),
+      )
       const { answer, steps: reached } = replay.answer({ call, transaction, plan })
       replay.checkFlush(transaction!)
       if (reached.at(-1) !== at) diverge({ at, problem: 'the recorded plan is not reproduced.' })
       action = action && { type: 'varve/flushed', payload: { results: answer.results! } }
     }
-    const { session: after, events } =
-      action === undefined
-        ? { session: restore(step.to) ?? current, events: [] }
-        : attempt('the reducer refuses its action', () => withRows(() => reduceWithEvents(current, action)))
+    const reduced =
+      action &&
+      attempt('the reducer refuses its action', () =>
+        withRows(() => tryReduce(current, checkAction(modelOf(schema), action))),
+      )
+    const [after, events] = [reduced?.session ?? restore(step.to) ?? current, reduced?.events() ?? []]
     sessions.set(number, after)
     yield { at, step, schema, before, after, events }
   }

@@ -1,6 +1,6 @@
 import { mkdir, realpath, writeFile } from 'node:fs/promises'
 import { dirname } from 'node:path'
-import { printable } from '../../../core/src/errors.js'
+import { printable } from '#core'
 import { counted, EXIT, UsageError } from '../command.js'
 import { parseArguments, readFixture } from '../fixture-arguments.js'
 import { pageFor } from './html.js'

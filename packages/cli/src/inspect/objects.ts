@@ -1,11 +1,5 @@
-import { diff } from '../../../core/src/history/diff.js'
-import type { PlanValue } from '../../../core/src/plan/plan.js'
-import { createSession } from '../../../core/src/session/create.js'
-import { type Session, stateOf } from '../../../core/src/session/session.js'
-import { identityIn, keyIn } from '../../../core/src/state/identity.js'
-import { refOf } from '../../../core/src/state/refs.js'
-import { hasEdits, type Tracked } from '../../../core/src/state/tracked.js'
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { createSession, diff, type Session } from 'varve'
+import { differingObjects, isPlainObject, type ObjectSummary, type PlanValue } from '#core'
 import type { Change, PageObject, Status } from './page/data.js'
 
 const MOST_CHARACTERS = 300
@@ -22,11 +16,6 @@ export function spellValue(value: PlanValue): string {
   return kind === 'generated' ? `<${attribute} of ${ref}>` : kind === 'now' ? '<now>' : `<itself + ${by}>`
 }
 
-function statusOf(object: Tracked): Status {
-  if (object.state !== 'persistent') return object.state as Status
-  return object.marked ? 'marked' : hasEdits(object) ? 'edited' : 'persistent'
-}
-
 /** Numbers the objects of a run, and says what each step did to them. */
 export class Objects {
   readonly all: PageObject[] = []
@@ -39,21 +28,15 @@ export class Objects {
     return this.#indexes.get(`${session} ${ref}`) ?? -1
   }
 
-  #meet(session: number, object: Tracked): number {
-    const { entity, values } = object
-    const ref = refOf(object)
+  #meet(session: number, { ref, entity, key, label }: ObjectSummary): number {
     let index = this.indexOf(session, ref)
     if (index < 0) {
-      index = this.all.push({ ref, entity: entity.name, session, key: '', hint: '' }) - 1
+      index = this.all.push({ ref, entity, session, key: '', hint: '' }) - 1
       this.#indexes.set(`${session} ${ref}`, index)
     }
     const shown = this.all[index]!
-    if (identityIn(values, entity.key) !== undefined)
-      shown.key = clipped(keyIn(values, entity.key).join(', '), 60)
-    const named = entity.columns.find(
-      ({ type, isKey, index: at }) => type.kind === 'text' && !isKey && values[at],
-    )
-    if (named !== undefined) shown.hint = (values[named.index] as string).slice(0, 80)
+    if (key !== undefined) shown.key = clipped(key.join(', '), 60)
+    if (label !== undefined) shown.hint = label.slice(0, 80)
     return index
   }
 
@@ -62,11 +45,11 @@ export class Objects {
     const before = this.#last.get(session) ?? createSession(after.schema)
     this.#last.set(session, after)
     const statuses = new Map<number, Status>()
-    stateOf(before).objects.diff(stateOf(after).objects, (old, next) => {
-      const left = old === undefined ? -1 : this.indexOf(session, refOf(old))
+    for (const { formerRef, now } of differingObjects(before, after)) {
+      const left = formerRef === undefined ? -1 : this.indexOf(session, formerRef)
       if (left >= 0 && !statuses.has(left)) statuses.set(left, 'gone')
-      if (next !== undefined && next.state !== 'stub') statuses.set(this.#meet(session, next), statusOf(next))
-    })
+      if (now !== undefined) statuses.set(this.#meet(session, now), now.status)
+    }
     const changes = new Map<number, Change>()
     const changeOf = (object: number): Change => {
       const status = (this.#statuses[object] = statuses.get(object) ?? this.#statuses[object]!)

@@ -1,16 +1,19 @@
 // Runs a fixture again, and keeps of each step what the page shows.
 import { basename } from 'node:path'
-import { VarveError } from '../../../core/src/errors.js'
-import { explain } from '../../../core/src/plan/explain.js'
-import type { PlanValue } from '../../../core/src/plan/plan.js'
-import { entityNamed, sideNamed } from '../../../core/src/schema/model.js'
-import { Schema } from '../../../core/src/schema/schema.js'
-import type { DialectName } from '../../../kysely/src/sql/dialect.js'
-import { toSql } from '../../../kysely/src/to-sql.js'
-import { layOut } from '../../../testing/src/format/layout.js'
-import { CONTROL_CALLS, type Recording, type Step, titleOf } from '../../../testing/src/format/steps.js'
-import { netWritesOf } from '../../../testing/src/net-writes.js'
-import { type Frame, rerun } from '../../../testing/src/rerun.js'
+import { explain, VarveError } from 'varve'
+import { toSql } from 'varve/kysely'
+import { entityNamed, modelOf, type PlanValue, sideNamed } from '#core'
+import type { DialectName } from '#kysely'
+import {
+  CONTROL_CALLS,
+  type Frame,
+  layOut,
+  netWritesOf,
+  type Recording,
+  rerun,
+  type Step,
+  titleOf,
+} from '#testing'
 import { counted } from '../command.js'
 import { clipped, Objects, spellValue } from './objects.js'
 import type { PageStep, PlanPart, Timeline } from './page/data.js'
@@ -36,7 +39,7 @@ function isEcho({ call, error }: Step): boolean {
 function pageTitleOf({ step, schema }: Frame): string {
   const subjects = step.needs?.map((need) => {
     if (need.kind === 'rows') return need.entity
-    const { relation } = sideNamed(entityNamed(Schema.modelOf(schema), need.entity), need.side)
+    const { relation } = sideNamed(entityNamed(modelOf(schema), need.entity), need.side)
     return relation === undefined ? need.side : `${need.entity}.${relation.name}`
   })
   return subjects === undefined ? titleOf(step) : `fetch ${[...new Set(subjects)].join(', ')}`

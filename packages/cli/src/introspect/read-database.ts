@@ -1,9 +1,7 @@
 import { Kysely, PostgresDialect, type PostgresPool, sql } from 'kysely'
-import { quoteName, suggest } from '../../../core/src/errors.js'
-import { guardPool } from '../../../kysely/src/drivers/guard-pool.js'
-import { readCatalog } from '../../../kysely/src/introspect/catalog.js'
-import { mapDatabase } from './map-database.js'
-import { type Mapping, shown } from './mapping.js'
+import { guardPool } from 'varve/kysely'
+import { quoteName, suggest } from '#core'
+import { mapDatabase, type Mapping, readCatalog, shown } from '#kysely'
 
 const CONNECT_TIMEOUT_MS = 10_000
 

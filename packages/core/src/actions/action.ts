@@ -1,9 +1,9 @@
 // The vocabulary. Every value in a payload is in stored form, so an action survives JSON and needs no codec.
-import type { ChangeSet } from '../history/change-set.js'
 import type { Loaded } from '../state/loaded.js'
 import type { Settings } from '../state/state.js'
 import type { Atomic } from '../values/atomic.js'
 import type { Stored } from '../values/stored.js'
+import type { ChangeSet } from './change-set.js'
 
 /** A Flux standard action that survives JSON. Make one with {@link createActions}; its payload is not for reading. */
 export type Action = { readonly type: `varve/${string}`; readonly payload?: unknown }
@@ -11,14 +11,14 @@ export type Action = { readonly type: `varve/${string}`; readonly payload?: unkn
 /** An object of the same action by its index, or an existing one by its ref. */
 export type Target = number | string
 
-export type Values = Readonly<Record<string, Stored | Atomic>>
+export type DraftValues = Readonly<Record<string, Stored | Atomic>>
 
 /** One object of a payload. Nested data is flattened to a list of these, so that its depth costs no stack. */
 export interface Draft {
   readonly entity: string
-  readonly values: Values
+  readonly values: DraftValues
   /** The results of default functions, which count only if the object turns out to be new. */
-  defaults?: Values
+  defaults?: DraftValues
   links?: Record<string, Target | Target[] | null>
   /** In a merge: refuse rather than create it. */
   mustExist?: true
@@ -73,7 +73,7 @@ export interface MergePayload extends Graph {
 /** An object on its way from one session to another. Cells are by attribute; links are by side and ref. */
 export interface Carried {
   readonly ref: string
-  readonly values: Values
+  readonly values: DraftValues
   readonly stored?: Readonly<Record<string, Stored>>
   readonly forced?: readonly string[]
   /** For each foreign key, the carried parent, or null for none. Others follow from the columns. */
@@ -98,7 +98,7 @@ export interface Commands {
   add: Graph | { readonly refs: readonly string[] }
   adopt: { readonly objects: readonly Carried[]; readonly pairs: readonly CarriedPair[] }
   /** `was` has the values that a recipe relied on. */
-  update: Graph & { readonly ref: string; readonly was?: Values }
+  update: Graph & { readonly ref: string; readonly was?: DraftValues }
   link: { readonly ref: string; readonly relation: string; readonly target: string }
   unlink: { readonly ref: string; readonly relation: string; readonly target?: string }
   delete: { readonly refs: readonly string[] }

@@ -9,7 +9,7 @@ export interface Permit {
   readonly fields: Map<string, Permit | true>
   /** They may only be named by key, not created or changed. */
   readonly linkOnly: boolean
-  /** They need not be linked to their holder already. */
+  /** They need not be linked to their owner already. */
   readonly adopt: boolean
 }
 

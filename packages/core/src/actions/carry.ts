@@ -1,11 +1,11 @@
 import { VarveError } from '../errors.js'
 import { type Column, namesOf } from '../schema/model.js'
+import { wasDeleted } from '../state/faults.js'
 import { candidatesOf, forEachSavedWith, relatedTo, wasEverLoaded } from '../state/members.js'
 import { isPairEdited, pairFrom } from '../state/pairs.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
 import { type Cell, isInSession, parentIn, type Tracked } from '../state/tracked.js'
-import { wasDeleted } from '../state/faults.js'
 import type { Stored } from '../values/stored.js'
 import type { Carried, CarriedPair, Commands } from './action.js'
 

@@ -10,14 +10,14 @@ import {
 import { entityOfRef, isRef } from '../state/refs.js'
 import { type Atomic, parseAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
-import type { AllowEntry, Draft, Graph, Target, Values } from './action.js'
+import type { AllowEntry, Draft, DraftValues, Graph, Target } from './action.js'
 import { expect, type Fields, fields, list, optional, refText, text } from './shapes.js'
 
 export function reviveCell(column: Column, value: unknown): Stored {
   return value === null ? null : column.codec.revive(value)
 }
 
-export function checkValues(entity: Entity, given: unknown): Values {
+export function checkValues(entity: Entity, given: unknown): DraftValues {
   const values: Record<string, Stored | Atomic> = {}
   for (const name in fields(given)) {
     const column = columnNamed(entity, name)

@@ -1,6 +1,5 @@
 // An action may have been written by hand or read from a file. This checks it and returns a copy of our own.
 import { kindOf, quoteName, suggest, VarveError } from '../errors.js'
-import { fitChanges } from '../history/fit-changes.js'
 import {
   type Column,
   columnNamed,
@@ -23,6 +22,7 @@ import {
   checkValues,
   reviveCell,
 } from './check-graph.js'
+import { fitChanges } from './fit-changes.js'
 import { isSealed } from './seal.js'
 import { expect, type Fields, fields, flag, list, optional, refText, text } from './shapes.js'
 

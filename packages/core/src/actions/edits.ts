@@ -1,4 +1,3 @@
-import type { ChangeSet } from '../history/change-set.js'
 import type { Limits } from '../schema/definition.js'
 import type {
   Allow,
@@ -18,6 +17,7 @@ import type {
 import type { Schema } from '../schema/schema.js'
 import type { Json } from '../values/json.js'
 import type { Action } from './action.js'
+import type { ChangeSet } from './change-set.js'
 
 /** Options of `merge` and `mergeAll`. */
 export interface MergeOptions<S extends Schema, E> {
@@ -141,7 +141,7 @@ export interface Edits<S extends Schema, Result> {
   /** Forgets an object's row and its generated key, so that adding it inserts a new one. */
   makeTransient(object: Handle<EntityName<S>>): Result
 
-  /** Claims, with no query, that a transient object's row exists. */
+  /** Declares, with no query, that a transient object's row exists. */
   makeTransientToDetached(object: Handle<EntityName<S>>): Result
 
   /** Forgets every clean object but those in `keep`, which keeps the heap of a long job flat. */

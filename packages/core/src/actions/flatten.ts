@@ -1,5 +1,5 @@
 // Checks a caller's nested data against the schema and copies it into drafts.
-import { keepSpecimen } from '../collections/specimens.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import { type ErrorCode, kindOf, quoteName, suggest } from '../errors.js'
 import type { Limits } from '../schema/definition.js'
 import { type Column, type Entity, type Model, namesOf, type Relation } from '../schema/model.js'
@@ -13,7 +13,7 @@ import { asRef, readsWithEditedMembers, Stamp } from './handles.js'
 import { faultAt } from './paths.js'
 import { noteRead } from './reads.js'
 
-export interface Reading {
+export interface FlattenOptions {
   /** `patch` is `new` with a first object that exists. `clean` is a merge with `load: false`. */
   readonly mode: 'new' | 'patch' | 'merge' | 'clean'
   readonly limits: Required<Limits>
@@ -31,7 +31,7 @@ interface Visit {
   readonly permit: Permit | undefined
   readonly via: Relation | undefined
   /** Where its index goes: a list and a position, or a draft's links and a relation. */
-  readonly holder: Target[] | NonNullable<Draft['links']>
+  readonly container: Target[] | NonNullable<Draft['links']>
   readonly at: number | string
 }
 
@@ -40,7 +40,7 @@ export function flatten(
   entity: Entity,
   data: readonly unknown[],
   isList: boolean,
-  reading: Reading,
+  reading: FlattenOptions,
 ): { objects: Draft[]; roots?: number[] } {
   const flattener = new Flattener(model, reading, isList)
   flattener.run(entity, data)
@@ -59,7 +59,7 @@ class Flattener {
 
   constructor(
     private readonly model: Model,
-    private readonly reading: Reading,
+    private readonly reading: FlattenOptions,
     isList: boolean,
   ) {
     this.graph = isList ? { objects: [], roots: [] } : { objects: [] }
@@ -67,7 +67,7 @@ class Flattener {
   }
 
   run(entity: Entity, data: readonly unknown[]): void {
-    const holder = this.graph.roots ?? []
+    const container = this.graph.roots ?? []
     this.#count(data.length, entity)
     for (let at = 0; at < data.length; at++) {
       this.#visit({
@@ -76,7 +76,7 @@ class Flattener {
         depth: 0,
         permit: this.reading.permit,
         via: undefined,
-        holder,
+        container,
         at,
       })
       while (this.#open.length > 0) this.#visit(this.#open.pop()!)
@@ -117,7 +117,7 @@ class Flattener {
     const values: Record<string, Stored | Atomic> = {}
     const draft: Draft = { entity: entity.name, values }
     const index = this.graph.objects.push(draft) - 1
-    ;(visit.holder as Record<number | string, Target>)[visit.at] = index
+    ;(visit.container as Record<number | string, Target>)[visit.at] = index
     this.#checkObject(visit)
     const firstChild = this.#open.length
     const given = data as Record<string, unknown>
@@ -257,7 +257,7 @@ class Flattener {
     const items = relation.toMany ? (input as unknown[]) : [input]
     this.#count(items.length, entity, name)
     ;(this.#depths ??= new Map()).set(visit.data, visit.depth)
-    const holder = relation.toMany ? (links[name] = new Array<Target>(items.length)) : links
+    const container = relation.toMany ? (links[name] = new Array<Target>(items.length)) : links
     for (let position = 0; position < items.length; position++) {
       const data = items[position]
       const at = relation.toMany ? position : name
@@ -265,9 +265,17 @@ class Flattener {
       const ref =
         permit !== undefined || (this.#isMerge && typeof data !== 'string') ? undefined : asRef(data)
       if (ref === undefined) {
-        this.#open.push({ data, entity: target, depth: visit.depth + 1, permit, via: relation, holder, at })
+        this.#open.push({
+          data,
+          entity: target,
+          depth: visit.depth + 1,
+          permit,
+          via: relation,
+          container,
+          at,
+        })
       } else if (ref.startsWith(target.name) && entityOfRef(this.model, ref) === target) {
-        ;(holder as Record<number | string, Target>)[at] = ref
+        ;(container as Record<number | string, Target>)[at] = ref
       } else {
         this.#refuse('invalid-value', entity, name, `expected an object or a ref of ${target.name}.`)
       }
@@ -309,4 +317,4 @@ class Flattener {
   }
 }
 
-keepSpecimen(new Flattener({} as Model, {} as Reading, false))
+keepHiddenClass(new Flattener({} as Model, {} as FlattenOptions, false))

@@ -30,14 +30,14 @@ export function ref<E extends string>(entity: E, name?: string | number): Ref<E>
   return `${entity}~${processToken}-${(refCount++).toString(36)}` as Ref<E>
 }
 
-class Bearer {
+class OnExisting {
   constructor(object: object) {
     return object
   }
 }
 
 /** Adds private fields to a plain object, so that an object that was read is a handle and yet plain data. */
-export class Stamp extends Bearer {
+export class Stamp extends OnExisting {
   #source: Tracked
   readonly #shape: string
 

@@ -7,27 +7,27 @@ const MOST_SEGMENTS = 16
 
 /** Where a draft of a graph stands in the data that it was made from. */
 function pathOf({ objects, roots }: Graph, index: number, attribute?: string): string {
-  const holders = new Map<number, [number, string]>()
-  objects.forEach(({ links }, holder) => {
+  const owners = new Map<number, [number, string]>()
+  objects.forEach(({ links }, owner) => {
     for (const [relation, targets] of Object.entries(links ?? {})) {
-      if (typeof targets === 'number') holders.set(targets, [holder, `.${relation}`])
+      if (typeof targets === 'number') owners.set(targets, [owner, `.${relation}`])
       if (!Array.isArray(targets)) continue
       targets.forEach(
-        (target, at) => typeof target === 'number' && holders.set(target, [holder, `.${relation}[${at}]`]),
+        (target, at) => typeof target === 'number' && owners.set(target, [owner, `.${relation}[${at}]`]),
       )
     }
   })
   const segments = attribute === undefined ? [] : [`.${attribute}`]
   let at = index
   for (
-    let step = holders.get(at);
+    let step = owners.get(at);
     step !== undefined && segments.length <= MOST_SEGMENTS;
-    step = holders.get(at)
+    step = owners.get(at)
   ) {
     segments.push(step[1])
     at = step[0]
   }
-  if (holders.has(at)) segments.push('…')
+  if (owners.has(at)) segments.push('…')
   else if (roots !== undefined) segments.push(`[${roots.indexOf(at)}]`)
   return segments.reverse().join('').replace(/^\./, '')
 }

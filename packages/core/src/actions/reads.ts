@@ -1,7 +1,7 @@
 // In the nested data of a merge, an object that this very session read stands for that object. One that another
 // session read is data. An action is made without a session, so it notes where each object was read.
 import type { Column } from '../schema/model.js'
-import { holderOf, identityIn } from '../state/identity.js'
+import { byStoredKey, identityIn } from '../state/identity.js'
 import { lookUpRef, refOf } from '../state/refs.js'
 import { revisionOf } from '../state/revision.js'
 import type { State } from '../state/state.js'
@@ -58,8 +58,8 @@ function objectRead(state: State, read: string, draft: Draft): Tracked | undefin
   const entity = state.model.entityByName.get(draft.entity)!
   const cells = entity.columns.map(({ name }) => draft.values[name])
   const identity = identityIn(cells, entity.key)
-  const holder = identity === undefined ? undefined : holderOf(state, entity, identity)
-  return holder?.state === 'persistent' ? holder : undefined
+  const mapped = identity === undefined ? undefined : byStoredKey(state, entity, identity)
+  return mapped?.state === 'persistent' ? mapped : undefined
 }
 
 /** Otherwise it was read from a fork, and has edits that this session has not seen. */

@@ -1,5 +1,5 @@
 // A large action that a creator has checked need not be checked again, as long as nobody can have changed it.
-import { keepSpecimen } from '../collections/specimens.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import type { Model } from '../schema/model.js'
 import { deepFreeze } from '../values/stored.js'
 import type { Draft, KnownAction } from './action.js'
@@ -17,11 +17,11 @@ function freezeDraft(draft: Draft): void {
   if (draft.defaults !== undefined || draft.readAt !== undefined) deepFreeze([draft.defaults, draft.readAt])
 }
 
-function draftSpecimens(): Draft[] {
+function sampleDrafts(): Draft[] {
   return [{ entity: '', values: {} }, Object.assign({ entity: '', values: {} }, { links: {} })]
 }
 
-keepSpecimen([draftSpecimens(), draftSpecimens().map((draft) => Object.freeze(draft))])
+keepHiddenClass([sampleDrafts(), sampleDrafts().map((draft) => Object.freeze(draft))])
 
 export function seal(model: Model, action: KnownAction): KnownAction {
   const { type, payload } = action

@@ -1,5 +1,6 @@
-import type { Identity } from '../values/stored.js'
 import type { Owner } from './owner.js'
+
+type Key = string | number
 
 const BITS = 4
 const MASK = (1 << BITS) - 1
@@ -14,7 +15,7 @@ interface Node {
 
 const BLANK: Node = { owner: undefined, isLeaf: true, items: [] }
 
-function hashOf(key: Identity): number {
+function hashOf(key: Key): number {
   let hash = 0x811c9dc5
   if (typeof key === 'number') hash = (key | 0) ^ Math.imul(key / 2 ** 32, 0x9e3779b1)
   else for (let at = 0; at < key.length; at++) hash = Math.imul(hash ^ key.charCodeAt(at), 0x01000193)
@@ -22,7 +23,7 @@ function hashOf(key: Identity): number {
   return hash ^ (hash >>> 13)
 }
 
-function positionOf(items: readonly unknown[], key: Identity): number {
+function positionOf(items: readonly unknown[], key: Key): number {
   for (let at = 0; at < items.length; at += 2) if (items[at] === key) return at
   return -1
 }
@@ -34,7 +35,7 @@ function owned(node: Node, owner: Owner): Node {
 function split(leaf: Node, shift: number, owner: Owner): void {
   const children: Node[] = new Array<Node>(MASK + 1).fill(BLANK)
   for (let at = 0; at < leaf.items.length; at += 2) {
-    const branch = (hashOf(leaf.items[at] as Identity) >>> shift) & MASK
+    const branch = (hashOf(leaf.items[at] as Key) >>> shift) & MASK
     const child = (children[branch] = owned(children[branch]!, owner))
     child.items.push(leaf.items[at], leaf.items[at + 1])
   }
@@ -42,10 +43,9 @@ function split(leaf: Node, shift: number, owner: Owner): void {
   leaf.items = children
 }
 
-function entriesUnder(node: Node, into = new Map<Identity, unknown>()): Map<Identity, unknown> {
+function entriesUnder(node: Node, into = new Map<Key, unknown>()): Map<Key, unknown> {
   if (!node.isLeaf) for (const child of node.items) entriesUnder(child as Node, into)
-  else
-    for (let at = 0; at < node.items.length; at += 2) into.set(node.items[at] as Identity, node.items[at + 1])
+  else for (let at = 0; at < node.items.length; at += 2) into.set(node.items[at] as Key, node.items[at + 1])
   return into
 }
 
@@ -58,7 +58,7 @@ export class HashMap<V> {
     public size: number,
   ) {}
 
-  get(key: Identity): V | undefined {
+  get(key: Key): V | undefined {
     let node = this.root
     if (!node.isLeaf)
       for (let hash = hashOf(key); !node.isLeaf; hash >>>= BITS) node = node.items[hash & MASK] as Node
@@ -67,7 +67,7 @@ export class HashMap<V> {
   }
 
   /** Setting `undefined` removes the key. */
-  set<U>(key: Identity, value: U | undefined, owner: Owner): HashMap<V | U> {
+  set<U>(key: Key, value: U | undefined, owner: Owner): HashMap<V | U> {
     const map = this.root.owner === owner ? this : new HashMap<V>(owned(this.root, owner), this.size)
     const hash = hashOf(key)
     let node = map.root
@@ -99,8 +99,8 @@ export class HashMap<V> {
     return found
   }
 
-  entries(): Map<Identity, V> {
-    return entriesUnder(this.root) as Map<Identity, V>
+  entries(): Map<Key, V> {
+    return entriesUnder(this.root) as Map<Key, V>
   }
 
   /** Visits the keys at which the two differ. Shared nodes are skipped. */

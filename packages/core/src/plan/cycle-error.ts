@@ -1,6 +1,6 @@
 // The error for writes that no order can satisfy.
 import { VarveError } from '../errors.js'
-import { cascadesOnUpdate, type Column, namesOf } from '../schema/model.js'
+import { type Column, namesOf } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { type Edge, entityOf, LinkWrite, RowWrite, SetWrite, verbOf, type Write } from './graph.js'
@@ -43,7 +43,7 @@ function remediesFor(edge: Edge): string[] {
       ? edge.subject.goal !== undefined && identityIn(edge.subject.goal, cause.columns) !== undefined
       : isDelete
         ? onDeleteOf(cause.side) === 'refuse' && cause.onDelete !== 'restrict'
-        : !cascadesOnUpdate(cause)
+        : !cause.cascadesOnUpdate
   return [
     ...nullable(cause.child.name, cause.columns),
     ...(mayDefer && !cause.deferred ? [`make the foreign key ${describeCause(edge)} deferred`] : []),

@@ -1,7 +1,7 @@
 // The ways around an edge, for writes that wait for each other or that would take a statement each.
 import { components } from '../collections/components.js'
 import type { VarveError } from '../errors.js'
-import { cascadesOnUpdate, type Column, type ForeignKey } from '../schema/model.js'
+import type { Column, ForeignKey } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { candidatesOf, isStoredMember } from '../state/members.js'
 import { describeObject } from '../state/refs.js'
@@ -9,7 +9,7 @@ import { objectAt } from '../state/state.js'
 import type { Atomic } from '../values/atomic.js'
 import { describeCause, noOrder } from './cycle-error.js'
 import {
-  Barrier,
+  type Barrier,
   differIn,
   type Edge,
   entityOf,
@@ -207,7 +207,7 @@ export class Cycles {
   ): Way | undefined {
     const { from: child, to, subject: parent, cause } = edge
     if (verbOf(to as RowWrite) !== 'delete') {
-      const isHarmless = cascadesOnUpdate(cause) || defersOnUpdate(cause)
+      const isHarmless = cause.cascadesOnUpdate || defersOnUpdate(cause)
       return (isHarmless ? ignoring('leave it to a later check', edge) : undefined) ?? this.#throughNull(edge)
     }
     const action = onDeleteOf(cause.side)

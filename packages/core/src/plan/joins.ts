@@ -6,7 +6,7 @@ import { pairFrom } from '../state/pairs.js'
 import { describeObject } from '../state/refs.js'
 import { objectAt, type Pair, type State } from '../state/state.js'
 import { isInSession, type Tracked } from '../state/tracked.js'
-import type { Fate } from './fate.js'
+import type { Deletions } from './deletions.js'
 import { LinkWrite } from './graph.js'
 import type { JoinStepBase, LinkRow, LinkStep } from './plan.js'
 import { isCertain } from './prerequisites.js'
@@ -26,12 +26,12 @@ function endsOf(state: State, { slots }: Pair): [Tracked, Tracked] {
   return [objectAt(state, slots[0]), objectAt(state, slots[1])]
 }
 
-function isFlushed(state: State, { doomed }: Fate, pair: Pair): boolean {
+function isFlushed(state: State, { toDelete }: Deletions, pair: Pair): boolean {
   const ends = endsOf(state, pair)
   const [editor, other] = pair.editedFrom === 0 ? ends : [ends[1], ends[0]]
   if (!isInSession(editor) || other.wasDeleted) return false
   const goesWith = (object: Tracked, at: number): boolean =>
-    doomed.has(object.slot) &&
+    toDelete.has(object.slot) &&
     (object.stored === undefined || pair.join.ends[at]!.side.relation !== undefined)
   if (pair.present && ends.some(goesWith)) return false
   if (!pair.present) return ends.every(({ stored }) => stored !== undefined)
@@ -40,16 +40,16 @@ function isFlushed(state: State, { doomed }: Fate, pair: Pair): boolean {
   return true
 }
 
-export function linksOf(state: State, fate: Fate, pairs: readonly Pair[]): LinkWrite[] {
+export function linksOf(state: State, deletions: Deletions, pairs: readonly Pair[]): LinkWrite[] {
   return pairs
-    .filter((pair) => isFlushed(state, fate, pair))
+    .filter((pair) => isFlushed(state, deletions, pair))
     .map((pair) => new LinkWrite(pair, isCertain(state, pair)))
 }
 
 /** Those that the links write, and those that go with a deleted row. */
-export function writtenPairs(state: State, fate: Fate, links: readonly LinkWrite[]): WrittenPair[] {
+export function writtenPairs(state: State, deletions: Deletions, links: readonly LinkWrite[]): WrittenPair[] {
   const written = links.map(({ pair }) => ({ pair, stored: pair.present }))
-  for (const [end, owners] of fate.unjoined) {
+  for (const [end, owners] of deletions.unjoined) {
     for (const owner of owners) {
       for (const other of candidatesOf(owner, end.side)) {
         const pair = pairFrom(state, end, owner.slot, other)

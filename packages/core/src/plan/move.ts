@@ -1,5 +1,5 @@
 // The next statement of one row: what it would do to the tables, and the edges of the constraints that it would break.
-import { cascadesOnUpdate, type Column, type ForeignKey } from '../schema/model.js'
+import type { Column, ForeignKey } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { type Cell, parentIn } from '../state/tracked.js'
 import { type Cells, differIn, type Edge, entityOf, ignores, type RowWrite, type Write } from './graph.js'
@@ -129,7 +129,7 @@ export class Move {
         if (own !== undefined && own === identityIn(parent.now!, key)) children.push(to)
         for (const child of children) {
           const edge = { kind: 'referrer', from: child, to, subject: parent, cause: foreignKey } as const
-          if (!cascadesOnUpdate(foreignKey)) {
+          if (!foreignKey.cascadesOnUpdate) {
             leftBehind.push(edge)
             continue
           }
@@ -190,7 +190,7 @@ export class Move {
       if (now !== undefined && !differIn(now, cells, cause.columns)) continue
       const isFinal = goal !== undefined && !differIn(cells, goal, cause.columns)
       this.isTransitory ||= !isFinal
-      for (const from of tables.holders(entity, cause, cells)) {
+      for (const from of tables.rowsWith(entity, cause, cells)) {
         const held = from === subject ? undefined : this.#cellsOf(from)
         if (held === undefined || differIn(held, from.now!, cause.columns)) continue
         const kind =
@@ -220,7 +220,7 @@ export class Move {
       if (slot !== undefined) return
       // A shared column has changed alone, and the reference may be to no row at all.
       this.isTransitory = true
-      if (this.#holderOfKey(cells, foreignKey) !== undefined || foreignKey.deferred) return
+      if (this.#rowWithKey(cells, foreignKey) !== undefined || foreignKey.deferred) return
       return this.wait({ kind: 'reference', from: subject, to, subject, cause: foreignKey })
     }
     const parent = tables.find(slot)
@@ -235,27 +235,27 @@ export class Move {
       if (cells[foreignKey.cell] !== slot) this.#change(subject, cells.with(foreignKey.cell, slot))
     } else if (ignores(to, 'reference', foreignKey) && !isOwnKeyUnknown) {
       // Until then it refers to the row that has this key now, whose going must not take it along.
-      const holder = this.#holderOfKey(cells, foreignKey)
-      if (holder !== undefined && this.#actsOnReferrers(holder, foreignKey)) this.#after(holder)
+      const present = this.#rowWithKey(cells, foreignKey)
+      if (present !== undefined && this.#actsOnReferrers(present, foreignKey)) this.#after(present)
       this.#unlink(subject, foreignKey)
     } else {
       this.wait({ kind: 'reference', from: parent!, to, subject, cause: foreignKey })
     }
   }
 
-  #holderOfKey(cells: Cells, { parent, columns }: ForeignKey): RowWrite | undefined {
+  #rowWithKey(cells: Cells, { parent, columns }: ForeignKey): RowWrite | undefined {
     const key: Cell[] = []
     parent.key.forEach(({ index }, at) => (key[index] = cells[columns[at]!.index]))
     const identity = identityIn(key, parent.key)
-    const holders = [...this.tables.holders(parent, uniquesOf(parent)[0]!, key), this.row]
-    return holders.concat([...(this.effects?.keys() ?? [])]).find((row) => {
+    const rowsWith = [...this.tables.rowsWith(parent, uniquesOf(parent)[0]!, key), this.row]
+    return rowsWith.concat([...(this.effects?.keys() ?? [])]).find((row) => {
       const held = entityOf(row) === parent ? this.#cellsOf(row) : undefined
       return held !== undefined && identity !== undefined && identityIn(held, parent.key) === identity
     })
   }
 
-  #actsOnReferrers(holder: RowWrite, foreignKey: ForeignKey): boolean {
-    if (!holder.isGoing) return foreignKey.onUpdate !== 'no action'
+  #actsOnReferrers(present: RowWrite, foreignKey: ForeignKey): boolean {
+    if (!present.isGoing) return foreignKey.onUpdate !== 'no action'
     const hasSet = this.tables.sets.some((set) => !set.isWritten && set.relation.side === foreignKey.side)
     return hasSet || onDeleteOf(foreignKey.side) !== 'defer'
   }

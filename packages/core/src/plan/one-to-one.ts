@@ -15,7 +15,7 @@ export function displacementProblem({ owner, member, foreignKey }: Side): string
 export function checkNoDisplacement(
   state: State,
   object: Tracked,
-  doomed: ReadonlyMap<number, unknown>,
+  toDelete: ReadonlyMap<number, unknown>,
   askForMembers: (owner: Tracked, side: Side) => void,
 ): void {
   for (const foreignKey of object.entity.foreignKeys) {
@@ -26,7 +26,7 @@ export function checkNoDisplacement(
     const parent = objectAt(state, slot)
     if (parent.members?.[side.index]?.displacedBy !== undefined) continue
     const isRival = (other: Tracked): boolean =>
-      other.slot !== object.slot && isInSession(other) && !doomed.has(other.slot)
+      other.slot !== object.slot && isInSession(other) && !toDelete.has(other.slot)
     if (!isFresh(state, parent, side)) askForMembers(parent, side)
     else if (membersOf(state, parent, side).some(isRival)) {
       const [entity, attribute] = [object.entity.name, toParent?.name ?? columns[0]!.name]

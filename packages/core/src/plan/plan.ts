@@ -131,6 +131,17 @@ export interface Plan {
   readonly steps: readonly PlanStep[]
 }
 
+export type StepOf<Kind extends PlanStep['kind'], Step = PlanStep> = Step extends { readonly kind: infer Own }
+  ? Kind extends Own
+    ? Step
+    : never
+  : never
+
+export type RowOf<Kind extends 'insert' | 'update' | 'delete'> = Extract<
+  PlanStep,
+  { readonly kind: Kind; readonly rows: readonly unknown[] }
+>['rows'][number]
+
 export function isGenerated(value: PlanValue | undefined): value is Generated {
   return typeof value === 'object' && (value as Generated | null)?.$varve === 'generated'
 }

@@ -1,14 +1,7 @@
 // What the planner must have read, apart from the cascade, so that its plan does not depend on what was loaded.
-import {
-  backRelation,
-  chainLinks,
-  isRecursive,
-  oppositeSide,
-  type Relation,
-  type Side,
-} from '../schema/model.js'
+import { backRelation, oppositeSide, type Relation, type Side } from '../schema/model.js'
 import { secondParent } from '../state/faults.js'
-import { holderOf, storedKey } from '../state/identity.js'
+import { byStoredKey, storedKey } from '../state/identity.js'
 import { isComplete, isFresh, membersOf } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { isExpired, objectAt, type Pair, type State } from '../state/state.js'
@@ -21,25 +14,25 @@ import {
   parentIn,
   type Tracked,
 } from '../state/tracked.js'
-import type { Fate } from './fate.js'
+import type { Deletions } from './deletions.js'
 import { checkNoDisplacement } from './one-to-one.js'
 
 export function askForPrerequisites(
   state: State,
   changed: readonly Tracked[],
   pairs: readonly Pair[],
-  fate: Fate,
+  deletions: Deletions,
   needs: Needs,
 ): void {
   const { trackChanges } = state.settings
   const askForMembers = (owner: Tracked, side: Side): void => {
-    if (holderOf(state, owner.entity, owner.identity!)?.slot === owner.slot)
+    if (byStoredKey(state, owner.entity, owner.identity!)?.slot === owner.slot)
       needs.members(side, storedKey(owner))
   }
   const checkSingleParent = (target: Tracked, side: Side, relation: Relation): void => {
     if (!isFresh(state, target, side)) return askForMembers(target, side)
     const parents = membersOf(state, target, side).filter(
-      (parent) => isInSession(parent) && !fate.doomed.has(parent.slot),
+      (parent) => isInSession(parent) && !deletions.toDelete.has(parent.slot),
     )
     if (parents.length > 1) throw secondParent(target, relation, parents)
   }
@@ -53,21 +46,21 @@ export function askForPrerequisites(
   const mayFreeValue = (object: Tracked): boolean =>
     (rowsToWrite ??= changed.filter((each) => isInSession(each) && (each.marked || hasEdits(each))).length) >
       1 &&
-    fate.taking.has(object.entity) &&
+    deletions.taking.has(object.entity) &&
     object.entity.uniques.some(({ columns }) => columns.some((column) => isColumnEdited(object, column)))
 
-  for (const object of fate.unread) needs.row(object, chainLinks(object.entity).length > 0)
-  for (const slot of fate.doomed.keys()) {
+  for (const object of deletions.unread) needs.row(object, object.entity.chainLinks.length > 0)
+  for (const slot of deletions.toDelete.keys()) {
     const object = objectAt(state, slot)
     if (!isExpired(state, object)) continue
     // Rows that may refer to each other are deleted in the order that the database's foreign keys give.
     const { entity } = object
-    const ordersOthers = fate.doomed.size > 1 && isRecursive(entity)
+    const ordersOthers = deletions.toDelete.size > 1 && entity.isRecursive
     if (
       trackChanges ||
       ordersOthers ||
       lacksVersion(object) ||
-      (entity.uniques.length > 0 && fate.taking.has(entity))
+      (entity.uniques.length > 0 && deletions.taking.has(entity))
     )
       needs.row(object)
   }
@@ -77,8 +70,8 @@ export function askForPrerequisites(
       for (const side of entity.sides)
         if (object.members[side.index]?.displacedBy !== undefined) askForMembers(object, side)
     }
-    if (!isInSession(object) || fate.doomed.has(object.slot)) return
-    if (object.restricted) checkNoDisplacement(state, object, fate.doomed, askForMembers)
+    if (!isInSession(object) || deletions.toDelete.has(object.slot)) return
+    if (object.restricted) checkNoDisplacement(state, object, deletions.toDelete, askForMembers)
     if (
       isExpired(state, object) &&
       hasEdits(object) &&

@@ -120,7 +120,7 @@ export class RowStep {
     const reason = detour?.kind === 'first' ? detour.reason : row.reason
     if (now === undefined && counterpart === undefined) {
       const values = this.#valuesOf(row, cells!)
-      return object.claim === undefined
+      return object.pendingIdentity === undefined
         ? { ref, reason, values }
         : { ref, reason, key: keyIn(object.values, entity.key), values }
     }

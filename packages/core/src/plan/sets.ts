@@ -1,12 +1,12 @@
 // A delete that reaches rows which were never loaded is planned over sets, where that gives the same result as
 // loading them would. Where it might not, the rows are asked for.
-import { type Entity, namesOf, type Relation, selfLinks, type Side } from '../schema/model.js'
+import { type Entity, namesOf, type Relation, type Side } from '../schema/model.js'
 import { compareCells } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
 import { objectAt, type State } from '../state/state.js'
 import { hasEdits, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import type { KeyValues } from '../values/stored.js'
-import { type Fate, freesTakenValue } from './fate.js'
+import { type Deletions, freesTakenValue } from './deletions.js'
 import { type RowWrite, SetWrite } from './graph.js'
 import { joinStepBase } from './joins.js'
 import type { ChildSet, PlanStep, RowSet } from './plan.js'
@@ -34,7 +34,7 @@ function emptiedBy(start: Relation): Set<Entity> | undefined {
   for (const relation of paths) {
     if (!relation.cascade.delete) continue
     const { target } = relation
-    const loops = selfLinks(target)
+    const loops = target.selfLinks
     const isPlain =
       loops.length === 0 || (loops.length === 1 && loops[0]!.side.relation?.cascade.delete === true)
     const goesUp = target.relations.some(({ kind, cascade }) => kind === 'belongsTo' && cascade.delete)
@@ -46,56 +46,57 @@ function emptiedBy(start: Relation): Set<Entity> | undefined {
   return emptied
 }
 
-/** The relations among `fate.unloaded` whose members must be loaded. */
-export function relationsToLoad(state: State, changed: readonly Tracked[], fate: Fate): Relation[] {
-  if (fate.unloaded.size === 0 || state.settings.loadCascades) return [...fate.unloaded.keys()]
+/** The relations among `deletions.unloaded` whose members must be loaded. */
+export function relationsToLoad(state: State, changed: readonly Tracked[], deletions: Deletions): Relation[] {
+  if (deletions.unloaded.size === 0 || state.settings.loadCascades) return [...deletions.unloaded.keys()]
   // An edit in or into these tables may depend on which of their rows go.
   const edited = new Set<Entity>()
   for (const object of changed) {
     if (!isInSession(object) || !hasEdits(object)) continue
-    if (!fate.doomed.has(object.slot)) edited.add(object.entity)
+    if (!deletions.toDelete.has(object.slot)) edited.add(object.entity)
     for (const foreignKey of object.entity.foreignKeys) {
-      if (isLinkEdited(object, foreignKey) && !fate.doomed.has(object.slot)) edited.add(foreignKey.parent)
+      if (isLinkEdited(object, foreignKey) && !deletions.toDelete.has(object.slot))
+        edited.add(foreignKey.parent)
     }
   }
-  const doomed = new Map<Entity, Tracked[]>()
-  for (const slot of fate.doomed.keys()) {
+  const toDelete = new Map<Entity, Tracked[]>()
+  for (const slot of deletions.toDelete.keys()) {
     const object = objectAt(state, slot)
-    if (selfLinks(object.entity).length > 0 && doomed.get(object.entity)?.push(object) === undefined)
-      doomed.set(object.entity, [object])
+    if (object.entity.selfLinks.length > 0 && toDelete.get(object.entity)?.push(object) === undefined)
+      toDelete.set(object.entity, [object])
   }
-  return [...fate.unloaded].flatMap(([relation, owners]) => {
+  return [...deletions.unloaded].flatMap(([relation, owners]) => {
     const emptied = emptiedBy(relation)
     const isSafe = (entity: Entity): boolean =>
       !edited.has(entity) &&
-      !entity.relations.some((each) => each.passiveDeletes && freesTakenValue(fate, each)) &&
-      (!doomed.has(entity) ||
+      !entity.relations.some((each) => each.passiveDeletes && freesTakenValue(deletions, each)) &&
+      (!toDelete.has(entity) ||
         (isTree(relation) &&
           entity === relation.entity &&
-          areApart(state, fate, relation, owners, doomed.get(entity)!)))
+          areApart(state, deletions, relation, owners, toDelete.get(entity)!)))
     return emptied !== undefined && [...emptied].every(isSafe) ? [] : [relation]
   })
 }
 
-/** Whether no doomed row of a tree can be among the unloaded descendants of another. */
+/** Whether no deleted row of a tree can be among the unloaded descendants of another. */
 function areApart(
   state: State,
-  fate: Fate,
+  deletions: Deletions,
   { side }: Relation,
   owners: readonly Tracked[],
-  doomed: readonly Tracked[],
+  toDelete: readonly Tracked[],
 ): boolean {
   const foreignKey = side.foreignKey!
-  if (doomed.length === 1) return true
-  if (doomed.some((object) => isLinkEdited(object, foreignKey))) return false
+  if (toDelete.length === 1) return true
+  if (toDelete.some((object) => isLinkEdited(object, foreignKey))) return false
   const tops = new Set(
-    doomed
+    toDelete
       .map((object) => parentIn(object.stored, foreignKey))
-      .filter((parent) => parent === undefined || !fate.doomed.has(parent)),
+      .filter((parent) => parent === undefined || !deletions.toDelete.has(parent)),
   )
   return (
     tops.size === 1 &&
-    owners.every((owner) => membersOf(state, owner, side).every(({ slot }) => !fate.doomed.has(slot)))
+    owners.every((owner) => membersOf(state, owner, side).every(({ slot }) => !deletions.toDelete.has(slot)))
   )
 }
 
@@ -110,11 +111,11 @@ export function pathOf(set: SetWrite): SetWrite[] {
 }
 
 /** Every set of the flush, each after those that select through it. */
-export function setsOf(tables: Tables, { unloaded, unjoined }: Fate): SetWrite[] {
+export function setsOf(tables: Tables, { unloaded, unjoined }: Deletions): SetWrite[] {
   const sets: SetWrite[] = []
   const follow = (relation: Relation, owners: SetWrite | RowWrite[], described: string): SetWrite => {
     const { name, target, cascade, side } = relation
-    const hasDescendants = cascade.delete && side.end === undefined && selfLinks(target).length > 0
+    const hasDescendants = cascade.delete && side.end === undefined && target.selfLinks.length > 0
     const set = new SetWrite(
       relation,
       owners,
@@ -143,7 +144,7 @@ export function setStep(tables: Tables, write: SetWrite): PlanStep {
       : { entity: relation.entity.name, keys: owners.map((row) => currentKey(tables, row) as KeyValues) }
   const membersIn = (set: SetWrite): ChildSet => {
     const { target, side } = set.relation
-    const tree = set.kind === 'deleteSet' ? selfLinks(target)[0] : undefined
+    const tree = set.kind === 'deleteSet' ? target.selfLinks[0] : undefined
     const members = { entity: target.name, via: namesOf(side.foreignKey!.columns), of: ownersOf(set) }
     return tree === undefined ? members : { ...members, tree: namesOf(tree.columns) }
   }

@@ -56,7 +56,7 @@ export class Tables {
   /** The sets that start from deleted rows. */
   readonly sets: SetWrite[] = []
   readonly #bySlot = new Map<number, RowWrite>()
-  readonly #holders = new Map<Unique, Index>()
+  readonly #rowsWith = new Map<Unique, Index>()
   /** The rows whose link is known only by its value. */
   readonly #unlinked = new Map<ForeignKey, Index>()
   readonly #hasKeyChanges: boolean
@@ -130,10 +130,10 @@ export class Tables {
   }
 
   /** The rows that hold these values now, or similar ones, and may give them up. */
-  holders(entity: Entity, unique: Unique, cells: Cells): ReadonlySet<RowWrite> {
-    let index = this.#holders.get(unique)
+  rowsWith(entity: Entity, unique: Unique, cells: Cells): ReadonlySet<RowWrite> {
+    let index = this.#rowsWith.get(unique)
     if (index === undefined) {
-      this.#holders.set(unique, (index = new Map()))
+      this.#rowsWith.set(unique, (index = new Map()))
       for (const row of this.byEntity.get(entity) ?? [])
         if (row.now !== undefined && this.#mayGiveUp(row, unique))
           put(index, likenessIn(row.now, unique.columns), row)
@@ -187,8 +187,8 @@ export class Tables {
     const entity = entityOf(row)
     const before = row.now
     row.now = cells
-    for (const unique of this.#holders.size === 0 ? [] : uniquesOf(entity)) {
-      const index = this.#holders.get(unique)
+    for (const unique of this.#rowsWith.size === 0 ? [] : uniquesOf(entity)) {
+      const index = this.#rowsWith.get(unique)
       if (index === undefined || (before && cells && !differIn(before, cells, unique.columns))) continue
       if (before !== undefined && index.size > 0) index.get(likenessIn(before, unique.columns)!)?.delete(row)
       if (cells !== undefined && this.#mayGiveUp(row, unique))

@@ -1,12 +1,12 @@
 // The edges for rows that were never loaded. Nothing is known of them but their tables, so whole groups wait.
 import { components } from '../collections/components.js'
-import { type Entity, type ForeignKey, type Join, selfLinks, type Side } from '../schema/model.js'
+import type { Entity, ForeignKey, Join, Side } from '../schema/model.js'
 import { identityIn, storedKey } from '../state/identity.js'
 import { isComplete } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { isExpired, objectAt } from '../state/state.js'
 import { parentIn } from '../state/tracked.js'
-import type { Fate } from './fate.js'
+import type { Deletions } from './deletions.js'
 import {
   Barrier,
   type Cells,
@@ -63,7 +63,7 @@ export class Unloaded {
 
   constructor(
     private readonly tables: Tables,
-    fate: Fate,
+    deletions: Deletions,
     private readonly sets: readonly SetWrite[],
     private readonly links: readonly LinkWrite[],
   ) {
@@ -73,7 +73,7 @@ export class Unloaded {
       for (const side of going.length === 0 ? [] : entity.sides) {
         const { relation, end } = side
         const covered = new Set(
-          ((end ? fate.unjoined.get(end) : relation && fate.unloaded.get(relation)) ?? []).map(
+          ((end ? deletions.unjoined.get(end) : relation && deletions.unloaded.get(relation)) ?? []).map(
             ({ slot }) => slot,
           ),
         )
@@ -258,7 +258,7 @@ export class Unloaded {
     const deleting = new Set([
       ...cascadesOf(reach),
       ...path.flatMap(({ kind, relation }) =>
-        kind === 'deleteSet' ? [relation.side, ...selfLinks(relation.target).map(({ side }) => side)] : [],
+        kind === 'deleteSet' ? [relation.side, ...relation.target.selfLinks.map(({ side }) => side)] : [],
       ),
     ])
     const roots = new Set((path[0]?.owners as RowWrite[] | undefined)?.map(({ object }) => object.slot))

@@ -1,5 +1,5 @@
 // Turns the drafts of an action into objects.
-import type { Draft, Graph, Target, Values } from '../actions/action.js'
+import type { Draft, DraftValues, Graph, Target } from '../actions/action.js'
 import { ANONYMOUS_TOKEN } from '../actions/handles.js'
 import { faultAt } from '../actions/paths.js'
 import { quoteName, VarveError } from '../errors.js'
@@ -28,7 +28,7 @@ export function nameLineage({ before, owner }: Editor, { origin }: Graph): void 
     owner.lineage.name ??= origin
 }
 
-export function writeCells(entity: Entity, cells: Cell[], values: Values | undefined): Cell[] {
+export function writeCells(entity: Entity, cells: Cell[], values: DraftValues | undefined): Cell[] {
   for (const name in values) cells[(entity.fields.get(name) as Column).index] = values[name]
   return cells
 }
@@ -57,11 +57,10 @@ export function instantiate(
       })
     }
   }
-  const object = editor.create(entity, 'transient', cells)
+  const object = editor.createTransient(entity, cells)
   object.origin = origin
   object.ordinal = index
   object.ownsValues = true
-  editor.emit('created', object.slot)
   return object.slot
 }
 
@@ -103,7 +102,11 @@ function slotOfTarget(editor: Editor, target: Target, slots: readonly number[]):
 }
 
 /** Creates and links the objects of a graph, and returns their slots. With `first`, the first draft patches that object. */
-export function build(editor: Editor, graph: Graph & { readonly was?: Values }, first?: number): number[] {
+export function build(
+  editor: Editor,
+  graph: Graph & { readonly was?: DraftValues },
+  first?: number,
+): number[] {
   const { objects, was } = graph
   nameLineage(editor, graph)
   if (was !== undefined) checkRecipeValues(editor.get(first!), was)

@@ -1,4 +1,4 @@
-import type { Values } from '../actions/action.js'
+import type { DraftValues } from '../actions/action.js'
 import { VarveError } from '../errors.js'
 import type { Column } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
@@ -10,7 +10,7 @@ import { addStored, addToIncrement, type Atomic, isAtomic } from '../values/atom
 import { Mismatch, sameValue, type Stored } from '../values/stored.js'
 
 /** Sets columns of an existing object. A value equal to the stored one is no edit. */
-export function setColumns(editor: Editor, slot: number, values: Values): void {
+export function setColumns(editor: Editor, slot: number, values: DraftValues): void {
   // An edit of one column leaves the others as they are here.
   const object = editor.get(slot)
   const { entity } = object
@@ -34,7 +34,7 @@ export function setColumns(editor: Editor, slot: number, values: Values): void {
 }
 
 /** The action of a recipe holds its result, which would overwrite a change that the recipe did not see. */
-export function checkRecipeValues(object: Tracked, was: Values): void {
+export function checkRecipeValues(object: Tracked, was: DraftValues): void {
   for (const name in was) {
     const { index, codec } = object.entity.fields.get(name) as Column
     const cell = object.values[index]

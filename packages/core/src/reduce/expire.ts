@@ -1,16 +1,16 @@
+import { chainOf } from '../collections/chain.js'
+import { HashMap } from '../collections/hash-map.js'
 import { type Column, oppositeSide, type Relation, type Side } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
-import { pointByColumns, repoint, setParent, updateClaim } from '../state/foreign-keys.js'
+import { indexPendingIdentity, pointByColumns, repoint, setParent } from '../state/foreign-keys.js'
 import { storedKey } from '../state/identity.js'
 import { candidatesOf, editMembers, expireMembers } from '../state/members.js'
 import { isPairEdited, pairFrom, putPair, revertPair } from '../state/pairs.js'
 import { revert } from '../state/rows.js'
 import { EXPIRED, isKeyEdited, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
-import { chainOf } from '../collections/chain.js'
-import { HashMap } from '../collections/hash-map.js'
 import { reach } from './attach.js'
 
 export function expire(editor: Editor, root: Tracked, attributes: readonly string[] | undefined): void {
@@ -95,11 +95,11 @@ function dropEdits(editor: Editor, slot: number): void {
     const from = parentIn(editor.get(slot).stored, foreignKey)
     const parent = from === undefined ? undefined : editor.get(from)
     if (parent?.state !== 'detached' || !isKeyEdited(parent)) continue
-    const holder = editor.holderOrStub(parent.entity, parent.identity!, storedKey(parent))
-    repoint(editor, slot, foreignKey, parent.slot, holder.slot)
+    const mapped = editor.getOrStub(parent.entity, parent.identity!, storedKey(parent))
+    repoint(editor, slot, foreignKey, parent.slot, mapped.slot)
   }
   revert(editor, slot, () => true)
-  updateClaim(editor, slot)
+  indexPendingIdentity(editor, slot)
 }
 
 /** Takes back the replacement of a one-to-one's member that is not loaded yet. */

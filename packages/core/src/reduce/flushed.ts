@@ -1,21 +1,22 @@
-// Takes in the outcome of a flush. The plan is a function of the session, so the action need not repeat it.
+// Takes in the outcome of a flush.
 import type { FlushResults } from '../actions/action.js'
-import { checkKey, reviveCell } from '../actions/check.js'
+import { reviveCell } from '../actions/check-graph.js'
+import { checkKey } from '../actions/check.js'
 import { append } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
-import { actsOnDelete } from '../plan/referential-actions.js'
 import type { ClearSetStep, DeleteSetStep, UpdateRow } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
+import { actsOnDelete } from '../plan/referential-actions.js'
 import { type Column, columnNamed, entityNamed, type ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { handDownKey, moveChildren, updateClaim } from '../state/foreign-keys.js'
-import { holderOf, identityIn, identityOfKey, lookupName } from '../state/identity.js'
+import { handDownKey, indexPendingIdentity, moveChildren } from '../state/foreign-keys.js'
+import { byStoredKey, identityIn, identityOfKey, lookupName } from '../state/identity.js'
 import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
 import { rebase, resolveParents } from '../state/rows.js'
 import { isExpired } from '../state/state.js'
 import { EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
-import { bury } from '../state/transitions.js'
+import { noteDeleted } from '../state/transitions.js'
 import { addStored, isAtomic } from '../values/atomic.js'
 import { type KeyValues, Mismatch, type Stored } from '../values/stored.js'
 import { linkByColumns } from './build.js'
@@ -33,7 +34,7 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
   }
   const rekeyed = flush.written.filter((slot) => isKeyEdited(editor.get(slot)))
   flush.deleted.concat(rekeyed).forEach((slot) => noteFormerVersion(editor, slot))
-  flush.deleted.forEach((slot) => bury(editor, slot))
+  flush.deleted.forEach((slot) => noteDeleted(editor, slot))
   rekeyed.forEach((slot) => editor.unidentify(editor.edit(slot)))
   flush.written.forEach((slot) => markStored(editor, slot))
   for (const { pair, stored } of flush.pairs) {
@@ -102,20 +103,19 @@ function markStored(editor: Editor, slot: number): void {
   // A default of the database may have filled a foreign key.
   if (isNew) linkByColumns(editor, slot)
   object.stored = object.values
-  object.state = 'persistent'
+  if (isNew) editor.changeState(object, 'insert')
   object.forced = undefined
   if (identity !== object.identity) {
-    const holder = holderOf(state, entity, identity)
+    const mapped = byStoredKey(state, entity, identity)
     // The database would have refused the key if that object still had its row.
-    if (holder?.state === 'persistent' && holder.slot !== slot) bury(editor, holder.slot)
+    if (mapped?.state === 'persistent' && mapped.slot !== slot) noteDeleted(editor, mapped.slot)
     editor.identify(object, identity)
-    if (holder?.state === 'stub') moveChildren(editor, holder, slot)
+    if (mapped?.state === 'stub') moveChildren(editor, mapped, slot)
   }
-  if (object.claim !== undefined) updateClaim(editor, slot)
+  if (object.pendingIdentity !== undefined) indexPendingIdentity(editor, slot)
   if (!isNew) return
   object.epoch = state.epoch
   for (const side of entity.sides) editMembers(editor, slot, side).loadedAt = state.epoch
-  editor.emit('pendingToPersistent', slot)
 }
 
 /** The database does not say which rows its ON DELETE reached, so every object that it may have reached is expired. */
@@ -168,11 +168,11 @@ function takeReachedKeys(
   const entity = entityNamed(editor.state.model, step.entity)
   const deleted: number[] = []
   for (const key of keys) {
-    const object = holderOf(editor.state, entity, identityOfKey(entity.key, checkKey(entity.key, key)))
+    const object = byStoredKey(editor.state, entity, identityOfKey(entity.key, checkKey(entity.key, key)))
     // A row that is written later was not in the set, but may have taken the key of one that was.
     if (object?.state !== 'persistent' || writtenLater.has(object.slot)) continue
     if (step.kind === 'deleteSet') {
-      bury(editor, object.slot)
+      noteDeleted(editor, object.slot)
       deleted.push(object.slot)
       continue
     }

@@ -22,11 +22,11 @@ export function makeTransient(editor: Editor, { slot }: Tracked): void {
   if (object.stored === undefined) return
   if (!object.wasDeleted) {
     // The row lives on, so its children keep it as their parent and its collections now lack it.
-    const holder = editor.holderOrStub(object.entity, object.identity!, storedKey(object))
+    const mapped = editor.getOrStub(object.entity, object.identity!, storedKey(object))
     moveChildren(
       editor,
       object,
-      holder.slot,
+      mapped.slot,
       (child, foreignKey) => parentIn(child.stored, foreignKey) === slot,
     )
     for (const foreignKey of object.entity.foreignKeys) {
@@ -38,7 +38,7 @@ export function makeTransient(editor: Editor, { slot }: Tracked): void {
         for (const other of candidatesOf(object, side)) expireMembers(editor, other, oppositeSide(side.end))
     }
   }
-  forgetRow(editor, slot, (column) => column.definition.generated === true)
+  forgetRow(editor, slot, 'makeTransient', (column) => column.definition.generated === true)
   // A new origin, because this is a new row to insert, not the old one again.
   const transient = editor.edit(slot)
   transient.origin = { ref: transient.origin!.ref }
@@ -46,7 +46,12 @@ export function makeTransient(editor: Editor, { slot }: Tracked): void {
 }
 
 /** Makes an object that is out of the identity map transient. It keeps its links, and the values that are its own. */
-export function forgetRow(editor: Editor, slot: number, isGenerated: (column: Column) => boolean): void {
+export function forgetRow(
+  editor: Editor,
+  slot: number,
+  cause: 'rollback' | 'makeTransient',
+  isGenerated: (column: Column) => boolean,
+): void {
   const object = editor.edit(slot)
   const { entity, stored } = object
   object.values = object.values.slice()
@@ -57,7 +62,7 @@ export function forgetRow(editor: Editor, slot: number, isGenerated: (column: Co
     else if (column === entity.version) object.values[index] = column.constantDefault
     else if (isAtomic(object.values[index])) object.values[index] = stored![index]
   }
-  object.state = 'transient'
+  editor.changeState(object, cause)
   object.stored = object.identity = object.expired = object.forced = undefined
   object.marked = object.wasDeleted = false
   followKey(editor, slot)
@@ -95,7 +100,7 @@ export function makeTransientToDetached(editor: Editor, given: Tracked): void {
 
 /** Nothing that it holds was read in this session's transaction. */
 function detach(editor: Editor, object: Tracked): void {
-  object.state = 'detached'
+  editor.changeState(object, 'makeTransientToDetached')
   object.identity = identityIn(object.stored!, object.entity.key)
   object.epoch = EXPIRED
   editor.state.hasDetached = true
@@ -168,7 +173,7 @@ function unpack(editor: Editor, { ref, values, stored, forced }: Carried): numbe
     throw new VarveError('identity-conflict', message, detailsOf(rival))
   }
   const object = editor.create(entity, 'transient', writeCells(entity, blankCells(entity), values))
-  editor.christen(object, ref)
+  editor.assignRef(object, ref)
   if (stored === undefined) return object.slot
   const row = (object.stored = writeCells(entity, blankCells(entity), stored))
   if (identityIn(row, entity.key) === undefined)

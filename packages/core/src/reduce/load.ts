@@ -15,7 +15,7 @@ import { confirmDetachedPair } from '../state/detached-pairs.js'
 import type { Editor } from '../state/editor.js'
 import { displaceOthers, repoint } from '../state/foreign-keys.js'
 import {
-  holderOf,
+  byStoredKey,
   identityIn,
   identityOfKey,
   lookupName,
@@ -26,12 +26,12 @@ import {
 } from '../state/identity.js'
 import type { Loaded, MembersNeed, Need, RowBatch, RowsNeed } from '../state/loaded.js'
 import { addCandidate, candidatesOf, editMembers, keepCandidates } from '../state/members.js'
-import { isPairEdited, pairOf, pairFrom, putPair, slotsFrom } from '../state/pairs.js'
+import { isPairEdited, pairFrom, pairOf, putPair, slotsFrom } from '../state/pairs.js'
 import { newStub, takeNewRow } from '../state/rows.js'
 import { takeSpellings } from '../state/spellings.js'
 import { isExpired } from '../state/state.js'
 import { blankCells, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
-import { bury } from '../state/transitions.js'
+import { noteDeleted } from '../state/transitions.js'
 import { refresh, refreshLink, refreshUnique } from './refresh.js'
 
 export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
@@ -113,13 +113,13 @@ function takeRows(
   return rows.map((row) => {
     const cells = blank.slice()
     for (let at = 0; at < indexes.length; at++) cells[indexes[at]!] = row[at]
-    const holder = holderOf(editor.state, entity, identityIn(cells, entity.key)!)
-    if (holder?.state !== 'persistent') return takeNewRow(editor, entity, cells, holder).slot
-    if (overwrite || isExpired(editor.state, holder)) refresh(editor, holder, cells, overwrite)
+    const mapped = byStoredKey(editor.state, entity, identityIn(cells, entity.key)!)
+    if (mapped?.state !== 'persistent') return takeNewRow(editor, entity, cells, mapped).slot
+    if (overwrite || isExpired(editor.state, mapped)) refresh(editor, mapped, cells, overwrite)
     for (const foreignKey of askedLinks)
-      if (foreignKey.child === entity) refreshLink(editor, editor.get(holder.slot), foreignKey, cells)
-    for (const columns of uniques) refreshUnique(editor, editor.get(holder.slot), columns, cells)
-    return holder.slot
+      if (foreignKey.child === entity) refreshLink(editor, editor.get(mapped.slot), foreignKey, cells)
+    for (const columns of uniques) refreshUnique(editor, editor.get(mapped.slot), columns, cells)
+    return mapped.slot
   })
 }
 
@@ -145,8 +145,9 @@ function takePairs(
   const side = sideNamed(entityNamed(editor.state.model, through.entity), through.side)
   through.owners.forEach((key, at) => {
     const identity = identityOfKey(side.owner.key, key)
-    const owner = (holderOf(editor.state, side.owner, identity) ?? newStub(editor, side.owner, identity, key))
-      .slot
+    const owner = (
+      byStoredKey(editor.state, side.owner, identity) ?? newStub(editor, side.owner, identity, key)
+    ).slot
     confirmPair(editor, side.end!, owner, members[at]!)
     read.add(`${side.id} ${owner} ${members[at]}`)
   })
@@ -177,7 +178,7 @@ function ownersOf(
   read: ReadonlyMap<Entity, readonly number[]>,
 ): number[] {
   const asked = need.keys
-    .map((key) => holderOf(editor.state, side.owner, identityOfKey(side.owner.key, key))?.slot)
+    .map((key) => byStoredKey(editor.state, side.owner, identityOfKey(side.owner.key, key))?.slot)
     .filter((slot) => slot !== undefined)
   if (!need.deep) return asked
   const owners = new Set(asked)
@@ -248,11 +249,12 @@ function noteMissing(
 ): void {
   keys.forEach((key) => {
     const identity = identityOfKey(entity.key, key)
-    const holder = holderOf(editor.state, entity, identity)
-    if (holder?.state === 'persistent' && wasRead(holder)) return
+    const mapped = byStoredKey(editor.state, entity, identity)
+    if (mapped?.state === 'persistent' && wasRead(mapped)) return
     noteLookup(editor, lookupName(entity, entity.key, identity), MISSING)
     // An object with edits stays, so that its flush fails instead of losing them.
-    if (holder?.state === 'persistent' && !holder.marked && !hasEdits(holder)) bury(editor, holder.slot)
+    if (mapped?.state === 'persistent' && !mapped.marked && !hasEdits(mapped))
+      noteDeleted(editor, mapped.slot)
   })
 }
 

@@ -4,7 +4,7 @@ import { bindMerge, showsValuesOf } from '../actions/reads.js'
 import type { Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { identityConflict, wasDeleted } from '../state/faults.js'
-import { bearerOf, holderOf, identityIn } from '../state/identity.js'
+import { byCurrentKey, byStoredKey, identityIn } from '../state/identity.js'
 import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
 import { isColumnExpired } from '../state/state.js'
 import type { Cell } from '../state/tracked.js'
@@ -12,7 +12,7 @@ import { sameValue, type Stored } from '../values/stored.js'
 import { nameLineage, slotsOfTargets } from './build.js'
 import { confirmMembers, confirmPair } from './load.js'
 import { DIFFERENT_COPIES, refuse } from './merge-guards.js'
-import { type Match, readDrafts } from './merge-match.js'
+import { type DraftMatch, readDrafts } from './merge-match.js'
 import { objectsRead } from './merge-reads.js'
 import { nameResult } from './merge.js'
 
@@ -74,22 +74,22 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
 }
 
 /** A column that the data does not give is expired, unless the object had it. */
-function stamp(editor: Editor, { entity, cells }: Match): number {
-  const holder = holderOf(editor.state, entity, identityIn(cells, entity.key)!)
-  const bearer = bearerOf(editor.state, entity, identityIn(cells, entity.key)!)
-  if (bearer !== undefined && bearer.slot !== holder?.slot) throw identityConflict(bearer)
+function stamp(editor: Editor, { entity, cells }: DraftMatch): number {
+  const mapped = byStoredKey(editor.state, entity, identityIn(cells, entity.key)!)
+  const current = byCurrentKey(editor.state, entity, identityIn(cells, entity.key)!)
+  if (current !== undefined && current.slot !== mapped?.slot) throw identityConflict(current)
   const given = entity.columns.filter((column) => cells[column.index] !== undefined)
-  const isNew = holder?.state !== 'persistent'
+  const isNew = mapped?.state !== 'persistent'
   const expired = entity.columns.filter(
-    (column) => !given.includes(column) && (isNew || isColumnExpired(editor.state, holder, column)),
+    (column) => !given.includes(column) && (isNew || isColumnExpired(editor.state, mapped, column)),
   )
   if (!isNew) {
     for (const { index } of entity.columns)
-      if (cells[index] === undefined) cells[index] = holder.stored![index]
+      if (cells[index] === undefined) cells[index] = mapped.stored![index]
     resolveParents(editor, entity, cells)
-    rebase(editor, holder.slot, cells, (column) => given.includes(column))
+    rebase(editor, mapped.slot, cells, (column) => given.includes(column))
   }
-  const object = isNew ? takeNewRow(editor, entity, cells, holder) : editor.edit(holder.slot)
+  const object = isNew ? takeNewRow(editor, entity, cells, mapped) : editor.edit(mapped.slot)
   object.epoch = editor.state.epoch
   object.expired = expired.length > 0 ? expired : undefined
   return object.slot

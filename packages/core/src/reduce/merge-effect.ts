@@ -166,7 +166,7 @@ function isHeld(state: State, slot: number, side: Side): boolean {
 }
 
 /** A new row has only listed values, and lies where the list lets it be made. */
-function checkNewRow(effect: Effect, { index, holder }: Place): void {
+function checkNewRow(effect: Effect, { index, owner }: Place): void {
   const { before, after, matched, slots, grants } = effect
   const object = objectAt(after, slots[index]!)
   if (before.objects.get(object.slot) !== undefined) return
@@ -176,13 +176,13 @@ function checkNewRow(effect: Effect, { index, holder }: Place): void {
     if (!column.isKey && column !== entity.version && !grants.lists(slot, column))
       denyCell(effect, object, column)
   }
-  if (holder === undefined) return
-  const { kind, side, name } = holder.relation
-  const own = objectAt(after, slots[holder.index]!)
-  const [owner, member] = kind === 'belongsTo' ? [object, own] : [own, object]
+  if (owner === undefined) return
+  const { kind, side, name } = owner.relation
+  const own = objectAt(after, slots[owner.index]!)
+  const [parent, member] = kind === 'belongsTo' ? [object, own] : [own, object]
   const isElsewhere =
     side.foreignKey !== undefined && disagreement(after, member, side.foreignKey) !== undefined
-  if (isElsewhere || !isLinked(after, owner.slot, side, member))
+  if (isElsewhere || !isLinked(after, parent.slot, side, member))
     deny(effect, slot, undefined, `it would add a ${entity.name} outside ${place(own.entity, name)}`)
 }
 

@@ -13,12 +13,12 @@ export interface Place {
   /** Absent where an object may only be linked. */
   readonly entry: AllowEntry | undefined
   /** Absent at the top. */
-  readonly holder?: { readonly index: number; readonly relation: Relation; readonly heldAlready: boolean }
+  readonly owner?: { readonly index: number; readonly relation: Relation; readonly heldAlready: boolean }
 }
 
 /**
  * The places that the list reaches, or undefined if the merge has no list. It runs before any link is changed, so
- * that the data cannot first take an object and then claim it.
+ * that the data cannot first take an object and then call it its own.
  */
 export function placesOf(state: State, matched: Matched): Place[] | undefined {
   const { payload, matches } = matched
@@ -45,8 +45,8 @@ export function placesOf(state: State, matched: Matched): Place[] | undefined {
           refuse(matched, target, 'not-allowed', undefined, problem)
         }
         reached.add(target)
-        const holder = { index, relation, heldAlready }
-        places.push({ index: target, entry: entryAt(target, entry[name]!), holder })
+        const owner = { index, relation, heldAlready }
+        places.push({ index: target, entry: entryAt(target, entry[name]!), owner })
       }
     }
   }
@@ -74,13 +74,13 @@ export class Grants {
   readonly #adopted = new Map<Side, Set<number>>()
 
   constructor({ payload }: Matched, places: readonly Place[], slots: readonly number[]) {
-    for (const { index, entry, holder } of places) {
+    for (const { index, entry, owner } of places) {
       const slot = slots[index]!
       const entries = this.#entries.get(slot) ?? []
       if (entry !== undefined && !entries.includes(entry)) this.#entries.set(slot, [...entries, entry])
-      if (holder === undefined) continue
-      const { kind, side } = holder.relation
-      const own = slots[holder.index]!
+      if (owner === undefined) continue
+      const { kind, side } = owner.relation
+      const own = slots[owner.index]!
       addTo(this.#links, side, kind === 'belongsTo' ? `${slot} ${own}` : `${own} ${slot}`)
       if (kind === 'belongsTo' && entry !== undefined && !payload.objects[index]!.mustBelong)
         addTo(this.#adopted, side, slot)

@@ -7,11 +7,11 @@ import { describeObject, lookUpRef } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import type { Tracked } from '../state/tracked.js'
 import { sameValue, type Stored } from '../values/stored.js'
-import type { Match } from './merge-match.js'
+import type { DraftMatch } from './merge-match.js'
 
 export interface Matched {
   readonly payload: MergePayload
-  readonly matches: readonly Match[]
+  readonly matches: readonly DraftMatch[]
 }
 
 export const DIFFERENT_COPIES = 'the data holds this object twice, with different values for it.'

@@ -2,13 +2,13 @@
 import type { Draft, MergePayload } from '../actions/action.js'
 import { isRestricted } from '../actions/allow.js'
 import { faultAt } from '../actions/paths.js'
-import { keepSpecimen } from '../collections/specimens.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import { VarveError } from '../errors.js'
 import { type Column, type Entity, entityNamed, type Relation, type Side } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
 import {
-  bearerOf,
+  byCurrentKey,
   identityIn,
   isKnownMissing,
   keyIn,
@@ -27,7 +27,7 @@ import { agreesWith } from './merge-spellings.js'
 import { unflushedBy } from './merge-unflushed.js'
 import { requireMembers } from './relations.js'
 
-export interface Match {
+export interface DraftMatch {
   readonly entity: Entity
   /** The draft's values as cells, at least those that identify it, with the foreign keys that its nesting gives. */
   readonly cells: Cell[]
@@ -46,9 +46,9 @@ export function readDrafts(
   payload: MergePayload,
   inheritsAll: InheritsAll,
   read: ReadonlyMap<number, Tracked>,
-): Match[] {
+): DraftMatch[] {
   const { objects } = payload
-  const matches = objects.map((draft, first): Match => {
+  const matches = objects.map((draft, first): DraftMatch => {
     const entity = entityOf(editor, draft)
     const cells = blankCells(entity)
     const object = read.get(first)
@@ -78,7 +78,7 @@ type Inherit = (index: number, way: 'fromTargets' | 'toMembers') => void
 function inheritance(
   editor: Editor,
   { objects }: MergePayload,
-  matches: readonly Match[],
+  matches: readonly DraftMatch[],
   inheritsAll: InheritsAll,
 ): Inherit {
   const inherited = new Map<Entity, Relation[]>()
@@ -106,7 +106,7 @@ function inheritance(
 }
 
 /** A handle on an existing object is the target, whatever the data says. */
-function fixRoot(editor: Editor, payload: MergePayload, root: Match): void {
+function fixRoot(editor: Editor, payload: MergePayload, root: DraftMatch): void {
   const object = lookUpRef(editor.state, payload.ref!)
   if (object === undefined) return
   if (!isInSession(object)) throw notInSession(object, 'merge onto')
@@ -143,7 +143,7 @@ export function matchDrafts(
   editor: Editor,
   payload: MergePayload,
   read: ReadonlyMap<number, Tracked>,
-): Match[] {
+): DraftMatch[] {
   const uniques = uniquesToMatchBy(editor, payload)
   const inheritsAll = (child: Entity): boolean => uniques.has(child)
   const matches = readDrafts(editor, payload, inheritsAll, read)
@@ -202,7 +202,7 @@ function matchByUnique(
   finder: Finder,
   payload: MergePayload,
   index: number,
-  match: Match,
+  match: DraftMatch,
   unique: readonly Column[] | undefined,
 ): void {
   const { entity, cells } = match
@@ -249,10 +249,10 @@ class Finder {
     const { state, needs } = this.editor
     const identity = identityIn(cells, entity.key)
     if (identity === undefined) return undefined
-    const bearer = bearerOf(state, entity, identity)
-    if (bearer !== undefined && bearer.state !== 'stub') {
-      if (isExpired(state, bearer)) needs.row(bearer)
-      return bearer
+    const current = byCurrentKey(state, entity, identity)
+    if (current !== undefined && current.state !== 'stub') {
+      if (isExpired(state, current)) needs.row(current)
+      return current
     }
     if (isKnownMissing(state, entity, identity)) return undefined
     needs.rowByKey(entity, entity.key, keyIn(cells, entity.key))
@@ -279,7 +279,7 @@ class Finder {
     return UNKNOWN
   }
 
-  firstCopy(index: number, { entity, cells }: Match, uniques: readonly (readonly Column[])[]): number {
+  firstCopy(index: number, { entity, cells }: DraftMatch, uniques: readonly (readonly Column[])[]): number {
     let first = index
     for (const columns of uniques) {
       const identity = sharedIdentity(this.editor.state, entity, columns, cells)
@@ -292,4 +292,4 @@ class Finder {
   }
 }
 
-keepSpecimen(new Finder({} as Editor))
+keepHiddenClass(new Finder({} as Editor))

@@ -1,5 +1,5 @@
 // The database may hold `ADA` to be the key `Ada`. A value that only finds a row does not rename it.
-import type { Values } from '../actions/action.js'
+import type { DraftValues } from '../actions/action.js'
 import type { Column, Entity } from '../schema/model.js'
 import { sharedIdentity } from '../state/identity.js'
 import type { State } from '../state/state.js'
@@ -23,9 +23,9 @@ export function withoutSpelling(
   state: State,
   entity: Entity,
   columns: readonly Column[],
-  values: Values,
+  values: DraftValues,
   held: readonly Cell[],
-): Values {
+): DraftValues {
   if (state.spellings.size === 0 || sharedIdentity(state, entity, columns, held) === undefined) return values
   const given = entity.columns.map(({ name }) => (Object.hasOwn(values, name) ? values[name] : undefined))
   if (columns.some(({ index }) => given[index] === null) || !agreesWith(state, entity, columns, given, held))

@@ -1,6 +1,6 @@
-import type { MergePayload, Values } from '../actions/action.js'
+import type { DraftValues, MergePayload } from '../actions/action.js'
 import { bindMerge } from '../actions/reads.js'
-import { keepSpecimen } from '../collections/specimens.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import type { ErrorCode } from '../errors.js'
 import type { Column, ForeignKey, Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
@@ -19,7 +19,7 @@ import { confine } from './merge-confine.js'
 import { checkEffect } from './merge-effect.js'
 import { Grants, placesOf } from './merge-grants.js'
 import { checkRootIsNew, checkVersion, DIFFERENT_COPIES, type Matched, refuse } from './merge-guards.js'
-import { type Match, matchDrafts } from './merge-match.js'
+import { type DraftMatch, matchDrafts } from './merge-match.js'
 import { objectsRead, withoutOldValues } from './merge-reads.js'
 import { agreesWith, withoutSpelling } from './merge-spellings.js'
 import { dropOtherMembers } from './relations.js'
@@ -49,12 +49,12 @@ class Merge implements Matched {
   readonly #repeated = new Set<number>()
   readonly #firstBySlot = new Map<number, number>()
   /** For the first draft of each object, the values of all its copies. */
-  readonly #values: Values[] = []
+  readonly #values: DraftValues[] = []
 
   constructor(
     private readonly editor: Editor,
     readonly payload: MergePayload,
-    readonly matches: readonly Match[],
+    readonly matches: readonly DraftMatch[],
   ) {}
 
   run(): void {
@@ -64,7 +64,7 @@ class Merge implements Matched {
     checkRootIsNew(editor.state, this)
     const places = placesOf(editor.state, this)
     const strangers = new Set(
-      places?.flatMap(({ index, holder }) => (holder?.heldAlready === false ? index : [])),
+      places?.flatMap(({ index, owner }) => (owner?.heldAlready === false ? index : [])),
     )
     matches.forEach((_, index) => this.#combine(index, strangers.has(index)))
     if (places === undefined) {
@@ -138,7 +138,7 @@ class Merge implements Matched {
     this.#values[match.first] = { ...earlier, ...values }
   }
 
-  #valuesToWrite(index: number): Values {
+  #valuesToWrite(index: number): DraftValues {
     const { state } = this.editor
     const { entity, object, first } = this.matches[index]!
     const { values, linkOnly } = this.payload.objects[index]!
@@ -205,7 +205,7 @@ class Merge implements Matched {
       const given = links[name]!
       const targets = slotsOfTargets(editor, given, this.#slots)
       if (toOne) {
-        this.#claimParent(index, slot, foreignKey!, targets[0] ?? null)
+        this.#giveParent(index, slot, foreignKey!, targets[0] ?? null)
         if (targets.length === 0) setParent(editor, slot, foreignKey!, null)
         else link(editor, slot, relation, targets[0]!)
         continue
@@ -217,7 +217,7 @@ class Merge implements Matched {
         const member = editor.get(target)
         if (foreignKey !== undefined) {
           const source = Array.isArray(given) ? given[at] : given
-          this.#claimParent(typeof source === 'number' ? source : undefined, target, foreignKey, slot)
+          this.#giveParent(typeof source === 'number' ? source : undefined, target, foreignKey, slot)
           if (
             member.state === 'persistent' &&
             member.values[foreignKey.cell] === slot &&
@@ -231,12 +231,7 @@ class Merge implements Matched {
   }
 
   /** A child has one parent for each foreign key, however many times and ways the data says it. */
-  #claimParent(
-    index: number | undefined,
-    child: number,
-    foreignKey: ForeignKey,
-    parent: number | null,
-  ): void {
+  #giveParent(index: number | undefined, child: number, foreignKey: ForeignKey, parent: number | null): void {
     if (index === undefined) return
     const attribute = foreignKey.toParent?.name ?? foreignKey.columns[0]!.name
     if (this.#repeated.has(this.matches[index]!.first) || this.#namesParent(index, foreignKey)) {
@@ -267,7 +262,7 @@ class Merge implements Matched {
     }
   }
 
-  #spellsKeyOf(slot: number, { columns, parent }: ForeignKey, values: Values): boolean {
+  #spellsKeyOf(slot: number, { columns, parent }: ForeignKey, values: DraftValues): boolean {
     const held = this.editor.get(slot).values
     const given: Cell[] = []
     columns.forEach(({ name }, at) => (given[parent.key[at]!.index] = values[name]))
@@ -302,4 +297,4 @@ class Merge implements Matched {
   }
 }
 
-keepSpecimen(new Merge({} as Editor, {} as MergePayload, []))
+keepHiddenClass(new Merge({} as Editor, {} as MergePayload, []))

@@ -3,7 +3,8 @@ import { HashMap } from '../collections/hash-map.js'
 import { Vector } from '../collections/vector.js'
 import { editedPairs } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
-import { holderOf } from '../state/identity.js'
+import { byStoredKey } from '../state/identity.js'
+import { changeState } from '../state/lifecycle.js'
 import { candidatesOf, keepCandidates } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
 import { keptSpellings } from '../state/spellings.js'
@@ -36,7 +37,7 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
   for (const object of staying) {
     const copy = editor.put(object.copy(editor.owner))
     if (stubs.has(copy.slot)) reduceToStub(copy)
-    if (copy.identity !== undefined && holderOf(old, copy.entity, copy.identity)?.slot === copy.slot)
+    if (copy.identity !== undefined && byStoredKey(old, copy.entity, copy.identity)?.slot === copy.slot)
       editor.identify(copy, copy.identity)
   }
   editor.assign({ spellings: keptSpellings(editor.state, editor.owner) })
@@ -115,7 +116,7 @@ function keptJournals(journals: readonly Journal[], kept: ReadonlySet<number>): 
 function reduceToStub(object: Tracked): void {
   const cells = blankCells(object.entity)
   for (const { index } of object.entity.key) cells[index] = object.stored![index]
-  object.state = 'stub'
+  if (object.state !== 'stub') changeState(object, 'prune')
   object.values = object.stored = cells
   object.epoch = EXPIRED
   object.wasDeleted = false

@@ -1,13 +1,14 @@
-import type { KnownAction } from '../actions/action.js'
+import type { FlushResults, KnownAction } from '../actions/action.js'
 import { VarveError } from '../errors.js'
-import { applyChanges } from '../history/apply-changes.js'
-import { noteFlush, noteOutcome } from '../history/ledger.js'
-import { forgetPlan, keepPlan, planFlush } from '../plan/planner.js'
+import { type Flush, planFlush } from '../plan/planner.js'
 import { relationNamed } from '../schema/model.js'
 import { Editor, type EventLog } from '../state/editor.js'
+import { noteFlush, noteOutcome } from '../state/ledger.js'
+import type { NotLoaded } from '../state/needs.js'
 import { resolveRef } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import type { Tracked } from '../state/tracked.js'
+import { applyChanges } from './apply-changes.js'
 import { add, expunge, expungeAll, link, markDeleted } from './attach.js'
 import { build } from './build.js'
 import { expire, expireAll } from './expire.js'
@@ -27,33 +28,38 @@ export interface Transition {
   readonly events: EventLog
 }
 
-/** The reducer. The action must be checked already. Throws a VarveError, and NeedsRows when it lacks rows. */
-export function transition(state: State, action: KnownAction): Transition {
+const REMEDY =
+  'Send it with store.dispatch(action) or db.dispatch(session, action), which load what it needs.'
+
+/** The reducer. The action must be checked already. Throws if it is refused. */
+export function transition(state: State, action: KnownAction): Transition | NotLoaded {
   if (action.type === 'varve/undo' || action.type === 'varve/redo') {
     return { state: travel(state, action.type === 'varve/undo' ? 'past' : 'future'), events: [] }
   }
   if (action.type === 'varve/flushed') {
+    // The plan is a function of the session, so the action need not repeat it.
     const flush = planFlush(state)
-    const editor = new Editor(flush.state)
-    for (const item of flush.events) editor.events.push(item)
-    takeFlushed(editor, flush, action.payload.results)
-    editor.assign({ history: undefined })
-    if (state.settings.trackChanges && flush.plan.steps.length > 0)
-      editor.assign({ ledger: noteFlush(state.ledger, state.objects, editor.state.objects, flush.pairs) })
-    forgetPlan(state)
-    return { state: editor.finish(), events: editor.events }
+    return 'needs' in flush ? flush : transitionByFlush(state, flush, action.payload.results)
   }
   const editor = new Editor(state)
   if (!applyOutcome(editor, action)) {
     applyEdits(editor, action.type === 'varve/batch' ? action.payload.actions : [action])
-    if (!editor.needs.isEmpty) {
-      const remedy =
-        'Send it with store.dispatch(action) or db.dispatch(session, action), which load what it needs.'
-      editor.needs.throwIfAny(`This ${action.type.slice('varve/'.length)}`, remedy)
-    }
+    if (!editor.needs.isEmpty)
+      return editor.needs.notLoaded(`This ${action.type.slice('varve/'.length)}`, REMEDY)
     if (action.type === 'varve/prune') editor.assign({ history: undefined })
     else if (isUndoable(action)) rememberEdit(editor)
   }
+  return { state: editor.finish(), events: editor.events }
+}
+
+/** `varve/flushed`, for a caller who has the plan. It may have been made before the transaction began. */
+export function transitionByFlush(state: State, flush: Flush, results: FlushResults): Transition {
+  const editor = new Editor(flush.state)
+  for (const item of flush.events) editor.events.push(item)
+  editor.assign({ transaction: state.transaction, lastFlush: state.lastFlush, history: undefined })
+  takeFlushed(editor, flush, results)
+  if (state.settings.trackChanges && flush.plan.steps.length > 0)
+    editor.assign({ ledger: noteFlush(state.ledger, state.objects, editor.state.objects, flush.pairs) })
   return { state: editor.finish(), events: editor.events }
 }
 
@@ -125,7 +131,6 @@ function applyOutcome(editor: Editor, { type, payload }: KnownAction): boolean {
   switch (type) {
     case 'varve/began':
       editor.assign({ transaction: {}, lastFlush: undefined })
-      keepPlan(editor.before, editor.state)
       return true
     case 'varve/loaded':
       takeLoaded(editor, payload)

@@ -1,7 +1,7 @@
 // Takes a row that was read again into the object that the session has for it.
 import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { holderOf, identityIn } from '../state/identity.js'
+import { byStoredKey, identityIn } from '../state/identity.js'
 import { rebase, resolveParents } from '../state/rows.js'
 import { respell } from '../state/spellings.js'
 import { isColumnExpired } from '../state/state.js'
@@ -47,7 +47,7 @@ export function refreshLink(
   row: readonly Cell[],
 ): void {
   const identity = identityIn(row, foreignKey.columns)
-  const parent = identity === undefined ? undefined : holderOf(editor.state, foreignKey.parent, identity)
+  const parent = identity === undefined ? undefined : byStoredKey(editor.state, foreignKey.parent, identity)
   if (identity === undefined || (parent !== undefined && parent.slot === parentIn(object.stored, foreignKey)))
     return
   const cells = object.stored!.slice()

@@ -1,5 +1,5 @@
 // The rules that look at the outcome of a whole action.
-import { knownDoomed } from '../plan/fate.js'
+import { knownDeletions } from '../plan/deletions.js'
 import { oppositeSide, type Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { identityConflict, secondParent } from '../state/faults.js'
@@ -29,16 +29,17 @@ export function settle(editor: Editor): void {
     const owning = object.entity.legacyIsOrphan ? owningRelations(state, object) : [relation]
     if (!owning.some((each) => hasOwner(state, object, each))) expunge(editor, object)
   }
-  let doomed: ReadonlyMap<number, unknown> | undefined
-  for (const { slot, holder } of rivals.splice(0)) {
-    const [object, rival] = [editor.get(slot), editor.get(holder)]
+  let toDelete: ReadonlyMap<number, unknown> | undefined
+  for (const { slot, other } of rivals.splice(0)) {
+    const [object, rival] = [editor.get(slot), editor.get(other)]
     const stillHasKey =
       rival.state === 'pending'
-        ? rival.claim === object.claim
-        : rival.state === 'persistent' && (!isKeyEdited(rival) || rival.claim === object.claim)
+        ? rival.pendingIdentity === object.pendingIdentity
+        : rival.state === 'persistent' &&
+          (!isKeyEdited(rival) || rival.pendingIdentity === object.pendingIdentity)
     if (object.state !== 'pending' || !stillHasKey || isPlainlyDeleted(state, rival)) continue
-    if ((doomed ??= knownDoomed(state)).has(holder)) continue
-    askAboutRival(editor, object, rival, doomed.size > 0)
+    if ((toDelete ??= knownDeletions(state)).has(other)) continue
+    askAboutRival(editor, object, rival, toDelete.size > 0)
   }
 }
 
@@ -62,8 +63,8 @@ function isPlainlyDeleted(state: State, start: Tracked): boolean {
   return false
 }
 
-/** The holder of a key may be gone, or on its way out, without the session knowing yet. Otherwise the key is refused. */
-function askAboutRival(editor: Editor, object: Tracked, rival: Tracked, isAnyDoomed: boolean): void {
+/** The object that has a key may be gone, or on its way out, without the session knowing yet. Otherwise the key is refused. */
+function askAboutRival(editor: Editor, object: Tracked, rival: Tracked, hasDeletions: boolean): void {
   if (rival.state !== 'persistent') throw identityConflict(object)
   for (const foreignKey of rival.entity.foreignKeys) {
     const slot = parentIn(rival.stored, foreignKey)
@@ -73,7 +74,7 @@ function askAboutRival(editor: Editor, object: Tracked, rival: Tracked, isAnyDoo
   }
   if (!isExpired(editor.state, rival)) {
     if (editor.needs.isEmpty) throw identityConflict(object)
-  } else if (isAnyDoomed || hasEdits(rival) || !editor.needs.isEmpty) editor.needs.row(rival)
+  } else if (hasDeletions || hasEdits(rival) || !editor.needs.isEmpty) editor.needs.row(rival)
   else editor.needs.rowOrRefusal(rival, identityConflict(object))
 }
 

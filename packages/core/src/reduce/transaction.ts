@@ -4,8 +4,8 @@ import { HashMap } from '../collections/hash-map.js'
 import { VarveError } from '../errors.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
-import { updateClaim } from '../state/foreign-keys.js'
-import { holderOf } from '../state/identity.js'
+import { indexPendingIdentity } from '../state/foreign-keys.js'
+import { byStoredKey } from '../state/identity.js'
 import { addCandidate } from '../state/members.js'
 import { pairOf, putPair } from '../state/pairs.js'
 import { rebase } from '../state/rows.js'
@@ -163,10 +163,14 @@ function unwrite(editor: Editor, mark: Journal): number[] {
 
 function uninsert(editor: Editor, entry: Tracked): void {
   const { slot } = entry
-  const { state } = editor.get(slot)
-  if (state === 'deleted') editor.emit('deletedToPersistent', slot)
-  editor.emit('persistentToTransient', slot)
-  forgetRow(editor, slot, (column) => column.databaseDefault && entry.values[column.index] === undefined)
+  // Its DELETE is rolled back first, and then its INSERT.
+  if (editor.get(slot).state === 'deleted') editor.changeState(editor.edit(slot), 'rollback')
+  forgetRow(
+    editor,
+    slot,
+    'rollback',
+    (column) => column.databaseDefault && entry.values[column.index] === undefined,
+  )
   rejoinCollections(editor, editor.get(slot))
 }
 
@@ -180,12 +184,12 @@ function restore(editor: Editor, entry: Tracked): void {
   rebase(editor, slot, entry.stored!.slice(), () => false)
   if (isBack) {
     // Another object may have come in for the same key, once it was free.
-    const rival = holderOf(editor.state, entity, entry.identity!)
+    const rival = byStoredKey(editor.state, entity, entry.identity!)
     if (rival?.state === 'persistent') leave(editor, rival.slot)
     takeIdentity(editor, object)
-    updateClaim(editor, slot)
+    if (wasDeleted) editor.changeState(object, 'rollback')
+    indexPendingIdentity(editor, slot)
     rejoinCollections(editor, object)
   }
   if (object.state === 'detached') editor.state.hasDetached = true
-  if (wasDeleted) editor.emit('deletedToPersistent', slot)
 }

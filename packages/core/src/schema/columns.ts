@@ -1,7 +1,7 @@
 import { checkOptions, kindOf, VarveError } from '../errors.js'
 import type { DatabaseNow, Increment } from '../values/atomic.js'
+import type { ColumnDefinition, ColumnType, CustomCodec, UniqueOptions } from '../values/column-definition.js'
 import type { Json, JsonNull } from '../values/json.js'
-import type { ColumnDefinition, ColumnType, CustomCodec, UniqueOptions } from './definition.js'
 
 /** What a column type means to TypeScript. */
 export interface ValueTypes {

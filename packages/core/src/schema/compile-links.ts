@@ -53,6 +53,7 @@ export function foreignKeyFor(place: string, child: Entity, parent: Entity, attr
     columns,
     cell: child.columns.length + child.foreignKeys.length,
     cleared: [],
+    cascadesOnUpdate: true,
     required: columns.every((column) => !column.nullable),
     side: undefined as never,
     toParent: undefined,

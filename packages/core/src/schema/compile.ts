@@ -1,16 +1,10 @@
 import { components } from '../collections/components.js'
 import { checkOptions, suggest, VarveError } from '../errors.js'
 import { codecFor } from '../values/codecs.js'
+import type { ColumnDefinition, ColumnType, UniqueOptions } from '../values/column-definition.js'
 import { type Codec, Mismatch, type Stored } from '../values/stored.js'
 import { compileRelations } from './compile-relations.js'
-import type {
-  ColumnDefinition,
-  ColumnType,
-  EntityDefinition,
-  Limits,
-  SchemaDefinition,
-  UniqueOptions,
-} from './definition.js'
+import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
 import { type Column, type Entity, type Model, namesOf, type Unique } from './model.js'
 import { snakeCase } from './naming.js'
 import { checkSqlName, refuseSchema } from './refuse.js'
@@ -56,9 +50,22 @@ export function limitsOver(base: Required<Limits>, given: Limits | undefined): R
   throw new VarveError('invalid-option', 'A limit must be a number of at least 1.')
 }
 
+function noteRecursion(entity: Entity, inCycle: boolean): void {
+  entity.inCycle = inCycle
+  entity.selfLinks = entity.foreignKeys.filter(({ parent }) => parent === entity)
+  entity.chainLinks = entity.selfLinks.filter(({ toParent }) => toParent?.cascade.delete)
+  entity.isRecursive = inCycle || entity.selfLinks.length > 0
+  for (const foreignKey of entity.foreignKeys) {
+    const { onUpdate, parent, required } = foreignKey
+    // MySQL cannot cascade an update within one table, so there a link that can be NULL is not left to the database.
+    foreignKey.cascadesOnUpdate =
+      onUpdate === undefined ? parent !== entity || required : onUpdate === 'cascade'
+  }
+}
+
 function parentsFirst(declared: readonly Entity[]): Entity[] {
   const groups = components(declared, (entity) => entity.foreignKeys.map((foreignKey) => foreignKey.parent))
-  for (const group of groups) for (const entity of group) entity.inCycle = group.length > 1
+  for (const group of groups) for (const entity of group) noteRecursion(entity, group.length > 1)
   const ordered = groups.flat()
   ordered.forEach((entity, index) => (entity.index = index))
   return ordered
@@ -106,6 +113,9 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     blank: columns.map(() => undefined),
     legacyIsOrphan: flag(name, 'legacyIsOrphan', definition.legacyIsOrphan),
     inCycle: false,
+    isRecursive: false,
+    selfLinks: [],
+    chainLinks: [],
   }
 }
 
@@ -206,6 +216,7 @@ function compileColumn(place: string, name: string, definition: ColumnDefinition
     definition,
     type,
     codec,
+    hasSpellings: type.kind === 'text' || type.kind === 'enum',
     nullable,
     isKey: primaryKey,
     readOnly,

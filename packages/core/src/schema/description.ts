@@ -1,8 +1,9 @@
 // A schema as JSON, for stored files. Sessions, actions and plans hold values in stored form, so the reducer and
 // the planner work on a schema that is rebuilt from this, without its custom codecs and default functions.
 import { VarveError } from '../errors.js'
+import type { ColumnDefinition } from '../values/column-definition.js'
 import { compileSchema } from './compile.js'
-import type { ColumnDefinition, SchemaDefinition } from './definition.js'
+import type { SchemaDefinition } from './definition.js'
 import type { Entity, Model } from './model.js'
 import { Schema } from './schema.js'
 

@@ -1,7 +1,8 @@
 // A schema as the reducer, the planner and the effect layer use it: resolved, linked and checked.
 import { quoteName, suggest, VarveError } from '../errors.js'
+import type { ColumnDefinition, ColumnType } from '../values/column-definition.js'
 import type { Codec, Stored } from '../values/stored.js'
-import type { ColumnDefinition, ColumnType, Limits, RelationKind, SchemaDefinition } from './definition.js'
+import type { Limits, RelationKind, SchemaDefinition } from './definition.js'
 
 export interface Model {
   readonly definition: SchemaDefinition
@@ -36,6 +37,12 @@ export interface Entity extends Table {
   readonly legacyIsOrphan: boolean
   /** Its foreign keys lead back to it through other entities. */
   inCycle: boolean
+  /** One row may refer to another of the same table, directly or through other tables. */
+  isRecursive: boolean
+  /** Its foreign keys to itself. */
+  selfLinks: readonly ForeignKey[]
+  /** Those along which a delete cascades from a row to its parent. */
+  chainLinks: readonly ForeignKey[]
 }
 
 export interface Column {
@@ -47,6 +54,8 @@ export interface Column {
   readonly definition: ColumnDefinition
   readonly type: ColumnType
   readonly codec: Codec
+  /** The database may hold values to be equal that have different identities. */
+  readonly hasSpellings: boolean
   readonly nullable: boolean
   readonly isKey: boolean
   readonly readOnly: boolean
@@ -74,6 +83,8 @@ export interface ForeignKey {
   readonly cell: number
   /** The columns that become NULL when the link is cleared. */
   cleared: readonly Column[]
+  /** Whether the database hands a parent's new key to the children. Otherwise the flush does. */
+  cascadesOnUpdate: boolean
   /** No column takes NULL, so a row cannot be without a parent. */
   readonly required: boolean
   /** The parent's view of it. */
@@ -127,11 +138,6 @@ export interface Relation {
   readonly passiveDeletes: boolean | 'all'
   readonly singleParent: boolean
   readonly orderBy: readonly { readonly column: Column; readonly descending: boolean }[]
-}
-
-/** MySQL cannot cascade an update within one table, so there a link that can be NULL is not left to the database. */
-export function cascadesOnUpdate({ onUpdate, child, parent, required }: ForeignKey): boolean {
-  return onUpdate === undefined ? child !== parent || required : onUpdate === 'cascade'
 }
 
 export function oppositeSide({ join, position }: JoinEnd): Side {
@@ -201,18 +207,4 @@ function refuseName(
     attribute,
     path,
   })
-}
-
-export function selfLinks(entity: Entity): ForeignKey[] {
-  return entity.foreignKeys.filter(({ parent }) => parent === entity)
-}
-
-/** Whether one row may refer to another of the same table, directly or through other tables. */
-export function isRecursive(entity: Entity): boolean {
-  return entity.inCycle || selfLinks(entity).length > 0
-}
-
-/** The foreign keys along which a delete cascades from a row to its parent in the same table. */
-export function chainLinks(entity: Entity): ForeignKey[] {
-  return selfLinks(entity).filter(({ toParent }) => toParent?.cascade.delete)
 }

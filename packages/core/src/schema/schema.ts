@@ -1,14 +1,9 @@
 import { checkOptions, kindOf, VarveError } from '../errors.js'
+import type { ColumnDefinition } from '../values/column-definition.js'
 import { isPlainObject } from '../values/stored.js'
 import { ColumnBuilder } from './columns.js'
 import { compileSchema } from './compile.js'
-import type {
-  ColumnDefinition,
-  EntityDefinition,
-  EntityOptions,
-  Limits,
-  RelationDefinition,
-} from './definition.js'
+import type { EntityDefinition, EntityOptions, Limits, RelationDefinition } from './definition.js'
 import type { Model } from './model.js'
 import { snakeCase } from './naming.js'
 import { RelationBuilder } from './relations.js'
@@ -71,6 +66,10 @@ export class Schema<D extends Entities = Entities> {
     if (typeof schema === 'object' && schema !== null && #model in schema) return schema.#model
     throw new VarveError('invalid-schema', `Expected the result of defineSchema(), got ${kindOf(schema)}.`)
   }
+}
+
+export function modelOf(schema: unknown): Model {
+  return Schema.modelOf(schema)
 }
 
 /**

@@ -3,18 +3,29 @@ import { Stamp } from '../actions/handles.js'
 import { refOf } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import type { Tracked } from '../state/tracked.js'
+import { type Session, stateOf } from './session.js'
 
 function isObject(object: Tracked | undefined): object is Tracked {
   return object !== undefined && object.state !== 'stub'
 }
 
 /** The objects in any state, in the order in which the session met them. */
-export function allRefs(state: State): string[] {
-  return state.objects.values().filter(isObject).map(refOf)
+export function allRefs(session: Session): string[] {
+  return stateOf(session).objects.values().filter(isObject).map(refOf)
+}
+
+/** The objects that a call brought into the session, and those that it named or returned. */
+export function refsOfCall(
+  before: Session,
+  after: Session,
+  result: unknown,
+): { arrived: string[]; handedOut: string[] } {
+  const states = [stateOf(before), stateOf(after)] as const
+  return { arrived: arrivedRefs(...states), handedOut: namedRefs(...states).concat(shownRefs(result)) }
 }
 
 /** The objects that `after` has and `before` has not. It costs what differs. */
-export function arrivedRefs(before: State, after: State): string[] {
+function arrivedRefs(before: State, after: State): string[] {
   const refs: string[] = []
   after.objects.diff(before.objects, (now, earlier) => {
     if (isObject(now) && !isObject(earlier)) refs.push(refOf(now))
@@ -23,7 +34,7 @@ export function arrivedRefs(before: State, after: State): string[] {
 }
 
 /** The objects that were given a new name on the way, as by a merge under a ref. */
-export function namedRefs(before: State, after: State): string[] {
+function namedRefs(before: State, after: State): string[] {
   const refs: string[] = []
   after.names.diff(before.names, (slots, earlier) => {
     if (slots === undefined || earlier !== undefined) return
@@ -36,7 +47,7 @@ export function namedRefs(before: State, after: State): string[] {
 }
 
 /** The objects of a read or a list of reads, with all that they include. Anything else has none. */
-export function shownRefs(result: unknown): string[] {
+function shownRefs(result: unknown): string[] {
   const refs: string[] = []
   const reads = new Set<unknown>(Array.isArray(result) ? result : [result])
   for (const read of reads) {

@@ -1,6 +1,6 @@
 import { copyJson } from '../actions/check.js'
 import { checkOptions, VarveError } from '../errors.js'
-import { Schema } from '../schema/schema.js'
+import { modelOf, type Schema } from '../schema/schema.js'
 import { emptyState, type Settings } from '../state/state.js'
 import type { Json } from '../values/json.js'
 import { Mismatch } from '../values/stored.js'
@@ -63,5 +63,5 @@ export function settingsFrom(options: SessionOptions): Settings {
  * createSession(schema, { expireOnCommit: false })
  */
 export function createSession<S extends Schema>(schema: S, options: SessionOptions = {}): Session<S> {
-  return sessionOf(schema, emptyState(Schema.modelOf(schema), settingsFrom(options)))
+  return sessionOf(schema, emptyState(modelOf(schema), settingsFrom(options)))
 }

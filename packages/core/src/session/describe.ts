@@ -1,5 +1,5 @@
 import { printable } from '../errors.js'
-import { knownDoomed } from '../plan/fate.js'
+import { knownDeletions } from '../plan/deletions.js'
 import { refOf } from '../state/refs.js'
 import { isExpired, type State } from '../state/state.js'
 import { hasEdits, isColumnEdited, type Tracked } from '../state/tracked.js'
@@ -10,10 +10,10 @@ const MOST_LINES = 20
 export function describeSession(state: State): string {
   const objects = state.objects.values().filter((object) => object.state !== 'stub')
   if (objects.length === 0) return 'Session (empty)'
-  const doomed = knownDoomed(state)
+  const toDelete = knownDeletions(state)
   const counts = new Map<string, number>()
   for (const object of objects) counts.set(object.state, (counts.get(object.state) ?? 0) + 1)
-  const isBusy = (object: Tracked): boolean => doomed.has(object.slot) || hasEdits(object)
+  const isBusy = (object: Tracked): boolean => toDelete.has(object.slot) || hasEdits(object)
   const line = (object: Tracked): string => {
     const edited =
       object.stored === undefined
@@ -21,7 +21,7 @@ export function describeSession(state: State): string {
         : object.entity.columns.filter((column) => isColumnEdited(object, column))
     const notes = [
       object.state,
-      doomed.has(object.slot) && `to go (${doomed.get(object.slot)})`,
+      toDelete.has(object.slot) && `to go (${toDelete.get(object.slot)})`,
       edited.length > 0 && `changed ${edited.map(({ name }) => name).join(', ')}`,
       isExpired(state, object) && 'expired',
     ]

@@ -2,13 +2,13 @@ import { kindOf, VarveError } from '../errors.js'
 import { type Entity, type Relation, relationNamed } from '../schema/model.js'
 import type { State } from '../state/state.js'
 import { isPlainObject } from '../values/stored.js'
-import { type Mould, mouldFor } from './mould.js'
+import { blankReads } from './blank-reads.js'
 
 /** An `include`, checked. */
 export interface Shape {
   /** Equal for equal shapes. */
   readonly id: string
-  readonly mould: Mould
+  readonly blank: () => Record<string, unknown>
   readonly branches: readonly { readonly relation: Relation; readonly shape: Shape }[]
   /** By slot, what was read in this shape from one state. */
   known: { readonly state: State; readonly reads: Map<number, object> } | undefined
@@ -26,7 +26,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
   if (named.count++ > MOST_RELATIONS)
     throw new VarveError('limit-exceeded', `There are over ${MOST_RELATIONS} relations to include.`)
   if (include === undefined || include === true)
-    return { id: '', mould: mouldFor(entity, []), branches: [], known: undefined }
+    return { id: '', blank: blankReads(entity, []), branches: [], known: undefined }
   if (!isPlainObject(include)) {
     const message = `Name the relations of ${entity.name} as an object such as { ${entity.relations[0]?.name ?? 'books'}: true }, not as ${kindOf(include)}.`
     throw new VarveError('invalid-option', message, { entity: entity.name })
@@ -44,7 +44,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
   })
   return {
     id: branches.map(({ relation, shape }) => `${entity.relations.indexOf(relation)}(${shape.id})`).join(''),
-    mould: mouldFor(
+    blank: blankReads(
       entity,
       branches.map(({ relation }) => relation.name),
     ),

@@ -112,7 +112,7 @@ function newRead(
   related: readonly unknown[] | undefined,
 ): Fields {
   const { branches } = shape
-  const fields = shape.mould.blank()
+  const fields = shape.blank()
   fillColumns(fields, object, donor)
   for (let at = 0; at < branches.length; at++) {
     const { relation, shape: inner } = branches[at]!

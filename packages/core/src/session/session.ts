@@ -4,7 +4,7 @@ import type { Edits } from '../actions/edits.js'
 import { refOfHandle } from '../actions/handles.js'
 import { seal } from '../actions/seal.js'
 import { kindOf, VarveError } from '../errors.js'
-import { knownDoomed } from '../plan/fate.js'
+import { knownDeletions } from '../plan/deletions.js'
 import { transition } from '../reduce/reduce.js'
 import type {
   Checked,
@@ -21,12 +21,14 @@ import type {
   Values,
 } from '../schema/infer.js'
 import { entityNamed, fieldNamed, type Model, relationNamed } from '../schema/model.js'
-import { Schema } from '../schema/schema.js'
+import { modelOf, type Schema } from '../schema/schema.js'
 import { editedPairs, objectsInSession, touchedObjects } from '../state/changed.js'
-import { bearerOf, identityOfKey } from '../state/identity.js'
+import { byCurrentKey, identityOfKey } from '../state/identity.js'
+import type { ObjectState } from '../state/lifecycle.js'
+import { loadedOrThrow } from '../state/needs.js'
 import { lookUpRef, refOf, resolveRef } from '../state/refs.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
-import { hasEdits, type ObjectState, type Tracked } from '../state/tracked.js'
+import { hasEdits, type Tracked } from '../state/tracked.js'
 import type { Json } from '../values/json.js'
 import { describeSession } from './describe.js'
 import { type AttributeHistory, historyOf } from './history.js'
@@ -145,7 +147,9 @@ class SessionValue {
       const value = function (this: SessionValue, ...given: unknown[]): SessionValue {
         // A recipe works on the object as it is now, not as it was when it was read.
         if (name === 'update' && typeof given[1] === 'function') given[0] = this.read(given[0])
-        const { state } = transition(this.#state, creatorsOf(this.#state.model)[name](...given))
+        const { state } = loadedOrThrow(
+          transition(this.#state, creatorsOf(this.#state.model)[name](...given)),
+        )
         return state === this.#state ? this : new SessionValue(this.#schema, state)
       }
       Object.defineProperty(this.prototype, name, { value, writable: true, configurable: true })
@@ -172,17 +176,17 @@ class SessionValue {
 
   get dirty(): string[] {
     const state = this.#state
-    const doomed = knownDoomed(state)
+    const toDelete = knownDeletions(state)
     const linked = editedPairs(state).map((pair) => objectAt(state, pair.slots[pair.editedFrom]))
     const edited = new Set(touchedObjects(state).filter(hasEdits).concat(linked))
     return [...edited]
-      .filter((object) => object.state === 'persistent' && !doomed.has(object.slot))
+      .filter((object) => object.state === 'persistent' && !toDelete.has(object.slot))
       .map(refOf)
   }
 
   get deleted(): string[] {
-    const doomed = [...knownDoomed(this.#state).keys()].map((slot) => objectAt(this.#state, slot))
-    return doomed.filter(({ state }) => state === 'persistent').map(refOf)
+    const toDelete = [...knownDeletions(this.#state).keys()].map((slot) => objectAt(this.#state, slot))
+    return toDelete.filter(({ state }) => state === 'persistent').map(refOf)
   }
 
   get identityMap(): string[] {
@@ -213,7 +217,7 @@ class SessionValue {
 
   lookUp(name: unknown, key: unknown): string | undefined {
     const entity = entityNamed(this.#state.model, name)
-    const object = bearerOf(this.#state, entity, identityOfKey(entity.key, parseKey(entity, key)))
+    const object = byCurrentKey(this.#state, entity, identityOfKey(entity.key, parseKey(entity, key)))
     return object === undefined || object.state === 'stub' ? undefined : refOf(object)
   }
 
@@ -287,7 +291,7 @@ export type Actions<S extends Schema> = Edits<S, Action>
  * createActions(schema).merge('Author', body, { allow: { name: true } })
  */
 export function createActions<S extends Schema>(schema: S): Actions<S> {
-  const model = Schema.modelOf(schema)
+  const model = modelOf(schema)
   const sealing = Object.entries(creatorsOf(model)).map(([name, create]) => [
     name,
     (...given: unknown[]) => seal(model, create(...given)),

@@ -6,7 +6,8 @@ import { planFlush } from '../plan/planner.js'
 import { transition, type Transition } from '../reduce/reduce.js'
 import type { EntityName, Ref } from '../schema/infer.js'
 import type { Schema } from '../schema/schema.js'
-import type { EventType } from '../state/editor.js'
+import type { EventType } from '../state/lifecycle.js'
+import { loadedOrThrow } from '../state/needs.js'
 import { refOf } from '../state/refs.js'
 import { objectAt } from '../state/state.js'
 import { deepFreeze } from '../values/stored.js'
@@ -32,7 +33,7 @@ export function eventsOf<S extends Schema>({ state, events }: Transition): Sessi
 
 function apply(session: unknown, action: Action): Transition {
   const state = stateOf(session)
-  return transition(state, checkAction(state.model, action))
+  return loadedOrThrow(transition(state, checkAction(state.model, action)))
 }
 
 /**
@@ -60,5 +61,5 @@ export function reduceWithEvents<S extends Schema>(session: Session<S>, action: 
  * plan(session).steps.length === 0 // nothing to write
  */
 export function plan<S extends Schema>(session: Session<S>): Plan {
-  return deepFreeze(planFlush(stateOf(session)).plan)
+  return deepFreeze(loadedOrThrow(planFlush(stateOf(session))).plan)
 }

@@ -1,7 +1,7 @@
 // A detached object has left the session, but its join rows have not. Reading them brings in another object for its row.
 import type { JoinEnd } from '../schema/model.js'
 import type { Editor } from './editor.js'
-import { holderOf } from './identity.js'
+import { byStoredKey } from './identity.js'
 import { isPairEdited, pairFrom, putPair, touchPair } from './pairs.js'
 import type { State } from './state.js'
 import type { Tracked } from './tracked.js'
@@ -9,8 +9,8 @@ import type { Tracked } from './tracked.js'
 /** The persistent object for the row of a detached one. */
 export function persistentTwin(state: State, object: Tracked): Tracked | undefined {
   if (object.state !== 'detached' || object.wasDeleted) return undefined
-  const holder = holderOf(state, object.entity, object.identity!)
-  return holder?.state === 'persistent' ? holder : undefined
+  const mapped = byStoredKey(state, object.entity, object.identity!)
+  return mapped?.state === 'persistent' ? mapped : undefined
 }
 
 /** Once an owner's join rows are read: notes whether the one to a detached member is among them. */

@@ -1,28 +1,15 @@
 import { append } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
-import { keepSpecimen } from '../collections/specimens.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import type { Column, Entity, Model, Relation, Side } from '../schema/model.js'
 import type { Identity, KeyValues } from '../values/stored.js'
-import { holderOf } from './identity.js'
+import { byStoredKey } from './identity.js'
+import { type Cause, changeState, type EventType } from './lifecycle.js'
 import { Needs } from './needs.js'
 import { refOf } from './refs.js'
 import { type Revision, revisionAfter } from './revision.js'
 import { emptyState, type Settings, type State } from './state.js'
 import { blankCells, type Cell, EXPIRED, Tracked } from './tracked.js'
-
-/** The ten changes of state, and `created` for an object that an action made. */
-export type EventType =
-  | 'created'
-  | 'transientToPending'
-  | 'pendingToPersistent'
-  | 'pendingToTransient'
-  | 'loadedAsPersistent'
-  | 'persistentToTransient'
-  | 'persistentToDeleted'
-  | 'deletedToPersistent'
-  | 'deletedToDetached'
-  | 'persistentToDetached'
-  | 'detachedToPersistent'
 
 /** Event types and slots in turn. Most steps have no listener, so nothing more is built for them. */
 export type EventLog = (EventType | number)[]
@@ -34,7 +21,7 @@ export interface Unsettled {
   /** Targets of singleParent relations that got a parent. */
   readonly parented: { readonly slot: number; readonly side: Side; readonly relation: Relation }[]
   /** Objects that came in with a key that another one had. */
-  readonly rivals: { readonly slot: number; readonly holder: number }[]
+  readonly rivals: { readonly slot: number; readonly other: number }[]
 }
 
 /** Builds the next state. It copies what it touches once, and never changes the state that it started from. */
@@ -90,9 +77,9 @@ export class Editor {
   }
 
   /** The persistent object for a key, or else a stub. */
-  holderOrStub(entity: Entity, identity: Identity, key: KeyValues): Tracked {
-    const holder = holderOf(this.state, entity, identity)
-    if (holder !== undefined) return holder
+  getOrStub(entity: Entity, identity: Identity, key: KeyValues): Tracked {
+    const mapped = byStoredKey(this.state, entity, identity)
+    if (mapped !== undefined) return mapped
     const cells = blankCells(entity)
     entity.key.forEach(({ index }, at) => (cells[index] = key[at]))
     const stub = this.create(entity, 'stub', cells)
@@ -127,12 +114,21 @@ export class Editor {
     this.state.touched = append(this.state.touched, slot, this.owner)
   }
 
-  emit(type: EventType, slot: number): void {
-    this.events.push(type, slot)
+  /** Makes a transient object, and tells of it. */
+  createTransient(entity: Entity, values: Cell[]): Tracked {
+    const object = this.create(entity, 'transient', values)
+    this.events.push('created', object.slot)
+    return object
+  }
+
+  /** Changes the state of an edited object, and notes the event. */
+  changeState(object: Tracked, cause: Cause): void {
+    const event = changeState(object, cause)
+    if (event !== undefined) this.events.push(event, object.slot)
   }
 
   setIndex(
-    index: 'identities' | 'claims',
+    index: 'identities' | 'pendingIdentities',
     entity: Entity,
     identity: Identity,
     slot: number | undefined,
@@ -151,13 +147,13 @@ export class Editor {
 
   /** Takes an edited object out of the identity map. Its ref goes on naming it. */
   unidentify(object: Tracked): void {
-    if (object.origin === undefined && object.state !== 'stub') this.christen(object, refOf(object))
-    if (holderOf(this.state, object.entity, object.identity!)?.slot !== object.slot) return
+    if (object.origin === undefined && object.state !== 'stub') this.assignRef(object, refOf(object))
+    if (byStoredKey(this.state, object.entity, object.identity!)?.slot !== object.slot) return
     this.setIndex('identities', object.entity, object.identity!, undefined)
   }
 
   /** Gives an edited object a ref of its own. */
-  christen(object: Tracked, ref: string): void {
+  assignRef(object: Tracked, ref: string): void {
     object.origin = { ref }
     object.ordinal = 0
     this.name(ref, object.slot)
@@ -184,4 +180,4 @@ export class Editor {
   }
 }
 
-keepSpecimen(new Editor(emptyState({} as Model, {} as Settings)))
+keepHiddenClass(new Editor(emptyState({} as Model, {} as Settings)))

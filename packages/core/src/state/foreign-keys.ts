@@ -1,7 +1,7 @@
 // A link over a foreign key is the child's link cell. Its columns are kept equal to the parent's key.
 import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from './editor.js'
-import { bearerOf, holderOf, identityIn, keyIn } from './identity.js'
+import { byCurrentKey, byStoredKey, identityIn, keyIn } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
 import { disagreement, isShared, spellsKeyOf } from './shared-columns.js'
 import { isLinkTrusted, isStoredLinkExpired } from './state.js'
@@ -97,7 +97,7 @@ export function pointByColumns(editor: Editor, slot: number, foreignKey: Foreign
   if (hasKey(current)) return
   if (hasKey(original)) return point(editor, slot, foreignKey, original)
   const parent =
-    bearerOf(editor.state, entity, identity) ?? editor.holderOrStub(entity, identity, keyIn(values, columns))
+    byCurrentKey(editor.state, entity, identity) ?? editor.getOrStub(entity, identity, keyIn(values, columns))
   point(editor, slot, foreignKey, parent.slot)
   if (isKeyEdited(parent)) copyKey(editor, parent, slot, foreignKey)
 }
@@ -170,7 +170,7 @@ function isGivenByOtherLink(
 
 /** After an edit of an object's key. */
 export function followKey(editor: Editor, slot: number): void {
-  updateClaim(editor, slot)
+  indexPendingIdentity(editor, slot)
   handDownKey(editor, slot)
 }
 
@@ -179,7 +179,7 @@ export function handDownKey(editor: Editor, slot: number): void {
   let open: number[] | undefined
   let sharing: [child: number, link: ForeignKey][] | undefined
   for (let next: number | undefined = slot; next !== undefined; next = open?.pop()) {
-    if (next !== slot) updateClaim(editor, next)
+    if (next !== slot) indexPendingIdentity(editor, next)
     const parent = editor.get(next)
     for (const side of parent.entity.sides) {
       const { foreignKey } = side
@@ -204,23 +204,26 @@ function isKeyColumn(column: Column): boolean {
 }
 
 /** Indexes the key that the next flush gives an object, so that a foreign key value or a merge finds it. */
-export function updateClaim(editor: Editor, slot: number): void {
+export function indexPendingIdentity(editor: Editor, slot: number): void {
   const { state } = editor
   const current = editor.get(slot)
   const { entity } = current
   const isNewKey = current.state === 'pending' || (current.state === 'persistent' && isKeyEdited(current))
-  const claim = isNewKey ? identityIn(current.values, entity.key) : undefined
-  if (claim === current.claim) return
-  if (current.claim !== undefined && state.claims.get(entity.index)?.get(current.claim) === slot) {
-    editor.setIndex('claims', entity, current.claim, undefined)
+  const pendingIdentity = isNewKey ? identityIn(current.values, entity.key) : undefined
+  if (pendingIdentity === current.pendingIdentity) return
+  if (
+    current.pendingIdentity !== undefined &&
+    state.pendingIdentities.get(entity.index)?.get(current.pendingIdentity) === slot
+  ) {
+    editor.setIndex('pendingIdentities', entity, current.pendingIdentity, undefined)
   }
-  editor.edit(slot).claim = claim
-  if (claim === undefined) return
-  const rival = bearerOf(state, entity, claim)
+  editor.edit(slot).pendingIdentity = pendingIdentity
+  if (pendingIdentity === undefined) return
+  const rival = byCurrentKey(state, entity, pendingIdentity)
   if (rival !== undefined && rival.state !== 'stub' && current.state === 'pending')
-    editor.unsettled.rivals.push({ slot, holder: rival.slot })
-  editor.setIndex('claims', entity, claim, slot)
-  const stub = holderOf(state, entity, claim)
+    editor.unsettled.rivals.push({ slot, other: rival.slot })
+  editor.setIndex('pendingIdentities', entity, pendingIdentity, slot)
+  const stub = byStoredKey(state, entity, pendingIdentity)
   if (stub?.state === 'stub') moveChildren(editor, stub, slot, isLinkEdited)
 }
 

@@ -39,11 +39,6 @@ export function identityIn(cells: readonly Cell[], columns: readonly Column[]): 
     : undefined
 }
 
-/** Whether the database may hold values of the column to be equal that have different identities. */
-export function hasSpellings({ type }: Column): boolean {
-  return type.kind === 'text' || type.kind === 'enum'
-}
-
 /** Whether the database may store the key in another spelling, as it does `10.0.0.1/32`, or `'a '` in a char(n). */
 export function mayBeRespelt(columns: readonly Column[], key: KeyValues): boolean {
   return columns.some(({ definition, type }, at) =>
@@ -58,7 +53,7 @@ export function likenessOfKey(columns: readonly Column[], key: KeyValues): Ident
   return identityOfKey(
     columns,
     columns.map((column, at) =>
-      hasSpellings(column) ? likenessOf(column.definition, key[at] as string) : key[at]!,
+      column.hasSpellings ? likenessOf(column.definition, key[at] as string) : key[at]!,
     ),
   )
 }
@@ -66,7 +61,7 @@ export function likenessOfKey(columns: readonly Column[], key: KeyValues): Ident
 /** Undefined when one of the columns is NULL or not known yet. */
 export function likenessIn(cells: readonly Cell[], columns: readonly Column[]): Identity | undefined {
   const identity = identityIn(cells, columns)
-  return identity === undefined || !columns.some(hasSpellings)
+  return identity === undefined || !columns.some(({ hasSpellings }) => hasSpellings)
     ? identity
     : likenessOfKey(columns, keyIn(cells, columns))
 }
@@ -132,15 +127,15 @@ function slotIn(
 }
 
 /** The persistent object or the stub for a row. */
-export function holderOf(state: State, entity: Entity, identity: Identity): Tracked | undefined {
+export function byStoredKey(state: State, entity: Entity, identity: Identity): Tracked | undefined {
   const slot = slotIn(state, state.identities, entity, identity)
   return slot === undefined ? undefined : state.objects.get(slot)
 }
 
 /** The object or stub that a key names once the session is flushed. */
-export function bearerOf(state: State, entity: Entity, identity: Identity): Tracked | undefined {
-  const slot = slotIn(state, state.claims, entity, identity)
-  return slot === undefined ? holderOf(state, entity, identity) : state.objects.get(slot)
+export function byCurrentKey(state: State, entity: Entity, identity: Identity): Tracked | undefined {
+  const slot = slotIn(state, state.pendingIdentities, entity, identity)
+  return slot === undefined ? byStoredKey(state, entity, identity) : state.objects.get(slot)
 }
 
 /** The entry of `State.lookups` for a search by some columns. */

@@ -1,5 +1,5 @@
 import { VarveError } from '../errors.js'
-import { type Column, type Entity, namesOf, type Side, sideNamed } from '../schema/model.js'
+import { type Column, type Entity, entityNamed, namesOf, type Side, sideNamed } from '../schema/model.js'
 import type { KeyValues } from '../values/stored.js'
 import { rowIsGone } from './faults.js'
 import { describeKey, isKnownMissing, storedKey } from './identity.js'
@@ -7,19 +7,17 @@ import type { Need } from './loaded.js'
 import type { State } from './state.js'
 import type { Tracked } from './tracked.js'
 
-/** A step lacks rows. The effect layer fetches `needs` and asks again; anywhere else it reaches the caller. */
-export class NeedsRows extends VarveError {
-  readonly #needs: readonly Need[]
+/** What a step returns when it lacks rows. The effect layer fetches them and asks again. */
+export interface NotLoaded {
+  readonly needs: readonly Need[]
+  /** The refusal for a caller who cannot load. */
+  error(): VarveError
+}
 
-  constructor(message: string, needs: readonly Need[], attribute?: string, refusal?: VarveError) {
-    const { entity, key } = refusal ?? { entity: needs[0]!.entity, key: needs[0]!.keys[0] }
-    super(refusal?.code ?? 'not-loaded', message, { entity, key, attribute })
-    this.#needs = needs
-  }
-
-  get needs(): readonly Need[] {
-    return this.#needs
-  }
+/** The outcome of a step, for a caller who cannot load. */
+export function loadedOrThrow<T extends object>(outcome: T | NotLoaded): T {
+  if ('needs' in outcome) throw outcome.error()
+  return outcome
 }
 
 /** Gathers all that one step lacks, so that it can be fetched with one query for each table. */
@@ -75,23 +73,31 @@ export class Needs {
     return [...(this.#groups?.values() ?? [])]
   }
 
-  /** `remedy` names the call that loads by itself. */
-  throwIfAny(step: string, remedy: string): void {
-    if (this.isEmpty) return
+  /** `step` names what lacks the rows, and `remedy` the call that loads by itself. */
+  notLoaded(step: string, remedy: string): NotLoaded {
     const needs = this.list()
+    // Not enumerable, since a log would print every key.
+    const error = (): VarveError =>
+      Object.defineProperty(this.#errorFor(needs, step, remedy), 'needs', { value: needs })
+    return { needs, error }
+  }
+
+  #errorFor(needs: readonly Need[], step: string, remedy: string): VarveError {
     if (this.#refusal !== undefined) {
-      const message = `${this.#refusal.message} That object is expired, and its row may be gone. ${remedy}`
-      throw new NeedsRows(message, needs, undefined, this.#refusal)
+      const { code, message, entity, key } = this.#refusal
+      return new VarveError(code, `${message} That object is expired, and its row may be gone. ${remedy}`, {
+        entity,
+        key,
+      })
     }
     const first = needs[0]!
-    const subject = describeKey(first.entity, first.keys[0]!)
+    const [entity, key] = [first.entity, first.keys[0]!]
     const side =
-      first.kind === 'members'
-        ? sideNamed(this.state.model.entityByName.get(first.entity)!, first.side)
-        : undefined
+      first.kind === 'members' ? sideNamed(entityNamed(this.state.model, entity), first.side) : undefined
+    const subject = describeKey(entity, key)
     const what = side === undefined ? `the row of ${subject}` : `${subject}.${side.relation?.name ?? side.id}`
     const more = needs.reduce((count, need) => count + need.keys.length, -1)
     const message = `${step} needs ${what}${more > 0 ? ` and ${more} more` : ''} from the database. ${remedy}`
-    throw new NeedsRows(message, needs, side?.relation?.name)
+    return new VarveError('not-loaded', message, { entity, key, attribute: side?.relation?.name })
   }
 }

@@ -6,7 +6,7 @@
 //   Book@12#7           read from that row again, after the first object left the identity map
 import { type ErrorDetails, printable, quoteName, VarveError } from '../errors.js'
 import { type Entity, entityNamed, type Model } from '../schema/model.js'
-import { describeKey, holderOf, identityIn, keyIn } from './identity.js'
+import { byStoredKey, describeKey, identityIn, keyIn } from './identity.js'
 import type { State } from './state.js'
 import type { Tracked } from './tracked.js'
 
@@ -46,7 +46,7 @@ export function lookUpRef(state: State, ref: string): Tracked | undefined {
     found = state.objects.get(typeof named === 'number' ? named : named[0]!)
   } else if (separator === '#') {
     const text = ref.slice(entity.name.length + 1)
-    found = holderOf(
+    found = byStoredKey(
       state,
       entity,
       entity.key.length === 1 && entity.key[0]!.type.kind === 'integer' ? Number(text) : text,

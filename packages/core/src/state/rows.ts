@@ -4,7 +4,7 @@ import { isAtomic } from '../values/atomic.js'
 import { type Identity, type KeyValues, sameValue, type Stored } from '../values/stored.js'
 import type { Editor } from './editor.js'
 import { copyKey, followKey } from './foreign-keys.js'
-import { holderOf, identityIn, keyIn } from './identity.js'
+import { byStoredKey, identityIn, keyIn } from './identity.js'
 import { addCandidate } from './members.js'
 import { refOf } from './refs.js'
 import { preferSpelling, respell } from './spellings.js'
@@ -26,7 +26,8 @@ export function resolveParents(editor: Editor, entity: Entity, cells: Cell[]): v
       cells[cell] = columns.some(({ index }) => cells[index] === null) ? null : undefined
     else
       cells[cell] = (
-        holderOf(editor.state, parent, identity) ?? newStub(editor, parent, identity, keyIn(cells, columns))
+        byStoredKey(editor.state, parent, identity) ??
+        newStub(editor, parent, identity, keyIn(cells, columns))
       ).slot
   }
 }
@@ -34,7 +35,7 @@ export function resolveParents(editor: Editor, entity: Entity, cells: Cell[]): v
 /** For a key that nothing holds. The key's other spellings then lead to it. */
 export function newStub(editor: Editor, entity: Entity, identity: Identity, key: KeyValues): Tracked {
   preferSpelling(editor, entity, entity.key, identity)
-  return editor.holderOrStub(entity, identity, key)
+  return editor.getOrStub(entity, identity, key)
 }
 
 /** Makes a persistent object of a row that the session has at most a stub for. Takes over `cells`. */
@@ -45,21 +46,20 @@ export function takeNewRow(
   stub: Tracked | undefined,
 ): Tracked {
   const { state } = editor
-  const object = stub === undefined ? editor.create(entity, 'persistent', cells) : editor.edit(stub.slot)
+  const object = stub === undefined ? editor.create(entity, 'stub', cells) : editor.edit(stub.slot)
   if (stub === undefined) editor.identify(object, identityIn(cells, entity.key)!)
   object.values = object.stored = cells
   if (state.spellings.size > 0) {
     respell(editor, object.slot)
     preferSpelling(editor, entity, entity.key, object.identity!)
   }
-  object.state = 'persistent'
+  editor.changeState(object, 'load')
   object.epoch = state.epoch
   resolveParents(editor, entity, cells)
   if (state.hasNamedKeys && state.names.get(refOf(object)) !== undefined) {
-    editor.christen(object, `${entity.name}@${object.slot}#${object.identity}`)
+    editor.assignRef(object, `${entity.name}@${object.slot}#${object.identity}`)
   }
   joinParents(editor, object, undefined)
-  editor.emit('loadedAsPersistent', object.slot)
   return object
 }
 

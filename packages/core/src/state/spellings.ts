@@ -5,7 +5,7 @@ import { type Column, type Entity, oppositeSide } from '../schema/model.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import type { Editor } from './editor.js'
 import { displaceOthers, handDownKey, moveChildren } from './foreign-keys.js'
-import { bearerOf, identityIn, identityOfKey, lookupName, sharedSpelling } from './identity.js'
+import { byCurrentKey, identityIn, identityOfKey, lookupName, sharedSpelling } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, expireMembers } from './members.js'
 import { isPairEdited, pairFrom, putPair, slotsFrom, touchPair } from './pairs.js'
 import { isExpired, type State } from './state.js'
@@ -41,26 +41,26 @@ export function takeSpellings(
   const given = keys.map((key) => identityOfKey(columns, key))
   const all = [...new Set([...given, ...given.map((each) => sharedSpelling(state, entity, columns, each))])]
   if (all.length < 2) return
-  const heldIn = (index: 'identities' | 'claims'): Tracked[] =>
+  const heldIn = (index: 'identities' | 'pendingIdentities'): Tracked[] =>
     columns !== entity.key
       ? []
       : all.flatMap((each) => state[index].get(entity.index)?.get(each) ?? []).map((slot) => editor.get(slot))
-  const [holders, claimant] = [heldIn('identities'), heldIn('claims')[0]]
-  const holder = holders.find((object) => object.state !== 'stub') ?? holders[0]
-  const isClaimed = claimant !== undefined && holder?.state !== 'persistent'
-  const preferred = (isClaimed ? claimant.claim : holder?.identity) ?? all[0]!
+  const [allMapped, pending] = [heldIn('identities'), heldIn('pendingIdentities')[0]]
+  const mapped = allMapped.find((object) => object.state !== 'stub') ?? allMapped[0]
+  const isPending = pending !== undefined && mapped?.state !== 'persistent'
+  const preferred = (isPending ? pending.pendingIdentity : mapped?.identity) ?? all[0]!
   for (const each of all)
     lead(editor, lookupName(entity, columns, each), each === preferred ? undefined : preferred)
-  for (const stub of holders)
-    if (stub.state === 'stub' && stub !== holder) absorb(editor, stub.slot, holder!.slot)
-  if (!isClaimed || holder === undefined) return
+  for (const stub of allMapped)
+    if (stub.state === 'stub' && stub !== mapped) absorb(editor, stub.slot, mapped!.slot)
+  if (!isPending || mapped === undefined) return
   // As when the two are spelt alike: links that are edits go to the new object, and the stub waits for the flush.
-  const stub = editor.edit(holder.slot)
+  const stub = editor.edit(mapped.slot)
   stub.values = stub.stored = stub.stored!.map((cell, at) =>
-    entity.columns[at]?.isKey ? claimant.values[at] : cell,
+    entity.columns[at]?.isKey ? pending.values[at] : cell,
   )
   respell(editor, stub.slot)
-  moveChildren(editor, stub, claimant.slot, isLinkEdited)
+  moveChildren(editor, stub, pending.slot, isLinkEdited)
 }
 
 /** Hands all that points at a stub to another object for the same row. */
@@ -112,7 +112,7 @@ export function keptSpellings(state: State, owner: Owner): HashMap<string> {
     const entity = state.model.entities[Number(index)]
     if (entity === undefined) continue
     const shared = sharedSpelling(state, entity, entity.key, identity!)
-    if (bearerOf(state, entity, shared) !== undefined) kept = kept.set(name, String(shared), owner)
+    if (byCurrentKey(state, entity, shared) !== undefined) kept = kept.set(name, String(shared), owner)
   }
   return kept
 }

@@ -2,13 +2,13 @@ import type { Chain } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
 import type { Stack } from '../collections/stack.js'
 import { Vector } from '../collections/vector.js'
-import type { Ledger } from '../history/ledger.js'
 import type { Column, ForeignKey, Join, Model } from '../schema/model.js'
 import type { Json } from '../values/json.js'
+import type { Stored } from '../values/stored.js'
+import type { Ledger } from './ledger.js'
 import type { Loaded } from './loaded.js'
 import type { Revision } from './revision.js'
 import { isLinkEdited, type Tracked } from './tracked.js'
-import type { Stored } from '../values/stored.js'
 
 export interface Settings {
   readonly info: Json | undefined
@@ -51,7 +51,7 @@ export interface State {
   /** For each entity, the persistent objects and stubs by identity. */
   identities: Vector<HashMap<number>>
   /** For each entity, the objects by the identity that the next flush gives them. */
-  claims: Vector<HashMap<number>>
+  pendingIdentities: Vector<HashMap<number>>
   /** Slots by ref, for refs that the identity map cannot answer. A list is by ordinal. */
   names: HashMap<number | readonly number[]>
   /** Some ref of the form `Book#1` is in `names`. */
@@ -110,7 +110,7 @@ export function emptyState(model: Model, settings: Settings): State {
     objects: Vector.empty,
     slotCount: 0,
     identities: Vector.empty,
-    claims: Vector.empty,
+    pendingIdentities: Vector.empty,
     names: HashMap.empty,
     hasNamedKeys: false,
     hasDetached: false,

@@ -1,12 +1,10 @@
 import type { Chain } from '../collections/chain.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import type { Owner } from '../collections/owner.js'
-import { keepSpecimen } from '../collections/specimens.js'
 import type { Column, Entity, ForeignKey } from '../schema/model.js'
 import type { Atomic } from '../values/atomic.js'
 import type { Identity, Stored } from '../values/stored.js'
-
-/** Where an object stands between the session and the database. */
-export type ObjectState = 'transient' | 'pending' | 'persistent' | 'deleted' | 'detached'
+import type { Stage } from './lifecycle.js'
 
 /** A column's value, or in a link cell the parent's slot or null. Undefined where it is not known yet. */
 export type Cell = Stored | Atomic | undefined
@@ -45,7 +43,7 @@ const FLAG_BITS = 4
 
 /**
  * One object. Only the editor that owns it may change it, apart from the cache of reads.
- * A `stub` stands for a row that others point at but that was never read: it has its key and its members.
+ * A stub has only its key and its members.
  */
 export class Tracked {
   /** The columns, then one link cell for each foreign key. The same array as `stored` while there is no edit. */
@@ -55,7 +53,7 @@ export class Tracked {
   /** The identity of `stored`. */
   identity: Identity | undefined = undefined
   /** The identity that the next flush gives it, when that is a new one. */
-  claim: Identity | undefined = undefined
+  pendingIdentity: Identity | undefined = undefined
   /** Undefined while the ref follows from the identity. */
   origin: Origin | undefined = undefined
   ordinal = 0
@@ -75,7 +73,8 @@ export class Tracked {
     readonly owner: Owner,
     readonly slot: number,
     readonly entity: Entity,
-    public state: ObjectState | 'stub',
+    /** Only `changeState` changes it. */
+    readonly state: Stage,
     values: Cell[],
     epoch: number,
   ) {
@@ -135,7 +134,7 @@ export class Tracked {
     const copy = new Tracked(owner, this.slot, this.entity, this.state, this.values, this.epoch)
     copy.stored = this.stored
     copy.identity = this.identity
-    copy.claim = this.claim
+    copy.pendingIdentity = this.pendingIdentity
     copy.origin = this.origin
     copy.ordinal = this.ordinal
     copy.expired = this.expired
@@ -147,7 +146,7 @@ export class Tracked {
   }
 }
 
-keepSpecimen(new Tracked({}, 0, {} as Entity, 'stub', [], 0))
+keepHiddenClass(new Tracked({}, 0, {} as Entity, 'stub', [], 0))
 
 export function blankCells(entity: Entity): Cell[] {
   return entity.blank.slice()

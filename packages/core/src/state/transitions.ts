@@ -2,8 +2,8 @@
 import { oppositeSide, type Side } from '../schema/model.js'
 import type { Editor } from './editor.js'
 import { identityConflict, wasDeleted } from './faults.js'
-import { handDownKey, moveChildren, updateClaim } from './foreign-keys.js'
-import { holderOf } from './identity.js'
+import { handDownKey, indexPendingIdentity, moveChildren } from './foreign-keys.js'
+import { byStoredKey } from './identity.js'
 import { addCandidate, candidatesOf, expireMembers, isShown, keepCandidates } from './members.js'
 import { isPairEdited, pairFrom, touchPair } from './pairs.js'
 import { isKeyEdited, parentIn, type Tracked } from './tracked.js'
@@ -13,36 +13,32 @@ export function enter(editor: Editor, slot: number): void {
   const isOld = editor.get(slot).owner !== editor.owner
   const object = editor.edit(slot)
   if (object.wasDeleted) throw wasDeleted(object)
-  if (object.state === 'transient') {
-    object.state = 'pending'
-    editor.emit('transientToPending', slot)
-  } else {
-    takeIdentity(editor, object)
+  if (object.state === 'detached') takeIdentity(editor, object)
+  editor.changeState(object, 'add')
+  if (object.state === 'persistent') {
     if (isKeyEdited(object)) handDownKey(editor, slot)
     // However long it was away, the new members that it has are still to be added with it.
     for (const side of object.entity.sides) {
       for (const member of candidatesOf(object, side))
         if (editor.get(member).state === 'transient') editor.edit(member).epoch = editor.state.epoch
     }
-    editor.emit('detachedToPersistent', slot)
   }
   editor.touch(slot)
-  updateClaim(editor, slot)
+  indexPendingIdentity(editor, slot)
   if (isOld || object.stored !== undefined) rejoinCollections(editor, object)
   else touchEditedPairs(editor, object)
 }
 
-/** Makes an edited object the persistent one for its row, in place of any stub. */
+/** Puts an edited object in the identity map, in place of any stub. */
 export function takeIdentity(editor: Editor, object: Tracked): void {
-  const holder = holderOf(editor.state, object.entity, object.identity!)
-  if (holder !== undefined && holder.slot !== object.slot) {
-    if (holder.state !== 'stub') throw identityConflict(object)
+  const mapped = byStoredKey(editor.state, object.entity, object.identity!)
+  if (mapped !== undefined && mapped.slot !== object.slot) {
+    if (mapped.state !== 'stub') throw identityConflict(object)
     for (const side of object.entity.sides)
-      if (candidatesOf(holder, side).length > 0 && object.state === 'detached')
+      if (candidatesOf(mapped, side).length > 0 && object.state === 'detached')
         expireMembers(editor, object.slot, side)
-    moveChildren(editor, holder, object.slot)
+    moveChildren(editor, mapped, object.slot)
   }
-  object.state = 'persistent'
   editor.identify(object, object.identity!)
 }
 
@@ -78,11 +74,8 @@ function touchEditedPairs(editor: Editor, object: Tracked): void {
 export function leave(editor: Editor, slot: number, keepsRow = true): void {
   const object = editor.edit(slot)
   if (object.state === 'pending') {
-    object.state = 'transient'
     object.epoch = editor.state.epoch
-    editor.emit('pendingToTransient', slot)
   } else {
-    editor.emit(object.state === 'deleted' ? 'deletedToDetached' : 'persistentToDetached', slot)
     editor.unidentify(object)
     // Transient members that expiry took from its collections stay out of them.
     for (const side of keepsRow ? object.entity.sides : []) {
@@ -91,20 +84,19 @@ export function leave(editor: Editor, slot: number, keepsRow = true): void {
       if (!candidatesOf(object, side).every((member) => isKept(editor.get(member))))
         keepCandidates(editor, slot, side, isKept)
     }
-    object.state = 'detached'
     object.marked = false
     editor.state.hasDetached ||= !object.wasDeleted
   }
-  updateClaim(editor, slot)
+  editor.changeState(object, 'expunge')
+  indexPendingIdentity(editor, slot)
 }
 
 /** From persistent to deleted, once the row is gone. */
-export function bury(editor: Editor, slot: number): void {
+export function noteDeleted(editor: Editor, slot: number): void {
   const object = editor.journal(slot)
   editor.unidentify(object)
-  object.state = 'deleted'
+  editor.changeState(object, 'delete')
   object.marked = false
   object.wasDeleted = true
-  updateClaim(editor, slot)
-  editor.emit('persistentToDeleted', slot)
+  indexPendingIdentity(editor, slot)
 }

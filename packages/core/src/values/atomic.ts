@@ -1,7 +1,7 @@
-import type { Column } from '../schema/model.js'
+import type { ColumnType } from './column-definition.js'
 import { addDecimals } from './decimal.js'
 import { storeFloat } from './numbers.js'
-import { Mismatch, type Stored } from './stored.js'
+import { type Codec, Mismatch, type Stored } from './stored.js'
 
 /** What {@link increment} returns. */
 export interface Increment {
@@ -42,6 +42,14 @@ const KINDS = {
   now: ['date', 'timestamp', 'timestamptz'],
 }
 
+/** What matters here of the column that is changed. */
+interface Operand {
+  readonly type: ColumnType
+  readonly codec: Codec
+  readonly isKey: boolean
+  readonly foreignKeys: readonly unknown[]
+}
+
 /** For values in stored form, where no other value is a plain object. */
 export function isAtomic(cell: unknown): cell is Atomic {
   return typeof cell === 'object' && cell !== null && !Array.isArray(cell)
@@ -49,7 +57,7 @@ export function isAtomic(cell: unknown): cell is Atomic {
 
 /** Recognises an atomic change among a caller's values. In a json column every object is data. */
 export function parseAtomic(
-  column: Column,
+  column: Operand,
   input: unknown,
   parse: (by: unknown) => Stored,
 ): Atomic | undefined {
@@ -68,7 +76,7 @@ export function parseAtomic(
 }
 
 /** The sum of two stored numbers of a column. NULL stays NULL, as in SQL. */
-export function addStored(column: Column, value: Stored, amount: Stored): Stored {
+export function addStored(column: Operand, value: Stored, amount: Stored): Stored {
   if (value === null) return null
   if (column.type.kind === 'float') return storeFloat(Number(value) + Number(amount))
   if (typeof value === 'number') return column.codec.revive(value + (amount as number))
@@ -84,13 +92,13 @@ export function firstIncrement(cell: Atomic): Atomic {
   return firstIncrements.get(cell) ?? cell
 }
 
-export function addToIncrement(column: Column, cell: Atomic & { by: Stored }, by: Stored): Atomic {
+export function addToIncrement(column: Operand, cell: Atomic & { by: Stored }, by: Stored): Atomic {
   const sum: Atomic = { $varve: 'increment', by: addStored(column, cell.by, by) }
   firstIncrements.set(sum, firstIncrement(cell))
   return sum
 }
 
-export function takesAtomic({ type, isKey, foreignKeys }: Column): boolean {
+export function takesAtomic({ type, isKey, foreignKeys }: Operand): boolean {
   return (
     !isKey &&
     foreignKeys.length === 0 &&

@@ -1,5 +1,5 @@
 import { kindOf } from '../errors.js'
-import type { ColumnDefinition, CustomCodec } from '../schema/definition.js'
+import type { ColumnDefinition, CustomCodec } from './column-definition.js'
 import { jsonCodec } from './json.js'
 import { bigintCodec, floatCodec, integerCodec, numericCodec } from './numbers.js'
 import { booleanCodec, bytesCodec, enumCodec, textCodec, uuidCodec } from './scalars.js'

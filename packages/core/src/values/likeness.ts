@@ -1,6 +1,6 @@
 // Only the database knows whether two texts are equal: a collation need not even be declared. A likeness is a guess
 // that errs towards equal. It may decide what to ask and what to write first, and never which row is which.
-import type { ColumnDefinition } from '../schema/definition.js'
+import type { ColumnDefinition } from './column-definition.js'
 
 const CHARACTER_TYPE =
   /^\s*(?:(?:national\s+)?(?:n?(?:var)?char|character(?:\s+varying)?)|bpchar|(?:tiny|medium|long|ci)?text|clob)(?![\w$.])/i

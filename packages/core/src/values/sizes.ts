@@ -1,5 +1,5 @@
 // A size in a sqlType, such as timestamp(3), makes the database round or cut a value with no error.
-import type { ColumnDefinition } from '../schema/definition.js'
+import type { ColumnDefinition } from './column-definition.js'
 import { scaleOf, withoutTrailingZeros } from './decimal.js'
 import { type Codec, Mismatch } from './stored.js'
 

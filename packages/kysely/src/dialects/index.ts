@@ -1,6 +1,6 @@
 import type { Kysely } from 'kysely'
-import { kindOf, quoteName, VarveError } from '../../../core/src/errors.js'
-import type { Model } from '../../../core/src/schema/model.js'
+import { VarveError } from 'varve'
+import { kindOf, type Model, quoteName } from '#core'
 import type { AnyTables } from '../sql/query.js'
 import { type Dialect, Scope } from '../sql/scope.js'
 import { mysql } from './mysql/index.js'

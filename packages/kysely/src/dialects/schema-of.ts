@@ -1,8 +1,8 @@
 // Varve's statements bypass plugins, which would rename its columns and the keys inside JSON. So it must qualify its
 // tables itself, and learns how from what the plugins do to a query that is never run.
 import { createQueryId, type Kysely, type SelectQueryNode, TableNode } from 'kysely'
-import { VarveError } from '../../../core/src/errors.js'
-import type { Model } from '../../../core/src/schema/model.js'
+import { VarveError } from 'varve'
+import type { Model } from '#core'
 import type { AnyTables } from '../sql/query.js'
 
 /** The schema of `withSchema`, or of a plugin that does the like. */

@@ -1,4 +1,5 @@
-import { kindOf, VarveError } from '../../../core/src/errors.js'
+import { VarveError } from 'varve'
+import { kindOf } from '#core'
 
 /** The part of a pg pool that is used. */
 export interface PoolLike {

@@ -1,5 +1,6 @@
 import { type Dialect, PostgresDialect, type PostgresPool } from 'kysely'
-import { checkOptions, kindOf, VarveError } from '../../../core/src/errors.js'
+import { VarveError } from 'varve'
+import { checkOptions, kindOf } from '#core'
 
 /** The part of a PGlite instance that is used. */
 export interface PGliteLike {

@@ -1,10 +1,13 @@
 import { type Either, left, right } from 'fp-ts/lib/Either.js'
-import type { Action } from '../../../core/src/actions/action.js'
-import { VarveError } from '../../../core/src/errors.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import type { Schema } from '../../../core/src/schema/schema.js'
-import type { Session } from '../../../core/src/session/session.js'
-import { plan as planOf, reduce as reduceWith } from '../../../core/src/session/steps.js'
+import {
+  type Action,
+  type Plan,
+  plan as planOf,
+  reduce as reduceWith,
+  type Schema,
+  type Session,
+  VarveError,
+} from 'varve'
 
 /** A refusal becomes a Left. Any other exception is a bug, and is thrown on. */
 export function refused(error: unknown): Either<VarveError, never> {

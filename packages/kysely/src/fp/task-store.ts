@@ -1,13 +1,10 @@
 import { right } from 'fp-ts/lib/Either.js'
 import type { TaskEither } from 'fp-ts/lib/TaskEither.js'
-import type { Action } from '../../../core/src/actions/action.js'
-import type { VarveError } from '../../../core/src/errors.js'
-import type { Checked, EntityName, Handle, Include, Key, None, Read } from '../../../core/src/schema/infer.js'
-import type { Schema } from '../../../core/src/schema/schema.js'
-import type { Session } from '../../../core/src/session/session.js'
+import type { Action, EntityName, Handle, Include, Key, Read, Schema, Session, VarveError } from 'varve'
+import type { Checked, None } from '#core'
 import type { FindOptions, FlushOptions, GetOptions } from '../store/options.js'
 import type { Store } from '../store/store.js'
-import type { Tables } from '../tables.js'
+import type { Tables } from '../tables/types.js'
 import { refused } from './either.js'
 
 /** A {@link Store} whose calls are TaskEithers. Nothing happens until one is run. */

@@ -1,6 +1,4 @@
-import { quoteName } from '../../../core/src/errors.js'
-import type { ColumnType } from '../../../core/src/schema/definition.js'
-import type { Column } from '../../../core/src/schema/model.js'
+import { type Column, type ColumnType, quoteName } from '#core'
 import { possibleTypes } from '../dialects/postgres/types.js'
 import type { Scope } from '../sql/scope.js'
 import type { Catalog, CatalogColumn, CatalogTable } from './catalog.js'

@@ -1,6 +1,5 @@
 // The planner orders its writes by the constraints that the schema declares, and leaves some work to them.
-import { quoteName } from '../../../core/src/errors.js'
-import type { Column, Entity, Join, Side } from '../../../core/src/schema/model.js'
+import { type Column, type Entity, type Join, quoteName, type Side } from '#core'
 import { type CatalogForeignKey, type CatalogTable, sameNames } from './catalog.js'
 import type { Finding } from './difference.js'
 

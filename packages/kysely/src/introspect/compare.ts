@@ -1,7 +1,6 @@
 import type { Kysely } from 'kysely'
-import { quoteName, VarveError } from '../../../core/src/errors.js'
-import type { Entity, Table } from '../../../core/src/schema/model.js'
-import { Schema } from '../../../core/src/schema/schema.js'
+import { type Schema, VarveError } from 'varve'
+import { type Entity, modelOf, quoteName, type Table } from '#core'
 import { asKysely, scopeOf } from '../dialects/index.js'
 import { possibleTypes } from '../dialects/postgres/types.js'
 import { translate } from '../run/errors.js'
@@ -19,7 +18,7 @@ import type { Finding, SchemaDifference } from './difference.js'
  * for (const { message } of await compareSchema(kysely, schema)) console.error(message)
  */
 export async function compareSchema<DB>(kysely: Kysely<DB>, schema: Schema): Promise<SchemaDifference[]> {
-  const model = Schema.modelOf(schema)
+  const model = modelOf(schema)
   const scope = scopeOf(asKysely(kysely), model)
   if (scope.dialect.name !== 'postgres')
     throw new VarveError('unsupported', `compareSchema() reads PostgreSQL alone, not ${scope.dialect.name}.`)

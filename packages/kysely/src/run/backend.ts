@@ -1,8 +1,6 @@
 import type { IsolationLevel, Kysely } from 'kysely'
-import type { FlushResults } from '../../../core/src/actions/action.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import type { Model } from '../../../core/src/schema/model.js'
-import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import type { Plan } from 'varve'
+import type { FlushResults, Model, Need, RowBatch } from '#core'
 import type { AnyTables, Query } from '../sql/query.js'
 
 /**

@@ -1,5 +1,5 @@
 import { CompiledQuery, type Kysely } from 'kysely'
-import { VarveError } from '../../../core/src/errors.js'
+import { VarveError } from 'varve'
 import { wasLostBeforeCommit } from '../drivers/guard-pool.js'
 import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'

@@ -1,7 +1,7 @@
 // A connection on which a transaction may be open, though nobody will end it. It serves nobody else until it has
 // answered a ROLLBACK, and is destroyed if it does not.
 import { CompiledQuery, type DatabaseConnection, type Kysely, type QueryResult } from 'kysely'
-import { VarveError } from '../../../core/src/errors.js'
+import { VarveError } from 'varve'
 import { destroy, isClosed } from '../drivers/destroy.js'
 import type { DialectName } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'

@@ -1,5 +1,5 @@
-import { type ErrorCode, VarveError } from '../../../core/src/errors.js'
-import { namesOf } from '../../../core/src/schema/model.js'
+import { type ErrorCode, VarveError } from 'varve'
+import { namesOf } from '#core'
 import { isBusy } from '../dialects/sqlite/errors.js'
 import type { Scope } from '../sql/scope.js'
 

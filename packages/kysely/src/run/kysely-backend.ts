@@ -1,9 +1,7 @@
 // A transaction over one or several Kysely instances.
 import type { Kysely } from 'kysely'
-import type { FlushResults } from '../../../core/src/actions/action.js'
-import { VarveError } from '../../../core/src/errors.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import { type Plan, VarveError } from 'varve'
+import type { FlushResults, Need, RowBatch } from '#core'
 import { scopeOf } from '../dialects/index.js'
 import type { AnyTables, Query } from '../sql/query.js'
 import type { Backend, BackendOptions, Source } from './backend.js'

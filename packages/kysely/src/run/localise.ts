@@ -1,6 +1,6 @@
 // A subquery cannot reach into another database, so a set that does has its keys fetched there.
-import type { ChildSet, PlanStep, RowSet } from '../../../core/src/plan/plan.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
+import type { PlanStep } from 'varve'
+import type { ChildSet, KeyValues, RowSet } from '#core'
 import { ownersOf, withOwners } from '../sql/sets.js'
 import type { Routes } from './routes.js'
 

@@ -1,7 +1,14 @@
 // Runs reads, each on the database of its entity.
-import { columnNamed, type Entity, entityNamed, type Model, namesOf } from '../../../core/src/schema/model.js'
-import { mayBeRespelt } from '../../../core/src/state/identity.js'
-import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
+import {
+  columnNamed,
+  type Entity,
+  entityNamed,
+  mayBeRespelt,
+  type Model,
+  namesOf,
+  type Need,
+  type RowBatch,
+} from '#core'
 import type { Run } from '../sql/dialect.js'
 import type { Compare } from '../sql/matching.js'
 import { compileQuery, keyReferences, type Query } from '../sql/query.js'

@@ -1,5 +1,5 @@
-import { type Generated, isGenerated, type PlanStep, type PlanValue } from '../../../core/src/plan/plan.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { PlanStep } from 'varve'
+import { type Generated, isGenerated, type KeyValues, type PlanValue, type Stored } from '#core'
 import { ownersOf, rootKeysOf, withOwners, withRootKeys } from '../sql/sets.js'
 
 type Resolve = (symbol: Generated) => Stored

@@ -1,6 +1,6 @@
 import type { Kysely } from 'kysely'
-import { VarveError } from '../../../core/src/errors.js'
-import { entityNamed, type Model } from '../../../core/src/schema/model.js'
+import { VarveError } from 'varve'
+import { entityNamed, type Model } from '#core'
 import type { AnyTables } from '../sql/query.js'
 
 type Database = Kysely<AnyTables>

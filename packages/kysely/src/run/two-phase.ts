@@ -1,6 +1,6 @@
 // Two-phase commit on PostgreSQL. A prepared transaction with no stored decision to commit is rolled back.
 import type { Kysely } from 'kysely'
-import { VarveError } from '../../../core/src/errors.js'
+import { VarveError } from 'varve'
 import type { AnyTables } from '../sql/query.js'
 import type { Recovery } from './backend.js'
 import { type Branch, finish, preparedIn, readyBranch, serverOf, statusOf } from './branches.js'

@@ -1,7 +1,6 @@
 // Runs the steps of a plan, each on the database of its entity.
-import type { FlushResults } from '../../../core/src/actions/action.js'
-import type { Plan, PlanStep } from '../../../core/src/plan/plan.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Plan, PlanStep } from 'varve'
+import type { FlushResults, Stored } from '#core'
 import type { Job, Writer } from '../sql/dialect.js'
 import { runJob } from '../sql/jobs.js'
 import type { Connection, ConnectionFor } from './connection.js'

@@ -1,15 +1,7 @@
 // The law of batching: a step does what its rows would do one statement at a time, in the listed order. This file
 // decides, for every dialect, whether the rows of a step may share statements.
-import type {
-  ClearSetStep,
-  DeleteSetStep,
-  InsertStep,
-  PlanStep,
-  UpdateRow,
-  UpdateStep,
-} from '../../../core/src/plan/plan.js'
-import { type Entity, namesOf, selfLinks } from '../../../core/src/schema/model.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
+import type { PlanStep } from 'varve'
+import { type Entity, type KeyValues, namesOf, type RowOf, type StepOf } from '#core'
 import { valueIn, writtenColumns } from './changes.js'
 import type { Job } from './dialect.js'
 import { andThen } from './jobs.js'
@@ -50,12 +42,12 @@ export function goesRowByRow(verb: Verb, { watched, forbidden }: TableFacts): bo
 
 /** The plan has no order for a foreign key that the schema does not declare. */
 function undeclaredLinks(entity: Entity, { selfReferences }: TableFacts): string[] {
-  const declared = selfLinks(entity).flatMap(({ columns }) => columns.map(({ sqlName }) => sqlName))
+  const declared = entity.selfLinks.flatMap(({ columns }) => columns.map(({ sqlName }) => sqlName))
   return selfReferences.filter((name) => !declared.includes(name))
 }
 
 export function chooseSetWay(
-  step: DeleteSetStep | ClearSetStep,
+  step: StepOf<'deleteSet' | 'clearSet'>,
   facts: TableFacts,
   ways: Ways,
   scope: Scope,
@@ -85,8 +77,8 @@ export function chooseWay(step: RowStep, facts: TableFacts, ways: Ways, scope: S
 }
 
 /** Whether a new row refers to a later one, as one of a ring must. */
-function refersAhead({ rows }: InsertStep, entity: Entity): boolean {
-  return selfLinks(entity).some(({ columns, deferred }) => {
+function refersAhead({ rows }: StepOf<'insert'>, entity: Entity): boolean {
+  return entity.selfLinks.some(({ columns, deferred }) => {
     if (deferred) return false
     const wanted = new Set<string>()
     return rows.some((row) => {
@@ -102,7 +94,7 @@ function refersAhead({ rows }: InsertStep, entity: Entity): boolean {
 /** A delete step holds only keys, so the database is asked whether its rows form a ring. */
 function unlessRing(step: Extract<RowStep, { kind: 'delete' }>, ways: Ways, scope: Scope): Job {
   const entity = scope.entity(step.entity)
-  const links = selfLinks(entity).filter(({ required, deferred }) => required && !deferred)
+  const links = entity.selfLinks.filter(({ required, deferred }) => required && !deferred)
   if (links.length === 0) return ways.rowByRow()
   const keys = step.rows.map(({ key }) => key as KeyValues)
   const queries = links.map(({ columns }) => parentsQuery(entity, namesOf(columns), scope))
@@ -122,7 +114,7 @@ function unlessRing(step: Extract<RowStep, { kind: 'delete' }>, ways: Ways, scop
 }
 
 /** Names the columns that a row assigns. */
-export function assignedBy(entity: Entity, row: UpdateRow): string {
+export function assignedBy(entity: Entity, row: RowOf<'update'>): string {
   let name = ''
   for (const column of entity.columns)
     name += valueIn(row, column) !== undefined ? 'x' : row.defaults?.includes(column.name) ? 'd' : '-'
@@ -149,6 +141,6 @@ export function byShape<Row>(
   return groups
 }
 
-export function hasDefaults({ rows }: UpdateStep): boolean {
+export function hasDefaults({ rows }: StepOf<'update'>): boolean {
   return rows.some(({ defaults }) => defaults !== undefined)
 }

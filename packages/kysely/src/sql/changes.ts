@@ -1,12 +1,12 @@
 // What an UPDATE does to one column of one row.
-import type { PlanValue, UpdateRow } from '../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../core/src/schema/model.js'
-import { isAtomic } from '../../../core/src/values/atomic.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import { type Column, type Entity, isAtomic, type PlanValue, type RowOf, type Stored } from '#core'
 
 export type Mode = 'keep' | 'set' | 'increment' | 'now'
 
-export function valueIn({ values }: Pick<UpdateRow, 'values'>, { name }: Column): PlanValue | undefined {
+export function valueIn(
+  { values }: Pick<RowOf<'update'>, 'values'>,
+  { name }: Column,
+): PlanValue | undefined {
   return Object.hasOwn(values, name) ? values[name] : undefined
 }
 
@@ -20,11 +20,11 @@ export function operandOf(value: PlanValue | undefined): Stored {
 }
 
 /** The columns that a row sets to their defaults. */
-export function resetColumns(entity: Entity, { defaults }: UpdateRow): Column[] {
+export function resetColumns(entity: Entity, { defaults }: RowOf<'update'>): Column[] {
   return defaults === undefined ? [] : entity.columns.filter(({ name }) => defaults.includes(name))
 }
 
 /** The columns that at least one of the rows writes. */
-export function writtenColumns(entity: Entity, rows: readonly Pick<UpdateRow, 'values'>[]): Column[] {
+export function writtenColumns(entity: Entity, rows: readonly Pick<RowOf<'update'>, 'values'>[]): Column[] {
   return entity.columns.filter(({ name }) => rows.some(({ values }) => Object.hasOwn(values, name)))
 }

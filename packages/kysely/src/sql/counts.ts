@@ -1,8 +1,6 @@
 // The errors of a row count that is not the planned one.
-import { VarveError } from '../../../core/src/errors.js'
-import type { DeleteStep, InsertStep, LinkStep, UpdateStep } from '../../../core/src/plan/plan.js'
-import { describeKey } from '../../../core/src/state/identity.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import { describeKey, type KeyValues, type StepOf } from '#core'
 import type { RawResult } from './dialect.js'
 
 export function affectedRows(results: readonly RawResult[]): number {
@@ -10,12 +8,12 @@ export function affectedRows(results: readonly RawResult[]): number {
 }
 
 /** False for rows that may be there, or be gone, already. */
-export function isChecked(step: InsertStep | UpdateStep | DeleteStep | LinkStep): boolean {
+export function isChecked(step: StepOf<'insert' | 'update'> | StepOf<'delete' | 'link'>): boolean {
   return !('certain' in step) || step.certain !== false
 }
 
 /** The row at `index` was not matched. */
-export function staleRow(step: UpdateStep | DeleteStep, index: number): VarveError {
+export function staleRow(step: StepOf<'update' | 'delete'>, index: number): VarveError {
   const { key, version } = step.rows[index]!
   const what =
     version === undefined
@@ -25,7 +23,10 @@ export function staleRow(step: UpdateStep | DeleteStep, index: number): VarveErr
   return new VarveError('stale-data', message, { entity: step.entity, key: key as KeyValues })
 }
 
-export function checkCount(step: InsertStep | UpdateStep | DeleteStep | LinkStep, count: number): void {
+export function checkCount(
+  step: StepOf<'insert' | 'update'> | StepOf<'delete' | 'link'>,
+  count: number,
+): void {
   if (count === step.rows.length || !isChecked(step)) return
   // A join table without a key may hold a pair twice.
   if (step.kind === 'unlink' && count > step.rows.length) return

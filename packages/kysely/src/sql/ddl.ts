@@ -1,5 +1,5 @@
 // The parts of CREATE TABLE that every database spells the same.
-import type { Column, Entity, Join, Table } from '../../../core/src/schema/model.js'
+import type { Column, Entity, Join, Table } from '#core'
 import { joinColumns } from './joins.js'
 import { cannotDefer } from './refusals.js'
 import type { Scope } from './scope.js'

@@ -1,9 +1,7 @@
 // All that differs between databases. No dialect holds a rule about states, cascades or order.
 import type { QueryResult } from 'kysely'
-import type { ErrorCode } from '../../../core/src/errors.js'
-import type { ChildSet, PlanStep } from '../../../core/src/plan/plan.js'
-import type { Column, Entity, Table } from '../../../core/src/schema/model.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { ErrorCode, PlanStep } from 'varve'
+import type { ChildSet, Column, Entity, KeyValues, Stored, Table } from '#core'
 
 /** The databases that Varve can write SQL for. PGlite is `postgres`, and MariaDB is `mysql`. */
 export type DialectName = 'postgres' | 'sqlite' | 'mysql'

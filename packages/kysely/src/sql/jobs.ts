@@ -1,4 +1,4 @@
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Stored } from '#core'
 import type { Job, RawResult, Run, Statement } from './dialect.js'
 
 export const NOTHING: Job = { statements: [], finish: () => [] }

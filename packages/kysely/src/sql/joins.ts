@@ -1,15 +1,16 @@
-import type { JoinStepBase, LinkStep, PlanStep } from '../../../core/src/plan/plan.js'
+import type { PlanStep } from 'varve'
 import {
   type Column,
   type Join,
   type JoinEnd,
+  type KeyValues,
   sideNamed,
+  type StepOf,
   type Table,
-} from '../../../core/src/schema/model.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
+} from '#core'
 import type { Scope } from './scope.js'
 
-export function endOf(step: JoinStepBase, scope: Scope): JoinEnd {
+export function endOf(step: StepOf<'link' | 'unlinkSet'>, scope: Scope): JoinEnd {
   return sideNamed(scope.entity(step.entity), step.side).end!
 }
 
@@ -32,7 +33,7 @@ export function joinColumns({ ends }: Join): JoinColumn[] {
 }
 
 /** The rows of a step, each with a value for each of {@link joinColumns}. */
-export function joinRows({ rows }: LinkStep, columns: readonly JoinColumn[]): KeyValues[] {
+export function joinRows({ rows }: StepOf<'link'>, columns: readonly JoinColumn[]): KeyValues[] {
   return rows.map(({ key, otherKey }) => {
     const both = key.concat(otherKey) as KeyValues
     return columns.map(({ position }) => both[position]!)

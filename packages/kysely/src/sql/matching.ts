@@ -1,10 +1,16 @@
 // Makes sure that the session can tell which of the keys that it asked for each fetched row answers.
-import { VarveError } from '../../../core/src/errors.js'
-import { type Column, type Entity, namesOf } from '../../../core/src/schema/model.js'
-import { hasSpellings, identityOfKey } from '../../../core/src/state/identity.js'
-import type { Spellings } from '../../../core/src/state/loaded.js'
-import { isParsedText, likenessOf } from '../../../core/src/values/likeness.js'
-import type { Identity, KeyValues } from '../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import {
+  type Column,
+  type Entity,
+  type Identity,
+  identityOfKey,
+  isParsedText,
+  type KeyValues,
+  likenessOf,
+  namesOf,
+  type Spellings,
+} from '#core'
 import { type Comparison, distinctKeys } from './spellings.js'
 
 /** Runs a comparison on the database of its entity. */
@@ -92,13 +98,13 @@ export async function matchRows(
  * any other counts if `isOpen`: a key or a row is left over.
  */
 function mayHaveEqual(columns: readonly Column[], keys: readonly KeyValues[], isOpen: boolean): boolean {
-  if (!columns.some(hasSpellings)) return false
+  if (!columns.some(({ hasSpellings }) => hasSpellings)) return false
   if (isOpen && columns.some(({ definition }) => isParsedText(definition))) return true
   const seen = new Set<Identity>()
   for (const key of keys) {
     let isForeign = false
     const bare = columns.map((column, at) => {
-      if (!hasSpellings(column)) return key[at]!
+      if (!column.hasSpellings) return key[at]!
       const likeness = likenessOf(column.definition, key[at] as string)
       isForeign ||= /[^ -~]/.test(likeness)
       // A collation may also ignore punctuation, and compare digits as numbers.

@@ -1,6 +1,5 @@
 // Values as SQLite and MySQL both keep them.
-import type { Column } from '../../../core/src/schema/model.js'
-import { Mismatch, type Stored } from '../../../core/src/values/stored.js'
+import { type Column, Mismatch, type Stored } from '#core'
 import { cannotHold } from './refusals.js'
 import type { Scope } from './scope.js'
 

@@ -10,8 +10,7 @@ import {
   sql,
   type SqlBool,
 } from 'kysely'
-import type { Column, Entity } from '../../../core/src/schema/model.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { Column, Entity, KeyValues, Stored } from '#core'
 import type { Lock } from './dialect.js'
 import { Parameters, type Scope, tuple } from './scope.js'
 

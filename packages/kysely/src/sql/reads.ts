@@ -1,16 +1,19 @@
 // Turns needs into one SELECT for each table.
 import {
-  chainLinks,
   type Column,
+  compareCells,
   type Entity,
+  keyIn,
+  type KeyValues,
   namesOf,
+  type Need,
+  type RowBatch,
   type Side,
   sideNamed,
+  type Spellings,
+  type Stored,
   type Table,
-} from '../../../core/src/schema/model.js'
-import { compareCells, hasSpellings, keyIn } from '../../../core/src/state/identity.js'
-import type { Need, RowBatch, Spellings } from '../../../core/src/state/loaded.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+} from '#core'
 import type { Run, Statement } from './dialect.js'
 import { type Compare, isSpeltOneWay, matchRows, type Search } from './matching.js'
 import { allEqual, chunks, type Parameters, type Scope, tuple } from './scope.js'
@@ -78,7 +81,7 @@ function searchOf(target: Entity, need: Need, rows: readonly Stored[][], scope: 
   const valuesIn = (some: readonly Column[]): KeyValues[] => rows.map((row) => keyIn(row, some))
   const foreignKey = need.kind === 'members' ? sideNamed(entity, need.side).foreignKey : undefined
   // In a tree or a chain, each row asks for the next.
-  const further = !need.deep ? [] : foreignKey ? [target.key] : chainLinks(target).map((link) => link.columns)
+  const further = !need.deep ? [] : foreignKey ? [target.key] : target.chainLinks.map((link) => link.columns)
   return {
     entity,
     columns,
@@ -139,7 +142,7 @@ function orByParent(
   parameters: Parameters,
   scope: Scope,
 ): string {
-  if (!scope.dialect.mixesCollations || !parent.key.some(hasSpellings)) return ''
+  if (!scope.dialect.mixesCollations || !parent.key.some(({ hasSpellings }) => hasSpellings)) return ''
   const under = (table: string): string[] => names.map((name) => `${table}.${name}`)
   const key = scope.references(parent.key, 'p')
   return (

@@ -1,5 +1,5 @@
-import { VarveError } from '../../../core/src/errors.js'
-import type { Column, Table } from '../../../core/src/schema/model.js'
+import { VarveError } from 'varve'
+import type { Column, Table } from '#core'
 import type { Scope } from './scope.js'
 
 const TITLES = { postgres: 'PostgreSQL', sqlite: 'SQLite', mysql: 'MySQL' }

@@ -1,7 +1,6 @@
 // What a plan leaves to the database's foreign keys, which SQLite and MySQL do not always enforce.
-import { VarveError } from '../../../core/src/errors.js'
-import type { PlanStep } from '../../../core/src/plan/plan.js'
-import type { Entity, Side, Table } from '../../../core/src/schema/model.js'
+import { type PlanStep, VarveError } from 'varve'
+import type { Entity, Side, Table } from '#core'
 import { writtenColumns } from './changes.js'
 import type { Scope } from './scope.js'
 

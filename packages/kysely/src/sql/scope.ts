@@ -1,6 +1,5 @@
-import { VarveError } from '../../../core/src/errors.js'
-import type { Column, Entity, Model, Table } from '../../../core/src/schema/model.js'
-import { Mismatch, type Stored } from '../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import { type Column, type Entity, Mismatch, type Model, type Stored, type Table } from '#core'
 import type { DialectOver, RawRow, Statement } from './dialect.js'
 
 export type Dialect = DialectOver<Scope, Parameters>

@@ -1,7 +1,6 @@
 // Sets of rows in SQL.
-import { chainLinks, type Entity } from '../../../core/src/schema/model.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
-import type { ChildSet, ClearSetStep, KeySet, PlanStep, RowSet } from '../../../core/src/plan/plan.js'
+import type { PlanStep } from 'varve'
+import type { ChildSet, Entity, KeyValues, RowSet, StepOf } from '#core'
 import { allEqual, type Parameters, type Scope, tuple } from './scope.js'
 import { collated } from './spellings.js'
 
@@ -106,7 +105,7 @@ export function isAtOrAbove(
   const key = scope.references(entity.key, 'p')
   const select = selectKey(entity, 'p', scope)
   const start = `${select} where ${scope.dialect.matchKeys(key, entity.key, keys, parameters, scope)}`
-  const links = chainLinks(entity).map(({ columns }) => allEqual(key, scope.references(columns, 's')))
+  const links = entity.chainLinks.map(({ columns }) => allEqual(key, scope.references(columns, 's')))
   const higher = nextLevel(
     `${select} join ${table} s on ${links.join(' or ')}`,
     (found) => allEqual(scope.references(entity.key, 's'), selectedKey(entity, found)),
@@ -149,7 +148,7 @@ export function withOwners<S extends SetStep>(step: S, owners: RowSet): S {
 }
 
 /** The set from other keys at its root. */
-export function withRootKeys<S extends RowSet>(set: S, keys: KeySet['keys']): S {
+export function withRootKeys<S extends RowSet>(set: S, keys: readonly KeyValues[]): S {
   return 'keys' in set ? { ...set, keys } : { ...set, of: withRootKeys(set.of, keys) }
 }
 
@@ -164,7 +163,7 @@ export function entitiesOf(set: RowSet): string[] {
 }
 
 /** The assignments that cut the rows under `alias` from their parent, and count up their version. */
-export function clearing(step: ClearSetStep, alias: string, scope: Scope): string {
+export function clearing(step: StepOf<'clearSet'>, alias: string, scope: Scope): string {
   const entity = scope.entity(step.entity)
   const { version } = entity
   const assignments = scope.columns(entity, step.attributes).map((column) => `${scope.column(column)} = null`)

@@ -1,9 +1,15 @@
 // Asks the database which values of a key are equal. Only it knows its types and collations.
-import { type Column, type Entity, namesOf } from '../../../core/src/schema/model.js'
-import { identityOfKey, likenessOfKey } from '../../../core/src/state/identity.js'
-import type { Spellings } from '../../../core/src/state/loaded.js'
-import { splitCollation } from '../../../core/src/values/likeness.js'
-import type { Identity, KeyValues } from '../../../core/src/values/stored.js'
+import {
+  type Column,
+  type Entity,
+  type Identity,
+  identityOfKey,
+  type KeyValues,
+  likenessOfKey,
+  namesOf,
+  type Spellings,
+  splitCollation,
+} from '#core'
 import type { Run, Statement } from './dialect.js'
 import { chunks, itemName, type Scope } from './scope.js'
 

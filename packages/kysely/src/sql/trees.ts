@@ -1,6 +1,5 @@
 // Rows that refer to others of their own table.
-import type { Column, Entity } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Column, Entity, Stored } from '#core'
 import type { RawResult } from './dialect.js'
 import { allEqual, type Scope } from './scope.js'
 

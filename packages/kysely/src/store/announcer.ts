@@ -1,7 +1,6 @@
 // Tells the listeners of a store what happens, in order, and waits for each.
-import type { KnownAction } from '../../../core/src/actions/action.js'
-import type { Session } from '../../../core/src/session/session.js'
-import type { SessionEvent } from '../../../core/src/session/steps.js'
+import type { Session, SessionEvent } from 'varve'
+import type { KnownAction } from '#core'
 import type { HookName, Listeners } from './listeners.js'
 import type { Turns } from './turns.js'
 

@@ -1,11 +1,6 @@
 import type { Transaction } from 'kysely'
-import type { Action } from '../../../core/src/actions/action.js'
-import { quoteName, suggest, VarveError } from '../../../core/src/errors.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import type { Schema } from '../../../core/src/schema/schema.js'
-import type { Session } from '../../../core/src/session/session.js'
-import type { SessionEvent } from '../../../core/src/session/steps.js'
-import type { EventType } from '../../../core/src/state/editor.js'
+import { type Action, type Plan, type Schema, type Session, type SessionEvent, VarveError } from 'varve'
+import { type EventType, quoteName, suggest } from '#core'
 
 interface Scene<S extends Schema, St> {
   readonly store: St

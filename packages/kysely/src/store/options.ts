@@ -1,15 +1,21 @@
 import type { Expression, ExpressionBuilder, IsolationLevel, SqlBool } from 'kysely'
-import type { Action } from '../../../core/src/actions/action.js'
-import { checkOptions, kindOf, VarveError } from '../../../core/src/errors.js'
-import type { Checked, ColumnName, Match, None } from '../../../core/src/schema/infer.js'
-import { columnNamed, type Entity } from '../../../core/src/schema/model.js'
-import type { Schema } from '../../../core/src/schema/schema.js'
-import { parseValue } from '../../../core/src/session/keys.js'
-import type { Session } from '../../../core/src/session/session.js'
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { type Action, type Schema, type Session, VarveError } from 'varve'
+import {
+  type Checked,
+  checkOptions,
+  type ColumnName,
+  columnNamed,
+  type Entity,
+  isPlainObject,
+  kindOf,
+  type Match,
+  type None,
+  parseValue,
+  type TableName,
+} from '#core'
 import type { Lock } from '../sql/dialect.js'
 import type { Query } from '../sql/query.js'
-import type { TableName, Tables } from '../tables.js'
+import type { Tables } from '../tables/types.js'
 
 export interface IncludeOptions<S extends Schema, E, I> {
   /** The relations to load and read, with one query for each table and level. */

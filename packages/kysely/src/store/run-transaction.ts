@@ -1,7 +1,6 @@
-import { VarveError } from '../../../core/src/errors.js'
-import type { Schema } from '../../../core/src/schema/schema.js'
+import { type Schema, VarveError } from 'varve'
 import { hasCode } from '../run/errors.js'
-import type { Tables } from '../tables.js'
+import type { Tables } from '../tables/types.js'
 import { Context, contextLoading, hasAsyncContext, isBrowser } from './context.js'
 import { type Store, StoreValue } from './store.js'
 
@@ -47,19 +46,19 @@ export async function runTransaction<T>(
   if (contextLoading() !== undefined) await contextLoading()
   for (let attempt = 0; ; attempt++) {
     const store = open()
-    const unit = StoreValue.unitOf(store)
+    const dispatcher = StoreValue.unitOf(store)
     if (!hasAsyncContext()) running.add(store)
     try {
       return await current.run({ store, outer: current.getStore() }, async () => {
         const result = await work(store as never)
-        await unit.turns.drain()
-        await unit.turns.takeLast(() => unit.commit())
+        await dispatcher.turns.drain()
+        await dispatcher.turns.takeLast(() => dispatcher.commit())
         return result
       })
     } catch (error) {
-      await unit.turns.takeLast(() => unit.abandon('any'))
+      await dispatcher.turns.takeLast(() => dispatcher.abandon('any'))
       const isPassing = hasCode(error, 'serialization-failure', 'deadlock')
-      if (!isPassing || unit.hasCommitted || attempt >= retries) throw error
+      if (!isPassing || dispatcher.hasCommitted || attempt >= retries) throw error
     } finally {
       running.delete(store)
     }

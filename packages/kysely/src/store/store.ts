@@ -1,25 +1,29 @@
 import type { Transaction } from 'kysely'
-import { type Action, isOutcome } from '../../../core/src/actions/action.js'
-import { checkAction } from '../../../core/src/actions/check.js'
-import { checkOptions, VarveError } from '../../../core/src/errors.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import type {
-  AttributeName,
-  Checked,
-  EntityName,
-  Handle,
-  Include,
-  Key,
-  None,
-  Read,
-} from '../../../core/src/schema/infer.js'
-import { entityNamed } from '../../../core/src/schema/model.js'
-import type { Schema } from '../../../core/src/schema/schema.js'
-import type { Session } from '../../../core/src/session/session.js'
-import { deepFreeze } from '../../../core/src/values/stored.js'
-import { rereadChangedRows } from '../apply-changes.js'
+import {
+  type Action,
+  type EntityName,
+  type Handle,
+  type Include,
+  type Key,
+  type Plan,
+  type Read,
+  type Schema,
+  type Session,
+  VarveError,
+} from 'varve'
+import {
+  type AttributeName,
+  checkAction,
+  type Checked,
+  checkOptions,
+  entityNamed,
+  isOutcome,
+  type None,
+} from '#core'
 import type { Source } from '../run/backend.js'
-import type { Tables } from '../tables.js'
+import type { Tables } from '../tables/types.js'
+import { rereadChangedRows } from './apply-changes.js'
+import { Dispatcher } from './dispatcher.js'
 import { type HookName, type HookPayloads, type Listener, Listeners } from './listeners.js'
 import { find, get, load, refresh, track } from './loading.js'
 import {
@@ -33,9 +37,8 @@ import {
   type StoreOptions,
   type StreamOptions,
 } from './options.js'
-import { stream } from './stream.js'
 import { takeTurn } from './stream-uses.js'
-import { Unit } from './unit.js'
+import { stream } from './stream.js'
 
 /** A listener for one event or hook, for writing it as a named function. */
 export type HookListener<S extends Schema, Name extends HookName, DB = Tables<S>> = (
@@ -123,46 +126,47 @@ export interface Store<S extends Schema = Schema, DB = Tables<S>> {
 
 /** The untyped inside of {@link Store}. */
 export class StoreValue {
-  readonly #unit: Unit
+  readonly #dispatcher: Dispatcher
 
   constructor(session: Session, source: Source, inherited: Listeners, options: StoreOptions<Schema>) {
-    this.#unit = new Unit(session, source, new Listeners(inherited), options, this)
+    this.#dispatcher = new Dispatcher(session, source, new Listeners(inherited), options, this)
     if (options.middleware === undefined) return
     const api = { getState: this.getState, dispatch: (action: Action) => this.dispatch(action) }
     const chain = options.middleware.reduceRight((next, middleware) => middleware(api)(next), this.dispatch)
     this.dispatch = async (action) => chain(action)
   }
 
-  static unitOf(store: StoreValue): Unit {
-    return store.#unit
+  static unitOf(store: StoreValue): Dispatcher {
+    return store.#dispatcher
   }
 
-  #inTurn<T>(task: (unit: Unit) => Promise<T> | T): Promise<T> {
-    return takeTurn(this.#unit, task)
+  #inTurn<T>(task: (dispatcher: Dispatcher) => Promise<T> | T): Promise<T> {
+    return takeTurn(this.#dispatcher, task)
   }
 
-  #step(task: (unit: Unit) => Promise<unknown> | undefined): Promise<Session> {
-    return this.#inTurn((unit) => task(unit)?.then(this.getState) ?? unit.session)
+  #step(task: (dispatcher: Dispatcher) => Promise<unknown> | undefined): Promise<Session> {
+    return this.#inTurn((dispatcher) => task(dispatcher)?.then(this.getState) ?? dispatcher.session)
   }
 
   // These three are bound, since React and Redux pass them around on their own.
-  readonly getState = (): Session => this.#unit.session
+  readonly getState = (): Session => this.#dispatcher.session
 
   readonly subscribe = (listener: () => void): (() => void) => {
     checkFunction('subscribe()', listener)
     const entry = (): void => listener()
-    this.#unit.subscribers.add(entry)
-    return () => void this.#unit.subscribers.delete(entry)
+    this.#dispatcher.subscribers.add(entry)
+    return () => void this.#dispatcher.subscribers.delete(entry)
   }
 
   // Not async: whoever waits for the unfinished calls must hold the very promise that the caller was given.
   readonly dispatch = (given: Action): Promise<Session> => {
     try {
-      const action = checkAction(this.#unit.state.model, given)
+      const action = checkAction(this.#dispatcher.model, given)
       if (!isOutcome(action))
         return this.#step(
-          (unit) =>
-            rereadChangedRows(unit, action)?.then(() => unit.dispatch(action)) ?? unit.dispatch(action),
+          (dispatcher) =>
+            rereadChangedRows(dispatcher, action)?.then(() => dispatcher.dispatch(action)) ??
+            dispatcher.dispatch(action),
         )
       const message = `Only the store itself reports ${action.type}. Call its method instead.`
       return Promise.reject(new VarveError('invalid-action', message))
@@ -172,90 +176,90 @@ export class StoreValue {
   }
 
   on(name: HookName, listener: Listener): () => void {
-    return this.#unit.listeners.add(name, listener)
+    return this.#dispatcher.listeners.add(name, listener)
   }
 
   get(entity: unknown, key: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((unit) => get(unit, entity, key, options))
+    return this.#inTurn((dispatcher) => get(dispatcher, entity, key, options))
   }
 
   find(entity: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((unit) => find(unit, entity, options))
+    return this.#inTurn((dispatcher) => find(dispatcher, entity, options))
   }
 
   load(objects: unknown, include?: unknown): Promise<unknown> {
-    return this.#inTurn((unit) => load(unit, objects, include))
+    return this.#inTurn((dispatcher) => load(dispatcher, objects, include))
   }
 
   refresh(object: unknown, attributes?: readonly string[]): Promise<unknown> {
-    return this.#inTurn((unit) => refresh(unit, object, attributes))
+    return this.#inTurn((dispatcher) => refresh(dispatcher, object, attributes))
   }
 
   track(entity: unknown, rows: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((unit) => track(unit, entity, rows, options))
+    return this.#inTurn((dispatcher) => track(dispatcher, entity, rows, options))
   }
 
   stream(entity: unknown, options?: LooseOptions): AsyncIterable<object[]> {
-    return stream(this.#unit, entity, options)
+    return stream(this.#dispatcher, entity, options)
   }
 
   execute<T>(work: (kysely: never) => Promise<T>, options: LooseOptions = {}): Promise<T> {
-    return this.#inTurn((unit) => {
+    return this.#inTurn((dispatcher) => {
       checkFunction('execute()', work)
       checkOptions('execute()', options, ['entity'])
       const entity =
-        options['entity'] === undefined ? undefined : entityNamed(unit.state.model, options['entity']).name
-      return unit.execute(entity, work)
+        options['entity'] === undefined ? undefined : entityNamed(dispatcher.model, options['entity']).name
+      return dispatcher.execute(entity, work)
     })
   }
 
   async withoutAutoflush<T>(work: () => Promise<T>): Promise<T> {
     checkFunction('withoutAutoflush()', work)
-    this.#unit.autoflushPauses++
+    this.#dispatcher.autoflushPauses++
     try {
       return await work()
     } finally {
-      this.#unit.autoflushPauses--
+      this.#dispatcher.autoflushPauses--
     }
   }
 
   plan(): Promise<Plan> {
-    return this.#inTurn(async (unit) => deepFreeze((await unit.plan()).plan))
+    return this.#inTurn(async (dispatcher) => (await dispatcher.plan()).frozenPlan)
   }
 
   flush(options: FlushOptions = {}): Promise<Session> {
-    return this.#step((unit) => {
+    return this.#step((dispatcher) => {
       checkOptions('flush()', options, ['recoverable'])
       checkFlag('recoverable', options.recoverable)
-      return unit.flush(options.recoverable === true)
+      return dispatcher.flush(options.recoverable === true)
     })
   }
 
   commit(): Promise<Session> {
-    return this.#step((unit) => unit.commit())
+    return this.#step((dispatcher) => dispatcher.commit())
   }
 
   prepare(): Promise<Session> {
-    return this.#step((unit) => unit.prepare())
+    return this.#step((dispatcher) => dispatcher.prepare())
   }
 
   rollback(): Promise<Session> {
-    return this.#step((unit) => unit.end('varve/rolledBack'))
+    return this.#step((dispatcher) => dispatcher.end('varve/rolledBack'))
   }
 
   close(): Promise<Session> {
-    return this.#step((unit) => unit.end('varve/closed'))
+    return this.#step((dispatcher) => dispatcher.end('varve/closed'))
   }
 
   savepoint(): Promise<Session> {
-    return this.#step((unit) => unit.savepoint())
+    return this.#step((dispatcher) => dispatcher.savepoint())
   }
 
   releaseSavepoint(): Promise<Session> {
-    return this.#step((unit) => unit.releaseSavepoint())
+    return this.#step((dispatcher) => dispatcher.releaseSavepoint())
   }
 
   rollbackSavepoint(): Promise<Session> {
-    return this.#step((unit) => unit.rollbackSavepoint())
+    return this.#step((dispatcher) => dispatcher.rollbackSavepoint())
   }
 }

@@ -1,8 +1,8 @@
 // A stream prunes what it and its loop brought into the session, but not what another task of the store was handed.
-import { allRefs, arrivedRefs, namedRefs, shownRefs } from '../../../core/src/session/arrivals.js'
-import type { State } from '../../../core/src/state/state.js'
+import type { Session } from 'varve'
+import { allRefs, refsOfCall } from '#core'
 import { Context } from './context.js'
-import type { Unit } from './unit.js'
+import type { Dispatcher } from './dispatcher.js'
 
 /** A chain of async calls, as one stream sees it. It turns out to be the loop when it asks for the next batch. */
 interface Task {
@@ -15,7 +15,7 @@ interface Use {
 }
 
 const tasks = new Context<ReadonlyMap<OpenStream, Task>>()
-const usesByUnit = new WeakMap<Unit, Uses>()
+const usesByUnit = new WeakMap<Dispatcher, Uses>()
 
 /** What the open streams of one store have in common. */
 class Uses {
@@ -23,7 +23,7 @@ class Uses {
   /** For each object that arrived while a stream was open, how many calls may still be using it. */
   readonly counts = new Map<string, number>()
 
-  constructor(private readonly unit: Unit) {}
+  constructor(private readonly dispatcher: Dispatcher) {}
 
   /** Marks the caller's chain for each stream that has not met it. Without an async context each call is its own. */
   tasksOfCaller(): ReadonlyMap<OpenStream, Task> {
@@ -41,7 +41,7 @@ class Uses {
 
   /** Notes what a call gets. It stays synchronous if the work is. */
   watch<T>(callers: ReadonlyMap<OpenStream, Task>, work: () => Promise<T> | T): Promise<T> | T {
-    const before = this.unit.state
+    const before = this.dispatcher.session
     const note = (result: T): T => {
       this.#note(callers, before, result)
       return result
@@ -54,12 +54,11 @@ class Uses {
     })
   }
 
-  #note(callers: ReadonlyMap<OpenStream, Task>, before: State, result: unknown): void {
+  #note(callers: ReadonlyMap<OpenStream, Task>, before: Session, result: unknown): void {
     const { counts } = this
-    const after = this.unit.state
-    const arrived = arrivedRefs(before, after)
+    const { arrived, handedOut } = refsOfCall(before, this.dispatcher.session, result)
     for (const ref of arrived) if (!counts.has(ref)) counts.set(ref, 0)
-    const refs = arrived.concat(namedRefs(before, after), shownRefs(result)).filter((ref) => counts.has(ref))
+    const refs = arrived.concat(handedOut).filter((ref) => counts.has(ref))
     if (refs.length === 0) return
     for (const ref of refs) counts.set(ref, counts.get(ref)! + 1)
     const use = { refs }
@@ -75,16 +74,16 @@ export class OpenStream {
   readonly #own: Task = { isLoop: true }
 
   /** It opens only after an await: until then the caller shares its async context with the tasks that it starts next. */
-  static async on(unit: Unit): Promise<OpenStream> {
+  static async on(dispatcher: Dispatcher): Promise<OpenStream> {
     // Node begins to tell chains apart with the first run, which must come before the loop's first await.
     tasks.run(new Map(), () => undefined)
-    await unit.turns.take(() => undefined)
-    return new OpenStream(unit)
+    await dispatcher.turns.take(() => undefined)
+    return new OpenStream(dispatcher)
   }
 
-  private constructor(private readonly unit: Unit) {
-    this.#uses = usesByUnit.get(unit) ?? new Uses(unit)
-    usesByUnit.set(unit, this.#uses)
+  private constructor(private readonly dispatcher: Dispatcher) {
+    this.#uses = usesByUnit.get(dispatcher) ?? new Uses(dispatcher)
+    usesByUnit.set(dispatcher, this.#uses)
     this.#uses.streams.add(this)
   }
 
@@ -98,7 +97,7 @@ export class OpenStream {
   }
 
   /** Tells that the caller is the loop, or the stream itself. */
-  claimCaller(): void {
+  attachCaller(): void {
     this.#uses.tasksOfCaller().get(this)!.isLoop = true
   }
 
@@ -120,25 +119,28 @@ export class OpenStream {
 
   /** Prunes what no call is using. Returns how many objects stay. */
   async prune(): Promise<number> {
-    const { unit } = this
+    const { dispatcher } = this
     const { counts } = this.#uses
-    const keep = allRefs(unit.state).filter((ref) => counts.get(ref) !== 0)
-    await unit.dispatch({ type: 'varve/prune', payload: { keep } })
-    const staying = new Set(allRefs(unit.state))
+    const keep = allRefs(dispatcher.session).filter((ref) => counts.get(ref) !== 0)
+    await dispatcher.dispatch({ type: 'varve/prune', payload: { keep } })
+    const staying = new Set(allRefs(dispatcher.session))
     for (const [ref, count] of counts) if (count === 0 && !staying.has(ref)) counts.delete(ref)
     return staying.size
   }
 
   close(): void {
     this.#uses.streams.delete(this)
-    if (this.#uses.streams.size === 0) usesByUnit.delete(this.unit)
+    if (this.#uses.streams.size === 0) usesByUnit.delete(this.dispatcher)
   }
 }
 
 /** Gives a call on a store its turn, and tells the store's open streams what the call got. */
-export function takeTurn<T>(unit: Unit, task: (unit: Unit) => Promise<T> | T): Promise<T> {
-  const uses = usesByUnit.get(unit)
-  if (uses === undefined) return unit.turns.take(() => task(unit))
+export function takeTurn<T>(
+  dispatcher: Dispatcher,
+  task: (dispatcher: Dispatcher) => Promise<T> | T,
+): Promise<T> {
+  const uses = usesByUnit.get(dispatcher)
+  if (uses === undefined) return dispatcher.turns.take(() => task(dispatcher))
   const callers = uses.tasksOfCaller()
-  return unit.turns.take(() => uses.watch(callers, () => task(unit)))
+  return dispatcher.turns.take(() => uses.watch(callers, () => task(dispatcher)))
 }

@@ -1,12 +1,8 @@
-import { checkOptions } from '../../../core/src/errors.js'
-import { entityNamed } from '../../../core/src/schema/model.js'
-import { shapeOf } from '../../../core/src/session/include.js'
-import { keyIn } from '../../../core/src/state/identity.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
-import { readBatch, select } from './loading.js'
+import { checkOptions, type KeyValues, Reading } from '#core'
+import type { Dispatcher } from './dispatcher.js'
+import { select } from './loading.js'
 import { countOption, type LooseOptions, queryFrom, STREAM_OPTIONS } from './options.js'
 import { OpenStream } from './stream-uses.js'
-import type { Unit } from './unit.js'
 
 const BATCH_SIZE = 1000
 /** A prune visits all that the session holds. Beside more objects than this, it waits until it has enough to drop. */
@@ -15,32 +11,33 @@ const HELD_FOR_EACH_DROPPED = 4
 
 /** Each batch is a query of its own that starts after the last key, so the store is free between two of them. */
 export async function* stream(
-  unit: Unit,
+  dispatcher: Dispatcher,
   name: unknown,
   options: LooseOptions = {},
 ): AsyncIterable<object[]> {
   checkOptions('stream()', options, STREAM_OPTIONS)
-  const entity = entityNamed(unit.state.model, name)
-  const shape = shapeOf(entity, options['include'])
+  const reading = new Reading(dispatcher.session, name, options['include'])
+  const { entity } = reading
   const query = { ...queryFrom(entity, options), limit: countOption(options, 'batchSize', 1) ?? BATCH_SIZE }
-  const open = await OpenStream.on(unit)
+  const open = await OpenStream.on(dispatcher)
   try {
-    open.claimCaller()
+    open.attachCaller()
     let after: KeyValues | undefined
     let held = 0
     let freed = 0
     do {
-      const objects = await unit.turns.take(() =>
+      const objects = await dispatcher.turns.take(() =>
         open.run(async () => {
-          const batch = await select(unit, { ...query, after })
-          after = batch.rows.length < query.limit ? undefined : keyIn(batch.rows.at(-1)!, entity.key)
-          return readBatch(unit, entity, batch, shape)
+          const batch = await select(dispatcher, { ...query, after })
+          const last = batch.rows[query.limit - 1]
+          after = last && entity.key.map(({ index }) => last[index]!)
+          return dispatcher.load(reading.ofRows(dispatcher.session, batch))
         }),
       )
       if (objects.length > 0) yield objects
-      open.claimCaller()
-      await unit.turns.take(async () => {
-        await open.run(() => unit.flush(false))
+      open.attachCaller()
+      await dispatcher.turns.take(async () => {
+        await open.run(() => dispatcher.flush(false))
         freed += open.release()
         if (after !== undefined && held > MOST_HELD_FOR_EACH_BATCH && held > freed * HELD_FOR_EACH_DROPPED)
           return

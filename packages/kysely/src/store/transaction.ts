@@ -1,12 +1,9 @@
 // The life of a database transaction, and which session values may go on with it.
-import type { FlushResults } from '../../../core/src/actions/action.js'
-import { VarveError } from '../../../core/src/errors.js'
-import type { Flush } from '../../../core/src/plan/planner.js'
-import { hasFlushedWork, type Journal, type State } from '../../../core/src/state/state.js'
-import type { Model } from '../../../core/src/schema/model.js'
+import { VarveError } from 'varve'
+import type { FlushResults, Model, PlannedFlush, Progress } from '#core'
 import type { Backend, BackendOptions, Source } from '../run/backend.js'
 import { hasCode, isDatabaseError } from '../run/errors.js'
-import { claim, outdated, Span } from './claims.js'
+import { outdated, recordWrites, Span } from './spans.js'
 
 /** `blocked` waits for a savepoint to be rolled back. `failed` is rolled back, though the session does not know yet. */
 type Status = 'open' | 'blocked' | 'prepared' | 'failed' | 'rolledBack' | 'committed' | 'unknown'
@@ -21,7 +18,8 @@ export class LiveTransaction {
   lastFlush: object | undefined
   /** It holds locks, a snapshot or queries of the caller's, so starting over would not be the same. */
   hasUntrackedWork: boolean
-  readonly #savepoints: { readonly mark: Journal; readonly span: Span }[] = []
+  readonly #savepoints: { readonly isInnermostOf: (progress: Progress) => boolean; readonly span: Span }[] =
+    []
   readonly #span: Span
   #failure: unknown
 
@@ -45,13 +43,13 @@ export class LiveTransaction {
   }
 
   /** The transaction that the session was last in, in whatever state. */
-  static of(state: State): LiveTransaction | undefined {
-    return state.transaction && byToken.get(state.transaction)
+  static of(progress: Progress): LiveTransaction | undefined {
+    return progress.transaction && byToken.get(progress.transaction)
   }
 
   /** The transaction in which the session can go on. Undefined if a new one can begin; throws if neither. */
-  static continuing(state: State, source: Source): LiveTransaction | undefined {
-    const transaction = LiveTransaction.of(state)
+  static continuing(progress: Progress, source: Source): LiveTransaction | undefined {
+    const transaction = LiveTransaction.of(progress)
     if (transaction?.isActive) {
       if (transaction.source.identity === source.identity) return transaction
       throw new VarveError(
@@ -60,7 +58,7 @@ export class LiveTransaction {
       )
     }
     if (transaction?.status === 'unknown') throw transaction.#failure
-    const hasWorkInIt = hasFlushedWork(state) || state.savepoints.length > 0
+    const hasWorkInIt = progress.hasFlushedWork || progress.savepoints > 0
     if (transaction?.status === 'committed') {
       if (hasWorkInIt) throw outdated('The transaction of this session value was committed.')
       return undefined
@@ -73,8 +71,8 @@ export class LiveTransaction {
     )
   }
 
-  bind(state: State): void {
-    byToken.set(state.transaction!, this)
+  bind(progress: Progress): void {
+    byToken.set(progress.transaction!, this)
   }
 
   get isActive(): boolean {
@@ -102,8 +100,8 @@ export class LiveTransaction {
     if (this.status !== 'open') throw this.#failed()
   }
 
-  #checkCurrent(state: State): void {
-    if (state.lastFlush === this.lastFlush && state.savepoints.length === this.#savepoints.length) return
+  #checkCurrent(progress: Progress): void {
+    if (progress.lastFlush === this.lastFlush && progress.savepoints === this.#savepoints.length) return
     const hint = this.source.isJoined ? ' In a transaction of yours, commit one session before the next.' : ''
     throw outdated(
       `This session value does not descend from its transaction's last flush or savepoint.${hint}`,
@@ -140,7 +138,7 @@ export class LiveTransaction {
   }
 
   /** The caller must set `lastFlush` once the session has taken the results. */
-  async write(before: State, flush: Flush, recoverable: boolean): Promise<FlushResults> {
+  async write(before: Progress, flush: PlannedFlush, recoverable: boolean): Promise<FlushResults> {
     this.#checkOpen()
     this.#checkCurrent(before)
     const isFirstWork =
@@ -148,7 +146,7 @@ export class LiveTransaction {
     const span = this.#newSpan()
     this.lastFlush = {}
     try {
-      await claim(flush, span, this.source)
+      await recordWrites(flush, span, this.source)
       // A failure must leave a transaction of the caller's as it was. At first, rolling back our part does that.
       return await (recoverable || (this.source.isJoined && !isFirstWork)
         ? this.#writeInSavepoint(flush)
@@ -160,7 +158,7 @@ export class LiveTransaction {
     }
   }
 
-  async #write({ plan }: Flush): Promise<FlushResults> {
+  async #write({ plan }: PlannedFlush): Promise<FlushResults> {
     try {
       return await this.#backend.write(plan)
     } catch (error) {
@@ -169,7 +167,7 @@ export class LiveTransaction {
     }
   }
 
-  async #writeInSavepoint({ plan }: Flush): Promise<FlushResults> {
+  async #writeInSavepoint({ plan }: PlannedFlush): Promise<FlushResults> {
     await this.use((backend) => backend.savepoint())
     try {
       const results = await this.#backend.write(plan)
@@ -185,26 +183,24 @@ export class LiveTransaction {
     }
   }
 
-  async savepoint(state: State): Promise<void> {
-    this.#checkCurrent(state)
+  async savepoint(progress: Progress): Promise<void> {
+    this.#checkCurrent(progress)
     await this.use((backend) => backend.savepoint())
-    this.#savepoints.push({ mark: state.journal, span: this.#newSpan() })
+    this.#savepoints.push({ isInnermostOf: progress.markSavepoint(), span: this.#newSpan() })
   }
 
-  async releaseSavepoint(state: State): Promise<void> {
-    this.#checkCurrent(state)
+  async releaseSavepoint(progress: Progress): Promise<void> {
+    this.#checkCurrent(progress)
     await this.use((backend) => backend.releaseSavepoint())
     this.#savepoints.pop()
   }
 
   /** Any value from inside the savepoint will do, since a failed call gives its caller no new one. */
-  async rollbackSavepoint(state: State): Promise<void> {
+  async rollbackSavepoint(progress: Progress): Promise<void> {
     if (this.status !== 'blocked') this.#checkOpen()
-    const [mark, savepoint] = [state.savepoints.at(-1)!, this.#savepoints.at(-1)]
     const isFromInside =
-      state.savepoints.length === this.#savepoints.length &&
-      (state.lastFlush === this.lastFlush ||
-        (mark.objects === savepoint!.mark.objects && mark.pairs === savepoint!.mark.pairs))
+      progress.savepoints === this.#savepoints.length &&
+      (progress.lastFlush === this.lastFlush || this.#savepoints.at(-1)!.isInnermostOf(progress))
     if (!isFromInside) throw outdated('This session value is not from the innermost open savepoint.')
     this.status = 'open'
     this.#savepoints.pop()!.span.isUndone = true
@@ -216,9 +212,9 @@ export class LiveTransaction {
     }
   }
 
-  async prepare(state: State): Promise<void> {
+  async prepare(progress: Progress): Promise<void> {
     this.#checkOpen()
-    this.#checkCurrent(state)
+    this.#checkCurrent(progress)
     try {
       await this.#backend.prepare()
     } catch (error) {
@@ -228,9 +224,9 @@ export class LiveTransaction {
     this.status = 'prepared'
   }
 
-  async commit(state: State): Promise<void> {
+  async commit(progress: Progress): Promise<void> {
     if (this.status !== 'prepared') this.#checkOpen()
-    this.#checkCurrent(state)
+    this.#checkCurrent(progress)
     this.status = 'committed'
     try {
       await this.#backend.commit()

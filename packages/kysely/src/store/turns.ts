@@ -1,4 +1,4 @@
-import { VarveError } from '../../../core/src/errors.js'
+import { VarveError } from 'varve'
 import { Context, contextLoading, hasAsyncContext, isBrowser } from './context.js'
 import { Queue } from './queue.js'
 

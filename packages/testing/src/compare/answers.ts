@@ -1,7 +1,6 @@
 // Puts a recorded answer and a live one into one shape, so that only what the database said is compared.
-import type { FlushResults } from '../../../core/src/actions/action.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import type { RowBatch } from '../../../core/src/state/loaded.js'
+import type { Plan } from 'varve'
+import type { FlushResults, RowBatch } from '#core'
 import type { Step } from '../format/steps.js'
 import { NetWrites } from '../rows/net.js'
 import type { Tables } from '../rows/tables.js'

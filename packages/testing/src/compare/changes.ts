@@ -1,5 +1,5 @@
 // Compares the net writes of two runs, and says how they differ.
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Stored } from '#core'
 import { MASK } from '../format/steps.js'
 import { type Change, describeRow, describeRows, type RowChange } from '../rows/net.js'
 import { canonical, isPlaceholder, rowName, type Table } from '../rows/tables.js'

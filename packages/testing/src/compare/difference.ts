@@ -1,4 +1,4 @@
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { isPlainObject } from '#core'
 import { layOut } from '../format/layout.js'
 
 const CONTEXT_LINES = 3

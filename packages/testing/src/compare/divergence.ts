@@ -1,4 +1,4 @@
-import { VarveError } from '../../../core/src/errors.js'
+import { VarveError } from 'varve'
 import { type Step, titleOf } from '../format/steps.js'
 import type { RowDiff } from './changes.js'
 import { diffText, firstDifference, spellPath } from './difference.js'

@@ -1,4 +1,4 @@
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { isPlainObject } from '#core'
 
 /** `actual`, with the recorded part in each place where `accepts` lets the one stand for the other. */
 export function excuse<T>(

@@ -1,7 +1,5 @@
 // A live database gives other keys and other times than it did when the run was recorded.
-import type { Column, Model } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { type Column, isPlainObject, type Model, type Stored } from '#core'
 import { type CellOrigin, cellsOf, CellWalk } from '../format/cells.js'
 import { type Answer, requestOf, type Step } from '../format/steps.js'
 import { sourceOf } from '../rows/tables.js'

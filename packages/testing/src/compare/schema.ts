@@ -1,5 +1,5 @@
-import { VarveError } from '../../../core/src/errors.js'
-import type { Column, Model } from '../../../core/src/schema/model.js'
+import { VarveError } from 'varve'
+import type { Column, Model } from '#core'
 import { checkSteps } from '../format/check.js'
 import type { Match, Recording } from '../format/steps.js'
 

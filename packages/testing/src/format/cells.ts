@@ -1,17 +1,24 @@
 // Finds every value of a step that belongs to a known column, and every ref.
-import type { Commands, Graph, KnownAction, Values } from '../../../core/src/actions/action.js'
-import type { ChangeSet, RowValues } from '../../../core/src/history/change-set.js'
-import type { Plan, PlanStep, PlanValue, RowSet } from '../../../core/src/plan/plan.js'
+import type { ChangeSet, Plan, PlanStep } from 'varve'
 import {
   type Column,
+  type Commands,
+  type DraftValues,
   entityNamed,
+  entityOfRef,
+  type Graph,
+  isPlainObject,
+  type KnownAction,
   type Model,
+  type Need,
+  type PlanValue,
   relationNamed,
+  type RowBatch,
+  type RowSet,
+  type RowValues,
   sideNamed,
-} from '../../../core/src/schema/model.js'
-import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
-import { entityOfRef } from '../../../core/src/state/refs.js'
-import { isPlainObject, type Stored } from '../../../core/src/values/stored.js'
+  type Stored,
+} from '#core'
 import type { Step, StoredQuery } from './steps.js'
 
 /** `default` is the result of a default function, `returned` what a write read back, `amount` that of an increment,
@@ -158,7 +165,9 @@ export class CellWalk {
       return withPayload({ ...payload, changes: this.#changes(payload.changes) })
     // A new action that has none of these fields fails to compile here, so that its values cannot escape redaction.
     const plain: Partial<
-      Graph & Record<'ref' | 'target', string> & Record<'refs' | 'keep', readonly string[]> & { was: Values }
+      Graph &
+        Record<'ref' | 'target', string> &
+        Record<'refs' | 'keep', readonly string[]> & { was: DraftValues }
     > = payload
     const { ref } = this
     const refs = (texts: readonly string[]): string[] => texts.map(ref)

@@ -1,9 +1,15 @@
 // A file may have been edited. This checks all that is read from it without going through the reducer.
-import { checkAction } from '../../../core/src/actions/check.js'
-import { VarveError } from '../../../core/src/errors.js'
-import { columnNamed, entityNamed, type Model, sideNamed } from '../../../core/src/schema/model.js'
-import { Schema } from '../../../core/src/schema/schema.js'
-import { isPlainObject, Mismatch } from '../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import {
+  checkAction,
+  columnNamed,
+  entityNamed,
+  isPlainObject,
+  Mismatch,
+  type Model,
+  modelOf,
+  sideNamed,
+} from '#core'
 import { CellWalk } from './cells.js'
 import { schemaOf, type StoredEntity } from './schema.js'
 import { type CallName, CALLS, type Step } from './steps.js'
@@ -157,7 +163,7 @@ export function checkRecording(file: Fields): string | undefined {
   if (misfit !== undefined) return `"${misfit}" is missing or malformed.`
   let model: Model
   try {
-    model = Schema.modelOf(schemaOf(file['schema'] as StoredEntity[]))
+    model = modelOf(schemaOf(file['schema'] as StoredEntity[]))
   } catch (error) {
     return (error as Error).message
   }

@@ -1,4 +1,4 @@
-import { type ErrorCode, VarveError } from '../../../core/src/errors.js'
+import { type ErrorCode, VarveError } from 'varve'
 import type { StoredError } from './steps.js'
 
 /** Varve's fields, and those of the drivers that are the same in each run. */

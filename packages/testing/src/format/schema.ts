@@ -1,12 +1,13 @@
 // The order of entities and fields decides the order of a plan, and tools reorder the keys of JSON. So these are lists.
-import type {
-  ColumnDefinition,
-  EntityDefinition,
-  RelationDefinition,
-} from '../../../core/src/schema/definition.js'
-import { describeSchema, schemaFromDescription } from '../../../core/src/schema/description.js'
-import type { Model } from '../../../core/src/schema/model.js'
-import type { Schema } from '../../../core/src/schema/schema.js'
+import type { Schema } from 'varve'
+import {
+  type ColumnDefinition,
+  describeSchema,
+  type EntityDefinition,
+  type Model,
+  type RelationDefinition,
+  schemaFromDescription,
+} from '#core'
 
 type Listed<T> = readonly ({ readonly attribute: string } & T)[]
 

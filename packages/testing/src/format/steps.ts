@@ -1,11 +1,7 @@
 // Version 1 of the fixture format. Values are in stored form, and no step holds SQL that Varve wrote.
-import type { FlushResults, KnownAction } from '../../../core/src/actions/action.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
-import type { Settings } from '../../../core/src/state/state.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
-import type { DialectName, Lock } from '../../../kysely/src/sql/dialect.js'
-import type { IsolationOptions } from '../../../kysely/src/store/options.js'
+import type { Plan } from 'varve'
+import type { FlushResults, KeyValues, KnownAction, Need, RowBatch, Settings, Stored } from '#core'
+import type { DialectName, IsolationOptions, Lock } from '#kysely'
 import type { StoredEntity } from './schema.js'
 
 export const FORMAT = 'varve/fixture'

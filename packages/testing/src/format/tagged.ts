@@ -1,5 +1,5 @@
 // The values of a caller's own queries have no schema, so those that JSON would bend carry a tag.
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { isPlainObject } from '#core'
 
 const tag = (kind: string, value?: unknown): object => ({ $varve: kind, value })
 

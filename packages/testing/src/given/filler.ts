@@ -1,8 +1,6 @@
 // Values for the columns that a test leaves out.
-import type { Draft } from '../../../core/src/actions/action.js'
-import { VarveError } from '../../../core/src/errors.js'
-import { type Column, type Entity, entityNamed, type Model } from '../../../core/src/schema/model.js'
-import { Mismatch, type Stored } from '../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import { type Column, type Draft, type Entity, entityNamed, Mismatch, type Model, type Stored } from '#core'
 import { hasFewValues, madeUpValues } from '../made-up-values.js'
 import { sourceOf } from '../rows/tables.js'
 

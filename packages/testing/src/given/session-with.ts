@@ -1,24 +1,34 @@
-import type { Draft, MergePayload } from '../../../core/src/actions/action.js'
-import { ref } from '../../../core/src/actions/handles.js'
-import { checkOptions, kindOf, VarveError } from '../../../core/src/errors.js'
-import { serialize } from '../../../core/src/history/serialize.js'
-import type { StoredSession } from '../../../core/src/history/session-format.js'
-import type { EntityName, MergeData } from '../../../core/src/schema/infer.js'
 import {
+  createActions,
+  createSession,
+  type EntityName,
+  type MergeData,
+  reduce,
+  ref,
+  type Schema,
+  serialize,
+  type Session,
+  type SessionOptions,
+  VarveError,
+} from 'varve'
+import {
+  checkOptions,
   type Column,
+  describeKey,
+  type Draft,
   type Entity,
   entityNamed,
+  kindOf,
+  type MergePayload,
   type Model,
+  modelOf,
   namesOf,
   relationNamed,
-} from '../../../core/src/schema/model.js'
-import { Schema } from '../../../core/src/schema/schema.js'
-import { createSession, type SessionOptions } from '../../../core/src/session/create.js'
-import { withNoOtherRows, withoutHistory } from '../../../core/src/session/given-rows.js'
-import { createActions, type Session } from '../../../core/src/session/session.js'
-import { reduce } from '../../../core/src/session/steps.js'
-import { describeKey } from '../../../core/src/state/identity.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+  type Stored,
+  type StoredSession,
+  withNoOtherRows,
+  withoutHistory,
+} from '#core'
 import { defaultOf, Filler } from './filler.js'
 
 const SESSION_OPTIONS = ['info', 'autoflush', 'expireOnCommit', 'loadCascades', 'trackChanges', 'undoLimit']
@@ -98,7 +108,7 @@ function restOf<S extends Schema>(
 ): Draft[] {
   const { objects } = JSON.parse(serialize(session)) as StoredSession
   return objects.flatMap(({ entity: name, state, row = {} }, place) => {
-    const entity = entityNamed(Schema.modelOf(session.schema), name)
+    const entity = entityNamed(modelOf(session.schema), name)
     const key = entity.key.map((column) => row[column.name] as Stored)
     const isParent = state === 'unread'
     if (isParent && !complete) return []
@@ -144,7 +154,7 @@ export function sessionWith<S extends Schema>(
     readonly fill?: boolean
   } = {},
 ): Session<S> {
-  const model = Schema.modelOf(schema)
+  const model = modelOf(schema)
   checkOptions('sessionWith()', rows, [...model.entityByName.keys()])
   checkOptions('sessionWith()', options, [...SESSION_OPTIONS, 'complete', 'fill'])
   const { complete = false, fill = false, ...settings } = options

@@ -1,6 +1,5 @@
 // Whether two lists of writes, made from the same point, leave the same rows.
-import type { Column } from '../../../core/src/schema/model.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { Column, KeyValues, Stored } from '#core'
 import { type Difference, differences } from '../compare/changes.js'
 import { below } from '../rows/cascades.js'
 import { isSame } from '../rows/conditions.js'

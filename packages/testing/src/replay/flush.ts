@@ -1,18 +1,18 @@
 // Answers a flush. Its writes need not be those of a recorded one: they are compared in the end.
-import type { Plan } from '../../../core/src/plan/plan.js'
+import type { Plan } from 'varve'
 import { subjectOf } from '../compare/changes.js'
 import type { KnownRows } from '../rows/known-rows.js'
 import { NetWrites } from '../rows/net.js'
 import { type Write, writesOf } from '../rows/writes.js'
 import { pairNewRows } from './new-rows.js'
-import type { Progress } from './progress.js'
+import type { ReplayProgress } from './progress.js'
 import type { Reply } from './reader.js'
 import type { Point } from './recorded.js'
 import { resultsFor } from './results.js'
 
 /** The writes of a plan, with the keys that their new rows have among some recorded ones. */
 export function pairedWrites(
-  { context, position }: Progress,
+  { context, position }: ReplayProgress,
   plan: Plan,
   recorded: readonly Write[],
 ): Write[] {
@@ -29,7 +29,7 @@ export function pairedWrites(
 
 /** The first of some recorded points at which the rows are as they would be after these writes. */
 function pointAfter(
-  progress: Progress,
+  progress: ReplayProgress,
   writes: readonly Write[],
   points: readonly Point[],
 ): Point | undefined {
@@ -48,7 +48,7 @@ function pointAfter(
 }
 
 function answer(
-  progress: Progress,
+  progress: ReplayProgress,
   plan: Plan,
   writes: readonly Write[],
   points: readonly Point[],
@@ -86,7 +86,7 @@ function answer(
   }
 }
 
-export function answerFlush(progress: Progress, plan: Plan): Reply {
+export function answerFlush(progress: ReplayProgress, plan: Plan): Reply {
   progress.hasWork = true
   // Most flushes repeat the next one, which takes no look at the rest.
   const [next] = progress.pointsToCome()

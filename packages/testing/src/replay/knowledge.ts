@@ -1,5 +1,5 @@
 // What a recording knows of the database at each of its points.
-import type { Spellings } from '../../../core/src/state/loaded.js'
+import type { Spellings } from '#core'
 import type { Recording } from '../format/steps.js'
 import { cascadeOf } from '../rows/cascades.js'
 import { KnownRows } from '../rows/known-rows.js'

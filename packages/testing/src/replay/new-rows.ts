@@ -1,7 +1,6 @@
 // Finds for each row that a flush inserts the recorded row that it is, so that it gets that row's generated key.
 // Rows are told apart by their values and by the rows around them, never by their place in a plan.
-import type { Column } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Column, Stored } from '#core'
 import { comparedValue } from '../compare/changes.js'
 import { NetWrites } from '../rows/net.js'
 import { cellsFrom, rowName, sourceOf, type Table } from '../rows/tables.js'

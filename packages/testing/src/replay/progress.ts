@@ -1,5 +1,5 @@
 // How far one transaction of a run has come in a recorded one, and how its writes differ from the recorded ones so far.
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Stored } from '#core'
 import { type Difference, diffOfRows } from '../compare/changes.js'
 import type { Diverge } from '../compare/divergence.js'
 import { answerOf, type Request, type Step } from '../format/steps.js'
@@ -23,7 +23,7 @@ export interface Context extends Rules {
   readonly shown: (request: Request) => Request
 }
 
-export class Progress {
+export class ReplayProgress {
   position: Position
   /** It has done more than read. */
   hasWork = false

@@ -1,6 +1,5 @@
 // Answers a read from what the recording knew, with the nearest knowledge first.
-import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
+import type { KeyValues, Need, RowBatch } from '#core'
 import { differences } from '../compare/changes.js'
 import { type Answer, answerOf, type Request, type Step } from '../format/steps.js'
 import { conditionName } from '../rows/conditions.js'

@@ -1,8 +1,7 @@
 // Stands in for the database of a recording, and pairs the transactions of a run with the recorded ones.
-import type { Column, Model } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Column, Model, Stored } from '#core'
 import { cellsOf } from '../format/cells.js'
-import { type Match, type Recording, type Request, type Step } from '../format/steps.js'
+import type { Match, Recording, Request, Step } from '../format/steps.js'
 import { batchOf, tablesRead } from '../rows/reads.js'
 import { Tables } from '../rows/tables.js'
 import { answerFlush } from './flush.js'

@@ -1,8 +1,6 @@
 // What the database answers to a flush, put together from what it answered to the recorded ones.
-import type { FlushResults } from '../../../core/src/actions/action.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import { addStored } from '../../../core/src/values/atomic.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import type { Plan } from 'varve'
+import { addStored, type FlushResults, type KeyValues, type Stored } from '#core'
 import { comparedValue, differingColumns } from '../compare/changes.js'
 import type { KnownRows } from '../rows/known-rows.js'
 import { NetWrites, type RowChange } from '../rows/net.js'

@@ -3,14 +3,14 @@ import type { Difference } from '../compare/changes.js'
 import { type Request, requestOf, titleOf } from '../format/steps.js'
 import { searchName } from '../rows/reads.js'
 import { pairedWrites } from './flush.js'
-import { type Context, Progress } from './progress.js'
+import { type Context, ReplayProgress } from './progress.js'
 import { type Position, Reader, type Reply, requestName } from './reader.js'
 import { pathTo, type RecordedTransaction, writesAfter } from './recorded.js'
 
 const NO_ANSWER: Reply = { answer: {}, steps: [] }
 const ENDINGS: Partial<Record<string, string>> = { commit: 'commits', rollback: 'rolls back' }
 
-export class ReplayedTransaction extends Progress {
+export class ReplayedTransaction extends ReplayProgress {
   readonly #savepoints: Position[] = []
   readonly #reader: Reader
 

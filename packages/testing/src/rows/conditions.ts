@@ -1,6 +1,5 @@
 // What can be said of a row's values without the database. Each answer is yes, no, or undefined for "only it can tell".
-import type { Column } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Column, Stored } from '#core'
 import type { OwnSql } from '../format/steps.js'
 import { canonical, type Cells, type Table } from './tables.js'
 

@@ -1,6 +1,5 @@
 // What is known of a database, and how writes change that.
-import { addStored } from '../../../core/src/values/atomic.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import { addStored, type KeyValues, type Stored } from '#core'
 import { cascadeOf } from './cascades.js'
 import { holds } from './conditions.js'
 import { type KnownRow, KnownTable } from './known-table.js'

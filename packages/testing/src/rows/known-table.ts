@@ -1,5 +1,5 @@
 // A part of one table: the rows that are known, and the conditions of which all rows are.
-import type { KeyValues } from '../../../core/src/values/stored.js'
+import type { KeyValues } from '#core'
 import {
   bucketOf,
   type Condition,

@@ -1,6 +1,5 @@
 // What some writes come to in the end, whatever their order and however often each row was written.
-import { addStored } from '../../../core/src/values/atomic.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+import { addStored, type KeyValues, type Stored } from '#core'
 import { canonical, type Cells, cellsFrom, identityOf, rowName, type Table, valuesIn } from './tables.js'
 import {
   changesKey,

@@ -1,7 +1,5 @@
 // Reads as facts about rows: what a recorded one tells, and how a new one is answered from what is known.
-import { chainLinks, namesOf } from '../../../core/src/schema/model.js'
-import type { Need, RowBatch, Spellings } from '../../../core/src/state/loaded.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
+import { type KeyValues, namesOf, type Need, type RowBatch, type Spellings } from '#core'
 import type { OwnSql, Request, Step, StoredQuery } from '../format/steps.js'
 import { type Condition, holds, inOrder } from './conditions.js'
 import { KnownRows } from './known-rows.js'
@@ -125,7 +123,7 @@ function resultsOf(
   spellings: readonly Spellings[],
 ): [Table, Cells, Cells[]][] {
   const results: [Table, Cells, Cells[]][] = []
-  const claimed = new Set<string>()
+  const accountedFor = new Set<string>()
   for (const need of needs) {
     if (need.kind === 'rows' && need.spellingsOnly) continue
     const { table, columns } = searchOf(tables, need)
@@ -146,7 +144,7 @@ function resultsOf(
       )
       results.push([table, cellsFrom(columns, key), found])
       for (const cells of found) {
-        claimed.add(rowName(table, valuesIn(cells, table.key)))
+        accountedFor.add(rowName(table, valuesIn(cells, table.key)))
         for (const next of furtherKeys(table, need, cells)) keys.set(identityOf(table, next, columns), next)
       }
     }
@@ -158,7 +156,7 @@ function resultsOf(
     const isJoined = needs.some(
       (need) => searchOf(tables, need).target === table && searchOf(tables, need).table !== table,
     )
-    if (!isJoined && all.some((cells) => !claimed.has(rowName(table, valuesIn(cells, table.key)))))
+    if (!isJoined && all.some((cells) => !accountedFor.has(rowName(table, valuesIn(cells, table.key)))))
       unclear.add(table)
     for (const cells of all) given.of(table).put({ cells, state: 'there' })
   }
@@ -172,8 +170,8 @@ function resultsOf(
 function furtherKeys(table: Table, need: Need, cells: Cells): KeyValues[] {
   if (!need.deep) return []
   if (need.kind === 'members') return [valuesIn(cells, table.key)]
-  return chainLinks(table.entity!)
-    .map(({ columns }) => valuesIn(cells, namesOf(columns)))
+  return table
+    .entity!.chainLinks.map(({ columns }) => valuesIn(cells, namesOf(columns)))
     .filter((key) => !key.includes(null))
 }
 

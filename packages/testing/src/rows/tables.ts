@@ -1,16 +1,16 @@
 // Entities and join tables, described alike.
 import {
-  cascadesOnUpdate,
   type Column,
   type Entity,
   entityNamed,
   type Join,
+  type KeyValues,
   type Model,
   namesOf,
   type Side,
   sideNamed,
-} from '../../../core/src/schema/model.js'
-import type { KeyValues, Stored } from '../../../core/src/values/stored.js'
+  type Stored,
+} from '#core'
 
 /** Values by attribute, or in a join table by column. One that is absent is not known. */
 export type Cells = Readonly<Record<string, Stored>>
@@ -106,7 +106,7 @@ export class Tables {
       columns: end?.columns ?? namesOf(foreignKey!.columns),
       onDelete: (end ?? foreignKey!).onDelete,
       leftToDatabase: relation === undefined ? 'unseen' : relation.passiveDeletes ? 'on purpose' : 'never',
-      cascadesOnUpdate: foreignKey === undefined || cascadesOnUpdate(foreignKey),
+      cascadesOnUpdate: foreignKey === undefined || foreignKey.cascadesOnUpdate,
     }
     reference.child.references.push(reference)
     reference.parent.referrers.push(reference)

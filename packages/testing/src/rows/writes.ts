@@ -1,14 +1,15 @@
 // A plan as what it does to rows, without its grouping, its reasons and its hints to the effect layer.
-import type { FlushResults } from '../../../core/src/actions/action.js'
+import type { Plan, PlanStep } from 'varve'
 import {
+  type FlushResults,
   type Generated,
   isGenerated,
-  type Plan,
-  type PlanStep,
+  isPlainObject,
+  type KeyValues,
   type PlanValue,
   type RowSet,
-} from '../../../core/src/plan/plan.js'
-import { isPlainObject, type KeyValues, type Stored } from '../../../core/src/values/stored.js'
+  type Stored,
+} from '#core'
 import { type Cells, cellsFrom, placeholder, type Table, type Tables, valuesIn } from './tables.js'
 
 /** A value, or a change that the database works out. */

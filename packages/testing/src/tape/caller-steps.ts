@@ -1,5 +1,5 @@
 // The order of what the caller does: actions within their session, and queries within their transaction.
-import type { KnownAction } from '../../../core/src/actions/action.js'
+import type { KnownAction } from '#core'
 import type { Step } from '../format/steps.js'
 
 /** These follow from how Varve loads and flushes. */

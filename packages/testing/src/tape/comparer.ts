@@ -1,5 +1,5 @@
 // Compares a step of a run with a recorded one, without the differences that do not count.
-import type { Model } from '../../../core/src/schema/model.js'
+import type { Model } from '#core'
 import { inOneShape } from '../compare/answers.js'
 import { firstDifference } from '../compare/difference.js'
 import { excuse } from '../compare/excuse.js'

@@ -1,7 +1,5 @@
 // The values that a run brings along and a file cannot be compared with: secrets, and results of default functions.
-import type { KnownAction } from '../../../core/src/actions/action.js'
-import type { Column, Model } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { Column, KnownAction, Model, Stored } from '#core'
 import { type CellOrigin, cellsOf, CellWalk, type FoundCell } from '../format/cells.js'
 import type { Step } from '../format/steps.js'
 

@@ -1,8 +1,7 @@
 // Checks a run against its recording, with the database's answers taken from the file or from a live database.
-import type { KnownAction } from '../../../core/src/actions/action.js'
-import type { VarveError } from '../../../core/src/errors.js'
-import type { Model } from '../../../core/src/schema/model.js'
-import type { DialectName } from '../../../kysely/src/sql/dialect.js'
+import type { VarveError } from 'varve'
+import type { KnownAction, Model } from '#core'
+import type { DialectName } from '#kysely'
 import { firstDifference } from '../compare/difference.js'
 import { adviceFor, type Diverge, divergenceError } from '../compare/divergence.js'
 import { GeneratedValues } from '../compare/generated.js'

@@ -1,7 +1,5 @@
 // Finds the inputs that the recorded run had for an action: by the number of the dispatch, or by what its objects hold.
-import type { Draft, KnownAction } from '../../../core/src/actions/action.js'
-import { entityNamed, type Model } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import { type Draft, entityNamed, type KnownAction, type Model, type Stored } from '#core'
 import type { FoundCell } from '../format/cells.js'
 import type { Match, Recording } from '../format/steps.js'
 import { inputsOf, type Redacted } from './inputs.js'
@@ -49,24 +47,24 @@ export class RecordedInputs {
     if (type === 'varve/adopt' || payload === undefined || !('objects' in payload)) return []
     const drafts = payload.objects.filter(({ entity }) => this.model.entityByName.has(entity))
     const subject = 'ref' in payload && /^[^:~/]+#/.test(payload.ref ?? '') ? payload.ref : ''
-    const holders = new Map<unknown, Draft>()
+    const owners = new Map<unknown, Draft>()
     for (const draft of payload.objects)
       for (const target of Object.values(draft.links ?? {}).flat())
-        holders.set(payload.objects[target as number], draft)
+        owners.set(payload.objects[target as number], draft)
     return drafts.flatMap((draft) => {
       const inputs = inputsOf(this.model, this.redacted, {
         type: 'varve/create',
         payload: { objects: [draft] },
       })
       if (inputs.length === 0) return []
-      const holder = holders.get(draft)
+      const owner = owners.get(draft)
       const shape = `${draft.entity} ${inputs.map(({ column, origin }) => `${column.name} ${origin}`)}`
       const own = `${shape} ${subject} ${this.#looksOf(draft)}`
       return [
         {
           inputs,
           likenesses: [
-            `${own} ${holder && drafts.includes(holder) && this.#looksOf(holder)}`,
+            `${own} ${owner && drafts.includes(owner) && this.#looksOf(owner)}`,
             own,
             ...(draft.defaults ? [shape] : []),
           ],

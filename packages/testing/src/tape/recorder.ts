@@ -1,6 +1,4 @@
-import type { KnownAction } from '../../../core/src/actions/action.js'
-import type { Model } from '../../../core/src/schema/model.js'
-import type { Stored } from '../../../core/src/values/stored.js'
+import type { KnownAction, Model, Stored } from '#core'
 import { writeRecording } from '../format/file.js'
 import { storeSchema } from '../format/schema.js'
 import { snapshotOf } from '../format/snapshot.js'

@@ -1,7 +1,6 @@
 // Takes the values of redacted columns out of a run as it is recorded.
-import { VarveError } from '../../../core/src/errors.js'
-import type { Column, Model } from '../../../core/src/schema/model.js'
-import { isPlainObject, type Stored } from '../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import { type Column, isPlainObject, type Model, type Stored } from '#core'
 import { CellWalk } from '../format/cells.js'
 import { MASK, type Step } from '../format/steps.js'
 import { fromTagged, toTagged } from '../format/tagged.js'

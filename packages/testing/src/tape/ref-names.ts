@@ -1,5 +1,5 @@
-import { ANONYMOUS_TOKEN, ref } from '../../../core/src/actions/handles.js'
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { ref } from 'varve'
+import { ANONYMOUS_TOKEN, isPlainObject } from '#core'
 import { SecretTexts } from './secret-texts.js'
 
 /** A ref's place in the action that made it, and the ref which that action was given. */

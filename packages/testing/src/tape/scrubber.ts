@@ -1,5 +1,5 @@
 // Masks redacted values where no column is known: in the caller's own SQL, in its results, and in errors.
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { isPlainObject } from '#core'
 import { MASK, type OwnSql, type Step, type StoredError } from '../format/steps.js'
 import { SecretTexts } from './secret-texts.js'
 

@@ -1,13 +1,16 @@
 // What a file holds in place of a redacted value: a valid value of the column's type that tells only its number.
-import { checkOptions, kindOf, VarveError } from '../../../core/src/errors.js'
+import { VarveError } from 'varve'
 import {
+  checkOptions,
   type Column,
   columnNamed,
   type Entity,
   entityNamed,
+  kindOf,
+  Mismatch,
   type Model,
-} from '../../../core/src/schema/model.js'
-import { Mismatch, type Stored } from '../../../core/src/values/stored.js'
+  type Stored,
+} from '#core'
 import { hasFewValues, madeUpValues } from '../made-up-values.js'
 
 /** The stand-in for the nth distinct value of a column, counted from 1. */

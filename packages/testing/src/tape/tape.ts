@@ -1,6 +1,6 @@
-import type { KnownAction } from '../../../core/src/actions/action.js'
-import type { Session } from '../../../core/src/session/session.js'
-import type { DialectName } from '../../../kysely/src/sql/dialect.js'
+import type { Session } from 'varve'
+import type { KnownAction } from '#core'
+import type { DialectName } from '#kysely'
 import type { Answer, CallerRead, Request } from '../format/steps.js'
 
 /** Where a step falls among the sessions of a run. */

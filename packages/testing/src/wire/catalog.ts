@@ -1,9 +1,7 @@
 // A trigger or a rule may change any row, and any write may change what a view shows. So a recording notes where they are.
 import { type Kysely, type RawBuilder, sql } from 'kysely'
-import type { Model, Table } from '../../../core/src/schema/model.js'
-import { scopeOf } from '../../../kysely/src/dialects/index.js'
-import type { DialectName } from '../../../kysely/src/sql/dialect.js'
-import type { AnyTables } from '../../../kysely/src/sql/query.js'
+import type { Model, Table } from '#core'
+import { type AnyTables, type DialectName, scopeOf } from '#kysely'
 import { joinName } from '../rows/tables.js'
 
 type Kind = 'triggers' | 'views'

@@ -1,14 +1,14 @@
-import type { Action, KnownAction } from '../../../core/src/actions/action.js'
-import { checkAction } from '../../../core/src/actions/check.js'
-import { VarveError } from '../../../core/src/errors.js'
-import type { Model } from '../../../core/src/schema/model.js'
-import { Schema } from '../../../core/src/schema/schema.js'
-import type { Session } from '../../../core/src/session/session.js'
-import { isPlainObject } from '../../../core/src/values/stored.js'
-import { type Database, DatabaseValue } from '../../../kysely/src/database.js'
-import type { Recovery, Source } from '../../../kysely/src/run/backend.js'
-import { Listeners } from '../../../kysely/src/store/listeners.js'
-import type { IsolationOptions, Middleware, StoreOptions } from '../../../kysely/src/store/options.js'
+import { type Action, type Schema, type Session, VarveError } from 'varve'
+import type { Database, Middleware } from 'varve/kysely'
+import { checkAction, isPlainObject, type KnownAction, type Model, modelOf } from '#core'
+import {
+  DatabaseValue,
+  type IsolationOptions,
+  Listeners,
+  type Recovery,
+  type Source,
+  type StoreOptions,
+} from '#kysely'
 import { TapedBackend } from './backend.js'
 import type { Run } from './run.js'
 import { watchHandle, watchStore } from './watch-reads.js'
@@ -66,7 +66,7 @@ export interface Parts {
 
 /** A handle whose actions and calls all pass through a run. */
 export function tapedDatabase(schema: Schema, run: Run, parts: Parts): Database {
-  const model = Schema.modelOf(schema)
+  const model = modelOf(schema)
   const source = tapedSource(run, model, parts.source, parts.isJoined)
   const listeners = new WeakMap([[schema, new Listeners(parts.listeners)]])
   const inner = new DatabaseValue(source, parts.defaults, listeners)

@@ -1,7 +1,7 @@
 // A replay has no live handle, so its listeners may watch a recording, but not take part in it.
 import { AsyncLocalStorage } from 'node:async_hooks'
-import { VarveError } from '../../../core/src/errors.js'
-import { type HookName, type Listener, Listeners } from '../../../kysely/src/store/listeners.js'
+import { VarveError } from 'varve'
+import { type HookName, type Listener, Listeners } from '#kysely'
 
 interface Call {
   readonly name: HookName

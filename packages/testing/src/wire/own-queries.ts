@@ -13,8 +13,7 @@ import {
   type QueryResult,
   SqliteDialect,
 } from 'kysely'
-import type { DialectName } from '../../../kysely/src/sql/dialect.js'
-import type { AnyTables, Query } from '../../../kysely/src/sql/query.js'
+import type { AnyTables, DialectName, Query } from '#kysely'
 import type { OwnSql, StoredQuery } from '../format/steps.js'
 import { toTagged } from '../format/tagged.js'
 

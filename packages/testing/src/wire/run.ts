@@ -1,16 +1,13 @@
 // Joins what the stores of a run do with what its transactions do, and passes both to the tape.
-import type { KnownAction } from '../../../core/src/actions/action.js'
-import { VarveError } from '../../../core/src/errors.js'
-import type { Plan } from '../../../core/src/plan/plan.js'
-import type { Session } from '../../../core/src/session/session.js'
-import { plan } from '../../../core/src/session/steps.js'
+import { type Plan, plan, type Session, VarveError } from 'varve'
+import type { KnownAction } from '#core'
 import { reviveError, storeError } from '../format/errors.js'
 import type { Answer, Match, Request } from '../format/steps.js'
 import type { Surroundings } from '../tape/recorder.js'
 import type { Place, Script, Tape } from '../tape/tape.js'
 import { Sessions } from './sessions.js'
 
-interface Holder {
+interface HasSession {
   getState(): Session
 }
 
@@ -20,7 +17,7 @@ function dataOf({ batches, results }: Answer): object | undefined {
 }
 
 /** Undefined if the planner refuses the session. */
-function planOf(store: Holder): Plan | undefined {
+function planOf(store: HasSession): Plan | undefined {
   try {
     return plan(store.getState())
   } catch {
@@ -39,9 +36,9 @@ export interface RunOptions {
 }
 
 export class Run {
-  readonly #stores = new Set<Holder>()
+  readonly #stores = new Set<HasSession>()
   /** For each session, the store that had it last. */
-  readonly #latest = new Map<number, Holder>()
+  readonly #latest = new Map<number, HasSession>()
   readonly #sessionIn = new Map<number, number>()
   /** The transactions that no session has begun in yet. */
   readonly #unbound: number[] = []
@@ -111,7 +108,7 @@ export class Run {
   }
 
   /** The `action` hook. An action that only reports a call shares that call's step. */
-  applied(store: Holder, action: KnownAction, before: Session, after: Session): void {
+  applied(store: HasSession, action: KnownAction, before: Session, after: Session): void {
     if (this.#isOver) return
     this.options.checkCaller?.()
     this.#stores.add(store)

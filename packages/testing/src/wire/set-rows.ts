@@ -1,8 +1,14 @@
 // A flush may write rows that nobody has read. With its edits in another order it may have to load them, so a recording does.
-import type { Plan, RowSet } from '../../../core/src/plan/plan.js'
-import { entityNamed, type Model, namesOf } from '../../../core/src/schema/model.js'
-import type { Need, RowBatch } from '../../../core/src/state/loaded.js'
-import type { KeyValues } from '../../../core/src/values/stored.js'
+import type { Plan } from 'varve'
+import {
+  entityNamed,
+  type KeyValues,
+  type Model,
+  namesOf,
+  type Need,
+  type RowBatch,
+  type RowSet,
+} from '#core'
 
 /** Reads the rows of each set that a plan deletes or clears. */
 export async function readSets(

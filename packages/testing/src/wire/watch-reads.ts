@@ -1,8 +1,6 @@
 // Tells a tape which objects the caller asks for. That is the same in every release, as the loads behind it are not.
-import { VarveError } from '../../../core/src/errors.js'
-import { entityNamed, type Model } from '../../../core/src/schema/model.js'
-import { parseKey } from '../../../core/src/session/keys.js'
-import { isPlainObject } from '../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import { entityNamed, isPlainObject, type Model, parseKey } from '#core'
 import type { CallerRead } from '../format/steps.js'
 import type { Tape } from '../tape/tape.js'
 

@@ -1,7 +1,5 @@
 // Rows are told apart by CASE. A derived table would give its text a collation of its own, which the table's may not match.
-import type { UpdateRow } from '../../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
-import type { KeyValues, Stored } from '../../../../core/src/values/stored.js'
+import type { Column, Entity, KeyValues, RowOf, Stored } from '#core'
 import { modeOf, operandOf, resetColumns, valueIn, writtenColumns } from '../../sql/changes.js'
 import type { Target } from '../../sql/chunked/syntax.js'
 import type { Statement } from '../../sql/dialect.js'
@@ -76,7 +74,7 @@ export function locate(
 
 export function update(
   entity: Entity,
-  rows: readonly UpdateRow[],
+  rows: readonly RowOf<'update'>[],
   isOrdered: boolean,
   scope: Scope,
 ): Statement {
@@ -85,7 +83,7 @@ export function update(
   return scope.statement((parameters) => {
     const assignments = columns.map((column) => {
       const name = scope.column(column)
-      const result = (row: UpdateRow): string => {
+      const result = (row: RowOf<'update'>): string => {
         const change = valueIn(row, column)!
         return modeOf(change) === 'increment'
           ? `${name} + ${value(column, operandOf(change), parameters, scope)}`

@@ -1,4 +1,4 @@
-import type { ErrorCode } from '../../../../core/src/errors.js'
+import type { ErrorCode } from 'varve'
 import type { Diagnosis } from '../../sql/dialect.js'
 import type { Scope } from '../../sql/scope.js'
 import { NO_SUCH_INSTANT } from './values.js'

@@ -1,4 +1,5 @@
 // MySQL 8 and MariaDB. MariaDB alone runs what stands in /*M! */, and MySQL alone what stands in /*!80000 */ or /*+ */.
+import type { Dialect } from '../../sql/scope.js'
 import { TREE_START } from '../../sql/sets.js'
 import { SPELLINGS } from '../../sql/spellings.js'
 import { catalogOf } from './catalog.js'
@@ -7,7 +8,6 @@ import { diagnose } from './errors.js'
 import { keyAfter } from './order.js'
 import { decoder, equals, listKeys, matchKeys, select, value } from './values.js'
 import { writer } from './write.js'
-import type { Dialect } from '../../sql/scope.js'
 
 /** Otherwise the server may cut a value to fit, and takes a key of 0 as a request for a new one. */
 const STRICT = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO'

@@ -1,9 +1,7 @@
 // Generated keys without RETURNING. For an INSERT whose rows are all listed and all without a key, InnoDB reserves one
 // run of values at once, in every innodb_autoinc_lock_mode, and the server reports the first.
-import { VarveError } from '../../../../core/src/errors.js'
-import type { InsertRow } from '../../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import type { Column, Entity, RowOf, Stored } from '#core'
 import { allFound, insertText } from '../../sql/chunked/insert.js'
 import { lookUp } from '../../sql/chunked/rows.js'
 import type { Facts, Syntax } from '../../sql/chunked/syntax.js'
@@ -22,7 +20,7 @@ function refuse(entity: Entity, column: Column): never {
 
 export function insertForKeys(
   entity: Entity,
-  given: readonly (readonly InsertRow[])[],
+  given: readonly (readonly RowOf<'insert'>[])[],
   { counter, triggerSetsKey }: Facts,
   syntax: Syntax,
   scope: Scope,

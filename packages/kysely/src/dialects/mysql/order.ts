@@ -1,7 +1,6 @@
 // An ENUM or a SET sorts by the positions of its labels, and yet compares with a string as text.
-import { VarveError } from '../../../../core/src/errors.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
-import type { KeyValues } from '../../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import type { Column, Entity, KeyValues } from '#core'
 import type { Run } from '../../sql/dialect.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
 import { catalogOf } from './catalog.js'

@@ -1,12 +1,16 @@
 // mysql2 pastes parameters into the statement. Values travel as ASCII both ways, as hex where need be, so that no
 // character set, sql_mode or option of the driver has a say.
-import type { PlanValue } from '../../../../core/src/plan/plan.js'
-import type { Column } from '../../../../core/src/schema/model.js'
-import { hasSpellings } from '../../../../core/src/state/identity.js'
-import { isAtomic } from '../../../../core/src/values/atomic.js'
-import { scaleOf, withoutTrailingZeros } from '../../../../core/src/values/decimal.js'
-import { oddEscapesIn } from '../../../../core/src/values/json.js'
-import { type KeyValues, Mismatch, type Stored } from '../../../../core/src/values/stored.js'
+import {
+  type Column,
+  isAtomic,
+  type KeyValues,
+  Mismatch,
+  oddEscapesIn,
+  type PlanValue,
+  scaleOf,
+  type Stored,
+  withoutTrailingZeros,
+} from '#core'
 import { momentText, textDecoder } from '../../sql/portable.js'
 import { cannotHold } from '../../sql/refusals.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
@@ -234,13 +238,13 @@ export function listKeys(
 ): string {
   const valueAt = (key: KeyValues, at: number): string => value(columns[at]!, key[at]!, parameters, scope)
   const items = columns.map((column, at) =>
-    hasSpellings(column)
+    column.hasSpellings
       ? `elt(v.n + 1, (select ${scope.column(column, 't')} from ${scope.table(scope.ownerOf(column))} t where 1 = 0), ${keys.map((key) => valueAt(key, at)).join(', ')})`
       : `v.k${at}`,
   )
   const rows = keys.map(
     (key, place) =>
-      `/*!80019 row */(${columns.map((column, at) => (hasSpellings(column) ? 'null' : valueAt(key, at))).join(', ')}, ${place + 1})`,
+      `/*!80019 row */(${columns.map((column, at) => (column.hasSpellings ? 'null' : valueAt(key, at))).join(', ')}, ${place + 1})`,
   )
   const names = columns.map((_, at) => `null as k${at}`).join(', ')
   return `select ${items.join(', ')}, v.n from (select ${names}, 0 as n from dual where 1 = 0 union all values ${rows.join(', ')}) v`

@@ -1,6 +1,6 @@
 // What the server knows of its tables. It is asked anew in each flush that needs it, under the role and the search
 // path of that flush.
-import type { Table } from '../../../../core/src/schema/model.js'
+import type { Table } from '#core'
 import { PLAIN_TABLE, type TableFacts, type Verb } from '../../sql/batching.js'
 import type { Job, RawResult, Statement } from '../../sql/dialect.js'
 import { andThen } from '../../sql/jobs.js'

@@ -1,20 +1,18 @@
 // The text of UPDATE and DELETE for rows that are found by key and version. The table is `t`.
-import type { DeleteRow, DeleteStep, UpdateRow, UpdateStep } from '../../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import type { Column, Entity, RowOf, StepOf, Stored } from '#core'
 import { type Mode, modeOf, operandOf, resetColumns, valueIn } from '../../sql/changes.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 import { nowFor } from './insert.js'
 import { amounts, scalar, unnested, vector } from './values.js'
 
-export type Step = UpdateStep | DeleteStep
+export type Step = StepOf<'update' | 'delete'>
 
 function expression(mode: Mode, column: Column, operand: () => string, scope: Scope): string {
   if (mode === 'keep' || mode === 'now') return mode === 'now' ? nowFor(column) : scope.column(column, 't')
   return mode === 'set' ? operand() : `${scope.column(column, 't')} + ${operand()}`
 }
 
-function defaultsOf(entity: Entity, row: UpdateRow, scope: Scope): string[] {
+function defaultsOf(entity: Entity, row: RowOf<'update'>, scope: Scope): string[] {
   return resetColumns(entity, row).map((column) => `${scope.column(column)} = default`)
 }
 
@@ -25,7 +23,7 @@ export function lockFor({ kind }: Step): string {
 /** The row is `t`. */
 export function matching(
   entity: Entity,
-  row: Pick<DeleteRow, 'key' | 'version'>,
+  row: Pick<RowOf<'delete'>, 'key' | 'version'>,
   parameters: Parameters,
   scope: Scope,
 ): string {
@@ -38,7 +36,7 @@ export function matching(
 
 export function oneRow(
   entity: Entity,
-  row: Pick<DeleteRow, 'key' | 'version'> | UpdateRow,
+  row: Pick<RowOf<'delete'>, 'key' | 'version'> | RowOf<'update'>,
   parameters: Parameters,
   scope: Scope,
 ): string {

@@ -1,7 +1,5 @@
 // UPDATE and DELETE of rows by key and version.
-import type { DeleteRow, DeleteStep } from '../../../../core/src/plan/plan.js'
-import { type Column, isRecursive } from '../../../../core/src/schema/model.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import type { Column, RowOf, StepOf, Stored } from '#core'
 import { assignedBy, byShape, chooseWay, hasDefaults } from '../../sql/batching.js'
 import { affectedRows, checkCount, isChecked, staleRow } from '../../sql/counts.js'
 import type { Job, RawResult } from '../../sql/dialect.js'
@@ -37,7 +35,7 @@ export function changeJob(step: Step, catalog: Catalog, scope: Scope): Job {
 }
 
 /** Once a rule has turned a DELETE into an UPDATE, nothing can tell whether the row had the right version. */
-function guardedDelete(step: DeleteStep, catalog: Catalog, scope: Scope): Job {
+function guardedDelete(step: StepOf<'delete'>, catalog: Catalog, scope: Scope): Job {
   const entity = scope.entity(step.entity)
   const statement = scope.statement(
     (parameters) =>
@@ -62,8 +60,8 @@ function rowByRow(step: Step, facts: Facts, scope: Scope): Job {
   const isUncounted = facts.uncounted.includes(step.kind) && list === ''
   // The database's own cascade may take a row along with an earlier one.
   const mayBeGone =
-    step.kind === 'delete' && step.rows.length > 1 && (isRecursive(entity) || facts.selfReferences.length > 0)
-  const find = (row: Pick<DeleteRow, 'key' | 'version'>): RowStatement => ({
+    step.kind === 'delete' && step.rows.length > 1 && (entity.isRecursive || facts.selfReferences.length > 0)
+  const find = (row: Pick<RowOf<'delete'>, 'key' | 'version'>): RowStatement => ({
     text: (parameters) =>
       `select 1 as c0 from ${scope.table(entity)} t where ${matching(entity, row, parameters, scope)}` +
       (facts.mayLock ? ` ${lockFor(step)}` : ''),

@@ -1,6 +1,4 @@
-import type { ColumnDefinition } from '../../../../core/src/schema/definition.js'
-import type { Table } from '../../../../core/src/schema/model.js'
-import { isParsedText } from '../../../../core/src/values/likeness.js'
+import { type ColumnDefinition, isParsedText, type Table } from '#core'
 import { layoutOf, type TableLayout } from '../../sql/ddl.js'
 import type { Scope } from '../../sql/scope.js'
 import { declaredType, literal } from './types.js'

@@ -1,4 +1,4 @@
-import type { ErrorCode } from '../../../../core/src/errors.js'
+import type { ErrorCode } from 'varve'
 import type { Diagnosis } from '../../sql/dialect.js'
 
 const BY_SQLSTATE: Record<string, ErrorCode> = {

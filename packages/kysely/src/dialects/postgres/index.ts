@@ -1,4 +1,4 @@
-import { type Dialect, allEqual, tuple } from '../../sql/scope.js'
+import { allEqual, type Dialect, tuple } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'

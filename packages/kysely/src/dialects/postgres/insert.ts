@@ -1,13 +1,10 @@
-import { VarveError } from '../../../../core/src/errors.js'
-import type { InsertRow, InsertStep } from '../../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
-import { isAtomic } from '../../../../core/src/values/atomic.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import { type Column, type Entity, isAtomic, type RowOf, type StepOf, type Stored } from '#core'
 import { chooseWay } from '../../sql/batching.js'
 import { affectedRows, checkCount } from '../../sql/counts.js'
 import type { Job, RawResult } from '../../sql/dialect.js'
 import { runJob } from '../../sql/jobs.js'
-import { itemName, chunks, type Parameters, type Scope } from '../../sql/scope.js'
+import { chunks, itemName, type Parameters, type Scope } from '../../sql/scope.js'
 import { type Catalog, type Facts, guard } from './catalog.js'
 import { eachRow } from './loop.js'
 import { scalar, unnested, vector } from './values.js'
@@ -23,11 +20,11 @@ export function nowFor({ type }: Column): string {
 
 /** Rows that leave the same columns to the database, with their places in the step. */
 interface Shape {
-  readonly rows: InsertRow[]
+  readonly rows: RowOf<'insert'>[]
   readonly places: number[]
 }
 
-function shapeOf({ returning }: InsertStep, { values }: InsertRow): string {
+function shapeOf({ returning }: StepOf<'insert'>, { values }: RowOf<'insert'>): string {
   let name = ''
   for (const attribute of returning)
     name += !Object.hasOwn(values, attribute) ? 'd' : isAtomic(values[attribute]) ? 'n' : 'v'
@@ -35,13 +32,13 @@ function shapeOf({ returning }: InsertStep, { values }: InsertRow): string {
 }
 
 /** Whether one INSERT can take all the rows, in their order. */
-export function hasOneShape(step: InsertStep): boolean {
+export function hasOneShape(step: StepOf<'insert'>): boolean {
   const first = shapeOf(step, step.rows[0]!)
   return step.rows.every((row) => shapeOf(step, row) === first)
 }
 
 /** `unnest` cannot say DEFAULT, so each shape is an INSERT of its own. Many of them share one statement. */
-function shapesByStatement(step: InsertStep, entity: Entity): (readonly Shape[])[] {
+function shapesByStatement(step: StepOf<'insert'>, entity: Entity): (readonly Shape[])[] {
   const most = Math.min(MOST_SHAPES, Math.floor(MOST_PARAMETERS / entity.columns.length))
   const statements = [new Map<string, Shape>()]
   step.rows.forEach((row, place) => {
@@ -63,7 +60,7 @@ function into(entity: Entity, columns: readonly Column[], scope: Scope): string 
   return `insert into ${scope.table(entity)} (${scope.references(columns).join(', ')})${overriding}`
 }
 
-function oneRow(entity: Entity, { values }: InsertRow, parameters: Parameters, scope: Scope): string {
+function oneRow(entity: Entity, { values }: RowOf<'insert'>, parameters: Parameters, scope: Scope): string {
   const columns = entity.columns.filter(({ name }) => Object.hasOwn(values, name))
   const items = columns.map((column) =>
     isAtomic(values[column.name])
@@ -74,7 +71,12 @@ function oneRow(entity: Entity, { values }: InsertRow, parameters: Parameters, s
 }
 
 /** The source is `v`, whose column `n` counts from 1. */
-function manyRows(entity: Entity, rows: readonly InsertRow[], parameters: Parameters, scope: Scope): string {
+function manyRows(
+  entity: Entity,
+  rows: readonly RowOf<'insert'>[],
+  parameters: Parameters,
+  scope: Scope,
+): string {
   const { values: first } = rows[0]!
   const columns = entity.columns.filter(({ name }) => Object.hasOwn(first, name))
   const given = columns.filter(({ name }) => !isAtomic(first[name]))
@@ -96,13 +98,13 @@ function manyRows(entity: Entity, rows: readonly InsertRow[], parameters: Parame
   return `${into(entity, columns, scope)} select ${items.join(', ')} from ${source}`
 }
 
-function returningOf(step: InsertStep, scope: Scope): [columns: Column[], clause: string] {
+function returningOf(step: StepOf<'insert'>, scope: Scope): [columns: Column[], clause: string] {
   const columns = scope.columns(scope.entity(step.entity), step.returning)
   const list = scope.selectList(columns, scope.references(columns))
   return [columns, list && ` returning ${list}`]
 }
 
-export function insertJob(step: InsertStep, catalog: Catalog, scope: Scope): Job {
+export function insertJob(step: StepOf<'insert'>, catalog: Catalog, scope: Scope): Job {
   const entity = scope.entity(step.entity)
   const facts = catalog.of(entity)
   if (step.rows.length === 1) return rowByRow(step, facts, scope)
@@ -126,7 +128,7 @@ export function insertJob(step: InsertStep, catalog: Catalog, scope: Scope): Job
   }
 }
 
-function rowByRow(step: InsertStep, facts: Facts, scope: Scope): Job {
+function rowByRow(step: StepOf<'insert'>, facts: Facts, scope: Scope): Job {
   const entity = scope.entity(step.entity)
   const [columns, returning] = returningOf(step, scope)
   const givesRow = returning !== ''
@@ -144,7 +146,12 @@ function rowByRow(step: InsertStep, facts: Facts, scope: Scope): Job {
   })
 }
 
-function batchJob(step: InsertStep, parts: (readonly Shape[])[], isGuarded: boolean, scope: Scope): Job {
+function batchJob(
+  step: StepOf<'insert'>,
+  parts: (readonly Shape[])[],
+  isGuarded: boolean,
+  scope: Scope,
+): Job {
   const entity = scope.entity(step.entity)
   const [columns, returning] = returningOf(step, scope)
   const number = itemName(columns.length)

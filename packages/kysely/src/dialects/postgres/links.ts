@@ -1,7 +1,5 @@
 // Rows of join tables.
-import type { LinkStep } from '../../../../core/src/plan/plan.js'
-import type { Join } from '../../../../core/src/schema/model.js'
-import type { KeyValues, Stored } from '../../../../core/src/values/stored.js'
+import type { Join, KeyValues, StepOf, Stored } from '#core'
 import { goesRowByRow } from '../../sql/batching.js'
 import { affectedRows, checkCount } from '../../sql/counts.js'
 import type { Job, RawResult, Run } from '../../sql/dialect.js'
@@ -26,7 +24,7 @@ class JoinTable {
   readonly columns: readonly JoinColumn[]
 
   constructor(
-    step: LinkStep,
+    step: StepOf<'link'>,
     private readonly scope: Scope,
   ) {
     this.join = endOf(step, scope).join
@@ -76,7 +74,7 @@ class JoinTable {
 }
 
 /** A pair that another transaction has just made is as good as ours, so a conflict is no error at first. */
-export function linkJob(step: LinkStep, catalog: Catalog, scope: Scope): Job {
+export function linkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope): Job {
   const table = new JoinTable(step, scope)
   const rows = joinRows(step, table.columns)
   const facts = catalog.of(table.join)
@@ -149,7 +147,7 @@ async function missingAmong(
   return result.rows.map(({ c0 }) => rows[Number(c0) - 1]!)
 }
 
-export function unlinkJob(step: LinkStep, catalog: Catalog, scope: Scope): Job {
+export function unlinkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope): Job {
   const table = new JoinTable(step, scope)
   const facts = catalog.of(table.join)
   const rows = joinRows(step, table.columns)

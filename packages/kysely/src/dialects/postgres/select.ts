@@ -1,7 +1,5 @@
 // Selects each value as text that no setting of the connection can bend.
-import type { Column } from '../../../../core/src/schema/model.js'
-import { leafOf } from '../../../../core/src/values/codecs.js'
-import { isParsedText } from '../../../../core/src/values/likeness.js'
+import { type Column, isParsedText, leafOf } from '#core'
 import { typeName } from './types.js'
 
 export const TEMPORAL = ['date', 'timestamp', 'timestamptz']

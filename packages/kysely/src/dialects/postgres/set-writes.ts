@@ -1,6 +1,5 @@
 // The statements that write one step over a set. The table is `t`.
-import type { ChildSet, ClearSetStep, DeleteSetStep } from '../../../../core/src/plan/plan.js'
-import type { Column } from '../../../../core/src/schema/model.js'
+import type { ChildSet, Column, StepOf } from '#core'
 import { chooseSetWay } from '../../sql/batching.js'
 import { affectedRows } from '../../sql/counts.js'
 import type { Job, Statement } from '../../sql/dialect.js'
@@ -13,7 +12,7 @@ import type { Catalog, Facts } from './catalog.js'
 import { eachFound, eachRow } from './loop.js'
 import { scalar } from './values.js'
 
-type Step = DeleteSetStep | ClearSetStep
+type Step = StepOf<'deleteSet' | 'clearSet'>
 
 export function lockWhereAllowed(catalog: Catalog): LockClause {
   return (entity, alias) => (catalog.of(entity).mayLock ? ` for update of ${alias}` : '')

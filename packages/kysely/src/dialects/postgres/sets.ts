@@ -1,10 +1,8 @@
 // A row must not lose its children to one step over a set, and then escape the next by moving to another parent. So
 // the rows between the root and the leaves are locked, and where that is not allowed they are noted first and looked
 // for afterwards.
-import { VarveError } from '../../../../core/src/errors.js'
-import type { ChildSet, PlanStep, RowSet } from '../../../../core/src/plan/plan.js'
-import { describeKey } from '../../../../core/src/state/identity.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import { type PlanStep, VarveError } from 'varve'
+import { type ChildSet, describeKey, type RowSet, type Stored } from '#core'
 import type { Job, RawResult, Run, Statement } from '../../sql/dialect.js'
 import { preceded } from '../../sql/jobs.js'
 import { endOf, joinColumns, tableOf } from '../../sql/joins.js'

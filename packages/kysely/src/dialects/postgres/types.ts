@@ -1,8 +1,5 @@
 // PostgreSQL's names for column types.
-import type { ColumnDefinition } from '../../../../core/src/schema/definition.js'
-import type { Column } from '../../../../core/src/schema/model.js'
-import { leafOf } from '../../../../core/src/values/codecs.js'
-import { isParsedText, splitCollation } from '../../../../core/src/values/likeness.js'
+import { type Column, type ColumnDefinition, isParsedText, leafOf, splitCollation } from '#core'
 import type { Scope } from '../../sql/scope.js'
 
 const USUAL = {

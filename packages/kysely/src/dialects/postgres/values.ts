@@ -1,11 +1,15 @@
 // Values travel as text both ways, so that no type parser, time zone or DateStyle has a say.
-import type { ColumnDefinition } from '../../../../core/src/schema/definition.js'
-import type { Column } from '../../../../core/src/schema/model.js'
-import { codecFor, leafOf } from '../../../../core/src/values/codecs.js'
-import { oddEscapesIn } from '../../../../core/src/values/json.js'
-import { storeFloat } from '../../../../core/src/values/numbers.js'
-import { storeBytes } from '../../../../core/src/values/scalars.js'
-import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
+import {
+  builtInCodec,
+  type Column,
+  type ColumnDefinition,
+  leafOf,
+  Mismatch,
+  oddEscapesIn,
+  storeBytes,
+  type Stored,
+  storeFloat,
+} from '#core'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
 import { TEMPORAL } from './select.js'
@@ -226,7 +230,7 @@ export function decoder({ type, definition }: Column): (raw: unknown) => Stored 
   if (type.kind !== 'array') return textDecoder(definition) as (raw: unknown) => Stored
   const leaf = leafOf(definition)
   if (TEMPORAL.includes(leaf.type.kind)) {
-    const { revive } = codecFor(definition)
+    const { revive } = builtInCodec(definition)
     return (raw) => revive(JSON.parse(raw as string))
   }
   const decode = textDecoder(leaf)

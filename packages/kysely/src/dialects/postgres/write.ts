@@ -1,6 +1,6 @@
 // On a plain table, each step is one statement, whatever its number of rows.
-import { isGenerated, type PlanStep, type PlanValue, type RowSet } from '../../../../core/src/plan/plan.js'
-import type { Table } from '../../../../core/src/schema/model.js'
+import type { PlanStep } from 'varve'
+import { isGenerated, type PlanValue, type RowSet, type Table } from '#core'
 import type { Job, Share, Writer } from '../../sql/dialect.js'
 import { NOTHING, runJob } from '../../sql/jobs.js'
 import { tableOf } from '../../sql/joins.js'

@@ -1,6 +1,6 @@
 // What the database knows of its tables.
-import type { PlanStep } from '../../../../core/src/plan/plan.js'
-import type { Table } from '../../../../core/src/schema/model.js'
+import type { PlanStep } from 'varve'
+import type { Table } from '#core'
 import { PLAIN_TABLE } from '../../sql/batching.js'
 import type { Facts } from '../../sql/chunked/syntax.js'
 import type { Run } from '../../sql/dialect.js'

@@ -1,8 +1,6 @@
 // Rows reach a statement as a VALUES list, whose columns SQLite names column1, column2 and so on.
-import { VarveError } from '../../../../core/src/errors.js'
-import type { UpdateRow } from '../../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import type { Column, Entity, RowOf, Stored } from '#core'
 import { type Mode, modeOf, operandOf, resetColumns, valueIn, writtenColumns } from '../../sql/changes.js'
 import type { Target } from '../../sql/chunked/syntax.js'
 import type { Statement } from '../../sql/dialect.js'
@@ -64,7 +62,7 @@ function cannotReset({ name }: Column, entity: Entity): never {
   throw new VarveError('unsupported', message, { entity: entity.name, attribute: name })
 }
 
-export function update(entity: Entity, rows: readonly UpdateRow[], scope: Scope): Statement {
+export function update(entity: Entity, rows: readonly RowOf<'update'>[], scope: Scope): Statement {
   const source = new Source(entity, rows, scope)
   const assignments = writtenColumns(entity, rows).map((column) => {
     const old = scope.column(column, 't')

@@ -1,4 +1,4 @@
-import type { Column, Table } from '../../../../core/src/schema/model.js'
+import type { Column, Table } from '#core'
 import { immediateUniques, isIdentity, layoutOf, type TableLayout } from '../../sql/ddl.js'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Scope } from '../../sql/scope.js'

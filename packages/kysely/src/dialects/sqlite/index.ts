@@ -1,5 +1,5 @@
-import { VarveError } from '../../../../core/src/errors.js'
-import { type Dialect, allEqual, tuple } from '../../sql/scope.js'
+import { VarveError } from 'varve'
+import { allEqual, type Dialect, tuple } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'

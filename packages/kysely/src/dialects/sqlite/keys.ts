@@ -1,9 +1,7 @@
 // Generated keys. RETURNING gives rows in no promised order, so each is sent with its rowid, which grows in the order
 // of insertion.
-import { VarveError } from '../../../../core/src/errors.js'
-import type { InsertRow } from '../../../../core/src/plan/plan.js'
-import type { Entity } from '../../../../core/src/schema/model.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import type { Entity, RowOf, Stored } from '#core'
 import { insertText } from '../../sql/chunked/insert.js'
 import type { Syntax } from '../../sql/chunked/syntax.js'
 import { isIdentity } from '../../sql/ddl.js'
@@ -28,13 +26,13 @@ function command(sql: string): Statement {
 
 export function insertForKeys(
   entity: Entity,
-  given: readonly (readonly InsertRow[])[],
+  given: readonly (readonly RowOf<'insert'>[])[],
   syntax: Syntax,
   scope: Scope,
 ): Job {
   const { key } = entity
   const isRowid = key.length === 1 && isIdentity(key[0]!)
-  const isBlank = (row: InsertRow): boolean => Object.keys(row.values).length === 0
+  const isBlank = (row: RowOf<'insert'>): boolean => Object.keys(row.values).length === 0
   // DEFAULT VALUES inserts one row. For a rowid, NULL says the same.
   const parts = given.flatMap((rows) => {
     if (!isBlank(rows[0]!)) return [rows]
@@ -43,7 +41,7 @@ export function insertForKeys(
       : rows.map((row) => [row])
   })
   const returning = `returning ${scope.selectList(key, scope.references(key))}, cast(last_insert_rowid() as text) as c${key.length}`
-  const insert = (rows: readonly InsertRow[]): Statement =>
+  const insert = (rows: readonly RowOf<'insert'>[]): Statement =>
     scope.statement((parameters) =>
       isBlank(rows[0]!)
         ? `insert into ${scope.table(entity)} default values ${returning}`

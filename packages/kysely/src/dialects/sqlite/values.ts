@@ -1,10 +1,13 @@
 // SQLite keeps integers, doubles, text and blobs. Every other type is spelt in one of those.
-import type { PlanValue } from '../../../../core/src/plan/plan.js'
-import type { Column } from '../../../../core/src/schema/model.js'
-import { isAtomic } from '../../../../core/src/values/atomic.js'
-import { scaleOf, withoutTrailingZeros } from '../../../../core/src/values/decimal.js'
-import { readBytes } from '../../../../core/src/values/scalars.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import {
+  type Column,
+  isAtomic,
+  type PlanValue,
+  readBytes,
+  scaleOf,
+  type Stored,
+  withoutTrailingZeros,
+} from '#core'
 import { momentText, textDecoder } from '../../sql/portable.js'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'

@@ -1,9 +1,5 @@
-import { VarveError } from '../../../../core/src/errors.js'
-import type { UpdateStep } from '../../../../core/src/plan/plan.js'
-import { type Column, selfLinks } from '../../../../core/src/schema/model.js'
-import { addStored } from '../../../../core/src/values/atomic.js'
-import { builtInCodec } from '../../../../core/src/values/codecs.js'
-import { Mismatch, type Stored } from '../../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import { addStored, builtInCodec, type Column, Mismatch, type StepOf, type Stored } from '#core'
 import { modeOf, operandOf, valueIn } from '../../sql/changes.js'
 import { lookUp } from '../../sql/chunked/rows.js'
 import type { Syntax } from '../../sql/chunked/syntax.js'
@@ -35,7 +31,7 @@ const syntax: Syntax = {
   takesDefault: () => false,
   // RESTRICT is checked after each row, and a DELETE takes its rows in an order of its own.
   goesRowByRow: (step, entity) =>
-    'ordered' in step && selfLinks(entity).some(({ onDelete }) => onDelete === 'restrict'),
+    'ordered' in step && entity.selfLinks.some(({ onDelete }) => onDelete === 'restrict'),
   locate,
   update: (entity, rows, _, scope) => update(entity, rows, scope),
   delete: (entity, rows, _, scope) => deleteRows(entity, rows, scope),
@@ -50,7 +46,7 @@ export function writer(share: Share, scope: Scope): Writer {
   }
 }
 
-function updateJob(step: UpdateStep, chunked: Writer, scope: Scope): Job {
+function updateJob(step: StepOf<'update'>, chunked: Writer, scope: Scope): Job {
   const decimals = scope
     .columns(scope.entity(step.entity), step.returning)
     .filter(
@@ -62,7 +58,12 @@ function updateJob(step: UpdateStep, chunked: Writer, scope: Scope): Job {
 }
 
 /** SQLite adds decimals as doubles, so they are added here. It has one writer at a time, so no change is lost. */
-function addDecimalsJob(step: UpdateStep, columns: readonly Column[], chunked: Writer, scope: Scope): Job {
+function addDecimalsJob(
+  step: StepOf<'update'>,
+  columns: readonly Column[],
+  chunked: Writer,
+  scope: Scope,
+): Job {
   const lookup = lookUp(scope.entity(step.entity), step.rows, columns, '', syntax, scope)
   return {
     statements: lookup.statements,

@@ -1,6 +1,5 @@
 // UPDATE and DELETE of rows by key and version.
-import type { DeleteStep, UpdateStep } from '../../../../core/src/plan/plan.js'
-import { type Entity, isRecursive } from '../../../../core/src/schema/model.js'
+import type { Entity, StepOf } from '#core'
 import { assignedBy, byShape, chooseWay, hasDefaults } from '../batching.js'
 import { valueIn, writtenColumns } from '../changes.js'
 import { affectedRows, checkCount, isChecked, staleRow } from '../counts.js'
@@ -11,7 +10,7 @@ import { allFound } from './insert.js'
 import { type Lookup, lookUp, partsOf } from './rows.js'
 import type { Facts, Syntax } from './syntax.js'
 
-type Step = UpdateStep | DeleteStep
+type Step = StepOf<'update' | 'delete'>
 
 /** These databases check a unique constraint after each row, so rows that pass a value on must keep their order. */
 function passesValuesOn(step: Step, entity: Entity): boolean {
@@ -89,7 +88,7 @@ function checkedJob(step: Step, writes: Statement[], facts: Facts, syntax: Synta
       const mayCountFewer =
         step.kind === 'update'
           ? !syntax.countsMatches
-          : before !== undefined && (isRecursive(entity) || facts.selfReferences.length > 0)
+          : before !== undefined && (entity.isRecursive || facts.selfReferences.length > 0)
       if (before !== undefined) {
         checkFound(before, results.slice(0, start))
       } else if (count === 0) {

@@ -1,7 +1,5 @@
-import { VarveError } from '../../../../core/src/errors.js'
-import type { InsertRow, InsertStep } from '../../../../core/src/plan/plan.js'
-import type { Entity } from '../../../../core/src/schema/model.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import type { Entity, RowOf, StepOf, Stored } from '#core'
 import { byShape, chooseWay } from '../batching.js'
 import { valueIn, writtenColumns } from '../changes.js'
 import { affectedRows, checkCount } from '../counts.js'
@@ -13,7 +11,7 @@ import type { Facts, Syntax } from './syntax.js'
 
 export function insertText(
   entity: Entity,
-  rows: readonly InsertRow[],
+  rows: readonly RowOf<'insert'>[],
   parameters: Parameters,
   syntax: Syntax,
   scope: Scope,
@@ -30,34 +28,40 @@ export function insertText(
 }
 
 /** Rows share a statement if they leave out the same columns. */
-function shaperOf(entity: Entity, syntax: Syntax): (row: InsertRow) => string {
+function shaperOf(entity: Entity, syntax: Syntax): (row: RowOf<'insert'>) => string {
   const deciding = entity.columns.filter((column) => column.databaseDefault && !syntax.takesDefault(column))
   return (row) => deciding.map((column) => Number(Object.hasOwn(row.values, column.name))).join('')
 }
 
-function hasKey(entity: Entity, { values }: InsertRow): boolean {
+function hasKey(entity: Entity, { values }: RowOf<'insert'>): boolean {
   return entity.key.every(({ name }) => Object.hasOwn(values, name))
 }
 
 /** An INSERT takes its rows in order, so the facts matter only if rows would be regrouped, or for their keys. */
-export function insertNeedsFacts(step: InsertStep, syntax: Syntax, scope: Scope): boolean {
+export function insertNeedsFacts(step: StepOf<'insert'>, syntax: Syntax, scope: Scope): boolean {
   const entity = scope.entity(step.entity)
   if (syntax.keysNeedFacts && step.rows.some((row) => !hasKey(entity, row))) return true
   const shapeOf = shaperOf(entity, syntax)
   return byShape(step.rows, shapeOf, true).length > byShape(step.rows, shapeOf, false).length
 }
 
-export function insertJob(step: InsertStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
+export function insertJob(step: StepOf<'insert'>, facts: Facts, syntax: Syntax, scope: Scope): Job {
   const job = (keepsOrder: boolean): Job => partsJob(step, keepsOrder, facts, syntax, scope)
   const batch = (): Job => job(false)
   return chooseWay(step, facts, { batch, together: batch, rowByRow: () => job(true) }, scope)
 }
 
 /** Rows with a key go first: only those can be referred to within the step, and no generated key then takes theirs. */
-function partsJob(step: InsertStep, keepsOrder: boolean, facts: Facts, syntax: Syntax, scope: Scope): Job {
+function partsJob(
+  step: StepOf<'insert'>,
+  keepsOrder: boolean,
+  facts: Facts,
+  syntax: Syntax,
+  scope: Scope,
+): Job {
   const entity = scope.entity(step.entity)
   const returning = scope.columns(entity, step.returning)
-  const cut = (isKeyed: boolean, inOrder: boolean): InsertRow[][] =>
+  const cut = (isKeyed: boolean, inOrder: boolean): RowOf<'insert'>[][] =>
     byShape(
       step.rows.filter((row) => hasKey(entity, row) === isKeyed),
       shaperOf(entity, syntax),

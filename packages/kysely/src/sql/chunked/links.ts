@@ -1,7 +1,6 @@
 // Rows of join tables.
-import { VarveError } from '../../../../core/src/errors.js'
-import type { LinkStep } from '../../../../core/src/plan/plan.js'
-import type { KeyValues } from '../../../../core/src/values/stored.js'
+import { VarveError } from 'varve'
+import type { KeyValues, StepOf } from '#core'
 import { goesRowByRow } from '../batching.js'
 import { affectedRows, checkCount } from '../counts.js'
 import type { Job, Run, Statement } from '../dialect.js'
@@ -11,7 +10,7 @@ import type { Parameters, Scope } from '../scope.js'
 import { partsOf } from './rows.js'
 import type { Facts, Syntax } from './syntax.js'
 
-function rowsInParts(step: LinkStep, columns: readonly JoinColumn[]): KeyValues[][] {
+function rowsInParts(step: StepOf<'link'>, columns: readonly JoinColumn[]): KeyValues[][] {
   return partsOf(step.rows, 2 * columns.length).map((rows) => joinRows({ ...step, rows }, columns))
 }
 
@@ -37,7 +36,7 @@ function isConflict(error: unknown): boolean {
 }
 
 /** A pair that another transaction has just made is as good as ours. */
-export function linkJob(step: LinkStep, syntax: Syntax, scope: Scope): Job {
+export function linkJob(step: StepOf<'link'>, syntax: Syntax, scope: Scope): Job {
   const { join } = endOf(step, scope)
   const table = scope.table(join)
   const held = joinColumns(join)
@@ -98,7 +97,7 @@ export function linkJob(step: LinkStep, syntax: Syntax, scope: Scope): Job {
   }
 }
 
-export function unlinkJob(step: LinkStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
+export function unlinkJob(step: StepOf<'link'>, facts: Facts, syntax: Syntax, scope: Scope): Job {
   const { join } = endOf(step, scope)
   const held = joinColumns(join)
   const [start, alias] = syntax.deleteFrom(scope.table(join))

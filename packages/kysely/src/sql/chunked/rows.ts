@@ -1,6 +1,4 @@
-import type { PlanValue } from '../../../../core/src/plan/plan.js'
-import type { Column, Entity } from '../../../../core/src/schema/model.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import type { Column, Entity, PlanValue, Stored } from '#core'
 import type { RawResult, Statement } from '../dialect.js'
 import { itemName, type Scope } from '../scope.js'
 import type { Syntax, Target } from './syntax.js'

@@ -1,6 +1,6 @@
 // Steps over rows that were never loaded. Each subquery locks its rows, so that none can lose its children to one step
 // and then escape the next by moving to another parent.
-import type { ChildSet, DeleteSetStep, RowSet } from '../../../../core/src/plan/plan.js'
+import type { ChildSet, RowSet, StepOf } from '#core'
 import type { Job, Statement } from '../dialect.js'
 import { runAll, runJob } from '../jobs.js'
 import { endOf, tableOf } from '../joins.js'
@@ -105,7 +105,7 @@ export function setJob(step: SetStep, facts: Facts, syntax: Syntax, scope: Scope
  * MySQL checks foreign keys after each row, and both databases limit the depth of their own cascades. So the keys of
  * a tree are read, and its rows deleted from the leaves up. Rows in a ring are the database's to accept or refuse.
  */
-function treeJob(step: DeleteSetStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
+function treeJob(step: StepOf<'deleteSet'>, facts: Facts, syntax: Syntax, scope: Scope): Job {
   const { entity, reason, set } = step
   const { select, read } = parentsQuery(scope.entity(entity), set.tree!, scope)
   const deletes = (found: readonly TreeRow[], keepsOrder: boolean): Statement[] => {

@@ -1,15 +1,7 @@
 // SQLite and MySQL have no array parameters, so they write a step in chunks of rows. This folder holds what the two
 // do alike, and a Syntax is the rest.
-import type {
-  InsertRow,
-  PlanStep,
-  PlanValue,
-  UpdateRow,
-  UpdateStep,
-  DeleteStep,
-} from '../../../../core/src/plan/plan.js'
-import type { Column, Entity, Table } from '../../../../core/src/schema/model.js'
-import type { Stored } from '../../../../core/src/values/stored.js'
+import type { PlanStep } from 'varve'
+import type { Column, Entity, PlanValue, RowOf, StepOf, Stored, Table } from '#core'
 import type { TableFacts } from '../batching.js'
 import type { Job, Run, Statement } from '../dialect.js'
 import type { Parameters, Scope } from '../scope.js'
@@ -55,7 +47,7 @@ export interface Syntax {
   /** One row of an INSERT can say DEFAULT for this column. */
   takesDefault(column: Column): boolean
   /** One statement would not write these rows as the plan means them. */
-  goesRowByRow(step: UpdateStep | DeleteStep, entity: Entity): boolean
+  goesRowByRow(step: StepOf<'update' | 'delete'>, entity: Entity): boolean
   /** Selects `columns` of the rows that match, and after them each one's place in `rows`. */
   locate(
     entity: Entity,
@@ -65,8 +57,13 @@ export interface Syntax {
     scope: Scope,
   ): string
   /** All rows have the same `defaults`, and unless {@link keepsBySelfAssignment} they assign the same columns. */
-  update(entity: Entity, rows: readonly UpdateRow[], isOrdered: boolean, scope: Scope): Statement
+  update(entity: Entity, rows: readonly RowOf<'update'>[], isOrdered: boolean, scope: Scope): Statement
   delete(entity: Entity, rows: readonly Target[], isOrdered: boolean, scope: Scope): Statement
   /** Inserts rows that leave a part of their key to the database. It finishes with each row's whole key. */
-  insertForKeys(entity: Entity, parts: readonly (readonly InsertRow[])[], facts: Facts, scope: Scope): Job
+  insertForKeys(
+    entity: Entity,
+    parts: readonly (readonly RowOf<'insert'>[])[],
+    facts: Facts,
+    scope: Scope,
+  ): Job
 }

@@ -1,5 +1,5 @@
-import type { PlanStep } from '../../../../core/src/plan/plan.js'
-import type { Table } from '../../../../core/src/schema/model.js'
+import type { PlanStep } from 'varve'
+import type { Table } from '#core'
 import { PLAIN_TABLE } from '../batching.js'
 import type { Share, Writer } from '../dialect.js'
 import { tableOf } from '../joins.js'

@@ -1,0 +1,154 @@
+// What a read with an include must load, level by level.
+import { refOfHandle } from '../actions/handles.js'
+import { VarveError } from '../errors.js'
+import { type Entity, entityNamed, fieldNamed } from '../schema/model.js'
+import { type Shape, shapeOf } from '../session/include.js'
+import { readObject } from '../session/read.js'
+import { type Session, stateOf } from '../session/session.js'
+import {
+  byCurrentKey,
+  byStoredKey,
+  identityIn,
+  identityOfKey,
+  isKnownMissing,
+  storedKey,
+} from '../state/identity.js'
+import type { Need, RowBatch } from '../state/loaded.js'
+import { isFresh, relatedTo } from '../state/members.js'
+import { Needs } from '../state/needs.js'
+import { describeObject, detailsOf, resolveRef } from '../state/refs.js'
+import { isExpired, objectAt, type State } from '../state/state.js'
+import { parentIn, type Tracked } from '../state/tracked.js'
+import type { KeyValues } from '../values/stored.js'
+
+/** Yields what it lacks, is given the session that has taken those rows in, and returns the objects. */
+export type Load = Generator<readonly Need[], object[], Session>
+
+interface Level {
+  readonly slots: readonly number[]
+  readonly shape: Shape
+}
+
+function needsOf(state: State, levels: readonly Level[]): Needs {
+  const needs = new Needs(state)
+  const asked = new Set<number>()
+  const askForRow = (object: Tracked): void => {
+    const hasRow = object.state === 'persistent' || object.state === 'stub'
+    if (!hasRow || !isExpired(state, object) || asked.has(object.slot)) return
+    asked.add(object.slot)
+    if (!isKnownMissing(state, object.entity, object.identity!)) needs.row(object)
+  }
+  for (const { slots, shape } of levels) {
+    for (const slot of slots) {
+      const object = objectAt(state, slot)
+      askForRow(object)
+      for (const { relation } of shape.branches) {
+        const { kind, side } = relation
+        if (kind !== 'belongsTo') {
+          if (object.state === 'persistent' && !isFresh(state, object, side))
+            needs.members(side, storedKey(object))
+          continue
+        }
+        const parent = parentIn(object.values, side.foreignKey!)
+        if (parent !== undefined && !asked.has(slot)) askForRow(objectAt(state, parent))
+      }
+    }
+  }
+  return needs
+}
+
+function levelsBelow(state: State, levels: readonly Level[]): Level[] {
+  return levels.flatMap((level) =>
+    level.shape.branches.flatMap(({ relation, shape }) => {
+      const found = new Set<number>()
+      for (const slot of level.slots) {
+        for (const other of relatedTo(state, objectAt(state, slot), relation))
+          if (shape.branches.length > 0 || isExpired(state, other)) found.add(other.slot)
+      }
+      return found.size === 0 ? [] : [{ slots: [...found], shape }]
+    }),
+  )
+}
+
+/** Returns the state in which nothing under the objects is missing or expired. */
+function* complete(state: State, top: Level): Generator<readonly Need[], State, Session> {
+  for (let levels = [top]; levels.length > 0; levels = levelsBelow(state, levels)) {
+    // An expired object must be read again before its parent is known, so such a level may take two rounds.
+    const goesUp = levels.some(({ shape }) =>
+      shape.branches.some(({ relation }) => relation.kind === 'belongsTo'),
+    )
+    for (let rounds = goesUp ? 2 : 1; rounds > 0; rounds--) {
+      const needs = needsOf(state, levels)
+      if (needs.isEmpty) break
+      state = stateOf(yield needs.list())
+    }
+  }
+  return state
+}
+
+function* read(state: State, slots: readonly number[], shape: Shape): Load {
+  const loaded = yield* complete(state, { slots, shape })
+  return slots.map((slot) => readObject(loaded, objectAt(loaded, slot), shape))
+}
+
+/** An entity and an include, checked. */
+export class Reading {
+  readonly entity: Entity
+  readonly #shape: Shape
+
+  constructor(session: Session, entity: unknown, include: unknown) {
+    this.entity = entityNamed(stateOf(session).model, entity)
+    this.#shape = shapeOf(this.entity, include)
+  }
+
+  /** The object with this key, if the session can answer without reading its row. */
+  ofHeld(session: Session, key: KeyValues): Load | undefined {
+    const state = stateOf(session)
+    const held = byCurrentKey(state, this.entity, identityOfKey(this.entity.key, key))
+    return held === undefined || isExpired(state, held) ? undefined : read(state, [held.slot], this.#shape)
+  }
+
+  /** The objects of rows that the session has taken in, unless a listener has taken one out again. */
+  ofRows(session: Session, { rows }: RowBatch): Load {
+    const [state, { entity }] = [stateOf(session), this]
+    const slots = rows.flatMap((row) => byStoredKey(state, entity, identityIn(row, entity.key)!)?.slot ?? [])
+    return read(state, slots, this.#shape)
+  }
+
+  /** The persistent objects that have these keys. */
+  ofKeys(session: Session, keys: readonly KeyValues[]): Load {
+    const [state, { entity }] = [stateOf(session), this]
+    const slots = keys.flatMap((key) => {
+      const object = byStoredKey(state, entity, identityOfKey(entity.key, key))
+      return object?.state === 'persistent' ? [object.slot] : []
+    })
+    return read(state, slots, this.#shape)
+  }
+
+  static *ofHandles(session: Session, handles: readonly unknown[], include: unknown): Load {
+    const state = stateOf(session)
+    const objects = handles.map((handle) => resolveRef(state, refOfHandle(handle)))
+    if (objects.length === 0) return []
+    const { entity } = objects[0]!
+    if (objects.some((object) => object.entity !== entity))
+      throw new VarveError('invalid-value', 'load() takes objects of one entity at a time.')
+    const slots = objects.map(({ slot }) => slot)
+    return yield* read(state, slots, shapeOf(entity, include))
+  }
+
+  /** An object that was just expired, with those of the attributes that are relations. Its row must still be there. */
+  static *ofExpired(session: Session, handle: unknown, attributes: readonly string[] = []): Load {
+    const { slot, entity } = resolveRef(stateOf(session), refOfHandle(handle))
+    const relations = attributes.filter((name) => fieldNamed(entity, name).field === 'relation')
+    const shape = shapeOf(entity, Object.fromEntries(relations.map((name) => [name, true])))
+    const state = yield* complete(stateOf(session), { slots: [slot], shape })
+    const object = objectAt(state, slot)
+    if (!object.wasDeleted && !isExpired(state, object))
+      return [readObject(state, object, shapeOf(entity, undefined))]
+    throw new VarveError(
+      'not-found',
+      `Cannot refresh ${describeObject(object)}: its row is gone.`,
+      detailsOf(object),
+    )
+  }
+}

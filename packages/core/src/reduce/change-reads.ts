@@ -1,0 +1,82 @@
+// What must be read to tell whether a change set still fits the database.
+import type { ChangeSet } from '../actions/change-set.js'
+import { keyOfRow, rowName } from '../actions/fit-changes.js'
+import {
+  type Entity,
+  entityNamed,
+  type Model,
+  type Relation,
+  relationNamed,
+  type Side,
+} from '../schema/model.js'
+import type { KeyValues } from '../values/stored.js'
+
+export interface RowAddress {
+  readonly entity: Entity
+  readonly key: KeyValues
+}
+
+export interface ChangeReads {
+  /** By `rowName`. A row that must exist is one that is changed, deleted or linked. Any other must be absent. */
+  readonly rows: ReadonlyMap<string, RowAddress & { readonly mustExist: boolean }>
+  readonly collections: readonly { readonly side: Side; readonly key: KeyValues }[]
+  /** For each link of the change set, the rows at its ends. */
+  readonly links: readonly {
+    readonly relation: Relation
+    readonly linked: boolean
+    /** By their keys of before the change, or for a row that is inserted by its new one. */
+    readonly ends: readonly (RowAddress & { readonly isNew: boolean })[]
+  }[]
+}
+
+export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
+  const rows = new Map<string, RowAddress & { mustExist: boolean }>()
+  const collections = new Map<string, { side: Side; key: KeyValues }>()
+  const formerKeys = new Map<string, KeyValues | null>()
+  const readRow = (entity: Entity, key: KeyValues, mustExist: boolean): void => {
+    const name = rowName(entity, key)
+    if (mustExist || !rows.has(name)) rows.set(name, { entity, key, mustExist })
+  }
+  const readCollection = (side: Side, key: KeyValues): void =>
+    void collections.set(`${side.index} ${rowName(side.owner, key)}`, { side, key })
+
+  for (const { entity: name, before, after } of changes.rows) {
+    const entity = entityNamed(model, name)
+    const formerKey = before && keyOfRow(entity, before)
+    if (formerKey !== null) readRow(entity, formerKey, true)
+    if (after === null) {
+      for (const side of entity.sides) readCollection(side, formerKey!)
+    } else {
+      readRow(entity, keyOfRow(entity, after), false)
+      formerKeys.set(rowName(entity, keyOfRow(entity, after)), formerKey)
+    }
+  }
+  // A one-to-one may have got another child, which linking would push out.
+  for (const { entity: name, before, after } of changes.rows) {
+    for (const { columns, parent, side } of entityNamed(model, name).foreignKeys) {
+      const [old, key] = [before, after].map((row) => columns.map((column) => row?.[column.name] ?? null))
+      if (
+        side.relation?.kind !== 'hasOne' ||
+        key!.includes(null) ||
+        JSON.stringify(old) === JSON.stringify(key)
+      )
+        continue
+      const former = formerKeys.get(rowName(parent, key!))
+      if (former === null) continue
+      readRow(parent, former ?? key!, true)
+      readCollection(side, former ?? key!)
+    }
+  }
+  const links = changes.links.map(({ entity: name, key, relation: attribute, targetKey, linked }) => {
+    const relation = relationNamed(entityNamed(model, name), attribute)
+    const ends = [relation.entity, relation.target].map((entity, at) => {
+      const given = keyOfRow(entity, at === 0 ? key : targetKey)
+      const former = linked ? formerKeys.get(rowName(entity, given)) : undefined
+      if (former !== null) readRow(entity, former ?? given, true)
+      return { entity, key: former ?? given, isNew: former === null }
+    })
+    if (!ends.some(({ isNew }) => isNew)) readCollection(relation.side, ends[0]!.key)
+    return { relation, linked, ends }
+  })
+  return { rows, collections: [...collections.values()], links }
+}

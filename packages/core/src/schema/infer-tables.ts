@@ -1,0 +1,30 @@
+// A schema's tables as types, under the database's own names.
+import type { EntityName, FieldsOf, FlagsOf, KindOf, NullOf, OptionsOf, TargetOf, TypesOf } from './infer.js'
+import type { SnakeCase } from './naming.js'
+import type { Schema } from './schema.js'
+
+type DeclaredTable<S extends Schema, E> = S['~entities'][E & keyof S['~entities']]['~entity']['table']
+
+/** The name of an entity's table. */
+export type TableName<S extends Schema, E> = [DeclaredTable<S, E>] extends [never]
+  ? SnakeCase<E & string>
+  : DeclaredTable<S, E>
+
+export type SqlValue<C> = TypesOf<C>['sql'] | NullOf<C>
+
+type KeyValue<F> = { [K in keyof F]: 'key' extends FlagsOf<F[K]> ? TypesOf<F[K]>['sql'] : never }[keyof F]
+
+type KeyColumns<Names, F> = Record<
+  (Names extends readonly (infer Name)[] ? Name : Names) & string,
+  KeyValue<F>
+>
+
+type JoinsOf<S extends Schema, F> = {
+  [K in keyof F]: 'manyToMany' extends KindOf<F[K]>
+    ? OptionsOf<F[K]> extends { through: infer Table extends string; ownKey: infer Own; targetKey: infer Far }
+      ? { table: Table; row: KeyColumns<Own, F> & KeyColumns<Far, FieldsOf<S, TargetOf<F[K]>>> }
+      : never
+    : never
+}[keyof F]
+
+export type AllJoins<S extends Schema> = { [E in EntityName<S>]: JoinsOf<S, FieldsOf<S, E>> }[EntityName<S>]

@@ -1,0 +1,126 @@
+// Makes one object of a stored session, without its links.
+import { storedValue } from '../actions/change-set.js'
+import { reviveCell } from '../actions/check-graph.js'
+import { expect, type Fields, fields, flag, list, refText, text } from '../actions/shapes.js'
+import { schemaMismatch } from '../actions/stored-format.js'
+import { quoteName } from '../errors.js'
+import type { Column, Entity } from '../schema/model.js'
+import { parseValue } from '../session/keys.js'
+import type { Editor } from '../state/editor.js'
+import { byStoredKey, identityIn } from '../state/identity.js'
+import { refOf } from '../state/refs.js'
+import { blankCells, type Cell, EXPIRED, type Tracked } from '../state/tracked.js'
+import { parseAtomic } from '../values/atomic.js'
+import { Mismatch } from '../values/stored.js'
+import type { FittedEntity } from './fit-entity.js'
+import { SESSION, STORED_STATES } from './session-format.js'
+
+export function restoreObject(
+  editor: Editor,
+  { entity, addedColumns }: FittedEntity,
+  given: Fields,
+): Tracked {
+  const {
+    state: name,
+    row,
+    values = {},
+    awaiting = [],
+    forced,
+    expired = [],
+    marked = false,
+    restricted = false,
+    wasDeleted = false,
+  } = given
+  const state = STORED_STATES.find((each) => each === name)
+  expect(state !== undefined, `a state (${STORED_STATES.join(', ')})`, name)
+  const isNew = state === 'transient' || state === 'pending'
+  expect(isNew === (row === undefined), isNew ? 'no row' : 'a row', row)
+
+  const object = editor.create(entity, state === 'unread' ? 'stub' : state!, blankCells(entity))
+  if (!isNew) {
+    object.stored = fill(entity, blankCells(entity), row, false)
+    object.identity = identityIn(object.stored, entity.key)
+    expect(object.identity !== undefined, 'a row with its key', undefined)
+  }
+  if (state !== 'unread') {
+    for (const column of addedColumns) {
+      if (isNew) object.values[column.index] = startValue(entity, column)
+      else if (column.nullable) object.stored![column.index] = null
+    }
+  }
+  object.values = fill(entity, object.stored?.slice() ?? object.values, values, true)
+  for (const { index } of columnsNamed(entity, awaiting)) object.values[index] = undefined
+  if (forced !== undefined) object.forced = columnsNamed(entity, forced)
+
+  // The database may hold anything in a column that the session never read.
+  const unsure = expired === true || isNew ? [] : [...columnsNamed(entity, expired), ...addedColumns]
+  if (expired === true || state === 'unread') object.epoch = EXPIRED
+  else if (unsure.length > 0) object.expired = unsure
+  object.marked = flag(marked)
+  object.restricted = flag(restricted)
+  object.wasDeleted = flag(wasDeleted)
+  if (object.marked && state !== 'persistent') throw new Mismatch(`a ${state} object cannot be marked`)
+  if (object.wasDeleted && state !== 'detached')
+    throw new Mismatch(`a ${state} object cannot have been deleted`)
+  editor.state.hasDetached ||= state === 'detached' && !object.wasDeleted
+  if (state === 'persistent' || state === 'unread') identify(editor, object)
+  if (state !== 'unread') restoreRefs(editor, object, given)
+  return object
+}
+
+function columnOf(entity: Entity, name: string): Column {
+  const column = entity.fields.get(name)
+  if (column?.field === 'column') return column
+  throw new Mismatch(`${entity.name} is described without a column ${quoteName(name)}`)
+}
+
+function columnsNamed(entity: Entity, names: unknown): Column[] {
+  return list(names, (name) => columnOf(entity, text(name)))
+}
+
+function fill(entity: Entity, cells: Cell[], values: unknown, isEdit: boolean): Cell[] {
+  for (const [name, value] of Object.entries(fields(values))) {
+    const column = columnOf(entity, name)
+    const atomic = isEdit && value !== null ? parseAtomic(column, value, column.codec.revive) : undefined
+    const stored = atomic === undefined ? storedValue(value) : null
+    try {
+      // An unlinked child may be without its required parent until the flush.
+      if (isEdit && value === null && !column.nullable && column.foreignKeys.length === 0)
+        throw new Mismatch('is not nullable, but is to be set to null')
+      cells[column.index] = atomic ?? reviveCell(column, stored)
+    } catch (error) {
+      if (!(error instanceof Mismatch)) throw error
+      throw schemaMismatch(SESSION, `${entity.name}.${name} ${error.reason}`, {
+        entity: entity.name,
+        attribute: name,
+      })
+    }
+  }
+  return cells
+}
+
+function startValue(entity: Entity, column: Column): Cell {
+  if (column.makeDefault === undefined)
+    return column.constantDefault ?? (column.databaseDefault ? undefined : null)
+  const value = column.makeDefault()
+  return value === null && column.nullable ? null : parseValue(entity, column, value)
+}
+
+function identify(editor: Editor, object: Tracked): void {
+  const mapped = byStoredKey(editor.state, object.entity, object.identity!)
+  if (mapped?.state !== 'persistent') editor.identify(object, object.identity!)
+  else if (object.state === 'persistent') throw new Mismatch('another persistent object has the same key')
+}
+
+function restoreRefs(editor: Editor, object: Tracked, { ref, aliases = [] }: Fields): void {
+  const { name } = object.entity
+  const ownRef = (given: unknown): string => {
+    const checked = refText(given)
+    expect(checked.split(/[:#~/@]/, 1)[0] === name, `a ref of ${name}`, given)
+    if (editor.state.names.get(checked) !== undefined)
+      throw new Mismatch(`${quoteName(checked)} names two objects`)
+    return checked
+  }
+  if (object.state !== 'persistent' || ref !== refOf(object)) editor.assignRef(object, ownRef(ref))
+  list(aliases, (alias) => editor.name(ownRef(alias), object.slot))
+}

@@ -1,0 +1,13 @@
+// What the other packages may use beside the public entry, as `#kysely`. It is no part of the API.
+export { asKysely, scopeOf } from './dialects/index.js'
+export { readCatalog } from './introspect/catalog.js'
+export { mapDatabase } from './introspect/module/map-database.js'
+export { type Mapping, shown } from './introspect/module/mapping.js'
+export { printable } from './introspect/module/source-text.js'
+export { writeModule } from './introspect/module/write-module.js'
+export type { Backend, Recovery, Source } from './run/backend.js'
+export type { DialectName, Lock } from './sql/dialect.js'
+export type { AnyTables, Query } from './sql/query.js'
+export { DatabaseValue } from './store/database.js'
+export { type HookName, type Listener, Listeners } from './store/listeners.js'
+export type { IsolationOptions, StoreOptions } from './store/options.js'

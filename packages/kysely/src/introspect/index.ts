@@ -1,2 +1,0 @@
-export { compareSchema } from './compare.js'
-export type { SchemaDifference } from './difference.js'

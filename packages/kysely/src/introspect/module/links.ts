@@ -1,0 +1,127 @@
+// Decides which foreign keys can be relations.
+import { type CatalogForeignKey, sameNames } from '../catalog.js'
+import { columnOf, type MappedColumn, type MappedEntity, shown } from './mapping.js'
+
+/** A foreign key to the key of an entity. */
+export interface Link {
+  readonly source: CatalogForeignKey
+  readonly child: MappedEntity
+  readonly parent: MappedEntity
+  /** The child's columns, in the order of the parent's key. */
+  readonly columns: readonly MappedColumn[]
+}
+
+/** A table that holds nothing but two links. */
+export interface JoinTable {
+  readonly table: MappedEntity
+  readonly ends: readonly [Link, Link]
+}
+
+const INTEGERS = ['integer', 'bigint']
+
+/** The links of the given tables. A table with no key can hold one, but not be the parent of one. */
+export function findLinks(
+  tables: readonly MappedEntity[],
+  schemas: readonly string[],
+  notes: string[],
+): Link[] {
+  const byName = new Map(tables.map((table) => [shown(table.source.schema, table.source.name), table]))
+  const note = (child: MappedEntity, { name, columns }: CatalogForeignKey, reason: string): [] => {
+    const table = shown(child.source.schema, child.source.name)
+    notes.push(
+      `${table}: the foreign key ${shown(name)} (${columns.map((each) => shown(each)).join(', ')}) ${reason}.`,
+    )
+    return []
+  }
+  const links = tables.flatMap((child) => {
+    const own: Link[] = []
+    for (const source of child.source.foreignKeys) {
+      const link = linkOf(child, source, byName.get(shown(source.parentSchema, source.parentTable)), schemas)
+      const twin =
+        typeof link === 'object' &&
+        own.find((other) => other.parent === link.parent && sameNames(other.source.columns, source.columns))
+      if (typeof link === 'string') note(child, source, `is no relation: ${link}`)
+      else if (twin) note(child, source, `repeats ${shown(twin.source.name)}, which is the one mapped`)
+      else own.push(link)
+    }
+    return own
+  })
+  widenIntegers(links)
+  return links.flatMap((link) =>
+    link.columns.every(
+      (column, at) => column.definition.type.kind === link.parent.key[at]!.definition.type.kind,
+    )
+      ? [link]
+      : note(link.child, link.source, 'is no relation: its type is not that of the key it refers to'),
+  )
+}
+
+/** The link, or the reason why there is none. */
+function linkOf(
+  child: MappedEntity,
+  source: CatalogForeignKey,
+  parent: MappedEntity | undefined,
+  schemas: readonly string[],
+): Link | string {
+  const target = shown(source.parentSchema, source.parentTable)
+  if (!schemas.includes(source.parentSchema)) return `${target} is in a schema that was not read`
+  if (parent === undefined || parent.key.length === 0) return `${target} is not an entity`
+  if (!source.isPlain) return 'it is temporal or not enforced'
+  const key = parent.key.map((column) => column.source.name)
+  if (!sameNames(key, source.parentColumns)) return `it refers to other columns than the key of ${target}`
+  const columns = key.map((name) => columnOf(child, source.columns[source.parentColumns.indexOf(name)]!))
+  if (columns.some(({ definition }) => definition.readOnly)) return 'one of its columns is computed'
+  if (new Set(columns).size < columns.length) return 'it has one column twice'
+  if (parent === child && sameNames(source.columns, key)) return 'it is over the key that it refers to'
+  return { source, child, parent, columns }
+}
+
+/**
+ * A relation needs one type on both sides, and PostgreSQL lets any integer refer to any other. So a column is read
+ * as the key that it holds, and that may be a key that others hold in turn.
+ */
+function widenIntegers(links: readonly Link[]): void {
+  const keys = new Map<MappedColumn, MappedColumn>()
+  const isInteger = ({ definition }: MappedColumn): boolean => INTEGERS.includes(definition.type.kind)
+  for (const { columns, parent } of links) {
+    columns.forEach((column, at) => {
+      const key = parent.key[at]!
+      if (!keys.has(column) && key !== column && isInteger(column) && isInteger(key)) keys.set(column, key)
+    })
+  }
+  const settle = (column: MappedColumn): void => {
+    const key = keys.get(column)
+    if (key === undefined) return
+    keys.delete(column)
+    settle(key)
+    const { type, sqlType } = key.definition
+    if (type.kind !== column.definition.type.kind || column.definition.sqlType === 'smallint')
+      // With no narrower sqlType, a look-up by a key that the column cannot hold finds nothing instead of failing.
+      column.definition = {
+        ...column.definition,
+        type,
+        sqlType: sqlType === 'smallint' ? sqlType : undefined,
+      }
+  }
+  for (const column of keys.keys()) settle(column)
+}
+
+/** The tables whose rows are only pairs: two links cover all columns, any pair may occur, and nothing refers to them. */
+export function findJoinTables(tables: readonly MappedEntity[], links: readonly Link[]): JoinTable[] {
+  const referenced = new Set(
+    tables.flatMap(({ source }) =>
+      source.foreignKeys.map((each) => shown(each.parentSchema, each.parentTable)),
+    ),
+  )
+  return tables.flatMap((table): JoinTable[] => {
+    const { source, columns } = table
+    const [one, other, ...more] = links.filter(({ child }) => child === table)
+    if (!one || !other || more.length > 0 || referenced.has(shown(source.schema, source.name))) return []
+    const isPure =
+      columns.every((column) => one.columns.includes(column) || other.columns.includes(column)) &&
+      [one, other].every((end) => end.columns.length < columns.length) &&
+      source.indexes.every((index) => index.oddity !== null || index.columns.length === columns.length)
+    if (!isPure) return []
+    return [{ table, ends: one.columns.includes(columns[0]!) ? [one, other] : [other, one] }]
+  })
+}

@@ -1,0 +1,127 @@
+// Writes a mapping as the module that a person would have written.
+import type { ColumnDefinition, RelationDefinition } from '#core'
+import type { CatalogIndex } from '../catalog.js'
+import { columnOf, type MappedColumn, type MappedEntity, type Mapping } from './mapping.js'
+import { camelCase, Names } from './names.js'
+import { docComment, literal, printable, propertyKey, quoted, WIDTH } from './source-text.js'
+
+const FIELD_INDENT = '    '
+
+/** The text of a TypeScript module that exports `schema`. The same database always gives the same text. */
+export function writeModule({ entities, notes }: Mapping): string {
+  const writer = new Writer()
+  const body = entities.map((entity) => writer.entity(entity).join('\n')).join('\n\n')
+  const names = [...writer.imports].sort()
+  const oneLine = `import { ${names.join(', ')} } from 'varve'`
+  const sections = [
+    '// Written by `varve introspect`. Edit it freely, but know that running the command again replaces it.',
+    oneLine.length <= WIDTH
+      ? oneLine
+      : `import {\n${names.map((name) => `  ${name},\n`).join('')}} from 'varve'`,
+    [...writer.enums.values()].map(({ declaration }) => declaration).join('\n'),
+    `export const schema = defineSchema({${body && `\n${body}\n`}})`,
+    notes.length === 0
+      ? ''
+      : ['// Not mapped, or not in full:', ...notes.map((note) => `// - ${printable(note)}`)].join('\n'),
+  ]
+  return `${sections.filter((section) => section !== '').join('\n\n')}\n`
+}
+
+/** Keeps track of what the entities need declared above them. */
+class Writer {
+  readonly imports = new Set(['defineSchema'])
+  readonly enums = new Map<string, { name: string; declaration: string }>()
+  readonly #enumNames = new Names()
+
+  #call(builder: string, ...given: string[]): string {
+    this.imports.add(builder)
+    return `${builder}(${given.join(', ')})`
+  }
+
+  entity(entity: MappedEntity): string[] {
+    const { source, columns, key } = entity
+    const isKeyInOrder = columns.filter((each) => key.includes(each)).every((each, at) => each === key[at])
+    const uniques = entity.uniques
+      .filter((index) => index.columns.length > 1)
+      .map((index) => ({
+        columns: [...new Set(index.columns)].map((name) => columnOf(entity, name).attribute),
+        ...uniqueOptions(entity, index),
+      }))
+    const options = {
+      schema: entity.schema,
+      primaryKey: isKeyInOrder ? undefined : key.map(({ attribute }) => attribute),
+      unique: uniques.length === 0 ? undefined : uniques,
+    }
+    const fields = [
+      ...columns.flatMap((column) => [
+        ...docComment(column.source.comment, FIELD_INDENT),
+        this.#column(entity, column),
+      ]),
+      ...[...entity.relations].map(([name, relation]) => this.#relation(name, relation)),
+    ]
+    const given = [quoted(source.name), `{\n${fields.join('\n')}\n  }`]
+    if (literal(options) !== '{}') given.push(literal(options, WIDTH - '  }, ),'.length, '  '))
+    return [
+      ...docComment(source.comment, '  '),
+      `  ${propertyKey(entity.name)}: ${this.#call('entity', ...given)},`,
+    ]
+  }
+
+  #column(entity: MappedEntity, { source, attribute, definition }: MappedColumn): string {
+    const index = entity.uniques.find(({ columns }) => columns.length === 1 && columns[0] === source.name)
+    const unique = index && literal(uniqueOptions(entity, index))
+    const calls = [
+      ...this.#chain(definition),
+      ...(unique ? [`unique(${unique === '{}' ? '' : unique})`] : []),
+    ]
+    const start = `${FIELD_INDENT}${propertyKey(attribute)}: `
+    const line = `${start}${calls.join('.')},`
+    return line.length <= WIDTH ? line : `${start}${calls.join(`\n${FIELD_INDENT}  .`)},`
+  }
+
+  /** The builder and its modifiers. */
+  #chain(definition: ColumnDefinition): string[] {
+    const withText = (modifier: string, text: string | undefined): string[] =>
+      text === undefined ? [] : [`${modifier}(${quoted(text)})`]
+    const flags = (['primaryKey', 'nullable', 'generated'] as const).filter((flag) => definition[flag])
+    return [
+      this.#builder(definition),
+      ...withText('sqlType', definition.type.kind === 'enum' ? undefined : definition.sqlType),
+      ...withText('column', definition.name),
+      ...flags.map((flag) => `${flag}()`),
+      ...withText('defaultSql', definition.defaultSql),
+      ...withText('computed', definition.computed),
+    ]
+  }
+
+  #builder({ type, sqlType }: ColumnDefinition): string {
+    if (type.kind === 'array') return this.#call('array', this.#chain(type.element).join('.'))
+    if (type.kind === 'enum') return this.#enum(sqlType!, type.values)
+    const { kind, ...size } = type
+    return Object.keys(size).length === 0 ? this.#call(kind) : this.#call(kind, literal(size))
+  }
+
+  /** The suffix keeps a constant apart from the imports and the reserved words. */
+  #enum(sqlType: string, values: readonly string[]): string {
+    if (!this.enums.has(sqlType)) {
+      const stem = camelCase(sqlType.slice(sqlType.indexOf('.') + 1).replace(/[^\w]|_?enum\b/gi, ' '))
+      const name = this.#enumNames.take(`${stem || 'unnamed'}Enum`)
+      const ending = `.sqlType(${quoted(sqlType)})`
+      const room = WIDTH - `const ${name} = enumeration()${ending}`.length
+      const declaration = `const ${name} = ${this.#call('enumeration', literal(values, room))}${ending}`
+      this.enums.set(sqlType, { name, declaration })
+    }
+    return this.enums.get(sqlType)!.name
+  }
+
+  #relation(name: string, { kind, target, ...options }: RelationDefinition): string {
+    const start = `${FIELD_INDENT}${propertyKey(name)}: `
+    const room = WIDTH - `${start}${kind}(${quoted(target)}, ),`.length
+    return `${start}${this.#call(kind, quoted(target), literal(options, room, FIELD_INDENT))},`
+  }
+}
+
+function uniqueOptions({ source }: MappedEntity, { name, columns, deferrable }: CatalogIndex): object {
+  const isUsualName = name === [source.name, ...columns, 'key'].join('_')
+  return { name: isUsualName ? undefined : name, deferrable: deferrable || undefined }
+}

@@ -1,0 +1,296 @@
+import type { ControlledTransaction, Kysely, Transaction } from 'kysely'
+import {
+  type Action,
+  createSession,
+  type EntityName,
+  type Handle,
+  type Include,
+  isSession,
+  type Key,
+  type Plan,
+  type Read,
+  type Schema,
+  type Session,
+  VarveError,
+} from 'varve'
+import {
+  type AttributeName,
+  type Checked,
+  checkOptions,
+  isPlainObject,
+  kindOf,
+  type None,
+  Progress,
+} from '#core'
+import { asKysely } from '../dialects/index.js'
+import type { Recovery, Source } from '../run/backend.js'
+import { kyselySource } from '../run/kysely-backend.js'
+import { Routes } from '../run/routes.js'
+import type { Tables } from '../tables/types.js'
+import { type HookName, type Listener, Listeners } from './listeners.js'
+import {
+  checkIsolation,
+  checkStoreOptions,
+  countOption,
+  type FindOptions,
+  type FlushOptions,
+  type GetOptions,
+  type IncludeOptions,
+  type IsolationOptions,
+  type StoreOptions,
+  type TransactionOptions,
+} from './options.js'
+import { runTransaction } from './run-transaction.js'
+import { type HookListener, type Store, StoreValue } from './store.js'
+import { LiveTransaction } from './transaction.js'
+
+/** The tables that a caller's own queries see: those of their Kysely instance, or the schema's if it is untyped. */
+export type TablesOr<DB, S extends Schema> = unknown extends DB ? Tables<S> : DB
+
+/** What a call that reads gives: the next session, and the result. */
+export type With<S extends Schema, T> = Promise<readonly [Session<S>, T]>
+
+/**
+ * Varve on a Kysely instance or transaction. It opens stores, and has each call of a {@link Store} in a form that
+ * takes a session and returns the next. Such a session holds a connection from its first statement until it is
+ * committed, rolled back or closed.
+ */
+export interface Database<DB = unknown> {
+  /** Runs work on a store and commits, or rolls back if it throws. Within it, {@link currentStore} finds the store. */
+  transaction<S extends Schema, T>(
+    start: S | Session<S>,
+    work: (store: Store<S, TablesOr<DB, S>>) => Promise<T> | T,
+    options?: TransactionOptions<S>,
+  ): Promise<T>
+  /** A store whose transactions you end yourself. */
+  open<S extends Schema>(start: S | Session<S>, options?: StoreOptions<S>): Store<S, TablesOr<DB, S>>
+  /** Listens on all the sessions of one schema that pass through this handle. Returns a function that ends this. */
+  on<S extends Schema, Name extends HookName>(
+    schema: S,
+    name: Name,
+    listener: HookListener<S, Name, TablesOr<DB, S>>,
+  ): () => void
+  /** Finishes the two-phase transactions that a crash left prepared. One with no decision is rolled back once it is older than `olderThanMs`, by default a minute. */
+  recover(options?: { readonly olderThanMs?: number }): Promise<Recovery>
+
+  /** As {@link Store.dispatch}. */
+  dispatch<S extends Schema>(session: Session<S>, action: Action): Promise<Session<S>>
+  /** As {@link Store.get}. */
+  get<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
+    session: Session<S>,
+    entity: E,
+    key: Key<S, E>,
+    options?: GetOptions<S, E, I>,
+  ): With<S, Read<S, E, I> | undefined>
+  /** As {@link Store.find}. */
+  find<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
+    session: Session<S>,
+    entity: E,
+    options?: FindOptions<S, E, I>,
+  ): With<S, Read<S, E, I>[]>
+  /** As {@link Store.load}. */
+  load<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
+    session: Session<S>,
+    object: Handle<E>,
+    include?: I & Checked<S, E, I>,
+  ): With<S, Read<S, E, I>>
+  /** As {@link Store.load}, for many objects. */
+  load<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
+    session: Session<S>,
+    objects: readonly Handle<E>[],
+    include?: I & Checked<S, E, I>,
+  ): With<S, Read<S, E, I>[]>
+  /** As {@link Store.refresh}. */
+  refresh<S extends Schema, E extends EntityName<S>>(
+    session: Session<S>,
+    object: Handle<E>,
+    attributes?: readonly AttributeName<S, E>[],
+  ): With<S, Read<S, E>>
+  /** As {@link Store.execute}. */
+  execute<S extends Schema, T>(
+    session: Session<S>,
+    work: (kysely: Transaction<TablesOr<DB, S>>) => Promise<T>,
+    options?: { readonly entity?: EntityName<S> },
+  ): With<S, T>
+  /** As {@link Store.track}. */
+  track<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
+    session: Session<S>,
+    entity: E,
+    rows: readonly object[],
+    options?: IncludeOptions<S, E, I>,
+  ): With<S, Read<S, E, I>[]>
+  /** As {@link Store.plan}. */
+  plan<S extends Schema>(session: Session<S>): With<S, Plan>
+  /** As {@link Store.flush}. */
+  flush<S extends Schema>(session: Session<S>, options?: FlushOptions): Promise<Session<S>>
+  /** As {@link Store.commit}. */
+  commit<S extends Schema>(session: Session<S>): Promise<Session<S>>
+  /** As {@link Store.prepare}. */
+  prepare<S extends Schema>(session: Session<S>): Promise<Session<S>>
+  /** As {@link Store.rollback}. */
+  rollback<S extends Schema>(session: Session<S>): Promise<Session<S>>
+  /** As {@link Store.close}. */
+  close<S extends Schema>(session: Session<S>): Promise<Session<S>>
+  /** As {@link Store.savepoint}. */
+  savepoint<S extends Schema>(session: Session<S>): Promise<Session<S>>
+  /** As {@link Store.releaseSavepoint}. */
+  releaseSavepoint<S extends Schema>(session: Session<S>): Promise<Session<S>>
+  /** As {@link Store.rollbackSavepoint}. */
+  rollbackSavepoint<S extends Schema>(session: Session<S>): Promise<Session<S>>
+}
+
+/** Options of {@link connect}. */
+export interface ConnectOptions extends IsolationOptions {
+  /** For each entity that lives in another database, that database's Kysely instance. */
+  readonly binds?: Readonly<Record<string, Pick<Kysely<never>, 'isTransaction'>>>
+  /** Commit on several PostgreSQL databases all or not at all. The name must be this application's own. */
+  readonly twoPhase?: { readonly name: string }
+}
+
+const RECOVER_AFTER_MS = 60_000
+const STEPS = [
+  'dispatch',
+  'flush',
+  'commit',
+  'prepare',
+  'rollback',
+  'close',
+  'savepoint',
+  'releaseSavepoint',
+  'rollbackSavepoint',
+] as const
+const READS = ['get', 'find', 'load', 'refresh', 'execute', 'track', 'plan'] as const
+
+/** The untyped inside of {@link Database}. */
+export class DatabaseValue {
+  readonly #source: Source
+  readonly #defaults: IsolationOptions
+  readonly #listeners: WeakMap<Schema, Listeners>
+
+  constructor(source: Source, defaults: IsolationOptions = {}, listeners = new WeakMap<Schema, Listeners>()) {
+    this.#source = source
+    this.#defaults = defaults
+    this.#listeners = listeners
+  }
+
+  /** What a handle is made of, so that a fixture can make one like it. */
+  static partsOf(
+    database: DatabaseValue,
+    schema: Schema,
+  ): { source: Source; defaults: IsolationOptions; listeners: Listeners } {
+    return {
+      source: database.#source,
+      defaults: database.#defaults,
+      listeners: database.#listenersOf(schema),
+    }
+  }
+
+  static {
+    for (const name of [...STEPS, ...READS]) {
+      const isRead = (READS as readonly string[]).includes(name)
+      const value = async function (
+        this: DatabaseValue,
+        session: Session,
+        ...given: unknown[]
+      ): Promise<unknown> {
+        Progress.check(session)
+        const store = this.#open(session, {})
+        const dispatcher = StoreValue.unitOf(store)
+        try {
+          const result = await (store[name] as (...given: unknown[]) => Promise<unknown>)(...given)
+          await dispatcher.turns.drain()
+          dispatcher.turns.close()
+          return isRead ? [dispatcher.session, result] : dispatcher.session
+        } catch (error) {
+          // The caller gets no session that knows of a transaction begun here, and so could never end it.
+          await dispatcher.turns.takeLast(() => dispatcher.abandon('own'))
+          throw error
+        }
+      }
+      Object.defineProperty(this.prototype, name, { value, writable: true, configurable: true })
+    }
+  }
+
+  #listenersOf(schema: Schema): Listeners {
+    if (!this.#listeners.has(schema)) this.#listeners.set(schema, new Listeners())
+    return this.#listeners.get(schema)!
+  }
+
+  #open(start: Schema | Session, given: StoreOptions<Schema>): StoreValue {
+    const session = isSession(start) ? start : createSession(start)
+    const { isolation = this.#defaults.isolation, readOnly = this.#defaults.readOnly, middleware } = given
+    const begun = LiveTransaction.of(new Progress(session))
+    const isTooLate = this.#source.isJoined
+      ? isolation !== undefined || readOnly
+      : begun?.isActive &&
+        ((given.isolation !== undefined && given.isolation !== begun.options.isolation) ||
+          (given.readOnly && !begun.options.readOnly))
+    if (isTooLate) {
+      throw new VarveError(
+        'invalid-option',
+        'The transaction is open already, so set its isolation and access mode where it begins.',
+      )
+    }
+    const options = { isolation, readOnly, middleware }
+    return new StoreValue(session, this.#source, this.#listenersOf(session.schema), options)
+  }
+
+  open(start: Schema | Session, options: StoreOptions<Schema> = {}): StoreValue {
+    checkStoreOptions('open()', options, [])
+    return this.#open(start, options)
+  }
+
+  async transaction<T>(
+    start: Schema | Session,
+    work: (store: never) => Promise<T>,
+    options: TransactionOptions<Schema> = {},
+  ): Promise<T> {
+    checkStoreOptions('transaction()', options, ['retries'])
+    if (typeof work !== 'function')
+      throw new VarveError(
+        'invalid-value',
+        'Call it as db.transaction(schema, async (store) => { … }, options).',
+      )
+    const retries = countOption({ retries: options.retries }, 'retries', 0) ?? 0
+    if (
+      retries > 0 &&
+      (this.#source.isJoined || (isSession(start) && LiveTransaction.of(new Progress(start))?.isActive))
+    ) {
+      throw new VarveError(
+        'invalid-option',
+        'Only a transaction that begins here can be retried, and this one is open already.',
+      )
+    }
+    return runTransaction(() => this.#open(start, options), work, retries)
+  }
+
+  on(schema: Schema, name: HookName, listener: Listener): () => void {
+    return this.#listenersOf(createSession(schema).schema).add(name, listener)
+  }
+
+  async recover(options: { readonly olderThanMs?: number } = {}): Promise<Recovery> {
+    checkOptions('recover()', options, ['olderThanMs'])
+    return this.#source.recover(countOption(options, 'olderThanMs', 0) ?? RECOVER_AFTER_MS)
+  }
+}
+
+/**
+ * Puts Varve on a Kysely instance, or inside a Kysely transaction of yours. It opens no connection yet.
+ *
+ * @example
+ * const db = connect(kysely)
+ */
+export function connect<DB, Savepoints extends string[] = []>(
+  // Each is named, since the compiler cannot infer the tables of a subclass through Kysely alone.
+  kysely: Kysely<DB> | Transaction<DB> | ControlledTransaction<DB, Savepoints>,
+  options: ConnectOptions = {},
+): Database<DB> {
+  checkIsolation('connect()', options, ['binds', 'twoPhase'])
+  const { binds = {}, twoPhase, ...defaults } = options
+  if (twoPhase !== undefined) checkOptions('twoPhase', twoPhase, ['name'])
+  if (!isPlainObject(binds))
+    throw new VarveError('invalid-option', `binds takes Kysely instances by entity, not ${kindOf(binds)}.`)
+  const bound = new Map(Object.entries(binds).map(([entity, other]) => [entity, asKysely(other)]))
+  const source = kyselySource(new Routes(asKysely(kysely), bound), twoPhase)
+  return new DatabaseValue(source, defaults) as unknown as Database<DB>
+}
