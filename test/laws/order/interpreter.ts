@@ -16,8 +16,12 @@ export interface Row {
 export class Violation {
   constructor(
     readonly message: string,
-    /** For a refused delete: the row that is in the way, and the table that it refers to. */
-    readonly obstacle?: { readonly row: Row; readonly parent: Table },
+    /** For a refused delete: the row that is in the way, the table that it refers to, and where a cascade began. */
+    readonly obstacle?: {
+      readonly row: Row
+      readonly parent: Table
+      readonly cascadeFrom: Table | undefined
+    },
   ) {}
 }
 
@@ -36,6 +40,8 @@ export function keyOf(values: Values, columns: readonly string[]): string | unde
 export class Interpreter {
   rows: Map<string, Row>
   #events: [before: Row | undefined, after: Row | undefined][] = []
+  /** How many of the events are of the statement itself. */
+  #ownEvents = 0
   #generated = new Map<Table, number>()
 
   constructor(
@@ -61,6 +67,7 @@ export class Interpreter {
   /** Runs the writes of one statement, and then its triggers. */
   statement<T>(write: () => T): T {
     const result = write()
+    this.#ownEvents = this.#events.length
     for (const [before, after] of this.#events) {
       for (const link of this.layout.foreignKeys)
         if (link.parent === before?.table) this.#act(link, before, after)
@@ -147,9 +154,15 @@ export class Interpreter {
     if (after !== undefined && keyOf(after.values, parent.key) === key) return
     const action = after === undefined ? (link.onDelete ?? 'no action') : (link.onUpdate ?? 'cascade')
     if (action === 'no action' && (link.deferred || this.where(parent, parent.key, key).length > 0)) return
+    const isCascade = this.#events.slice(this.#ownEvents).some(([row]) => row === before)
+    const cascadeFrom = isCascade && after === undefined ? this.#events[0]![0]?.table : undefined
     for (const row of this.where(child, columns, key)) {
       if (action === 'no action' || action === 'restrict')
-        throw new Violation(`${row.name}.${link.name} still refers to ${before.name}`, { row, parent })
+        throw new Violation(`${row.name}.${link.name} still refers to ${before.name}`, {
+          row,
+          parent,
+          cascadeFrom,
+        })
       if (action === 'cascade' && after === undefined) this.delete(row)
       else
         this.update(

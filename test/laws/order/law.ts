@@ -109,6 +109,14 @@ function needsLaterCascade({ scenario: { things }, refs }: Player, { obstacle }:
   return rootsOf(refused as Thing[], () => true).some((table) => cascading.includes(table))
 }
 
+/** A stated limit: a cascade that leads back to the table where it began may meet a row that is yet to be deleted. */
+function cascadesInRing({ things }: Scenario, { obstacle }: Violation): boolean {
+  const { row, cascadeFrom } = obstacle ?? {}
+  return things.some(
+    ({ name, table, goes }) => name === row?.name && table === cascadeFrom && goes !== undefined,
+  )
+}
+
 async function check(
   random: Random,
   postgres: Awaited<ReturnType<typeof openPostgres>> | undefined,
@@ -148,6 +156,7 @@ async function check(
       if (
         refusal instanceof EarlyCheck ||
         deletesUnloadedRing(scenario, plan) ||
+        cascadesInRing(scenario, refusal) ||
         needsLaterCascade(player, refusal)
       )
         return

@@ -205,9 +205,10 @@ function randomEdits(random: Random, layout: Layout, things: Thing[]): Edit[] {
         edits.set(place, { kind: random.pick(['link', 'unlink']), thing: own, link, other: target })
     }
   }
-  // An unlink keeps a shared column as it is at that moment, and a new object needs its key to be free.
+  // An unlink, or a link to itself, keeps a shared column as it is at that moment, and a new object needs its key to be free.
   const stage = (edit: Edit) => {
-    if (edit.kind === 'move' && edit.parent === null) return 0
+    if (edit.kind === 'move' && (edit.parent === null || (edit.parent === edit.thing && edit.thing.stored)))
+      return 0
     if (edit.kind === 'add') return 2
     return Object.values(edit).some((part) => things.includes(part) && !part.stored) ? 3 : 1
   }

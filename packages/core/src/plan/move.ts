@@ -199,6 +199,13 @@ export class Move {
         if (tables.isPending(from) || (!isFinal && kind === 'unique'))
           this.wait({ kind, from, to, subject, cause })
       }
+      // Its own cascade may hand the value to a row that has not left yet.
+      for (const [from, held] of subject === to && !cause.deferrable ? (this.effects ?? []) : []) {
+        const identity = held && entityOf(from) === entity ? identityIn(held, cause.columns) : undefined
+        const isSame = identity !== undefined && identity === identityIn(cells, cause.columns)
+        if (isSame && tables.isPending(from) && !ignores(to, 'unique', cause))
+          this.wait({ kind: 'unique', from, to, subject, cause })
+      }
     }
     for (const foreignKey of entity.foreignKeys) {
       if (cells[foreignKey.cell] === null) continue
