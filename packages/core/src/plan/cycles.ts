@@ -15,7 +15,6 @@ import {
   entityOf,
   ignores,
   RowWrite,
-  SetWrite,
   verbOf,
   type Write,
 } from './graph.js'
@@ -26,7 +25,6 @@ import type { Unloaded } from './unloaded.js'
 /** From the best to the worst. */
 const WAYS = [
   'check the version first',
-  'load the set',
   'leave it to a later check',
   'pass through NULL',
   'share a statement',
@@ -38,6 +36,10 @@ const WAYS = [
   'delete instead',
   'update in place',
 ] as const
+
+/** When a column passes through NULL. Each choice can lead into a dead end that another avoids, so they are tried in turn. */
+export const NULLS = ['if need be', 'first', 'never'] as const
+export type Nulls = (typeof NULLS)[number]
 
 interface Way {
   readonly name: (typeof WAYS)[number]
@@ -102,8 +104,7 @@ export class Cycles {
     private readonly edgesInto: (write: Write) => readonly Edge[],
     /** Whether there are rows left whose loading would settle an edge. */
     private readonly canLoad: boolean,
-    /** Whether a NULL is tried before a later check, which needs no statement but can lead into a dead end. */
-    private readonly prefersNull: boolean,
+    private readonly nulls: Nulls,
   ) {}
 
   /** Takes the best way around the edges of one constraint in each cycle. Returns the error if there is none. */
@@ -154,10 +155,12 @@ export class Cycles {
     }
     let best: { rank: string; ways: Way[] } | undefined
     for (const edge of cycle) {
-      const early = this.prefersNull ? this.#throughNull(edge) : undefined
+      const early = this.nulls === 'first' ? this.#throughNull(edge) : undefined
       const way = early ?? this.#wayAround(edge, facts) ?? deletingAnyway(edge.to)
       if (way === undefined) continue
-      const rank = `${early === undefined ? WAYS.indexOf(way.name).toString(36) : ''} ${edge.kind} ${describeCause(edge)}`
+      // A ring shares its statement as a whole. Any other way is taken for one constraint at a time.
+      const constraint = way.name === 'share a statement' ? '' : `${edge.kind} ${describeCause(edge)}`
+      const rank = `${early === undefined ? WAYS.indexOf(way.name).toString(36) : ''} ${constraint}`
       if (rank === best?.rank) best.ways.push(way)
       else if (best === undefined || rank < best.rank) best = { rank, ways: [way] }
     }
@@ -174,7 +177,7 @@ export class Cycles {
         if (edge.kind === 'freeing' && deletingAnyway(edge.to)) return deletingAnyway(edge.to)
         if (!this.canLoad || (edge.kind === 'freeing' && facts.hasOneGuess))
           return ignoring('drop the guess', edge)
-        return { name: edge.kind === 'exposed' && edge.to instanceof SetWrite ? 'load the set' : 'load' }
+        return { name: 'load' }
       case 'reference': {
         // A parent that goes may never get the key that it is waited for.
         const isDeferred = edge.cause.deferred && hasKnownKey(edge.subject, edge.cause) && !edge.from.isGoing
@@ -223,6 +226,7 @@ export class Cycles {
   }
 
   #throughNull(edge: Edge): Way | undefined {
+    if (this.nulls === 'never') return undefined
     const name = 'pass through NULL'
     const clear = (row: RowWrite, columns: readonly Column[]): Way | undefined =>
       columns.length === 0

@@ -10,6 +10,7 @@ import { checkSharedColumns } from '../state/shared-columns.js'
 import { objectAt, type State } from '../state/state.js'
 import { isInSession, isKeyEdited, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
+import { type Nulls, NULLS } from './cycles.js'
 import { type Deletions, findDeletions } from './deletions.js'
 import type { RowWrite } from './graph.js'
 import { linksOf, type WrittenPair, writtenPairs } from './joins.js'
@@ -55,7 +56,7 @@ export function planFlush(before: State): Flush | NotLoaded {
   const reasons = applyDeletions(editor, deletions)
   const state = editor.finish()
   const settled = state === before ? changed : touchedObjects(state)
-  const order = (prefersNull: boolean): Flush | NotLoaded | VarveError => {
+  const order = (nulls: Nulls): Flush | NotLoaded | VarveError => {
     const rows = rowsOf(state, settled, deletions, reasons)
     const tables = new Tables(state, rows)
     const links = linksOf(state, deletions, pairs)
@@ -68,7 +69,7 @@ export function planFlush(before: State): Flush | NotLoaded {
       else unloaded.askForRows(needs)
       return !needs.isEmpty
     }
-    const ordered = new Schedule(tables, unloaded, [...links, ...sets], canLoad, prefersNull).run()
+    const ordered = new Schedule(tables, unloaded, [...links, ...sets], canLoad, nulls).run()
     if (ordered === 'load') return needs.notLoaded('This plan', REMEDY)
     if (ordered instanceof VarveError) return ordered
     return {
@@ -85,11 +86,13 @@ export function planFlush(before: State): Flush | NotLoaded {
       pairs: writtenPairs(state, deletions, links),
     }
   }
-  const first = order(false)
-  if (!(first instanceof VarveError)) return first
-  const second = order(true)
-  if (second instanceof VarveError) throw first
-  return second
+  let refusal: VarveError | undefined
+  for (const nulls of NULLS) {
+    const outcome = order(nulls)
+    if (!(outcome instanceof VarveError)) return outcome
+    refusal ??= outcome
+  }
+  throw refusal
 }
 
 function slotsOf(rows: readonly RowWrite[], which: (row: RowWrite) => boolean): number[] {

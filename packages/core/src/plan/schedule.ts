@@ -2,7 +2,7 @@
 import type { VarveError } from '../errors.js'
 import type { Entity, Model } from '../schema/model.js'
 import { compareCells } from '../state/identity.js'
-import { Cycles, mayShareStep } from './cycles.js'
+import { Cycles, mayShareStep, type Nulls } from './cycles.js'
 import {
   Barrier,
   differIn,
@@ -66,7 +66,7 @@ export class Schedule {
     private readonly unloaded: Unloaded,
     private readonly linksAndSets: readonly Write[],
     private readonly canLoad: () => boolean,
-    private readonly prefersNull: boolean,
+    private readonly nulls: Nulls,
   ) {}
 
   /** Gives `load` if the order depends on rows that must be loaded first, and the error if it finds no order. */
@@ -96,7 +96,7 @@ export class Schedule {
       this.unloaded,
       (write) => this.#edgesInto(write),
       this.canLoad(),
-      this.prefersNull,
+      this.nulls,
     ))
   }
 

@@ -59,6 +59,9 @@ export function relationsToLoad(state: State, changed: readonly Tracked[], delet
         edited.add(foreignKey.parent)
     }
   }
+  // A child that cannot do without its parent may yet go with another one.
+  for (const { child, foreignKey } of deletions.released)
+    if (foreignKey.required && !deletions.toDelete.has(child)) edited.add(foreignKey.child)
   const toDelete = new Map<Entity, Tracked[]>()
   for (const slot of deletions.toDelete.keys()) {
     const object = objectAt(state, slot)

@@ -13,7 +13,7 @@ import { handDownKey, indexPendingIdentity, moveChildren } from '../state/foreig
 import { byStoredKey, identityIn, identityOfKey, lookupName } from '../state/identity.js'
 import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
-import { rebase, resolveParents } from '../state/rows.js'
+import { rebase } from '../state/rows.js'
 import { isExpired } from '../state/state.js'
 import { EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
@@ -36,6 +36,7 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
   flush.deleted.concat(rekeyed).forEach((slot) => noteFormerVersion(editor, slot))
   flush.deleted.forEach((slot) => noteDeleted(editor, slot))
   rekeyed.forEach((slot) => editor.unidentify(editor.edit(slot)))
+  if (flush.doubtfulLinks.length > 0) expireLeftToDatabase(editor, replacedStubs(editor, flush), [])
   flush.written.forEach((slot) => markStored(editor, slot))
   for (const { pair, stored } of flush.pairs) {
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }
@@ -91,6 +92,15 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
         editor.setCell(slot, counter.index, values[counter.name] as number)
       if (givesKey && entity.sides.length > 0) handDownKey(editor, slot)
     })
+  })
+}
+
+/** The rows that were never read and whose keys the flush has given to others, so that a cascade must have taken them. */
+function replacedStubs(editor: Editor, { written }: Flush): number[] {
+  return written.flatMap((slot) => {
+    const { entity, values } = editor.get(slot)
+    const mapped = byStoredKey(editor.state, entity, identityIn(values, entity.key)!)
+    return mapped?.state === 'stub' ? mapped.slot : []
   })
 }
 
@@ -181,7 +191,8 @@ function takeReachedKeys(
     const { version } = entity
     if (version?.readOnly === false && row[version.index] !== undefined)
       row[version.index] = addStored(version, row[version.index] as number, version.codec.revive(1))
-    resolveParents(editor, entity, row)
+    for (const { columns, cell } of entity.foreignKeys)
+      if (columns.some(({ index }) => row[index] === null)) row[cell] = null
     rebase(editor, object.slot, row, () => true)
     expireVersion(editor, object.slot, [])
   }
