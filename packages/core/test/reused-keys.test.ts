@@ -79,6 +79,66 @@ describe('a key that one row gives up and another takes', () => {
     },
   )
 
+  const UNKNOWN = {
+    'its value of': 'alter table port add column secret int',
+    'its rows in':
+      'create table berth (code varchar(255), foreign key (code) references port (code) on delete cascade)',
+  }
+  test.each(
+    availableEngines().flatMap((engine) => Object.entries(UNKNOWN).map((each) => [engine, ...each] as const)),
+  )(
+    'is refused on %s where an update in place would keep %s something unknown',
+    async (engine, kept, ddl) => {
+      const schema = harbour({}, text())
+      const { db, query } = await testDatabase(schema, { engine })
+      const collation =
+        engine === 'mysql'
+          ? await query(
+              `select collation_name as name from information_schema.columns where table_schema = database() and table_name = 'port' and column_name = 'code'`,
+            )
+          : []
+      for (const statement of [
+        PORTS,
+        SHIPS,
+        ddl.replace('(255)', collation[0] ? `(255) collate ${collation[0].name}` : '(255)'),
+      ])
+        await query(statement)
+      const [first, old] = await db.get(createSession(schema), 'Port', 'b')
+      const [second, ship] = await db.get(first, 'Ship', 3)
+      await expect(
+        db.commit(second.delete(old!).add(ref('Port'), { code: 'b', ships: [ship!] })),
+      ).rejects.toMatchObject({
+        code: 'dependency-cycle',
+        message: expect.stringContaining(kept),
+      })
+    },
+  )
+
+  test('takes a few steps for a long chain that is given new keys', () => {
+    for (const onUpdate of ['cascade', 'no action'] as const) {
+      const parentId = integer().nullable()
+      const parent = belongsTo('Node', { foreignKey: 'parentId', onUpdate })
+      const schema = defineSchema({
+        Node: entity(
+          { id, parentId, parent, kids: hasMany('Node', { inverse: 'parent' }), place: parentId },
+          { unique: [{ columns: ['parentId', 'place'] }] },
+        ),
+      })
+      const rows = Array.from({ length: 2000 }, (_, at) => ({
+        id: at + 1,
+        parentId: at || null,
+        place: 1,
+        kids: at < 1999 ? [{ id: at + 2 }] : [],
+      }))
+      const loaded = createSession(schema).mergeAll('Node', rows, { load: false })
+      const moved = rows.reduce(
+        (next, row) => next.update(loaded.lookUp('Node', row.id)!, { id: row.id + 5000 }),
+        loaded,
+      )
+      expect(plan(moved).steps.length).toBeLessThan(80)
+    }
+  })
+
   test.each(['one flush', 'two flushes', 'three flushes'])(
     'goes on from the old counter, in %s',
     async (way) => {

@@ -4,6 +4,7 @@ import assert from 'node:assert/strict'
 import { setTimeout } from 'node:timers/promises'
 import {
   createActions,
+  createSession,
   defineSchema,
   entity,
   hasMany,
@@ -102,7 +103,8 @@ function ddlOf(world: World, { isPostgres }: Bench, hasTriggers: boolean): strin
         ]
       : [`${start} begin ${body} end`]
   })
-  return [...tables, ...(hasTriggers ? triggers : [])]
+  const tags = ['create table tag (id int primary key)', 'insert into tag select id from task_tag']
+  return [...tables, ...tags, ...(hasTriggers ? triggers : [])]
 }
 
 export async function checkRace(bench: Bench, random: Random): Promise<void> {
@@ -166,11 +168,13 @@ export async function checkRace(bench: Bench, random: Random): Promise<void> {
         [isTree ? 'Project' : 'Task', 5],
       ] as const)
     : []
+  // The flush reads the rows instead, and deletes them by key.
+  const loadCascades = mayLock && holds.length === 0 && random.chance(0.4)
   let reported: boolean[] = []
   const schema = SCHEMAS[Number(isTree)]!
   const failure = await connect(kysely)
     .transaction(
-      schema,
+      createSession(schema, { loadCascades }),
       async (store) => {
         if (!mayLock) await store.execute((own) => query(own as never, `set local role ${role}`))
         const team = await store.get('Team', 1 as never)
@@ -187,7 +191,7 @@ export async function checkRace(bench: Bench, random: Random): Promise<void> {
   bench.around = undefined
   await commit()
 
-  const story = `${engine} ${JSON.stringify({ isTree, hasTriggers, mayLock, moment, isSlow, hasMoved, ...isolation })}: ${move}`
+  const story = `${engine} ${JSON.stringify({ isTree, hasTriggers, mayLock, loadCascades, moment, isSlow, hasMoved, ...isolation })}: ${move}`
   if (failure !== undefined) {
     const allowed = [
       ...(!mayLock || engine === 'sqlite' ? ['serialization-failure'] : []),

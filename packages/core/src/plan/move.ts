@@ -189,7 +189,7 @@ export class Move {
     for (const cause of uniquesOf(entity)) {
       if (now !== undefined && !differIn(now, cells, cause.columns)) continue
       const isFinal = goal !== undefined && !differIn(cells, goal, cause.columns)
-      this.isTransitory ||= !isFinal
+      this.isTransitory ||= !isFinal && !cause.columns.some(({ index }) => cells[index] === null)
       for (const from of tables.rowsWith(entity, cause, cells)) {
         const held = from === subject ? undefined : this.#cellsOf(from)
         if (held === undefined || differIn(held, from.now!, cause.columns)) continue

@@ -32,7 +32,7 @@ export interface DeleteRow {
 export interface UpdateRow extends DeleteRow {
   /** Only the columns that change. */
   readonly values: Readonly<Record<string, PlanValue>>
-  /** The attributes that are set to the database's default, where a new object takes over the row of a deleted one. */
+  /** Only where a new object takes over the row of a deleted one: the attributes that are set to the database's default. */
   readonly defaults?: readonly string[]
 }
 

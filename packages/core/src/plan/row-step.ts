@@ -212,10 +212,14 @@ export function idleColumn({ object, now, values }: RowWrite): Column | undefine
 }
 
 /** The values of an INSERT as those of an UPDATE. */
-function replacing({ columns, key }: Entity, inserted: Values): Pick<UpdateRow, 'values' | 'defaults'> {
-  const others = columns.filter(({ isKey, readOnly }) => !isKey && !readOnly)
+function replacing(
+  { columns, key, version }: Entity,
+  inserted: Values,
+): Pick<UpdateRow, 'values' | 'defaults'> {
+  const isWorkedOut = (column: Column): boolean =>
+    column.readOnly && (column === version || column.definition.computed !== undefined)
+  const others = columns.filter((column) => !column.isKey && !isWorkedOut(column))
   const given = others.length === 0 ? key : others.filter(({ name }) => Object.hasOwn(inserted, name))
-  const defaults = namesOf(others.filter((column) => !given.includes(column)))
   const values = Object.fromEntries(given.map(({ name }) => [name, inserted[name]!]))
-  return defaults.length === 0 ? { values } : { values, defaults }
+  return { values, defaults: namesOf(others.filter((column) => !given.includes(column))) }
 }

@@ -221,8 +221,10 @@ export class Schedule {
     const planned = step.finish()
     if (planned === undefined) return
     this.#emit(planned, step.slots)
-    this.#stepCounts.set(rank, (this.#stepCounts.get(rank) ?? 0) + 1)
-    if (this.#stepCounts.get(rank) !== MOST_STEPS) return
+    const count = (this.#stepCounts.get(rank) ?? 0) + 1
+    this.#stepCounts.set(rank, count)
+    // Again at each doubling, since a chain may come to light only once another is written.
+    if (!Number.isInteger(Math.log2(count / MOST_STEPS)) || count < MOST_STEPS) return
     const open = this.#unwritten()
     this.cycles.shorten(open.filter((write) => rankOf(this.tables.state.model, write as RowWrite) === rank))
     this.#restart(open)

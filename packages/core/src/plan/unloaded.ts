@@ -216,6 +216,10 @@ export class Unloaded {
       refusing.push(group.relation.side)
     return [...this.#reaches].flatMap(([other, reach]) =>
       other !== group &&
+      !(
+        group instanceof SetWrite &&
+        (other === pathOf(group)[0]!.relation.entity || this.#follows(other, group))
+      ) &&
       cascadesOf(reach).some((side) => refusing.some((each) => tableOf(each) === tableOf(side)))
         ? [this.#barriers.get(other)!]
         : [],

@@ -8,7 +8,8 @@ import type { AnyTables, Query } from '../sql/query.js'
  * Nothing begins before the first statement. Calls overlap only if one session value is used in several at once.
  */
 export interface Backend {
-  fetch(needs: readonly Need[]): Promise<RowBatch[]>
+  /** With `isForFlush` it locks the children that it finds, since the flush is about to delete or release them by key. */
+  fetch(needs: readonly Need[], isForFlush?: boolean): Promise<RowBatch[]>
   select(query: Query): Promise<RowBatch>
   write(plan: Plan): Promise<FlushResults>
   /** Runs the caller's own queries on the database of an entity, or on the main one. */

@@ -75,8 +75,8 @@ class KyselyBackend implements Backend {
     return connection
   }
 
-  fetch(needs: readonly Need[]): Promise<RowBatch[]> {
-    return fetchNeeds(needs, this.options.model, this.routes, this.#connectionFor)
+  fetch(needs: readonly Need[], isForFlush = false): Promise<RowBatch[]> {
+    return fetchNeeds(needs, isForFlush, this.options.model, this.routes, this.#connectionFor)
   }
 
   select(query: Query): Promise<RowBatch> {

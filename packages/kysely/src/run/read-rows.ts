@@ -19,6 +19,7 @@ import type { Routes } from './routes.js'
 
 export async function fetchNeeds(
   needs: readonly Need[],
+  locksChildren: boolean,
   model: Model,
   routes: Routes,
   connectionFor: ConnectionFor,
@@ -52,6 +53,7 @@ export async function fetchNeeds(
     const reader: Reader = {
       run: (statement) => connection.run(statement, target.name),
       compare,
+      locksChildren,
       canJoin: ({ name }) => routes.databaseOf(name) === routes.databaseOf(target.name),
     }
     batches.push(...(await fetchRows(target, some, connection.scope, reader)))

@@ -3,6 +3,7 @@ import type { Plan, PlanStep } from 'varve'
 import type { FlushResults, Stored } from '#core'
 import type { Job, Writer } from '../sql/dialect.js'
 import { runJob } from '../sql/jobs.js'
+import { checkReplacement } from '../sql/replacement.js'
 import type { Connection, ConnectionFor } from './connection.js'
 import { localise } from './localise.js'
 import { GeneratedValues, resolveStep } from './resolve.js'
@@ -48,8 +49,10 @@ export async function writePlan(
         routes.databases.length === 1
           ? resolved
           : await localise(resolved, routes, (set) => write(set.entity, (writer) => writer.keysOf(set)))
+      const connection = await connectionFor(planned.entity)
+      const { scope } = connection
+      await checkReplacement(resolved, scope, (statement) => connection.run(statement, planned.entity))
       const rows = step === undefined ? [] : await write(step.entity, (writer) => writer.job(step))
-      const { scope } = await connectionFor(planned.entity)
       const isNamedLater = (later: PlanStep): boolean =>
         later.entity === planned.entity && later.kind !== 'insert'
       if (

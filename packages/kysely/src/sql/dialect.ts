@@ -121,6 +121,10 @@ export interface DialectOver<Scope, Parameters> {
   nextLevel?(select: string, isChildOf: (parent: string) => string, found: string, lock: string): string
   /** Where a SELECT cannot lock: takes the lock before it. */
   lockFirst?(table: Table, scope: Scope, run: Run): Promise<void>
+  /** Whether a locking SELECT on the table is allowed, and hides no row. */
+  mayLockRows(table: Table, scope: Scope, run: Run): Promise<boolean>
+  /** The columns of a table, and for each foreign key to it that has an ON DELETE action, the table that holds it. */
+  describeTable(table: Table, scope: Scope, run: Run): Promise<{ columns: string[]; dependents: string[] }>
   /** The end of a locking SELECT. */
   lock(lock: Lock): string
   writer(share: Share, scope: Scope): Writer

@@ -23,6 +23,7 @@ import { isAtOrAbove, isIn, refersTo } from './sets.js'
 export interface Reader {
   readonly run: Run
   readonly compare: Compare
+  readonly locksChildren: boolean
   /** Whether it holds the table of another entity too. */
   canJoin(entity: Entity): boolean
 }
@@ -50,8 +51,17 @@ export async function fetchRows(
   const decode = scope.rowDecoder(target.columns)
   let rows: Stored[][] = []
   let spellings: Spellings[] = []
+  const { dialect } = scope
+  const locks =
+    reader.locksChildren &&
+    direct.some(({ kind }) => kind === 'members') &&
+    (await dialect.mayLockRows(target, scope, reader.run))
+  const ending = locks
+    ? ` order by ${scope.references(target.key, 't').join(', ')} ${dialect.lock({ mode: 'update', onLocked: 'wait' })}`
+    : ''
   for (const part of withinLimit(direct, scope)) {
-    const { rows: raw } = await reader.run(selectWhereAny(target, part, scope, reader))
+    const select = selectWhereAny(target, part, scope, reader)
+    const { rows: raw } = await reader.run({ ...select, sql: select.sql + ending })
     const found = raw.map(decode)
     rows = rows.concat(found)
     if (part.every((need) => columnsOf(need, scope).every(isSpeltOneWay))) continue

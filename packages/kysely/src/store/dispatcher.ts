@@ -102,13 +102,17 @@ export class Dispatcher {
   }
 
   /** Asks a pure step again and again, fetching in between all that it says it lacks. */
-  #withRows<T extends object>(attempt: () => T | NotLoaded, asked?: readonly Need[]): T | Promise<T> {
+  #withRows<T extends object>(
+    attempt: () => T | NotLoaded,
+    isForFlush = false,
+    asked?: readonly Need[],
+  ): T | Promise<T> {
     const outcome = attempt()
     if (!('needs' in outcome)) return outcome
     const { needs } = outcome
     if (asked?.length === needs.length && JSON.stringify(asked) === JSON.stringify(needs))
       throw outcome.error()
-    return this.fetch(needs).then(() => this.#withRows(attempt, needs))
+    return this.fetch(needs, false, isForFlush).then(() => this.#withRows(attempt, isForFlush, needs))
   }
 
   /** Fetches what a read lacks until it has its objects. */
@@ -135,9 +139,9 @@ export class Dispatcher {
     return this.#begun
   }
 
-  async fetch(needs: readonly Need[], overwrite = false): Promise<readonly RowBatch[]> {
+  async fetch(needs: readonly Need[], overwrite = false, isForFlush = false): Promise<readonly RowBatch[]> {
     this.#lookalikes.forgetMissing(this.session)
-    const batches = await (await this.transaction()).use((backend) => backend.fetch(needs))
+    const batches = await (await this.transaction()).use((backend) => backend.fetch(needs, isForFlush))
     await this.report({
       type: 'varve/loaded',
       payload: overwrite ? { needs, batches, overwrite } : { needs, batches },
@@ -162,8 +166,12 @@ export class Dispatcher {
     }
   }
 
-  plan(earlier?: PlannedFlush): PlannedFlush | Promise<PlannedFlush> {
-    return this.#withRows(() => PlannedFlush.of(this.session, earlier))
+  plan(): PlannedFlush | Promise<PlannedFlush> {
+    return this.#withRows(() => PlannedFlush.of(this.session))
+  }
+
+  #planToWrite(earlier?: PlannedFlush): PlannedFlush | Promise<PlannedFlush> {
+    return this.#withRows(() => PlannedFlush.of(this.session, earlier), !this.options.readOnly)
   }
 
   async autoflush(): Promise<void> {
@@ -184,12 +192,12 @@ export class Dispatcher {
     }
     const lookalikes = this.#lookalikes.beforeFlush(this.session)
     if (lookalikes.length > 0) await this.fetch(lookalikes)
-    let flush = await this.plan()
+    let flush = await this.#planToWrite()
     let transaction: LiveTransaction | undefined
     if (flush.plan.steps.length > 0) {
       transaction = await this.#transactionToWriteIn()
       // The same plan, unless a listener has dispatched meanwhile.
-      flush = await this.plan(flush)
+      flush = await this.#planToWrite(flush)
     }
     if (transaction === undefined || flush.plan.steps.length === 0) {
       // Nothing is written, though the cascade may have dropped pending objects.

@@ -22,9 +22,11 @@ export class TapedBackend implements Backend {
     private readonly live: Backend | undefined,
   ) {}
 
-  async fetch(needs: readonly Need[]): Promise<RowBatch[]> {
+  async fetch(needs: readonly Need[], isForFlush?: boolean): Promise<RowBatch[]> {
     const request = { transaction: this.transaction, call: 'fetch', needs } as const
-    const { batches } = await this.run.call(request, async () => ({ batches: await this.live!.fetch(needs) }))
+    const { batches } = await this.run.call(request, async () => ({
+      batches: await this.live!.fetch(needs, isForFlush),
+    }))
     return batches as RowBatch[]
   }
 

@@ -5,7 +5,7 @@ import type { Verb } from '../../sql/batching.js'
 import type { Facts } from '../../sql/chunked/syntax.js'
 import type { Run } from '../../sql/dialect.js'
 import { isHeld, notEnforced, reliancesOf } from '../../sql/reliance.js'
-import type { Parameters, Scope } from '../../sql/scope.js'
+import type { Dialect, Parameters, Scope } from '../../sql/scope.js'
 import { readText, text } from './values.js'
 
 /** A view of information_schema, cut down to one table. */
@@ -91,4 +91,20 @@ export async function checkPlan(steps: readonly PlanStep[], scope: Scope, run: R
     if (String(rows[0]!.c2) === '0')
       throw notEnforced(reliance, 'foreign_key_checks is off on this connection', 'Switch it on')
   }
+}
+
+export const describeTable: Dialect['describeTable'] = async (table, scope, run) => {
+  const { rows } = await run(
+    scope.statement((parameters) => {
+      const schema = scope.schemaOf(table)
+      return (
+        `select 'column' as c0, hex(column_name) as c1 from ${catalogOf('columns', table, parameters, scope)} and coalesce(generation_expression, '') = '' ` +
+        `union all select 'dependent', hex(table_name) from information_schema.referential_constraints where delete_rule not in ('RESTRICT', 'NO ACTION') ` +
+        `and unique_constraint_schema = ${schema === undefined ? 'database()' : text(schema, parameters)} and referenced_table_name = ${text(table.table, parameters)}`
+      )
+    }),
+  )
+  const named = (kind: string): string[] =>
+    rows.flatMap(({ c0, c1 }) => (String(c0) === kind ? readText(String(c1)) : []))
+  return { columns: named('column'), dependents: named('dependent') }
 }

@@ -2,7 +2,7 @@
 import type { Dialect } from '../../sql/scope.js'
 import { TREE_START } from '../../sql/sets.js'
 import { SPELLINGS } from '../../sql/spellings.js'
-import { catalogOf } from './catalog.js'
+import { catalogOf, describeTable } from './catalog.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { keyAfter } from './order.js'
@@ -47,6 +47,8 @@ export const mysql: Dialect = {
   withSettings,
   matchKeys,
   listKeys,
+  mayLockRows: async () => true,
+  describeTable,
   lock: ({ mode, onLocked }) =>
     (mode === 'update' ? 'for update' : '/*M! lock in share mode */ /*!80000 for share */') +
     { wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked],

@@ -56,6 +56,7 @@ const COMMANDS = { update: '2', delete: '4' }
 const FAMILY =
   'case when c.relhassubclass then array(with recursive f(id) as (select c.oid union all ' +
   'select inhrelid from pg_inherits, f where inhparent = f.id) select id from f) else array[c.oid] end'
+export const MAY_LOCK = `has_any_column_privilege(c.oid, 'update') and not row_security_active(c.oid)`
 const IS_REWRITTEN = `(c.relkind not in ('r', 'p') or c.relhasrules)`
 // A pattern stands in an aggregate, since in WHERE it may be tried on every rule or policy of the database.
 /** A policy with a subquery or a function of the user's may read what earlier rows wrote. */
@@ -85,7 +86,7 @@ const ANSWERS = {
     `array(select json_build_array(contype = 'f', array(select attname from pg_attribute where attrelid = conrelid and attnum = any(conkey))) ` +
     `from pg_constraint where conrelid = c.oid and not condeferred and (confrelid = c.oid or condeferrable and contype in ('p', 'u', 'x')))`,
   mayRead: `has_table_privilege(c.oid, 'select')`,
-  mayLock: `has_any_column_privilege(c.oid, 'update') and not row_security_active(c.oid)`,
+  mayLock: MAY_LOCK,
   mayLoop: `exists (select from pg_language where lanname = 'plpgsql' and has_language_privilege(oid, 'usage'))`,
 }
 

@@ -1,6 +1,7 @@
 import { allEqual, type Dialect, tuple } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
 import { createTables } from './ddl.js'
+import { describeTable, mayLockRows } from './describe.js'
 import { diagnose } from './errors.js'
 import { select } from './select.js'
 import { comparable, decoder, equalsAny, scalar, unnested, vector } from './values.js'
@@ -60,6 +61,8 @@ export const postgres: Dialect = {
     `(with varve_level as (select * from ${found}) ` +
     `select c.* from varve_level l, lateral (${select} where ${isChildOf('l')} offset 0${lock}) c where (select count(*) from varve_level) <= ${NARROW_LEVEL} ` +
     `union all select * from (${select} join varve_level l on ${isChildOf('l')} where (select count(*) from varve_level) > ${NARROW_LEVEL}${lock}) c)`,
+  mayLockRows,
+  describeTable,
   lock: ({ mode, onLocked }) => `for ${mode}${{ wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked]}`,
   writer,
   diagnose,

@@ -5,7 +5,7 @@ import { PLAIN_TABLE } from '../../sql/batching.js'
 import type { Facts } from '../../sql/chunked/syntax.js'
 import type { Run } from '../../sql/dialect.js'
 import { isHeld, notEnforced, reliancesOf } from '../../sql/reliance.js'
-import type { Scope } from '../../sql/scope.js'
+import type { Dialect, Scope } from '../../sql/scope.js'
 
 export async function checkPlan(
   steps: readonly PlanStep[],
@@ -68,4 +68,17 @@ export async function readFacts(tables: readonly Table[], scope: Scope, run: Run
     }
   }
   return facts
+}
+
+export const describeTable: Dialect['describeTable'] = async (table, scope, run) => {
+  const schema = scope.schemaOf(table) ?? 'main'
+  const { rows } = await run({
+    sql:
+      `select 'column' as c0, name as c1 from pragma_table_info(?, ?) union all ` +
+      `select 'dependent', m.name from ${scope.dialect.quote(schema)}.sqlite_master m, pragma_foreign_key_list(m.name, ?) f ` +
+      `where m.type = 'table' and f.seq = 0 and f."table" = ? collate nocase and f.on_delete not in ('RESTRICT', 'NO ACTION')`,
+    parameters: [table.table, scope.schemaOf(table) ?? null, schema, table.table],
+  })
+  const named = (kind: string): string[] => rows.flatMap(({ c0, c1 }) => (c0 === kind ? String(c1) : []))
+  return { columns: named('column'), dependents: named('dependent') }
 }

@@ -1,6 +1,7 @@
 import { VarveError } from 'varve'
 import { allEqual, type Dialect, tuple } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
+import { describeTable } from './catalog.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { decoder, equals, select, sortable, value } from './values.js'
@@ -41,6 +42,8 @@ export const sqlite: Dialect = {
       await run({ sql: `pragma ${pragma}(1)`, parameters: [] })
     }
   },
+  mayLockRows: async () => false,
+  describeTable,
   lock({ onLocked }) {
     if (onLocked === 'wait') return ''
     throw new VarveError(
