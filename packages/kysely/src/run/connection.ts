@@ -5,8 +5,16 @@ import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
 import { itemName, type Scope } from '../sql/scope.js'
 import type { BackendOptions } from './backend.js'
-import { afterWaitingQueries, connectionOf, watchEnd } from './doubt.js'
-import { endedByDatabase, hasCode, isAnswer, transactionEnded, translate } from './errors.js'
+import { afterWaitingQueries, connectionOf, intercept, watchEnd } from './doubt.js'
+import {
+  committedByCaller,
+  endedByDatabase,
+  hasCode,
+  isAnswer,
+  rolledBackByCaller,
+  transactionEnded,
+  translate,
+} from './errors.js'
 import { type Failure, OwnTransaction } from './own-transaction.js'
 
 type Database = Kysely<AnyTables>
@@ -173,12 +181,29 @@ export class Connection {
   }
 
   async #runCallersCode<T>(work: (kysely: Database) => Promise<T>): Promise<PromiseSettledResult<T>> {
+    const stopWatching = await this.#watchStatements()
     if (this.own !== undefined) this.own.loans++
     const [outcome] = await Promise.allSettled([(async () => work(this.transaction))()])
     // Beside the query that failed, others may still wait. After a rollback to a savepoint they would stay.
     if (outcome.status === 'rejected') await afterWaitingQueries(this.transaction).catch(ignore)
     if (this.own !== undefined) this.own.loans--
+    stopWatching?.()
     return outcome
+  }
+
+  /** After a COMMIT or ROLLBACK of the caller's, each statement would commit by itself. Returns a function that stops. */
+  async #watchStatements(): Promise<(() => void) | undefined> {
+    const { endingOf } = this.scope.dialect
+    if (endingOf === undefined) return undefined
+    return intercept(await connectionOf(this.transaction), (query, send) => {
+      const ending = endingOf(query.sql)
+      if (ending !== undefined) {
+        const error = ending === 'commit' ? committedByCaller() : rolledBackByCaller()
+        this.#refusal ??= () => (endOf(this.source) === undefined ? error : transactionEnded())
+        this.own?.refuse(error)
+      }
+      return send(query)
+    })
   }
 
   /** The caller's code has files and sockets of its own, whose errors look like those of our connection. */

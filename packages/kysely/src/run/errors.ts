@@ -40,6 +40,18 @@ export function endedByDatabase(cause: unknown): VarveError {
   return new VarveError('transaction-failed', message, { cause })
 }
 
+export function committedByCaller(): VarveError {
+  const message =
+    'A query of yours ended the transaction, and may have committed the work before it. Look in the database, and leave COMMIT to the session.'
+  return new VarveError('outcome-unknown', message)
+}
+
+export function rolledBackByCaller(): VarveError {
+  const message =
+    'A query of yours rolled back the transaction, with all that was flushed in it. Roll back the session, or use a savepoint to undo a part.'
+  return new VarveError('transaction-failed', message)
+}
+
 /** The error came from the database or the connection, so the transaction may be unable to go on. */
 export function isDatabaseError(error: unknown): error is VarveError {
   return error instanceof VarveError && Object.hasOwn(REMEDIES, error.code) && error.cause !== undefined

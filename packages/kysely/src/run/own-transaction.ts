@@ -141,6 +141,11 @@ export class OwnTransaction {
     return probe.status === 'fulfilled'
   }
 
+  /** No more statements may run, whoever sends them. */
+  refuse(error: Error): void {
+    this.#refusal ??= error
+  }
+
   /** Returns why not, unless it has committed. */
   async commit(): Promise<Failure | undefined> {
     this.#isOver = true

@@ -73,6 +73,8 @@ export interface DialectOver<Scope, Parameters> {
   readonly name: DialectName
   /** A failed statement makes every later one of the transaction fail. */
   readonly abortsOnError: boolean
+  /** How a text ends the transaction that it is sent in, for a database where nothing else can. */
+  readonly endingOf?: (sql: string) => 'commit' | 'rollback' | undefined
   /** A foreign key may have a narrower collation than the key that it refers to. */
   readonly mixesCollations?: boolean
   /** How many key values one statement may match. */

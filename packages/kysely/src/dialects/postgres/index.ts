@@ -2,6 +2,7 @@ import { allEqual, type Dialect, tuple } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
 import { createTables } from './ddl.js'
 import { describeTable, mayLockRows } from './describe.js'
+import { endingOf } from './endings.js'
 import { diagnose } from './errors.js'
 import { select } from './select.js'
 import { comparable, decoder, equalsAny, scalar, unnested, vector } from './values.js'
@@ -12,6 +13,7 @@ const NARROW_LEVEL = 16
 export const postgres: Dialect = {
   name: 'postgres',
   abortsOnError: true,
+  endingOf,
   // The keys of a column are one array parameter.
   mostKeyValues: Infinity,
   quote: (name) => `"${name.replaceAll('"', '""')}"`,
