@@ -11,7 +11,9 @@ export interface Facts extends TableFacts {
   readonly isRewritten: boolean
   /** The verbs that a rule turns into another, so that the server counts no rows for them. */
   readonly uncounted: readonly Verb[]
-  /** An INSERT of rows in their order does what one for each would. */
+  /** The verbs whose rows may pass a trigger or a constraint at the end of a statement only together. */
+  readonly checkedAtEnd: readonly Verb[]
+  /** Rows in their order may share an INSERT. */
   readonly insertsInOrder: boolean
   readonly takesOnConflict: boolean
   /** FOR UPDATE is allowed, and hides no row. It needs the UPDATE privilege, and applies the policies for UPDATE. */
@@ -24,6 +26,7 @@ const PLAIN: Facts = {
   ...PLAIN_TABLE,
   isRewritten: false,
   uncounted: [],
+  checkedAtEnd: [],
   insertsInOrder: true,
   takesOnConflict: true,
   mayLock: true,
@@ -38,6 +41,7 @@ const UNKNOWN: Facts = {
   deferrable: null,
   isRewritten: true,
   uncounted: [],
+  checkedAtEnd: [],
   insertsInOrder: false,
   takesOnConflict: false,
   mayLock: false,
@@ -47,10 +51,13 @@ const UNKNOWN: Facts = {
 // Conditions on the row `c` of pg_class.
 
 /** The bits of pg_trigger.tgtype. */
-const [ROW, BEFORE] = [1, 2]
+const [ROW, BEFORE, INSTEAD] = [1, 2, 64]
 const EVENTS = { insert: 4, delete: 8, update: 16 }
 /** The values of pg_rewrite.ev_type, which are also those of commandType in a rule's action. */
 const COMMANDS = { update: '2', delete: '4' }
+const FIRST_USER_OID = 16_384
+/** The languages `internal` and `c`, as of uuid_generate_v4. */
+const COMPILED = '12, 13'
 
 /** The table with its partitions and heirs. */
 const FAMILY =
@@ -66,10 +73,36 @@ const POLICY_READS =
 /** On a row of pg_rewrite: it writes, but not with the verb that it replaces. */
 const CHANGES_VERB = `ev_action::text ~ ':commandType [234] ' and strpos(ev_action::text, concat(':commandType ', ev_type, ' ')) = 0`
 
-/** A BEFORE trigger runs as its row is inserted, and sees the earlier ones. An AFTER trigger waits for the last. */
-const INSERTS_IN_ORDER =
-  `not (${IS_REWRITTEN} or ${POLICY_READS} or exists (select from pg_trigger where tgrelid = any(${FAMILY}) ` +
-  `and not tgisinternal and tgtype & ${ROW | BEFORE | EVENTS.insert} = ${ROW | EVENTS.insert}))`
+/**
+ * The default of a column or of its domain calls a function of the user's, which may read the table. A volatile one
+ * sees the earlier rows of its statement, and a stable one does not.
+ */
+function defaultCalls(volatility: 's' | 'v'): string {
+  return (
+    `exists (select from (select tableoid, oid from pg_attrdef where adrelid = c.oid union all ` +
+    `select 'pg_type'::regclass, atttypid from pg_attribute where attrelid = c.oid and not atthasdef and atttypid >= ${FIRST_USER_OID}) o(class, id) ` +
+    `where exists (select from pg_depend where classid = o.class and objid = o.id and refclassid = 'pg_proc'::regclass and ` +
+    `(select provolatile = '${volatility}' and prolang not in (${COMPILED}) from pg_proc where oid = refobjid) offset 0))`
+  )
+}
+
+/**
+ * A BEFORE trigger runs as its row is inserted, and sees the earlier ones if it is volatile. An AFTER trigger waits for
+ * the last. That is accepted beside a statement trigger, which would fire even for an INSERT that its guard has stopped.
+ */
+function insertsInOrder(family: string): string {
+  const waits =
+    `select bool_or(tgtype & ${ROW | BEFORE} = ${ROW}) and not bool_or(tgtype & ${ROW} = 0 and tgrelid = c.oid) ` +
+    `or bool_or(tgtype & ${ROW | BEFORE} = ${ROW | BEFORE} and (select provolatile <> 'v' from pg_proc where oid = tgfoid)) ` +
+    `from pg_trigger where tgrelid = any(${family}) and not tgisinternal and tgtype & ${EVENTS.insert} > 0`
+  return `not (${IS_REWRITTEN} or ${POLICY_READS} or ${defaultCalls('s')} or (${waits}) is true)`
+}
+
+/** When the triggers fire whose functions the context of an error names. */
+export const TRIGGER_FUNCTIONS =
+  `select case when tgtype & ${BEFORE | INSTEAD} = 0 then 'after' else 'before' end as c0 ` +
+  'from pg_trigger join pg_proc p on p.oid = tgfoid where not tgisinternal and ' +
+  `strpos(translate($1::text, '."', ' '), concat(' ', translate(proname, '."', ' '), '()')) > 0`
 
 function takesOnConflict(family: string): string {
   return `not (${IS_REWRITTEN} or exists (select from pg_index where indrelid = any(${family}) and not indimmediate))`
@@ -79,10 +112,14 @@ const ANSWERS = {
   isRewritten: IS_REWRITTEN,
   isTable: `c.relkind in ('r', 'p')`,
   policyReads: POLICY_READS,
+  hasStableDefault: defaultCalls('s'),
+  hasVolatileDefault: defaultCalls('v'),
+  insertsInOrder: insertsInOrder('c.family'),
   triggers: 'array(select tgtype from pg_trigger where tgrelid = any(c.family) and not tgisinternal)',
   uncounted: `array(select case when ${CHANGES_VERB} then ev_type::text end from pg_rewrite where ev_class = c.oid and is_instead)`,
   takesOnConflict: takesOnConflict('c.family'),
-  checkedAtEnd:
+  hasLateConstraint: `exists (select from pg_constraint where conrelid = any(c.family) and not condeferred and (condeferrable or confrelid = any(c.family)))`,
+  constraints:
     `array(select json_build_array(contype = 'f', array(select attname from pg_attribute where attrelid = conrelid and attnum = any(conkey))) ` +
     `from pg_constraint where conrelid = c.oid and not condeferred and (confrelid = c.oid or condeferrable and contype in ('p', 'u', 'x')))`,
   mayRead: `has_table_privilege(c.oid, 'select')`,
@@ -93,7 +130,7 @@ const ANSWERS = {
 interface Lists {
   readonly triggers: readonly number[]
   readonly uncounted: readonly (string | null)[]
-  readonly checkedAtEnd: readonly (readonly [isForeignKey: boolean, columns: string[]])[]
+  readonly constraints: readonly (readonly [isForeignKey: boolean, columns: string[]])[]
 }
 
 type Answers = Lists & Record<Exclude<keyof typeof ANSWERS, keyof Lists>, boolean>
@@ -106,22 +143,33 @@ const QUERY =
   'from pg_class c where c.oid = to_regclass(t.name) offset 0) c'
 
 function factsFrom(answers: Answers): Facts {
-  const { isRewritten, isTable, triggers, takesOnConflict, mayLoop } = answers
+  const { isRewritten, isTable, triggers, insertsInOrder, takesOnConflict, mayLoop } = answers
   const mayLock = isTable && answers.mayLock
   const isWatched = isRewritten || answers.policyReads
-  const firing = (verb: Verb): number[] => triggers.filter((type) => type & ROW && type & EVENTS[verb])
+  const firing = (verb: Verb): number[] => triggers.filter((type) => type & EVENTS[verb])
+  const callsDefault = (verb: Verb): boolean =>
+    verb === 'insert' && (answers.hasStableDefault || answers.hasVolatileDefault)
+  // What lies behind a view is not known.
+  const isCheckedAtEnd = (verb: Verb): boolean =>
+    !isTable || answers.hasLateConstraint || firing(verb).some((type) => !(type & BEFORE))
   const checked = (inForeignKey: boolean): string[] =>
-    answers.checkedAtEnd.flatMap(([isForeignKey, columns]) => (isForeignKey === inForeignKey ? columns : []))
+    answers.constraints.flatMap(([isForeignKey, columns]) => (isForeignKey === inForeignKey ? columns : []))
   const changes = ['update', 'delete'] as const
   return {
-    watched: UNKNOWN.watched.filter((verb) => isWatched || firing(verb).length > 0),
+    watched: UNKNOWN.watched.filter(
+      (verb) => isWatched || callsDefault(verb) || firing(verb).some((type) => type & ROW),
+    ),
     // A batch reads the columns that only some of its rows assign, and locks the rows that it deletes.
     forbidden: changes.filter((verb) => !(verb === 'update' ? answers.mayRead : mayLock)),
     selfReferences: checked(true),
     deferrable: isTable ? checked(false) : null,
     isRewritten,
     uncounted: changes.filter((verb) => answers.uncounted.includes(COMMANDS[verb])),
-    insertsInOrder: !isWatched && firing('insert').every((type) => type & BEFORE),
+    // Together, new rows would all get the same value from a stable default.
+    checkedAtEnd: UNKNOWN.watched.filter(
+      (verb) => isCheckedAtEnd(verb) && !(verb === 'insert' && answers.hasStableDefault),
+    ),
+    insertsInOrder,
     takesOnConflict,
     mayLock,
     mayLoop,
@@ -138,8 +186,7 @@ export function guard(
   const id = `${parameters.add(scope.table(table))}::text::regclass`
   if (need === 'countsDeletes')
     return `(select bool_or(${CHANGES_VERB}) from pg_rewrite where ev_class = ${id} and is_instead and ev_type = '${COMMANDS.delete}') is not true`
-  const condition =
-    need === 'insertsInOrder' ? INSERTS_IN_ORDER : `${INSERTS_IN_ORDER} and ${takesOnConflict(FAMILY)}`
+  const condition = insertsInOrder(FAMILY) + (need === 'links' ? ` and ${takesOnConflict(FAMILY)}` : '')
   return `(select ${condition} from pg_class c where c.oid = ${id})`
 }
 

@@ -8,6 +8,7 @@ import { itemName, type Parameters, type Scope } from '../../sql/scope.js'
 import { type Catalog, type Facts, guard } from './catalog.js'
 import { lockFor, lockRows, manyRows, matching, oneRow, type Step } from './change-text.js'
 import { eachRow, type RowStatement } from './loop.js'
+import { orTogether } from './retry.js'
 
 function returningOf(step: Step, scope: Scope): [columns: Column[], list: string] {
   const columns = step.kind === 'update' ? scope.columns(scope.entity(step.entity), step.returning) : []
@@ -28,7 +29,8 @@ export function changeJob(step: Step, catalog: Catalog, scope: Scope): Job {
       step.kind === 'update' && hasDefaults(step)
         ? togetherJob(step, facts, scope)
         : batchJob(step, true, false, scope),
-    rowByRow: () => rowByRow(step, facts, scope),
+    rowByRow: () =>
+      orTogether(step.kind, facts, rowByRow(step, facts, scope), () => togetherJob(step, facts, scope)),
     together: () => togetherJob(step, facts, scope),
   }
   return chooseWay(step, facts, ways, scope)
@@ -58,9 +60,11 @@ function rowByRow(step: Step, facts: Facts, scope: Scope): Job {
   const entity = scope.entity(step.entity)
   const [columns, list] = returningOf(step, scope)
   const isUncounted = facts.uncounted.includes(step.kind) && list === ''
-  // The database's own cascade may take a row along with an earlier one.
-  const mayBeGone =
-    step.kind === 'delete' && step.rows.length > 1 && (entity.isRecursive || facts.selfReferences.length > 0)
+  const deletesSeveral = step.kind === 'delete' && step.rows.length > 1
+  // The triggers of one row may change the version of the next, so all are checked and locked first.
+  const checksFirst = deletesSeveral && facts.mayLock && facts.watched.includes('delete') && isChecked(step)
+  // They, or the database's own cascade, may also take a row along with an earlier one.
+  const mayBeGone = checksFirst || (deletesSeveral && (entity.isRecursive || facts.selfReferences.length > 0))
   const find = (row: Pick<RowOf<'delete'>, 'key' | 'version'>): RowStatement => ({
     text: (parameters) =>
       `select 1 as c0 from ${scope.table(entity)} t where ${matching(entity, row, parameters, scope)}` +
@@ -69,7 +73,9 @@ function rowByRow(step: Step, facts: Facts, scope: Scope): Job {
   })
   const finds = (isUncounted || mayBeGone) && isChecked(step) ? step.rows.map(find) : []
   const writes = step.rows.map((row) => ({
-    text: (parameters: Parameters) => oneRow(entity, row, parameters, scope) + (list && ` returning ${list}`),
+    text: (parameters: Parameters) =>
+      oneRow(entity, checksFirst ? { key: row.key } : row, parameters, scope) +
+      (list && ` returning ${list}`),
     givesRow: list !== '',
   }))
   return eachRow([...finds, ...writes], facts, scope, (results, run) => {

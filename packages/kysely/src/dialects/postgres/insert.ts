@@ -7,6 +7,7 @@ import { runJob } from '../../sql/jobs.js'
 import { chunks, itemName, type Parameters, type Scope } from '../../sql/scope.js'
 import { type Catalog, type Facts, guard } from './catalog.js'
 import { eachRow } from './loop.js'
+import { orTogether } from './retry.js'
 import { scalar, unnested, vector } from './values.js'
 
 const MOST_PARAMETERS = 32_767
@@ -111,7 +112,16 @@ export function insertJob(step: StepOf<'insert'>, catalog: Catalog, scope: Scope
   const parts = shapesByStatement(step, entity)
   const batch = (): Job => batchJob(step, parts, false, scope)
   const choose = (known: Facts): Job =>
-    chooseWay(step, known, { batch, together: batch, rowByRow: () => rowByRow(step, known, scope) }, scope)
+    chooseWay(
+      step,
+      known,
+      {
+        batch,
+        together: batch,
+        rowByRow: () => orTogether('insert', known, rowByRow(step, known, scope), batch),
+      },
+      scope,
+    )
   if (parts.length > 1 || parts[0]!.length > 1 || !facts.insertsInOrder) return choose(facts)
   const guarded = batchJob(step, parts, true, scope)
   return {

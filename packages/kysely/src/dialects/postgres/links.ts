@@ -9,6 +9,7 @@ import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
 import { type Catalog, guard } from './catalog.js'
 import { eachRow } from './loop.js'
+import { orTogether } from './retry.js'
 import { scalar, unnested, vector } from './values.js'
 
 /** Pairs as SQL. */
@@ -113,23 +114,23 @@ export function linkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope): J
     }
     return { statements: [], finish: insertMissing }
   }
-  if (!facts.insertsInOrder) {
-    const statements = rows.map((row) => ({
-      text(parameters: Parameters) {
-        const items = table.items(row, parameters)
-        return table.insert(items, '', unlessThere(items)) + onConflict
-      },
-      givesRow: false,
-    }))
-    return eachRow(statements, facts, scope, finish)
-  }
   const statement = scope.statement((parameters) => {
     const { from, items } = table.source(rows, parameters)
     const guards = isGuarded ? [guard('links', table.join, parameters, scope)] : []
     // An anti-join may give its rows in any order, and two flushes must take them in the same.
     return `${table.insert(items, from, [...guards, ...unlessThere(items)])} order by v.n${onConflict}`
   })
-  return { statements: [statement], finish }
+  const batch = { statements: [statement], finish }
+  if (facts.insertsInOrder) return batch
+  const statements = rows.map((row) => ({
+    text(parameters: Parameters) {
+      const items = table.items(row, parameters)
+      return table.insert(items, '', unlessThere(items)) + onConflict
+    },
+    givesRow: false,
+  }))
+  const rowByRow = eachRow(statements, facts, scope, finish)
+  return rows.length > 1 ? orTogether('insert', facts, rowByRow, () => batch) : rowByRow
 }
 
 async function missingAmong(
@@ -157,7 +158,7 @@ export function unlinkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope):
         `delete from ${table.name} t where ${table.holds('t', table.items(row, parameters))}`,
       givesRow: false,
     }))
-    return eachRow(statements, facts, scope, (results, run) => {
+    const rowByRow = eachRow(statements, facts, scope, (results, run) => {
       const count = results.filter((result) => affectedRows([result]) > 0).length
       if (count === rows.length || !step.certain) return []
       const check = (): Job => {
@@ -166,9 +167,16 @@ export function unlinkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope):
       }
       return runJob(catalog.with([table.join], check), run)
     })
+    return rows.length > 1
+      ? orTogether('delete', facts, rowByRow, () => unlinkAll(step, table, scope))
+      : rowByRow
   }
+  return unlinkAll(step, table, scope)
+}
+
+function unlinkAll(step: StepOf<'link'>, table: JoinTable, scope: Scope): Job {
   const statement = scope.statement((parameters) => {
-    const { from, items } = table.source(rows, parameters)
+    const { from, items } = table.source(joinRows(step, table.columns), parameters)
     const locked = `(select v.* from ${from} join ${table.name} l on ${table.holds('l', items)} order by v.n for update of l) v`
     return (
       `with varve_w as (delete from ${table.name} t using ${locked} where ${table.holds('t', items)} returning v.n) ` +

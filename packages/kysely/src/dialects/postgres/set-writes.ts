@@ -10,6 +10,7 @@ import { clearing, isIn, type LockClause, refersTo, type SetStep } from '../../s
 import { leavesFirst, parentsQuery } from '../../sql/trees.js'
 import type { Catalog, Facts } from './catalog.js'
 import { eachFound, eachRow } from './loop.js'
+import { orTogether } from './retry.js'
 import { scalar } from './values.js'
 
 type Step = StepOf<'deleteSet' | 'clearSet'>
@@ -65,7 +66,9 @@ export function setJob(step: SetStep, catalog: Catalog, scope: Scope): Job {
     if (step.set.tree !== undefined) return fromTheLeaves(step, facts, lock, batch, scope)
     return facts.mayLoop ? inKeyOrder(step, facts, lock, scope) : batch()
   }
-  return chooseSetWay(step, facts, { batch, together: batch, rowByRow }, scope)
+  const verb = step.kind === 'clearSet' ? 'update' : 'delete'
+  const ways = { batch, together: batch, rowByRow: () => orTogether(verb, facts, rowByRow(), batch) }
+  return chooseSetWay(step, facts, ways, scope)
 }
 
 function inOneStatement(step: Step, facts: Facts, lock: LockClause, scope: Scope): Job {
