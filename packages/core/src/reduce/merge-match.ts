@@ -23,7 +23,7 @@ import { isExpired } from '../state/state.js'
 import { blankCells, type Cell, isInSession, type Tracked } from '../state/tracked.js'
 import type { Identity } from '../values/stored.js'
 import { entityOf, writeCells } from './build.js'
-import { agreesWith } from './merge-spellings.js'
+import { agreesWith, doubtsAbout, inDoubt } from './merge-spellings.js'
 import { unflushedBy } from './merge-unflushed.js'
 import { requireMembers } from './relations.js'
 
@@ -121,12 +121,8 @@ function fixRoot(editor: Editor, payload: MergePayload, root: DraftMatch): void 
       identityIn(root.cells, [column]) !== identityIn(object.values, [column])
     ) {
       const problem = `the data has another key than ${describeObject(object)}, onto which it is merged.`
-      throw faultAt(payload, 0, {
-        code: 'merge-conflict',
-        entity: root.entity,
-        attribute: column.name,
-        problem,
-      })
+      const fault = faultAt(payload, 0, { code: 'merge-conflict', entity, attribute: column.name, problem })
+      throw inDoubt(fault, doubtsAbout(editor.state, entity, cells, object.values))
     }
     root.cells[column.index] = object.values[column.index]
   }
@@ -214,12 +210,9 @@ function matchByUnique(
   if (keyOf(cells) !== undefined && keyOf(cells) !== keyOf(found.values)) {
     const attribute = unique![0]!.name
     const owner = isRestricted(payload) ? `a stored ${entity.name}` : describeObject(found)
-    throw faultAt(payload, index, {
-      code: 'merge-conflict',
-      entity,
-      attribute,
-      problem: `its ${attribute} is that of ${owner}, but its key is another.`,
-    })
+    const problem = `its ${attribute} is that of ${owner}, but its key is another.`
+    const fault = faultAt(payload, index, { code: 'merge-conflict', entity, attribute, problem })
+    throw inDoubt(fault, doubtsAbout(finder.editor.state, entity, cells, found.values))
   }
   match.object = found
   for (const { index: at } of entity.key) cells[at] = found.values[at]

@@ -1,4 +1,5 @@
 import type { DraftValues, MergePayload } from '../actions/action.js'
+import { faultAt } from '../actions/paths.js'
 import { bindMerge } from '../actions/reads.js'
 import { keepHiddenClass } from '../collections/hidden-classes.js'
 import type { ErrorCode } from '../errors.js'
@@ -9,7 +10,7 @@ import { identityIn, uniqueOver } from '../state/identity.js'
 import { lookUpRef } from '../state/refs.js'
 import { disagreement } from '../state/shared-columns.js'
 import { isLinkTrusted } from '../state/state.js'
-import { type Cell, isInSession, type Origin } from '../state/tracked.js'
+import { isInSession, type Origin } from '../state/tracked.js'
 import { enter } from '../state/transitions.js'
 import { sameValue, type Stored } from '../values/stored.js'
 import { link } from './attach.js'
@@ -21,7 +22,7 @@ import { Grants, placesOf } from './merge-grants.js'
 import { checkRootIsNew, checkVersion, DIFFERENT_COPIES, type Matched, refuse } from './merge-guards.js'
 import { type DraftMatch, matchDrafts } from './merge-match.js'
 import { objectsRead, withoutOldValues } from './merge-reads.js'
-import { agreesWith, withoutSpelling } from './merge-spellings.js'
+import { agreesWith, doubtsOfNesting, inDoubt, parentKeyIn, withoutSpelling } from './merge-spellings.js'
 import { dropOtherMembers } from './relations.js'
 
 export function merge(editor: Editor, given: MergePayload): void {
@@ -253,19 +254,23 @@ class Merge implements Matched {
       // A null beside a nested parent is how a form says that the child is new.
       if (given === null || (nested !== undefined && sameValue(column.codec, given, nested))) continue
       if (parent !== null && this.#spellsKeyOf(parent, foreignKey, values)) continue
-      this.#refuse(
-        index,
-        'merge-conflict',
-        column.name,
-        'it names another parent than the nesting does. Leave it out.',
+      const problem = 'it names another parent than the nesting does. Leave it out.'
+      const fault = {
+        code: 'merge-conflict',
+        entity: foreignKey.child,
+        attribute: column.name,
+        problem,
+      } as const
+      throw inDoubt(
+        faultAt(this.payload, index, fault),
+        doubtsOfNesting(this.editor, this.payload, this.#slots),
       )
     }
   }
 
-  #spellsKeyOf(slot: number, { columns, parent }: ForeignKey, values: DraftValues): boolean {
-    const held = this.editor.get(slot).values
-    const given: Cell[] = []
-    columns.forEach(({ name }, at) => (given[parent.key[at]!.index] = values[name]))
+  #spellsKeyOf(slot: number, foreignKey: ForeignKey, values: DraftValues): boolean {
+    const { parent } = foreignKey
+    const [given, held] = [parentKeyIn(values, foreignKey), this.editor.get(slot).values]
     return (
       identityIn(held, parent.key) !== undefined &&
       agreesWith(this.editor.state, parent, parent.key, given, held)

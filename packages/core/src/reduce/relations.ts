@@ -2,12 +2,13 @@ import { VarveError } from '../errors.js'
 import type { Relation, Side } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
-import { storedKey } from '../state/identity.js'
+import { isKnownMissing, storedKey } from '../state/identity.js'
 import { setLink } from '../state/links.js'
 import { candidatesOf, compactIfMany, isComplete, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
-import { isLinkTrusted } from '../state/state.js'
+import { isLinkTrusted, type State } from '../state/state.js'
 import { parentIn, type Tracked } from '../state/tracked.js'
+import { differOnlyInIgnoredCase } from '../values/likeness.js'
 import { link } from './attach.js'
 
 /** Asks for a collection unless all of its members are known. Returns whether they are. */
@@ -63,5 +64,17 @@ export function unlink(editor: Editor, own: Tracked, relation: Relation, other: 
   const slot = parentIn(child.values, foreignKey)
   const isSameRow =
     slot !== undefined && parent.identity !== undefined && editor.get(slot).identity === parent.identity
-  if (slot === parent.slot || isSameRow) setParent(editor, child.slot, foreignKey, null)
+  if (slot === parent.slot || isSameRow) return setParent(editor, child.slot, foreignKey, null)
+  // A store settles any doubt by itself. A pure call is stopped only where doing nothing is surely wrong.
+  if (slot !== undefined && isStubInOtherCase(editor.state, editor.get(slot), parent))
+    editor.needs.row(editor.get(slot))
+}
+
+function isStubInOtherCase(state: State, stub: Tracked, { entity, stored, state: life }: Tracked): boolean {
+  if (stub.state !== 'stub' || life !== 'persistent' || isKnownMissing(state, entity, stub.identity!))
+    return false
+  return entity.key.every(({ hasSpellings, definition, index }) => {
+    const [a, b] = [stub.values[index], stored![index]]
+    return a === b || (hasSpellings && differOnlyInIgnoredCase(definition, a as string, b as string))
+  })
 }

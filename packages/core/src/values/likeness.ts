@@ -4,6 +4,7 @@ import type { ColumnDefinition } from './column-definition.js'
 
 const CHARACTER_TYPE =
   /^\s*(?:(?:national\s+)?(?:n?(?:var)?char|character(?:\s+varying)?)|bpchar|(?:tiny|medium|long|ci)?text|clob)(?![\w$.])/i
+const IGNORES_CASE = /\bcitext\b|\scollate\s+"?(?:nocase|\w+_ci)\b/i
 const PRINTABLE_ASCII = /^[ -~]*$/
 const IGNORABLE = /[\p{M}\p{Cc}\p{Cf}]/gu
 /** Letters that Unicode does not take apart, though collations do. */
@@ -29,6 +30,22 @@ export function likenessOf(column: ColumnDefinition, text: string): string {
   if (!isParsedText(column)) return folded(text)
   const bare = text.trim().toLowerCase()
   return asMacAddress(bare) ?? asNumber(bare) ?? asAddress(bare) ?? asInterval(bare) ?? folded(bare)
+}
+
+/** A likeness for what to ask only: a collation may also ignore punctuation, and compare digits as numbers. */
+export function looseLikenessOf(column: ColumnDefinition, text: string): string {
+  const likeness = likenessOf(column, text)
+  return isParsedText(column) ? likeness : likeness.replace(/(?<!\d)0+|[ -/:-@[-`{-~]/g, '')
+}
+
+/** Whether the text may equal one that it does not look like, as `[1,2]` does `[1,3)`, or one kana another. */
+export function isOpaque(column: ColumnDefinition, text: string): boolean {
+  return isParsedText(column) || !PRINTABLE_ASCII.test(folded(text))
+}
+
+/** Whether the declared type says that two texts are equal, though they differ in case. */
+export function differOnlyInIgnoredCase({ sqlType = '' }: ColumnDefinition, a: string, b: string): boolean {
+  return IGNORES_CASE.test(sqlType) && PRINTABLE_ASCII.test(a + b) && a.toLowerCase() === b.toLowerCase()
 }
 
 /** Without case, accents and trailing spaces. */

@@ -73,7 +73,7 @@ export async function matchRows(
     if (searches.length === 1 && asked.size === 1 && by === 'unique')
       groups = [{ entity: entity.name, by: namesOf(columns), keys }]
     else if ((strays.length > 0 && others.size > 0) || mayHaveEqual(columns, keys, isOpen))
-      groups = await compare({ entity, columns, keys })
+      groups = await compare({ entity, columns, keys, hasRows: true })
     spellings.push(...groups)
     accept(at, groups)
   }
@@ -82,7 +82,7 @@ export async function matchRows(
   for (const [at, { by, found }] of searches.entries()) {
     if ((strays = unmatched(strays)).length === 0 || typeof by === 'string') continue
     const keys = [...lists[at]!.asked.values(), ...strays.map((row) => found[row]!).filter(isWhole)]
-    accept(at, await compare({ entity: by.child, columns: by.columns, keys }))
+    accept(at, await compare({ entity: by.child, columns: by.columns, keys, hasRows: true }))
   }
   if (unmatched(strays).length === 0) return spellings
   const { entity, columns } = searches[0]!

@@ -20,8 +20,10 @@ export interface Comparison {
   readonly entity: Entity
   readonly columns: readonly Column[]
   readonly keys: readonly KeyValues[]
-  /** Also find the spelling in which the database stores each. */
+  /** Also find the spelling in which the database would store each. */
   readonly respell?: boolean
+  /** The keys of the rows that matter are among them, so the table need not be searched for those. */
+  readonly hasRows?: boolean
 }
 
 /** A foreign key compares by the collation of the key that it refers to, which its own column need not have. */
@@ -42,11 +44,12 @@ export function distinctKeys(
 
 /** The groups of values that are equal, each in the order given. Groups may overlap. */
 export async function compareKeys(comparison: Comparison, scope: Scope, run: Run): Promise<Spellings[]> {
-  const { entity, columns, respell } = comparison
+  const { entity, columns, respell, hasRows } = comparison
   const decode = scope.rowDecoder(columns, 2)
   const found: Spellings[] = []
   const all = [...distinctKeys(columns, comparison.keys).values()]
-  const most = Math.floor(scope.dialect.mostKeyValues / columns.length / 2)
+  // Two parts meet in a statement, and a search of the table names each key once more.
+  const most = Math.floor(scope.dialect.mostKeyValues / columns.length / (respell || hasRows ? 2 : 4))
   for (const keys of respell ? chunks(all, most) : everyPairTogether(all, most)) {
     const { rows } = await run(numberEqualKeys({ ...comparison, keys }, scope))
     const numbered = rows.map((row) => ({ row, place: Number(String(row[itemName(0)])) }))
@@ -55,7 +58,7 @@ export async function compareKeys(comparison: Comparison, scope: Scope, run: Run
       const number = String(row[itemName(1)])
       if (!groups.has(number)) groups.set(number, [])
       if (place > 0) groups.get(number)!.push(keys[place - 1]!)
-      if (respell) groups.get(number)!.push(decode(row))
+      if (!hasRows) groups.get(number)!.push(decode(row))
     }
     for (const group of groups.values()) {
       const spellings = [...distinctKeys(columns, group).values()]
@@ -74,7 +77,7 @@ function everyPairTogether<T>(items: readonly T[], size: number): (readonly T[])
 }
 
 /** Gives each value's place, counted from 1, and a number that equal values share. */
-function numberEqualKeys({ entity, columns, keys, respell }: Comparison, scope: Scope): Statement {
+function numberEqualKeys({ entity, columns, keys, respell, hasRows }: Comparison, scope: Scope): Statement {
   const { dialect } = scope
   const references = scope.references(columns, 't')
   const names = columns.map((_, at) => `k${at}`)
@@ -88,11 +91,11 @@ function numberEqualKeys({ entity, columns, keys, respell }: Comparison, scope: 
       `select ${items}, 0 as n from ${scope.table(entity)} t where ${condition} union all `
     const isByCast = respell && dialect.castsAsStored
     const stored =
-      respell && !isByCast ? dialect.matchKeys(references, columns, keys, parameters, scope) : '1 = 0'
+      hasRows || isByCast ? '1 = 0' : dialect.matchKeys(references, columns, keys, parameters, scope)
     // A role that may only insert cannot name the table. That is needed only for keys that look alike.
     const needsTable = !isByCast || new Set(keys.map((key) => likenessOfKey(columns, key))).size < keys.length
     const start = needsTable ? ofTable(stored) : ''
-    const spelt = respell ? `, ${scope.selectList(columns, listed, 2)}` : ''
+    const spelt = hasRows ? '' : `, ${scope.selectList(columns, listed, 2)}`
     return (
       `select ${asText('n')} as c0, ${asText(`max(n) over (partition by ${listed.join(', ')})`)} as c1${spelt} ` +
       `from (${start}${dialect.listKeys(columns, keys, parameters, scope)}) ${SPELLINGS}`

@@ -25,6 +25,8 @@ import { endlessHook, MOST_HOOK_ROUNDS, Turns } from './turns.js'
 
 /** Undefined when the work is done already, so that a plain dispatch stays synchronous. */
 type MaybePromise = Promise<void> | undefined
+/** With no error, it is asked for only once. */
+type Lack = NotLoaded | Pick<NotLoaded, 'needs'>
 type Ending = 'varve/rolledBack' | 'varve/closed'
 
 export class Dispatcher {
@@ -97,20 +99,41 @@ export class Dispatcher {
   }
 
   dispatch(action: KnownAction): MaybePromise {
-    const reduced = this.#withRows(() => tryReduce(this.session, action))
+    const compared = new Set<string>()
+    const reduced = this.#withRows(() => this.#reduce(action, compared))
     return reduced instanceof Promise ? reduced.then((loaded) => this.#apply(loaded)) : this.#apply(reduced)
+  }
+
+  /** An outcome that rests on two keys being different stands only once the database has `compared` them. */
+  #reduce(action: KnownAction, compared: Set<string>): Reduced | Lack {
+    const isNew = (needs: readonly Need[]): boolean =>
+      needs.length > 0 && compared.size < compared.add(JSON.stringify(needs)).size
+    try {
+      const reduced = tryReduce(this.session, action)
+      if ('needs' in reduced) return reduced
+      const needs = this.#lookalikes.afterAction(reduced.action, this.session, reduced.session)
+      return isNew(needs) ? { needs } : reduced
+    } catch (refusal) {
+      const needs = this.#lookalikes.afterRefusal(refusal)
+      if (isNew(needs)) return { needs }
+      throw refusal
+    }
   }
 
   /** Asks a pure step again and again, fetching in between all that it says it lacks. */
   #withRows<T extends object>(
-    attempt: () => T | NotLoaded,
+    attempt: () => T | Lack,
     isForFlush = false,
     asked?: readonly Need[],
   ): T | Promise<T> {
     const outcome = attempt()
     if (!('needs' in outcome)) return outcome
     const { needs } = outcome
-    if (asked?.length === needs.length && JSON.stringify(asked) === JSON.stringify(needs))
+    if (
+      'error' in outcome &&
+      asked?.length === needs.length &&
+      JSON.stringify(asked) === JSON.stringify(needs)
+    )
       throw outcome.error()
     return this.fetch(needs, false, isForFlush).then(() => this.#withRows(attempt, isForFlush, needs))
   }

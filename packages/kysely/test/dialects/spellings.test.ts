@@ -128,6 +128,88 @@ describe.each(engines)('a key that ignores case, on %s', (engine) => {
     ])
   })
 
+  test('unlink takes a child that names its parent in another spelling, from either side', async () => {
+    const { db, query, during } = await blog(engine)
+    await db.transaction(schema, async (store) => {
+      const [ada, post, other] = [
+        await store.get('Person', 'Ada'),
+        await store.get('Post', 2),
+        await store.get('Post', 3),
+      ]
+      expect(await during(() => store.dispatch(actions.unlink(ada!, 'posts', other!)))).toEqual([])
+      await store.dispatch(actions.batch([actions.unlink(post!, 'author', ada!)]))
+      await store.dispatch(actions.unlink(ada!, 'desk', (await store.get('Desk', 1))!))
+    })
+    expect(await query('select id from post order by id')).toEqual([{ id: 1 }, { id: 3 }])
+    expect(await query('select user_handle from desk')).toEqual([{ user_handle: null }])
+  })
+
+  test('linking a child to the parent that it has in another spelling keeps it', async () => {
+    const { db, query } = await blog(engine)
+    await db.transaction(schema, async (store) => {
+      const [ada, post, desk] = [
+        await store.get('Person', 'Ada'),
+        await store.get('Post', 2),
+        await store.get('Desk', 1),
+      ]
+      await store.dispatch(actions.link(ada!, 'posts', post!))
+      await store.dispatch(actions.update(ada!, { desk: desk! }))
+    })
+    expect(await query("select id from post where author_handle = 'Ada' order by id")).toEqual([
+      { id: 1 },
+      { id: 2 },
+    ])
+    expect(await query("select id from desk where user_handle = 'Ada'")).toEqual([{ id: 1 }])
+  })
+
+  test.each(['update', 'merge'] as const)(
+    'emptying a collection by %s drops an unflushed child in another spelling',
+    async (way) => {
+      const { db, query } = await blog(engine)
+      await db.transaction(schema, async (store) => {
+        const bob = (await store.get('Person', 'Bob', { include: { posts: true } }))!
+        await store.dispatch(actions.add('Post', { id: 4, authorHandle: 'BOB' }))
+        const ways = {
+          update: () => actions.update(bob, { posts: [] }),
+          merge: () => actions.merge('Person', { handle: 'Bob', posts: [] }),
+        }
+        await store.dispatch(ways[way]())
+      })
+      expect(await query('select id from post order by id')).toEqual([{ id: 1 }, { id: 2 }])
+    },
+  )
+
+  test('emptying a one-to-one drops an unflushed child in another spelling', async () => {
+    const { db, query } = await blog(engine)
+    await db.transaction(schema, async (store) => {
+      const bob = (await store.get('Person', 'Bob'))!
+      await store.dispatch(actions.add('Desk', { id: 2, userHandle: 'BOB' }))
+      await store.dispatch(actions.unlink(bob, 'desk'))
+    })
+    expect(await query('select user_handle from desk where id = 2')).toEqual([{ user_handle: null }])
+  })
+
+  test('a merge asks before it refuses a key in a new spelling, once for all its children', async () => {
+    const { db, query, during } = await blog(engine)
+    await db.transaction(schema, async (store) => {
+      const bob = (await store.get('Person', 'Bob', { include: { posts: true } }))!
+      await store.dispatch(actions.merge(bob, { handle: 'bob' }, { allow: {} }))
+      const posts = ['BOB', 'bOb', 'boB'].map((authorHandle, at) => ({ id: 4 + at, authorHandle }))
+      expect(await during(() => store.dispatch(actions.merge(bob, { posts })))).toHaveLength(2)
+      for (const data of [{ handle: 'B-ob' }, { posts: [{ id: 9, authorHandle: 'B-ob' }] }])
+        expect(await refusal(store.dispatch(actions.merge(bob, data)))).toMatchObject({
+          code: 'merge-conflict',
+        })
+    })
+    expect(await query("select id from post where author_handle = 'Bob' order by id")).toEqual(
+      [4, 5, 6].map((id) => ({ id })),
+    )
+    expect(await query('select handle from person order by 1')).toEqual([
+      { handle: 'Ada' },
+      { handle: 'Bob' },
+    ])
+  })
+
   test('an object follows its row when someone else changes the case of the key', async () => {
     const { db, query } = await blog(engine)
     const [loaded, bob] = await db.get(createSession(schema), 'Person', 'Bob', { include: { posts: true } })
@@ -159,6 +241,76 @@ describe.each(engines)('a key that ignores case, on %s', (engine) => {
     )
     expect(found.map(({ handle }) => handle)).toEqual(handles)
   })
+})
+
+const family = (key: ReturnType<typeof text>) =>
+  defineSchema({
+    Parent: entity({ code: key.primaryKey(), children: hasMany('Child', { foreignKey: 'parentCode' }) }),
+    Child: entity({ id: integer().primaryKey(), parentCode: key.nullable() }),
+  })
+
+async function familyTables(engine: Engine, type: string) {
+  const database = await testDatabase(undefined, { engine })
+  if (engine === 'postgres')
+    await database.query(
+      "create collation wide (provider = icu, locale = 'und-u-kn-ks-level1', deterministic = false)",
+    )
+  await database.query(`create table parent (code ${type} primary key)`)
+  await database.query(
+    `create table child (id int primary key, parent_code ${type} references parent (code))`,
+  )
+  return database
+}
+
+const UNLIKE = [
+  ['postgres', 'text collate wide', text(), 'a1', 'a01'],
+  ['postgres', 'text collate wide', text(), 'あ', 'ア'],
+  ['postgres', 'int4range', text().sqlType('int4range'), '[1,3)', '[1,2]'],
+  ['mysql', 'varchar(9) collate utf8mb4_unicode_ci', text(), 'あ', 'ア'],
+] as const
+
+test.each(UNLIKE.filter(([engine]) => engines.includes(engine)))(
+  'a child whose key does not look like that of its parent joins and leaves it: %s, %s',
+  async (engine, type, key, code, parentCode) => {
+    const { db, query } = await familyTables(engine, type)
+    const schema = family(key)
+    const actions = createActions(schema)
+    const parent = ref('Parent')
+    const created = await db.flush(
+      createSession(schema).add(parent, { code }).add('Child', { id: 1, parentCode }),
+    )
+    expect(ids(created.read(parent, { children: true }).children)).toEqual([1])
+    await db.commit(created)
+    await db.transaction(schema, async (store) => {
+      await store.dispatch(
+        actions.unlink((await store.get('Parent', code))!, 'children', (await store.get('Child', 1))!),
+      )
+    })
+    expect(await query('select parent_code from child')).toEqual([{ parent_code: null }])
+    await db.transaction(schema, async (store) => {
+      const held = (await store.get('Parent', code, { include: { children: true } }))!
+      await store.dispatch(actions.add('Child', { id: 2, parentCode }))
+      expect(ids((await store.flush()).read(held, { children: true }).children)).toEqual([2])
+    })
+  },
+)
+
+test.each([
+  ['text collate nocase', 'not-loaded'],
+  ['text', undefined],
+])('a pure unlink of a child in another case, under %s, is refused with %s', async (type, code) => {
+  const { db, query } = await familyTables('sqlite', type)
+  await query("insert or ignore into parent values ('Ada'), ('ADA')")
+  await query("insert into child values (1, 'ADA')")
+  const schema = family(text().sqlType(type))
+  await db.transaction(schema, async (store) => {
+    const [ada, child] = [(await store.get('Parent', 'Ada'))!, (await store.get('Child', 1))!]
+    const unlink = () => store.getState().unlink(ada, 'children', child)
+    if (code === undefined) expect(unlink()).toBe(store.getState())
+    else expect(unlink).toThrow(expect.objectContaining({ code }))
+    await store.dispatch(createActions(schema).unlink(ada, 'children', child))
+  })
+  expect(await query('select parent_code from child')).toEqual([{ parent_code: code ? null : 'ADA' }])
 })
 
 test("SQLite finds the children that the parent's collation accepts", async () => {
