@@ -33,7 +33,7 @@ export interface Scenario {
   readonly edits: Edit[]
   /** Undefined if the edits break a constraint in any order. */
   readonly after: Row[] | undefined
-  /** The edits link to a row that goes, or clear a required link of one. No outcome is the right one. */
+  /** The edits link to a row that goes, or leave one that could not stay. No outcome is the right one. */
   readonly isSelfDefeating: boolean
 }
 
@@ -305,8 +305,18 @@ export function randomScenario(random: Random, layout: Layout): Scenario {
   const losesTenant = edits.some(
     (edit) => edit.kind === 'move' && edit.parent?.goes && !sharesTenant(edit.thing, edit.link, edit.parent),
   )
+  const repeatsValue = ({ table, values }: Thing) =>
+    [table.key, ...table.uniques.map(({ columns }) => columns)].some(
+      (columns) => new Interpreter(layout, after).where(table, columns, keyOf(values, columns)).length > 0,
+    )
   const isSelfDefeating =
-    things.some((thing) => thing.goes === 'database' && (losesParent(thing) || torn.includes(thing))) ||
+    things.some(
+      (thing) =>
+        thing.goes === 'database' &&
+        (losesParent(thing) ||
+          torn.includes(thing) ||
+          (Object.keys(thing.given).some((name) => name !== 'note') && repeatsValue(thing))),
+    ) ||
     losesTenant ||
     things.some((thing) =>
       [...thing.parents].some(
