@@ -146,3 +146,20 @@ test('fill knows each type and default, ends a ring of required parents, and say
   for (const node of nodes) expect(node).toMatchObject({ isOn: false, kind: 'a', size: 7, version: 1 })
   expect(() => sessionWith(odd, { Page: [{}] }, { fill: true })).toThrow(/cannot fill Page.address/)
 })
+
+test('refuses data in which one part drops a link that another gives', () => {
+  const given = (data: object) => () => sessionWith(schema, data as never, { complete: true, fill: true })
+  const tagged = { Author: [{ id: 1, books: [{ id: 7, tags: [{ name: 'maths' }] }] }] }
+  expect(given({ ...tagged, Book: [{ id: 7, tags: [] }] })).toThrow(
+    /sessionWith.*Book 7 has Tag "maths" in tags/,
+  )
+  expect(given({ ...tagged, Book: [{ id: 7, author: { id: 2 } }] })).toThrow(/Author 1 has Book 7 in books/)
+  expect(given({ ...tagged, Book: [{ id: 7, author: { id: 1 }, tags: [{ name: 'maths' }] }] })).not.toThrow()
+})
+
+test('names the entity whose rows are not a list, or that the schema lacks', () => {
+  expect(() => sessionWith(schema, { Author: { id: 1 } } as never)).toThrow(
+    /sessionWith.*rows of Author must be an array/,
+  )
+  expect(() => sessionWith(schema, { Authors: [] } as never)).toThrow(/sessionWith.*no entity 'Authors'/)
+})

@@ -23,15 +23,32 @@ import {
   type Model,
   modelOf,
   namesOf,
+  quoteName,
   relationNamed,
   type Stored,
   type StoredSession,
+  suggest,
   withNoOtherRows,
   withoutHistory,
 } from '#core'
 import { defaultOf, Filler } from './filler.js'
+import { checkLinksKept } from './kept-links.js'
 
 const SESSION_OPTIONS = ['info', 'autoflush', 'expireOnCommit', 'loadCascades', 'trackChanges', 'undoLimit']
+
+function checkRows({ entityByName }: Model, rows: unknown): void {
+  const refuse = (problem: string, entity?: string): never => {
+    throw new VarveError('invalid-option', `sessionWith(): ${problem}`, { entity })
+  }
+  if (typeof rows !== 'object' || rows === null || Array.isArray(rows))
+    refuse(`the rows must be an object with a list for each entity, not ${kindOf(rows)}.`)
+  for (const [name, list] of Object.entries(rows as object)) {
+    if (!entityByName.has(name))
+      refuse(`the schema has no entity ${quoteName(name)}. ${suggest(name, entityByName.keys())}`)
+    if (list !== undefined && typeof list?.[Symbol.iterator] !== 'function')
+      refuse(`the rows of ${name} must be an array, not ${kindOf(list)}.`, name)
+  }
+}
 
 function lacking(
   entity: Entity,
@@ -155,7 +172,7 @@ export function sessionWith<S extends Schema>(
   } = {},
 ): Session<S> {
   const model = modelOf(schema)
-  checkOptions('sessionWith()', rows, [...model.entityByName.keys()])
+  checkRows(model, rows)
   checkOptions('sessionWith()', options, [...SESSION_OPTIONS, 'complete', 'fill'])
   const { complete = false, fill = false, ...settings } = options
   for (const flag of [complete, fill])
@@ -178,7 +195,10 @@ export function sessionWith<S extends Schema>(
   let session: Session<S> = createSession(schema, settings)
   const take = (payload: MergePayload): unknown =>
     (session = reduce(session, { type: 'varve/merge', payload }))
-  for (const [name, payload] of payloads) take(withKeys(model, name, payload, filler))
+  const keyed = payloads.map(([name, payload]) => withKeys(model, name, payload, filler))
+  keyed.forEach(take)
+  if (keyed.some(({ objects }) => objects.some(({ links }) => links !== undefined)))
+    checkLinksKept(model, keyed, JSON.parse(serialize(session)) as StoredSession)
   while (complete || fill) {
     const objects = restOf(session, complete, filler)
     if (objects.length === 0) break

@@ -6,7 +6,7 @@ import { isSame } from '../rows/conditions.js'
 import type { KnownRows } from '../rows/known-rows.js'
 import { type Change, NetWrites, type RowChange } from '../rows/net.js'
 import { type Cells, cellsFrom, rowName, type Table, valuesIn } from '../rows/tables.js'
-import { isComputed, type Values, type Write } from '../rows/writes.js'
+import { changesKey, isComputed, type Values, type Write } from '../rows/writes.js'
 import type { Knowledge } from './knowledge.js'
 import type { Point, RecordedTransaction } from './recorded.js'
 
@@ -35,6 +35,24 @@ function withoutUnchanged(changes: ReadonlyMap<string, Change>, before: KnownRow
     else left.set(name, { ...change, values: Object.fromEntries(values) })
   }
   return left
+}
+
+/** Without the links that were there already and the unlinks of absent ones: a plan has them only if it does not know. */
+function withoutIdleLinks(changes: ReadonlyMap<string, Change>, before: KnownRows): Map<string, Change> {
+  // A write over a set, or an end whose key changes hands, may have changed a join row first.
+  const unsure = new Set<Table>()
+  for (const change of changes.values()) {
+    if (change.kind === 'set') unsure.add(change.table)
+    else if (change.kind === 'delete' || changesKey(change))
+      for (const { child } of change.table.referrers) unsure.add(child)
+  }
+  const isIdle = (change: Change): boolean => {
+    if (change.kind === 'set' || !change.isUncertain || unsure.has(change.table)) return false
+    const { table, key, kind } = change
+    const found = before.of(table).find({ equal: cellsFrom(table.key, key) })
+    return !before.of(table).isContradicted && found?.length === (kind === 'insert' ? 1 : 0)
+  }
+  return new Map([...changes].filter(([, change]) => !isIdle(change)))
 }
 
 /** With the rows that the database's ON DELETE CASCADE takes treated alike: a plan names them only if they were loaded. */
@@ -102,9 +120,10 @@ export class Comparison {
     if (this.#before?.point !== point)
       this.#before = { point, rows: this.knowledge.at(this.transaction, point, 'transaction') }
     const before = this.#before.rows
-    const [theirs, own] = [recorded, actual].map((writes) =>
-      withCascades(withoutUnchanged(new NetWrites(this.#expanded(point, writes)).changes(), before), before),
-    )
+    const [theirs, own] = [recorded, actual].map((writes) => {
+      const changes = new NetWrites(this.#expanded(point, writes)).changes()
+      return withCascades(withoutUnchanged(withoutIdleLinks(changes, before), before), before)
+    })
     return this.asWritten(theirs!, own!)
   }
 

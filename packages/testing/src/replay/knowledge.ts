@@ -49,6 +49,16 @@ export class Knowledge {
     return [write.table, ...this.#sideEffectsOf(write)]
   }
 
+  #writtenBy({ points }: RecordedTransaction): Table[] {
+    return points.flatMap(({ isOpaque, writes }) =>
+      isOpaque ? this.tables.all : writes.flatMap((write) => this.reachOf(write)),
+    )
+  }
+
+  mayChange(transaction: RecordedTransaction, tables: readonly Table[]): boolean {
+    return this.#writtenBy(transaction).some((table) => tables.includes(table))
+  }
+
   /** What one read tells, or the reads of one point. */
   ofReads(reads: readonly number[] | number): KnownRows {
     let known = this.#ofReads.get(reads)
@@ -79,10 +89,6 @@ export class Knowledge {
   get #changedMeanwhile(): Map<RecordedTransaction, Set<Table>> {
     if (this.#overlaps !== undefined) return this.#overlaps
     const overlaps = new Map<RecordedTransaction, Set<Table>>()
-    const written = ({ points }: RecordedTransaction): Table[] =>
-      points.flatMap(({ isOpaque, writes }) =>
-        isOpaque ? this.tables.all : writes.flatMap((write) => this.reachOf(write)),
-      )
     let open: RecordedTransaction[] = []
     for (const next of this.transactions.toSorted((a, b) => a.first - b.first)) {
       open = open.filter(({ last }) => last > next.first)
@@ -91,7 +97,7 @@ export class Knowledge {
           [next, other],
           [other, next],
         ] as const)
-          overlaps.set(own, new Set([...(overlaps.get(own) ?? []), ...written(theirs)]))
+          overlaps.set(own, new Set([...(overlaps.get(own) ?? []), ...this.#writtenBy(theirs)]))
       open.push(next)
     }
     return (this.#overlaps = overlaps)

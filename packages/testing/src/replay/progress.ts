@@ -5,6 +5,7 @@ import type { Diverge } from '../compare/divergence.js'
 import { answerOf, type Request, type Step } from '../format/steps.js'
 import type { Table } from '../rows/tables.js'
 import type { Write } from '../rows/writes.js'
+import { equalNewRows } from './causes.js'
 import { Comparison, type Rules } from './comparison.js'
 import type { Knowledge } from './knowledge.js'
 import type { Position, Reply } from './reader.js'
@@ -29,6 +30,8 @@ export class ReplayProgress {
   hasWork = false
   /** The recorded point at which its last write failed as recorded. All before that has been compared. */
   failedAt: Point | undefined
+  /** A likely cause of any difference, which is known from another transaction. */
+  cause: string | undefined
   readonly comparison: Comparison
   #passed = 0
 
@@ -91,7 +94,15 @@ export class ReplayProgress {
     const at =
       this.recorded.points.find(({ writes }) => writes.some(({ place }) => place === first?.place))?.at ??
       this.at
-    return this.context.diverge({ at, problem, rows: found.length > 0 ? diffOfRows(found) : undefined })
+    const twins = equalNewRows(
+      this.recorded.points.flatMap(({ writes }) => writes),
+      found,
+    )
+    return this.context.diverge({
+      at,
+      problem: [problem, this.cause, twins].filter(Boolean).join(' '),
+      rows: found.length > 0 ? diffOfRows(found) : undefined,
+    })
   }
 
   /** Goes past the next milestone, and gives its answer. After a failed flush the rows stay as they were. */

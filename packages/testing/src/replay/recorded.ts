@@ -139,6 +139,7 @@ export function rowsWithRestartedVersions(transactions: readonly RecordedTransac
       const name = rowName(write.table, keyAfter(write))
       const takesKey = write.kind === 'insert' || changesKey(write)
       if (takesKey && Number(write.values[counter.name]) <= (freed.get(name) ?? -Infinity)) found.add(name)
+      if (changesKey(write) && found.has(rowName(write.table, write.key))) found.add(name)
       if (write.kind === 'delete' || changesKey(write))
         freed.set(rowName(write.table, write.key), Number(write.version ?? Infinity))
     }

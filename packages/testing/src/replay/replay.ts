@@ -1,11 +1,13 @@
 // Stands in for the database of a recording, and pairs the transactions of a run with the recorded ones.
 import type { Column, Model, Stored } from '#core'
 import { cellsOf } from '../format/cells.js'
-import type { Match, Recording, Request, Step } from '../format/steps.js'
+import { type Match, type Recording, type Request, type Step, titleOf } from '../format/steps.js'
 import { batchOf, tablesRead } from '../rows/reads.js'
-import { Tables } from '../rows/tables.js'
+import { type Table, Tables } from '../rows/tables.js'
+import { columnLackedBy } from './causes.js'
 import { answerFlush } from './flush.js'
 import { Knowledge } from './knowledge.js'
+import { Overlaps } from './overlaps.js'
 import type { Context } from './progress.js'
 import type { Reply } from './reader.js'
 import { isRead, type RecordedTransaction, rowsWithRestartedVersions } from './recorded.js'
@@ -42,6 +44,9 @@ export class Replay {
   readonly #open = new Map<number, ReplayedTransaction>()
   /** The recorded transactions that none of the run is paired with, in order. */
   #waiting: RecordedTransaction[]
+  /** The recorded ones that commit, in whose place a transaction of the run rolled back before it wrote. */
+  readonly #rolledBack = new Set<RecordedTransaction>()
+  readonly #overlaps: Overlaps
   #begun = 0
 
   constructor(
@@ -67,17 +72,21 @@ export class Replay {
       uncounted: rowsWithRestartedVersions(knowledge.transactions),
     }
     this.#waiting = [...knowledge.transactions]
+    this.#overlaps = new Overlaps(knowledge)
+  }
+
+  #against(recorded: RecordedTransaction, savepoints?: number): ReplayedTransaction {
+    const transaction = new ReplayedTransaction(this.#context, recorded, savepoints)
+    if (this.#rolledBack.has(recorded))
+      transaction.cause = 'The recorded transaction commits, and one of this run rolled back in its place.'
+    return transaction
   }
 
   #pair(number: number, recorded: RecordedTransaction | undefined): ReplayedTransaction {
     const at = recorded === undefined ? -1 : this.#waiting.indexOf(recorded)
     if (at >= 0) this.#waiting.splice(at, 1)
     const savepoints = this.#open.get(number)?.savepoints
-    const transaction = new ReplayedTransaction(
-      this.#context,
-      recorded ?? emptyTransaction(this.recording.steps.length),
-      savepoints,
-    )
+    const transaction = this.#against(recorded ?? emptyTransaction(this.recording.steps.length), savepoints)
     this.#open.set(number, transaction)
     return transaction
   }
@@ -104,16 +113,24 @@ export class Replay {
     if (recorded === undefined) return own
     if (idle !== undefined) this.#pair(idle[0], own.recorded)
     this.#waiting = this.#waiting.filter((each) => !each.onlyReads || each.number > recorded.number)
-    return this.#pair(number, recorded)
+    const paired = this.#pair(number, recorded)
+    if (own.recorded.outcome === 'rolled back')
+      paired.cause ??=
+        'The recorded transaction in its place rolls back, so it is held against the next that writes.'
+    return paired
   }
 
-  /** The other transactions that began with the same rows: those that only read around it, and the next to write. */
-  *#neighbours(own: RecordedTransaction): Generator<RecordedTransaction> {
-    const { transactions } = this.#context.knowledge
+  /** The other transactions that began with the same rows in some tables: those up to the nearest that may change them. */
+  *#neighbours(own: RecordedTransaction, tables: readonly Table[]): Generator<RecordedTransaction> {
+    const { knowledge } = this.#context
+    const { transactions } = knowledge
+    const keepsRows = (each: RecordedTransaction | undefined): boolean =>
+      each !== undefined &&
+      (each.onlyReads || (knowledge.isSteady(tables, each, 'file') && !knowledge.mayChange(each, tables)))
     const at = transactions.includes(own) ? transactions.indexOf(own) : transactions.length
-    for (let next = at + 1; next < transactions.length && transactions[next - 1]!.onlyReads; next++)
+    for (let next = at + 1; next < transactions.length && keepsRows(transactions[next - 1]); next++)
       yield transactions[next]!
-    for (let earlier = at - 1; transactions[earlier]?.onlyReads; earlier--) yield transactions[earlier]!
+    for (let earlier = at - 1; keepsRows(transactions[earlier]); earlier--) yield transactions[earlier]!
   }
 
   #read(number: number, request: Request): Reply {
@@ -123,7 +140,7 @@ export class Replay {
     if (reply !== undefined) return reply
     const tables = tablesRead(this.tables, request)
     if (this.match === 'writes' && !own.hasWork && knowledge.isSteady(tables, own.recorded, 'file')) {
-      for (const other of this.#neighbours(own.recorded)) {
+      for (const other of this.#neighbours(own.recorded, tables)) {
         const answer = knowledge.isSteady(tables, other, 'file')
           ? new ReplayedTransaction(this.#context, other).read(request, false)?.answer
           : undefined
@@ -153,6 +170,7 @@ export class Replay {
       return own.control(request)
     this.#open.delete(number)
     if (recorded.onlyReads) return { answer: {}, steps: recorded.milestones.map(({ at }) => at) }
+    if (request.call === 'rollback' && recorded.outcome === 'committed') this.#rolledBack.add(recorded)
     this.#waiting = [...this.#waiting, recorded].sort((a, b) => a.number - b.number)
     return { answer: {}, steps: [] }
   }
@@ -167,6 +185,28 @@ export class Replay {
     return (call === 'sql' || call === 'prepare' ? this.#forWork(number) : this.#transaction(number)).control(
       request,
     )
+  }
+
+  /** Takes a call at the moment that it returns from the file. Throws if a database might answer otherwise by then. */
+  deliver(request: Request, { answer, steps }: Reply): void {
+    const { transaction, statement } = request
+    const own = this.#open.get(transaction!)
+    this.#overlaps.note(request, steps)
+    if (own === undefined || asksOnlyForSpellings(request)) return
+    const refuse = (at: number, reason: string): never =>
+      this.#context.diverge({
+        at,
+        problem: `the file cannot answer this run's ${titleOf(request)}. ${reason}`,
+      })
+    const commit = this.#overlaps.misplacedCommit(request, own.recorded)
+    if (commit !== undefined)
+      refuse(
+        commit,
+        'Its transaction overlaps one that writes what it reads, and in the recording they did not overlap.',
+      )
+    const column = statement && columnLackedBy(this.tables, statement, answer.result)
+    if (column !== undefined)
+      refuse(steps[0] ?? own.at, `It reads whole rows, and ${column} is newer than the recording.`)
   }
 
   /** The recorded call that a transaction must repeat next. */
@@ -185,7 +225,7 @@ export class Replay {
 
   /** Throws if the recording has work that the run has not done. */
   checkEnded(): void {
-    const unpaired = this.#waiting.map((recorded) => new ReplayedTransaction(this.#context, recorded))
+    const unpaired = this.#waiting.map((recorded) => this.#against(recorded))
     const all = [...this.#open.values(), ...unpaired].sort((a, b) => a.recorded.first - b.recorded.first)
     for (const transaction of all)
       if (transaction.hasWork || !transaction.recorded.onlyReads) transaction.checkEnded()

@@ -1,7 +1,8 @@
 // One transaction of a run, held against a recorded one. It stands in for the database, and checks what is written.
 import type { Difference } from '../compare/changes.js'
-import { type Request, requestOf, titleOf } from '../format/steps.js'
+import { type OwnSql, type Request, requestOf, titleOf } from '../format/steps.js'
 import { searchName } from '../rows/reads.js'
+import { unansweredIn, whyItMayWrite } from './causes.js'
 import { pairedWrites } from './flush.js'
 import { type Context, ReplayProgress } from './progress.js'
 import { type Position, Reader, type Reply, requestName } from './reader.js'
@@ -68,10 +69,23 @@ export class ReplayedTransaction extends ReplayProgress {
     )
   }
 
+  /** The next milestone, if it is one only because its SQL may write. */
+  get #dueSql(): OwnSql | undefined {
+    const step = this.milestoneStep
+    return step?.error === undefined ? step?.statement : undefined
+  }
+
   /** Says why a read has no answer: other writes before it are the likelier cause. */
   refuse(request: Request): never {
     const { point, ahead } = this.position
-    const problem = `the file cannot answer this run's ${titleOf(request)}.`
+    const rows =
+      request.needs &&
+      unansweredIn(
+        this.context.knowledge.tables,
+        request.needs,
+        (part) => this.#reader.derive(this.position, part) !== undefined,
+      )
+    const problem = `the file cannot answer this run's ${rows ? `read of ${rows}` : titleOf(request)}.`
     const reason =
       'The recording never saw all the rows of this read as they are by now, or their order, and a replay does not guess.'
     const unknown =
@@ -79,11 +93,12 @@ export class ReplayedTransaction extends ReplayProgress {
         ? []
         : this.differences(this.milestone?.before).filter(([, actual]) => actual !== undefined)
     if (unknown.length > 0) this.differ(unknown, `${problem} It follows writes that the recording lacks.`)
+    const due = this.#dueSql
     const at = point.reads.find((each) => !this.#reader.hasGiven(each)) ?? this.at
     return this.context.diverge({
       at,
-      problem: `${problem} ${reason}`,
-      actual: this.context.shown(requestOf(request)),
+      problem: `${problem} ${reason}${due ? ` The recorded SQL of step ${this.milestone!.at + 1} has not been run. ${whyItMayWrite(due)}` : ''}`,
+      actual: rows ? undefined : this.context.shown(requestOf(request)),
     })
   }
 
@@ -109,17 +124,24 @@ export class ReplayedTransaction extends ReplayProgress {
         this.differencesWithUnwritten(),
         'this run does not repeat the flush that failed in the recorded one.',
       )
-    const found = this.#differencesAtMilestone(request)
-    if (found.length > 0) this.differ(found)
-    if (this.#isNext(request)) return this.pass()
+    const isNext = this.#isNext(request)
     const [was, is] = [ENDINGS[step?.call ?? ''], ENDINGS[request.call!]]
+    const otherEnding =
+      was && is && !isNext ? `the recorded transaction ${was}, and this one ${is}.` : undefined
+    const sql = this.#dueSql ?? request.statement
+    const found = otherEnding || (sql && !isNext) ? [] : this.#differencesAtMilestone(request)
+    if (found.length > 0)
+      this.differ(
+        found,
+        sql && `${this.context.otherWrites} They come before SQL of yours. ${whyItMayWrite(sql)}`,
+      )
+    if (isNext) return this.pass()
     const { shown, diverge } = this.context
+    const other = `this run has in its place: ${titleOf(request)}.`
+    const whose = this.#dueSql ? 'The recorded SQL is not repeated.' : 'The recording lacks this SQL here.'
     return diverge({
       at: this.milestone?.at ?? this.recorded.last,
-      problem:
-        was && is
-          ? `the recorded transaction ${was}, and this one ${is}.`
-          : `this run has in its place: ${titleOf(request)}.`,
+      problem: otherEnding ?? (sql ? `${other} ${whose} ${whyItMayWrite(sql)}` : other),
       recorded: step && shown(requestOf(step)),
       actual: shown(requestOf(request)),
     })
@@ -184,7 +206,9 @@ export class ReplayedTransaction extends ReplayProgress {
     if (step !== undefined)
       this.context.diverge({
         at: this.milestone!.at,
-        problem: 'this run ended before it.',
+        problem: ['this run ended before it.', this.#dueSql && whyItMayWrite(this.#dueSql), this.cause]
+          .filter(Boolean)
+          .join(' '),
         recorded: this.context.shown(requestOf(step)),
       })
   }

@@ -15,14 +15,18 @@ export function below(table: Table, acts: (reference: Reference) => boolean, spr
   return found
 }
 
+/** The tables that a change of a key may reach. */
+export function belowKey(table: Table): Set<Table> {
+  return below(
+    table,
+    ({ cascadesOnUpdate }) => cascadesOnUpdate,
+    ({ child, columns }) => columns.some((name) => child.key.includes(name)),
+  )
+}
+
 /** An ON DELETE that the schema does not state may be any. */
 export function cascadeOf(write: Write): Set<Table> {
-  if (changesKey(write))
-    return below(
-      write.table,
-      ({ cascadesOnUpdate }) => cascadesOnUpdate,
-      ({ child, columns }) => columns.some((name) => child.key.includes(name)),
-    )
+  if (changesKey(write)) return belowKey(write.table)
   if (write.kind !== 'delete' && (write.kind !== 'set' || write.clears !== undefined)) return new Set()
   const acts = ({ onDelete, leftToDatabase }: Reference): boolean =>
     onDelete === undefined ? leftToDatabase !== 'never' : onDelete === 'cascade' || onDelete === 'set null'

@@ -1,6 +1,8 @@
 // What can be said of a row's values without the database. Each answer is yes, no, or undefined for "only it can tell".
 import type { Column, Stored } from '#core'
 import type { OwnSql } from '../format/steps.js'
+import { mayBeEqual, outlineOf } from './collation.js'
+import { columnsIn } from './own-sql.js'
 import { canonical, type Cells, type Table } from './tables.js'
 
 export interface Condition {
@@ -19,19 +21,16 @@ function isPlain({ type, definition }: Column): boolean {
   return PLAIN_KINDS.includes(type.kind) && definition.sqlType === undefined
 }
 
-/** Leaves out what a collation may ignore: case, accents, spaces, punctuation and leading zeros. */
-function fold(text: string): string {
-  return text
-    .normalize('NFKD')
-    .toUpperCase()
-    .replace(/[^\p{L}\p{N}]/gu, '')
-    .replace(/(?<!\d)0+/g, '')
+function isText({ type, definition }: Column): boolean {
+  return (
+    (type.kind === 'text' || type.kind === 'enum') && /^(|.*(char|text).*)$/i.test(definition.sqlType ?? '')
+  )
 }
 
 /** Values that the database may hold equal have the same bucket. */
 export function bucketOf(table: Table, name: string, value: Stored): Stored {
   const column = table.columns.get(name)!
-  const { type, definition } = column
+  const { type } = column
   if (value === null) return null
   if (table.redacted.has(name)) return ''
   if (
@@ -42,8 +41,13 @@ export function bucketOf(table: Table, name: string, value: Stored): Stored {
     isPlain(column)
   )
     return canonical(column, value)
-  const isText = type.kind === 'text' || type.kind === 'enum'
-  return isText && /^(|.*(char|text).*)$/i.test(definition.sqlType ?? '') ? fold(value as string) : ''
+  return isText(column) ? outlineOf(value as string) : ''
+}
+
+function mayBeSame(table: Table, name: string, a: Stored, b: Stored): boolean {
+  return a !== null && b !== null && isText(table.columns.get(name)!) && !table.redacted.has(name)
+    ? mayBeEqual(a as string, b as string)
+    : bucketOf(table, name, a) === bucketOf(table, name, b)
 }
 
 export function isSame(table: Table, name: string, a: Stored, b: Stored): boolean {
@@ -56,7 +60,7 @@ export function holds(table: Table, cells: Cells, equal: Cells): boolean | undef
   for (const [name, value] of Object.entries(equal)) {
     const cell = cells[name]
     if (cell !== undefined && isSame(table, name, cell, value)) continue
-    if (cell !== undefined && bucketOf(table, name, cell) !== bucketOf(table, name, value)) return false
+    if (cell !== undefined && !mayBeSame(table, name, cell, value)) return false
     answer = undefined
   }
   return answer
@@ -71,13 +75,16 @@ export function conditionName(table: Table, { equal, expression }: Condition): s
   ])
 }
 
-export function dependsOn(table: Table, { equal, expression }: Condition, name: string): boolean {
-  if (Object.hasOwn(equal, name)) return true
-  const sql = expression?.sql.toLowerCase()
-  return (
-    sql !== undefined &&
-    [name, table.columns.get(name)!.sqlName].some((word) => sql.includes(word.toLowerCase()))
-  )
+/** A column that the schema lacks may be generated from any other. */
+export function columnsDeciding(table: Table, { equal, expression }: Condition): Set<string> {
+  if (expression === undefined) return new Set(Object.keys(equal))
+  const spelt = (word: string): string[] =>
+    [...table.columns].flatMap(([name, { sqlName }]) =>
+      name.toLowerCase() === word || sqlName.toLowerCase() === word ? [name] : [],
+    )
+  const named = columnsIn(expression)?.map(spelt)
+  const areMapped = named?.every((names) => names.length > 0)
+  return new Set(areMapped ? [...Object.keys(equal), ...named!.flat()] : table.columns.keys())
 }
 
 /** The rows in the order of a query, which ends with the key. Text goes by a collation, and NULL by the dialect. */

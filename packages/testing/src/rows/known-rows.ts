@@ -1,6 +1,6 @@
 // What is known of a database, and how writes change that.
 import { addStored, type KeyValues, type Stored } from '#core'
-import { cascadeOf } from './cascades.js'
+import { belowKey } from './cascades.js'
 import { holds } from './conditions.js'
 import { type KnownRow, KnownTable } from './known-table.js'
 import { type Cells, cellsFrom, identityOf, type Reference, type Table, valuesIn } from './tables.js'
@@ -23,6 +23,17 @@ export interface Members {
 
 function without(cells: Cells, names: readonly string[]): Cells {
   return Object.fromEntries(Object.entries(cells).filter(([name]) => !names.includes(name)))
+}
+
+/** The columns that may change with any other. */
+function stampsOf({ columns, key }: Table): string[] {
+  return [...columns].flatMap(([name, { readOnly, definition }]) =>
+    (readOnly || definition.version) && !key.includes(name) ? [name] : [],
+  )
+}
+
+function nullsIn(names: readonly string[]): Cells {
+  return Object.fromEntries(names.map((name) => [name, null]))
 }
 
 export class KnownRows {
@@ -94,9 +105,7 @@ export class KnownRows {
     const { rows, rest } = this.membersOf(write.rows)
     const counter = table.entity?.version?.readOnly === false ? table.entity.version : undefined
     const each = rows.map((cells): RowWrite => {
-      const values: Record<string, RowWrite['values'][string]> = Object.fromEntries(
-        clears?.map((name) => [name, null]) ?? [],
-      )
+      const values: Record<string, RowWrite['values'][string]> = { ...nullsIn(clears ?? []) }
       if (clears !== undefined && counter !== undefined) {
         const [version, by] = [cells[counter.name], counter.codec.revive(1)]
         values[counter.name] =
@@ -126,6 +135,7 @@ export class KnownRows {
       if (row.state !== 'gone' && this.#mayBeBelow(row.cells, write.rows))
         this.#doubt(write.table, row, write.clears ?? [])
     if (write.clears === undefined) this.#emptied.set(write.table, true)
+    else this.of(write.table).editUnknownRows(nullsIn(write.clears), stampsOf(write.table))
     return writes
   }
 
@@ -145,14 +155,12 @@ export class KnownRows {
   }
 
   #doubt(table: Table, { cells }: KnownRow, changed: readonly string[]): void {
-    const stamps = [...table.columns].flatMap(([name, { readOnly, definition }]) =>
-      readOnly || definition.version ? [name] : [],
-    )
-    const unknown = [...changed, ...stamps].filter((name) => !table.key.includes(name))
+    const unknown = [...changed.filter((name) => !table.key.includes(name)), ...stampsOf(table)]
     this.of(table).edit({ cells: without(cells, unknown), state: 'doubtful' })
   }
 
-  #applyToRow(write: RowWrite): void {
+  /** Changes the row alone. */
+  #edit(write: RowWrite): void {
     const { kind, table, key, values, returned } = write
     const known = this.of(table)
     const keyCells = cellsFrom(table.key, key)
@@ -172,7 +180,13 @@ export class KnownRows {
       { cells, state: 'there' },
       kind === 'insert' || changesKey(write) ? undefined : [...filled, ...Object.keys(values)],
     )
-    if (changesKey(write)) this.forget(cascadeOf(write))
+  }
+
+  #applyToRow(write: RowWrite): void {
+    const { kind, table, key, values } = write
+    this.#edit(write)
+    if (changesKey(write))
+      this.#followKey(table, cellsFrom(table.key, key), cellsFrom(table.key, keyAfter(write)), [table])
     if (kind !== 'insert' || table.key.every((name) => Object.hasOwn(values, name))) return
     // Nothing can point at a key that the database has only just made.
     for (const { child, columns } of table.referrers) {
@@ -187,6 +201,37 @@ export class KnownRows {
     }
   }
 
+  /** Follows ON UPDATE CASCADE. `from` may be a part of a key, and `path` has the tables whose keys have changed. */
+  #followKey(table: Table, from: Cells, to: Cells, path: readonly Table[]): void {
+    for (const { child, columns, cascadesOnUpdate } of table.referrers) {
+      if (!cascadesOnUpdate) continue
+      const names = Object.keys(from).map((name) => columns[table.key.indexOf(name)]!)
+      const [old, next] = [cellsFrom(names, Object.values(from)), cellsFrom(names, Object.values(to))]
+      const inKey = names.filter((name) => child.key.includes(name)).length
+      if (inKey > 0 && (inKey < columns.length || path.includes(child))) {
+        this.forget([child, ...belowKey(child)])
+        continue
+      }
+      const known = this.of(child)
+      let areAllKnown = known.find({ equal: old }) !== undefined
+      const rows = known.candidates(old)
+      // These had a parent that this flush has deleted, and ON DELETE has acted on them.
+      if (this.#emptied.size > 0) for (const row of known.candidates(next)) this.#doubt(child, row, names)
+      for (const row of rows) {
+        const isWhole = valuesIn(row.cells, columns).every((value) => (value ?? null) !== null)
+        const key = valuesIn(row.cells, child.key)
+        if (row.state === 'there' && isWhole && holds(child, row.cells, old))
+          this.#edit({ kind: 'update', table: child, key, values: next, returned: {}, place: [0] })
+        else {
+          this.#doubt(child, row, names)
+          areAllKnown = false
+        }
+      }
+      if (!areAllKnown) known.editUnknownRows(next, stampsOf(child))
+      if (inKey > 0) this.#followKey(child, old, next, [...path, child])
+    }
+  }
+
   /** Follows the database's ON DELETE, which acts on the children that the flush has left. */
   endFlush(): void {
     const open = [...this.#emptied]
@@ -195,6 +240,9 @@ export class KnownRows {
     for (const [table] of open) {
       for (const reference of table.referrers) {
         const { child, onDelete, leftToDatabase } = reference
+        const mayClear = onDelete === 'set null' || (onDelete === undefined && leftToDatabase !== 'never')
+        if (mayClear && (wide.has(table) || this.#hasUnknownOrphans(reference)))
+          this.of(child).editUnknownRows(nullsIn(reference.columns), stampsOf(child))
         const hasActed = this.#followDelete(reference, wide.has(table))
         const losesUnknownRows =
           (onDelete === 'cascade' || (onDelete === undefined && leftToDatabase !== 'never')) &&
@@ -203,6 +251,14 @@ export class KnownRows {
         if (hasActed || losesUnknownRows) open.push([child, true])
       }
     }
+  }
+
+  #hasUnknownOrphans({ child, parent, columns }: Reference): boolean {
+    return this.of(parent).rows.some(
+      ({ cells, state }) =>
+        state !== 'there' &&
+        this.of(child).find({ equal: cellsFrom(columns, valuesIn(cells, parent.key)) }) === undefined,
+    )
   }
 
   /** Returns whether a known row may have gone. */
@@ -224,10 +280,7 @@ export class KnownRows {
         this.#applyToRow({
           ...write,
           kind: 'update',
-          values: cellsFrom(
-            columns,
-            columns.map(() => null),
-          ),
+          values: nullsIn(columns),
         })
       else if (state === 'gone' && onDelete === 'cascade')
         this.of(child).edit({ cells: row.cells, state: 'gone' })

@@ -2,9 +2,9 @@
 import type { KeyValues } from '#core'
 import {
   bucketOf,
+  columnsDeciding,
   type Condition,
   conditionName,
-  dependsOn,
   holds,
   isSame,
   type Ordering,
@@ -22,6 +22,8 @@ export interface KnownRow {
 /** All rows that met a condition when the database was asked. */
 interface Result {
   readonly condition: Condition
+  /** The columns that the condition reads. */
+  readonly deciding: ReadonlySet<string>
   readonly rows: readonly string[]
   /** The rows that it does not speak for. */
   readonly except: readonly string[]
@@ -90,6 +92,21 @@ export class KnownTable {
     this.#wide.clear()
   }
 
+  /** Notes that rows which are not known may have been given these values, and any in `others`. */
+  editUnknownRows(values: Cells, others: readonly string[]): void {
+    const { table } = this
+    const changed = [...Object.keys(values), ...others]
+    for (const [name, { condition, deciding }] of this.#results)
+      if (changed.some((column) => deciding.has(column)) && holds(table, values, condition.equal) !== false)
+        this.#results.delete(name)
+    if (!table.key.some((name) => Object.hasOwn(values, name))) return
+    for (const { cells, state } of this.rows) {
+      const key = cellsFrom(table.key, valuesIn(cells, table.key))
+      if (state === 'gone' && holds(table, key, values) !== false)
+        this.edit({ cells: key, state: 'doubtful' })
+    }
+  }
+
   /** The rows that have these values or may have them. */
   candidates(equal: Cells): KnownRow[] {
     const names = Object.keys(equal).sort()
@@ -117,9 +134,8 @@ export class KnownTable {
   }
 
   /** The rows that may have entered or left a result, or moved in it. */
-  #unsettled({ condition, except, edits }: Result, orderBy: Ordering = []): Set<string> {
-    const matters = (name: string): boolean =>
-      dependsOn(this.table, condition, name) || orderBy.some(([term]) => term === name)
+  #unsettled({ deciding, except, edits }: Result, orderBy: Ordering = []): Set<string> {
+    const matters = (name: string): boolean => deciding.has(name) || orderBy.some(([term]) => term === name)
     const edited = this.#edits.slice(edits).filter(({ columns }) => columns?.some(matters) ?? true)
     return new Set([...except, ...edited.map(({ id }) => id)])
   }
@@ -226,7 +242,8 @@ export class KnownTable {
     if (expected !== undefined)
       this.isContradicted ||=
         expected.length !== ids.length || expected.some(({ cells }) => !named.has(this.#idOf(cells)))
-    const result = { condition, rows: ids, except, edits: this.#edits.length }
+    const deciding = columnsDeciding(this.table, condition)
+    const result = { condition, deciding, rows: ids, except, edits: this.#edits.length }
     for (const each of orderBy === undefined ? [name] : [name, name + JSON.stringify(orderBy)]) {
       // A result that speaks for all rows is worth more than one that does not.
       if (except.length === 0 || !this.#results.has(each)) this.#results.set(each, result)

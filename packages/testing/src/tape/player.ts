@@ -199,6 +199,7 @@ export class Player implements Tape, Script {
     if (this.#generated !== undefined)
       return { placed, answered: (answer) => this.#verify(recorded, { ...given, ...answer }, reply.steps[0]) }
     await this.#interleaving.wait(reply.steps)
+    this.#replay.deliver(request, reply)
     return { placed, answered: () => undefined, recorded: answerOf(this.#inputs.serve(recorded)) }
   }
 

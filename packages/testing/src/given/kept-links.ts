@@ -1,0 +1,58 @@
+// Each list in the data is a whole collection, so a later one may take away a link that an earlier one gave.
+import { VarveError } from 'varve'
+import {
+  describeKey,
+  type Draft,
+  type DraftValues,
+  entityNamed,
+  type KeyValues,
+  type MergePayload,
+  type Model,
+  relationNamed,
+  type Side,
+  type StoredSession,
+} from '#core'
+
+type StoredObject = StoredSession['objects'][number]
+
+function pointsAt(child: StoredObject, parent: StoredObject, { foreignKey, owner }: Side): boolean {
+  return foreignKey!.columns.every(({ name }, at) => child.row?.[name] === parent.row?.[owner.key[at]!.name])
+}
+
+/** Throws unless the session has each link that the data gives. */
+export function checkLinksKept(
+  model: Model,
+  payloads: readonly MergePayload[],
+  { objects }: StoredSession,
+): void {
+  const keyOf = (entity: string, values: DraftValues): KeyValues =>
+    entityNamed(model, entity).key.map(({ name }) => values[name]) as KeyValues
+  const nameOf = (entity: string, values: DraftValues): string =>
+    JSON.stringify([entity, keyOf(entity, values)])
+  const places = new Map(objects.map(({ entity, row = {} }, place) => [nameOf(entity, row), place]))
+  const placeOf = ({ entity, values }: Draft): number | undefined => places.get(nameOf(entity, values))
+  const describe = ({ entity, values }: Draft): string => describeKey(entity, keyOf(entity, values))
+  for (const { objects: drafts } of payloads) {
+    for (const draft of drafts) {
+      for (const [name, targets] of Object.entries(draft.links ?? {})) {
+        const { kind, side } = relationNamed(entityNamed(model, draft.entity), name)
+        const own = placeOf(draft)
+        if (own === undefined) continue
+        const members = new Set(objects[own]!.collections?.[side.id]?.members)
+        for (const target of [targets ?? []].flat()) {
+          const other = typeof target === 'number' ? drafts[target] : undefined
+          const place = other && placeOf(other)
+          if (place === undefined) continue
+          const [child, parent] = kind === 'belongsTo' ? [own, place] : [place, own]
+          if (side.foreignKey ? pointsAt(objects[child]!, objects[parent]!, side) : members.has(place))
+            continue
+          throw new VarveError(
+            'merge-conflict',
+            `sessionWith(): ${describe(draft)} has ${describe(other!)} in ${name}, and another part of the data leaves that link out. A nested relation is complete, so give the link in both places.`,
+            { entity: draft.entity, attribute: name },
+          )
+        }
+      }
+    }
+  }
+}
