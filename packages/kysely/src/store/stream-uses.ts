@@ -15,7 +15,7 @@ interface Use {
 }
 
 const tasks = new Context<ReadonlyMap<OpenStream, Task>>()
-const usesByUnit = new WeakMap<Dispatcher, Uses>()
+const usesByDispatcher = new WeakMap<Dispatcher, Uses>()
 
 /** What the open streams of one store have in common. */
 class Uses {
@@ -82,8 +82,8 @@ export class OpenStream {
   }
 
   private constructor(private readonly dispatcher: Dispatcher) {
-    this.#uses = usesByUnit.get(dispatcher) ?? new Uses(dispatcher)
-    usesByUnit.set(dispatcher, this.#uses)
+    this.#uses = usesByDispatcher.get(dispatcher) ?? new Uses(dispatcher)
+    usesByDispatcher.set(dispatcher, this.#uses)
     this.#uses.streams.add(this)
   }
 
@@ -130,7 +130,7 @@ export class OpenStream {
 
   close(): void {
     this.#uses.streams.delete(this)
-    if (this.#uses.streams.size === 0) usesByUnit.delete(this.dispatcher)
+    if (this.#uses.streams.size === 0) usesByDispatcher.delete(this.dispatcher)
   }
 }
 
@@ -139,7 +139,7 @@ export function takeTurn<T>(
   dispatcher: Dispatcher,
   task: (dispatcher: Dispatcher) => Promise<T> | T,
 ): Promise<T> {
-  const uses = usesByUnit.get(dispatcher)
+  const uses = usesByDispatcher.get(dispatcher)
   if (uses === undefined) return dispatcher.turns.take(() => task(dispatcher))
   const callers = uses.tasksOfCaller()
   return dispatcher.turns.take(() => uses.watch(callers, () => task(dispatcher)))
