@@ -199,7 +199,7 @@ function versionOf({ object, goal, values, isLocked, isTaken }: RowWrite): Store
 }
 
 /** The column that an UPDATE sets to itself, only to check and lock the row. */
-export function idleColumn({ object, now, values }: RowWrite): Column | undefined {
+function idleColumn({ object, now, values }: RowWrite): Column | undefined {
   const writable = object.entity.columns.filter(
     (column) => !column.readOnly && column !== object.entity.version && now![column.index] !== undefined,
   )

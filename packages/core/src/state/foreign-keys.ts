@@ -51,7 +51,7 @@ function followLink(editor: Editor, slot: number, foreignKey: ForeignKey): void 
 }
 
 /** Once a link is gone, the links that disagreed with it have their columns back. */
-export function restoreSharedColumns(editor: Editor, slot: number): void {
+function restoreSharedColumns(editor: Editor, slot: number): void {
   for (const foreignKey of editor.get(slot).entity.foreignKeys) {
     const child = editor.get(slot)
     if (disagreement(editor.state, child, foreignKey) === undefined) continue

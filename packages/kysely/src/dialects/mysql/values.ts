@@ -25,7 +25,7 @@ export const NO_SUCH_INSTANT = 'varve: no such instant'
 export const PLAIN_TEXT = /^[ !#-&(-[\]-~]+$/
 
 /** A TIMESTAMP column holds an instant, and shows it in the session's zone. A DATETIME holds what it is given. */
-export function isZoned({ type, definition }: Column): boolean {
+function isZoned({ type, definition }: Column): boolean {
   return type.kind === 'timestamptz' && /^timestamp\b/i.test(definition.sqlType ?? '')
 }
 
