@@ -257,7 +257,7 @@ async function familyTables(engine: Engine, type: string) {
     )
   await database.query(`create table parent (code ${type} primary key)`)
   await database.query(
-    `create table child (id int primary key, parent_code ${type} references parent (code))`,
+    `create table child (id int primary key, parent_code ${type} references parent (code) on update cascade)`,
   )
   return database
 }
@@ -291,6 +291,11 @@ test.each(UNLIKE.filter(([engine]) => engines.includes(engine)))(
       const held = (await store.get('Parent', code, { include: { children: true } }))!
       await store.dispatch(actions.add('Child', { id: 2, parentCode }))
       expect(ids((await store.flush()).read(held, { children: true }).children)).toEqual([2])
+    })
+    await db.transaction(schema, async (store) => {
+      const [held, child] = [(await store.get('Parent', code))!, (await store.get('Child', 2))!]
+      await store.dispatch(actions.update(held, { code: '[7,9)' }))
+      expect((await store.flush()).read(child).parentCode).toBe('[7,9)')
     })
   },
 )
