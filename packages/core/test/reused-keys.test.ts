@@ -114,6 +114,18 @@ describe('a key that one row gives up and another takes', () => {
     },
   )
 
+  test('does not compare each value with every other that differs only by case', () => {
+    const schema = defineSchema({ Code: entity({ id, code: text().unique() }) })
+    const rowOf = (at: number) => ({
+      id: at,
+      code: at.toString(2).padStart(17, '0').replaceAll('0', 'a').replaceAll('1', 'A'),
+    })
+    const rows = (from: number) => Array.from({ length: 15_000 }, (_, at) => rowOf(from + at))
+    const loaded = createSession(schema).mergeAll('Code', rows(0), { load: false })
+    const emptied = loaded.deleteAll(rows(0).map((row) => loaded.lookUp('Code', row.id)!))
+    expect(stepsOf(plan(emptied.addAll('Code', rows(15_000))))).toEqual(['insert Code', 'delete Code'])
+  })
+
   test('takes a few steps for a long chain that is given new keys', () => {
     for (const onUpdate of ['cascade', 'no action'] as const) {
       const parentId = integer().nullable()

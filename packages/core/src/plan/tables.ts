@@ -10,6 +10,7 @@ import { actsOnDelete, onDeleteOf } from './referential-actions.js'
 
 type Index = Map<Identity, Set<RowWrite>>
 
+const MOST_ALIKE = 16
 const NO_ROWS: ReadonlySet<RowWrite> = new Set()
 const constraints = new WeakMap<Entity, readonly Unique[]>()
 
@@ -57,6 +58,8 @@ export class Tables {
   readonly sets: SetWrite[] = []
   readonly #bySlot = new Map<number, RowWrite>()
   readonly #rowsWith = new Map<Unique, Index>()
+  /** The constraints that hold so many similar values that they plainly tell those apart. */
+  readonly #exact = new Set<Unique>()
   /** The rows whose link is known only by its value. */
   readonly #unlinked = new Map<ForeignKey, Index>()
   readonly #hasKeyChanges: boolean
@@ -131,15 +134,24 @@ export class Tables {
 
   /** The rows that hold these values now, or similar ones, and may give them up. */
   rowsWith(entity: Entity, unique: Unique, cells: Cells): ReadonlySet<RowWrite> {
-    let index = this.#rowsWith.get(unique)
-    if (index === undefined) {
-      this.#rowsWith.set(unique, (index = new Map()))
-      for (const row of this.byEntity.get(entity) ?? [])
-        if (row.now !== undefined && this.#mayGiveUp(row, unique))
-          put(index, likenessIn(row.now, unique.columns), row)
-    }
-    const likeness = index.size === 0 ? undefined : likenessIn(cells, unique.columns)
-    return likeness === undefined ? NO_ROWS : (index.get(likeness) ?? NO_ROWS)
+    const index = this.#rowsWith.get(unique) ?? this.#indexBy(entity, unique)
+    const name = index.size === 0 ? undefined : this.#nameOf(cells, unique)
+    return name === undefined ? NO_ROWS : (index.get(name) ?? NO_ROWS)
+  }
+
+  #nameOf(cells: Cells, unique: Unique): Identity | undefined {
+    return (this.#exact.has(unique) ? identityIn : likenessIn)(cells, unique.columns)
+  }
+
+  #indexBy(entity: Entity, unique: Unique): Index {
+    const index: Index = new Map()
+    this.#rowsWith.set(unique, index)
+    for (const row of this.byEntity.get(entity) ?? [])
+      if (row.now !== undefined && this.#mayGiveUp(row, unique))
+        put(index, this.#nameOf(row.now, unique), row)
+    if (this.#exact.has(unique) || [...index.values()].every(({ size }) => size <= MOST_ALIKE)) return index
+    this.#exact.add(unique)
+    return this.#indexBy(entity, unique)
   }
 
   /** While keys change, a row may pass through values that any other holds. */
@@ -190,9 +202,8 @@ export class Tables {
     for (const unique of this.#rowsWith.size === 0 ? [] : uniquesOf(entity)) {
       const index = this.#rowsWith.get(unique)
       if (index === undefined || (before && cells && !differIn(before, cells, unique.columns))) continue
-      if (before !== undefined && index.size > 0) index.get(likenessIn(before, unique.columns)!)?.delete(row)
-      if (cells !== undefined && this.#mayGiveUp(row, unique))
-        put(index, likenessIn(cells, unique.columns), row)
+      if (before !== undefined && index.size > 0) index.get(this.#nameOf(before, unique)!)?.delete(row)
+      if (cells !== undefined && this.#mayGiveUp(row, unique)) put(index, this.#nameOf(cells, unique), row)
     }
     if (cells === undefined) return
     for (const foreignKey of entity.foreignKeys) {
