@@ -11,7 +11,7 @@ import {
 } from '#core'
 import type { Run } from '../sql/dialect.js'
 import type { Compare } from '../sql/matching.js'
-import { compileQuery, keyReferences, type Query } from '../sql/query.js'
+import { compileQuery, cursorOf, keyReferences, type Query } from '../sql/query.js'
 import { fetchRows, type Reader, targetOf } from '../sql/reads.js'
 import { compareKeys } from '../sql/spellings.js'
 import type { ConnectionFor } from './connection.js'
@@ -72,6 +72,8 @@ export async function selectRows(query: Query, connectionFor: ConnectionFor): Pr
   const select = compileQuery(connection.plain, query, scope, isAfter)
   if (lock !== undefined) await scope.dialect.lockFirst?.(entity, scope, run)
   const { rows } = await run(select)
+  const cursor = cursorOf(query)
+  if (cursor !== undefined) cursor.lastRow = rows.at(-1)
   return {
     entity: name,
     attributes: namesOf(columns),

@@ -11,8 +11,8 @@ import {
   type SqlBool,
 } from 'kysely'
 import type { Column, Entity, KeyValues, Stored } from '#core'
-import type { Lock } from './dialect.js'
-import { Parameters, type Scope, tuple } from './scope.js'
+import type { Lock, RawRow } from './dialect.js'
+import { itemName, Parameters, type Scope, tuple } from './scope.js'
 
 export type AnyTables = Record<string, Record<string, unknown>>
 type Builder = ExpressionBuilder<AnyTables, string>
@@ -31,6 +31,29 @@ export interface Query {
   readonly limit?: number | undefined
   readonly offset?: number | undefined
   readonly lock?: Lock | undefined
+}
+
+/** One batch of a stream. */
+export interface BatchQuery extends Query {
+  /** Shared by all its batches: the row whose key is `after`, as the database gave it. */
+  readonly cursor: { lastRow?: RawRow | undefined }
+}
+
+export function cursorOf(query: Query): BatchQuery['cursor'] | undefined {
+  return (query as Partial<BatchQuery>).cursor
+}
+
+/** The types that SQLite keeps as text in more than one form, and sorts by that text. */
+const SORTED_AS_WRITTEN: readonly string[] = ['uuid', 'date', 'timestamp', 'timestamptz']
+
+/** The key after which a query starts, as the database sorts it. */
+function startOf(query: Query, parameters: Parameters, scope: Scope): string[] {
+  const lastRow = scope.dialect.name === 'sqlite' ? cursorOf(query)?.lastRow : undefined
+  return query.entity.key.map((column, at) =>
+    lastRow !== undefined && SORTED_AS_WRITTEN.includes(column.type.kind)
+      ? parameters.add(lastRow[itemName(column.index)])
+      : scope.dialect.value(column, query.after![at]!, parameters, scope),
+  )
 }
 
 /** Marks a parameter's place in SQL of ours, which Kysely then numbers. No name can hold this character. */
@@ -82,9 +105,7 @@ export function compileQuery(
     select = select.where(
       fragment(
         scope,
-        isAfter ??
-          ((parameters) =>
-            `${tuple(key)} > ${tuple(entity.key.map((column, at) => dialect.value(column, after[at]!, parameters, scope)))}`),
+        isAfter ?? ((parameters) => `${tuple(key)} > ${tuple(startOf(query, parameters, scope))}`),
       ),
     )
   }

@@ -1,4 +1,5 @@
 import { checkOptions, type KeyValues, Reading } from '#core'
+import type { BatchQuery } from '../sql/query.js'
 import type { Dispatcher } from './dispatcher.js'
 import { select } from './loading.js'
 import { countOption, type LooseOptions, queryFrom, STREAM_OPTIONS } from './options.js'
@@ -18,7 +19,8 @@ export async function* stream(
   checkOptions('stream()', options, STREAM_OPTIONS)
   const reading = new Reading(dispatcher.session, name, options['include'])
   const { entity } = reading
-  const query = { ...queryFrom(entity, options), limit: countOption(options, 'batchSize', 1) ?? BATCH_SIZE }
+  const limit = countOption(options, 'batchSize', 1) ?? BATCH_SIZE
+  const query: BatchQuery = { ...queryFrom(entity, options), limit, cursor: {} }
   const open = await OpenStream.on(dispatcher)
   try {
     open.attachCaller()
@@ -29,7 +31,7 @@ export async function* stream(
       const objects = await dispatcher.turns.take(() =>
         open.run(async () => {
           const batch = await select(dispatcher, { ...query, after })
-          const last = batch.rows[query.limit - 1]
+          const last = batch.rows[limit - 1]
           after = last && entity.key.map(({ index }) => last[index]!)
           return dispatcher.load(reading.ofRows(dispatcher.session, batch))
         }),

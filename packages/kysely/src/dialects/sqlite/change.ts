@@ -4,7 +4,8 @@ import type { Column, Entity, RowOf, Stored } from '#core'
 import { type Mode, modeOf, operandOf, resetColumns, valueIn, writtenColumns } from '../../sql/changes.js'
 import type { Target } from '../../sql/chunked/syntax.js'
 import type { Statement } from '../../sql/dialect.js'
-import { allEqual, type Parameters, type Scope, tuple } from '../../sql/scope.js'
+import { type Parameters, type Scope, tuple } from '../../sql/scope.js'
+import { hasForms, isInAnyForm } from './key-forms.js'
 import { equatable, nowFor, value } from './values.js'
 
 /** A table `v` with a row for each target. */
@@ -19,7 +20,14 @@ class Source<Row extends Target> {
     private readonly scope: Scope,
   ) {
     const key = entity.key.map((column, at) => this.values(column, (row) => row.key[at] as Stored))
-    this.matches = allEqual(scope.references(entity.key, 't'), key)
+    this.matches = scope
+      .references(entity.key, 't')
+      .map((reference, at) =>
+        hasForms(entity.key[at]!)
+          ? isInAnyForm([reference], [entity.key[at]!], [key[at]!])
+          : `${reference} = ${key[at]}`,
+      )
+      .join(' and ')
     if (rows.every((row) => row.version === undefined)) return
     const version = this.values(entity.version!, (row) => row.version ?? null)
     this.matches += ` and (${version} is null or ${equatable(entity.version!, scope.column(entity.version!, 't'))} = ${version})`

@@ -4,6 +4,7 @@ import { collated } from '../../sql/spellings.js'
 import { describeTable } from './catalog.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
+import { hasForms, isAmongInAnyForm } from './key-forms.js'
 import { decoder, equals, select, sortable, value } from './values.js'
 import { writer } from './write.js'
 
@@ -22,6 +23,7 @@ export const sqlite: Dialect = {
   matchKeys(given, columns, keys, parameters, scope) {
     const references = collated(given, columns)
     const rows = keys.map((key) => columns.map((column, at) => value(column, key[at]!, parameters, scope)))
+    if (columns.some(hasForms)) return isAmongInAnyForm(references, columns, rows)
     if (rows.length === 1) return allEqual(references, rows[0]!)
     const list = rows.map(tuple).join(', ')
     // A row value uses an index only against a SELECT.

@@ -11,6 +11,7 @@ import {
 import { momentText, textDecoder } from '../../sql/portable.js'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
+import { checkKeyForm, hasForms, isAmongInAnyForm } from './key-forms.js'
 
 const EXACT_DIGITS = 15
 const SMALLEST_EXACT = 1e-300
@@ -89,6 +90,12 @@ export function decoder(column: Column): (raw: unknown) => Stored {
   const { type } = column
   const decode = textDecoder(column)
   if (type.kind === 'bytes') return (raw) => `\\x${(raw as string).toLowerCase()}`
+  if (column.isKey && hasForms(column))
+    return (raw) => {
+      const stored = decode(String(raw)) as string
+      checkKeyForm(column, String(raw), stored)
+      return stored
+    }
   if (type.kind !== 'numeric' || !type.scale) return (raw) => decode(String(raw))
   const { scale } = type
   return (raw) => {
@@ -115,8 +122,12 @@ export function equals(
   scope: Scope,
 ): string {
   const given = (): string => value(column, stored, parameters, scope)
-  if (column.type.kind !== 'json' && column.type.kind !== 'array')
-    return `${equatable(column, reference)} = ${given()}`
+  const { kind } = column.type
+  const isInUsualForm = (): string => isAmongInAnyForm([reference], [column], [[given()]])
+  const isEqual = (): string => `${equatable(column, reference)} = ${given()}`
+  if (kind === 'uuid' || kind === 'date') return isInUsualForm()
+  if (column.isKey && hasForms(column)) return `(${isEqual()} or ${isInUsualForm()})`
+  if (kind !== 'json' && kind !== 'array') return isEqual()
   // Two documents are equal if they have the same nodes, whatever their spacing and the order of their keys.
   const nodes = (document: string): string =>
     `select fullkey, replace(type, 'real', 'integer'), atom from json_tree(${document})`
