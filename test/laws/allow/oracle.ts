@@ -145,14 +145,20 @@ export class Oracle {
       if (cascade === 'orphan' && isGiven)
         for (const other of heldBy(this.before, relation, row)) found.add(other)
     })
+    // The cascade may also pass through a new row, which is then never inserted.
+    const added = new Map(this.world.tables.map((table) => [table, { mark: nameOf(table, undefined) }]))
+    const rowsOf = (table: Table): Row[] => [...this.before[table.name]!, added.get(table)!]
     for (let size = -1; size < found.size;) {
       size = found.size
-      each((row, relation) => {
-        if (relation.cascade === 'none' || !found.has(row) || !gone.has(row)) return
-        for (const other of this.before[relation.target.name]!)
-          if (heldBy(this.before, relation, row).includes(other) || this.#mayJoin(relation, row, other))
-            found.add(other)
-      })
+      for (const relation of this.world.tables.flatMap(({ relations }) => relations)) {
+        for (const row of relation.cascade === 'none' ? [] : rowsOf(relation.table)) {
+          const isNew = row === added.get(relation.table)
+          if (!found.has(row) || !(isNew || gone.has(row))) continue
+          const held = isNew ? [] : heldBy(this.before, relation, row)
+          for (const other of rowsOf(relation.target))
+            if (held.includes(other) || this.#mayJoin(relation, row, other)) found.add(other)
+        }
+      }
     }
     return found
   }
