@@ -1,6 +1,6 @@
 // An action takes keys that are not known to be equal as different. This finds where that may have been wrong.
 import type { KnownAction } from '../actions/action.js'
-import { entityNamed, type Entity, type Relation, relationNamed } from '../schema/model.js'
+import { type Entity, entityNamed, type Relation, relationNamed } from '../schema/model.js'
 import { type Doubt, doubtsBetween, looseLikenessIn } from '../state/doubts.js'
 import { candidatesOf } from '../state/members.js'
 import { lookUpRef } from '../state/refs.js'

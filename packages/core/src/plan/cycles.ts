@@ -6,6 +6,7 @@ import { identityIn } from '../state/identity.js'
 import { candidatesOf, isStoredMember } from '../state/members.js'
 import { describeObject } from '../state/refs.js'
 import { objectAt } from '../state/state.js'
+import { isKeyEdited } from '../state/tracked.js'
 import type { Atomic } from '../values/atomic.js'
 import { describeCause, noOrder } from './cycle-error.js'
 import {
@@ -87,6 +88,10 @@ function deletingAnyway(row: Write): Way | undefined {
     row.reason = 'ON DELETE CASCADE would take it'
   }
   return { name: 'delete instead', take }
+}
+
+function handsDownKey(row: Write): boolean {
+  return row instanceof RowWrite && entityOf(row).sides.length > 0 && isKeyEdited(row.object)
 }
 
 function takesNull(row: RowWrite, column: Column): boolean {
@@ -174,7 +179,8 @@ export class Cycles {
         return this.#detour('check the version first', edge.from, 'first', [], 'null', edge)
       case 'exposed':
       case 'freeing':
-        if (edge.kind === 'freeing' && deletingAnyway(edge.to)) return deletingAnyway(edge.to)
+        if (edge.kind === 'freeing' && !handsDownKey(edge.to) && deletingAnyway(edge.to))
+          return deletingAnyway(edge.to)
         if (!this.canLoad || (edge.kind === 'freeing' && facts.hasOneGuess))
           return ignoring('drop the guess', edge)
         return { name: 'load' }
@@ -236,7 +242,7 @@ export class Cycles {
     if (edge.kind === 'reference' || edge.kind === 'referrer') {
       const row = isGivingUp ? edge.from : edge.subject
       // With a NULL it would escape the cascade that is to take it.
-      const isTaken = isGivingUp && row.goal && this.tables.goingParent(row.goal, edge.cause)
+      const isTaken = row.goal && this.tables.goingParent(row.goal, edge.cause)
       if (isTaken && onDeleteOf(edge.cause.side) === 'cascade') return undefined
       return clear(
         row,

@@ -9,6 +9,7 @@ import { byStoredKey } from '../state/identity.js'
 import { addCandidate } from '../state/members.js'
 import { pairOf, putPair } from '../state/pairs.js'
 import { rebase } from '../state/rows.js'
+import { preferSpelling } from '../state/spellings.js'
 import { EMPTY_JOURNAL, type Journal, type State } from '../state/state.js'
 import { parentIn, type Tracked } from '../state/tracked.js'
 import { leave, rejoinCollections, takeIdentity } from '../state/transitions.js'
@@ -187,6 +188,7 @@ function restore(editor: Editor, entry: Tracked): void {
     const rival = byStoredKey(editor.state, entity, entry.identity!)
     if (rival?.state === 'persistent') leave(editor, rival.slot)
     takeIdentity(editor, object)
+    preferSpelling(editor, entity, entity.key, entry.identity!)
     if (wasDeleted) editor.changeState(object, 'rollback')
     indexPendingIdentity(editor, slot)
     rejoinCollections(editor, object)

@@ -89,7 +89,7 @@ export async function dispose(
       onDelay()
       await new Promise((resume) => setTimeout(resume, pause))
     }
-    if ((await tryRollback(connection)) !== 'failed') return
+    if ((await tryRollback(connection)) !== 'failed' || (await destroy(connection, dialect))) return
   }
   // A driver may call a connection closed in words that are not known here, and must get its place in the pool back.
   rollBackBeforeUse(connection)
