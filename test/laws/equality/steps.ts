@@ -78,7 +78,9 @@ export class Program {
       assert.equal(name, person.name)
       if (posts) assert.deepEqual(sorted(posts.map(({ id }: Loose) => id)), this.#postsOf(key), 'the posts')
       if (tags) assert.deepEqual(valuesIn(tags, 'label'), sorted(person.tags), 'the tags')
-      if (staff) assert.deepEqual(valuesIn(staff, 'handle'), this.#staffOf(key), 'the staff')
+      // A flush leaves a deleted member in a collection that is loaded.
+      const present = staff?.filter((each: Loose) => !this.store.getState().wasDeleted(each))
+      if (staff) assert.deepEqual(valuesIn(present, 'handle'), this.#staffOf(key), 'the staff')
       if (boss !== undefined) assert.equal(boss && this.tables.valueOf(boss.handle), person.boss, 'the boss')
     }
   }

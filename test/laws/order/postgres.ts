@@ -48,7 +48,9 @@ async function checkStatements(database: Database, scenario: Scenario, random: R
     sql.raw<boolean>(table.key.map((name) => `${name} = ${values[name]}`).join(' and '))
   for (const { thing, verb, values, run } of random.shuffled(writesOf(scenario))) {
     const [row, table, next] = [interpreter.rows.get(thing.name), thing.table.name, interpreter.copy()]
-    if (verb !== 'insert' && row === undefined) continue
+    // A row whose new parent is never inserted has no values to write.
+    if ((verb !== 'insert' && row === undefined) || Object.values(values).includes(undefined as never))
+      continue
     const statement =
       verb === 'insert'
         ? database.insertInto(table).values(values)
