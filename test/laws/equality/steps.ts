@@ -67,6 +67,16 @@ export class Program {
     return [...this.rows.people].find(([, person]) => person.email === email)?.[0]
   }
 
+  /** False for an object that a stream has pruned. */
+  #wasDeleted(object: Loose): boolean {
+    try {
+      return this.store.getState().wasDeleted(object)
+    } catch (error) {
+      if ((error as { code?: string }).code === 'unknown-ref') return false
+      throw error
+    }
+  }
+
   /** Checks all that was read of some people, and that those are the expected ones. */
   #expect(read: Loose[], keys: Iterable<Value>): void {
     const valuesIn = (objects: Loose[], name: string) =>
@@ -79,7 +89,7 @@ export class Program {
       if (posts) assert.deepEqual(sorted(posts.map(({ id }: Loose) => id)), this.#postsOf(key), 'the posts')
       if (tags) assert.deepEqual(valuesIn(tags, 'label'), sorted(person.tags), 'the tags')
       // A flush leaves a deleted member in a collection that is loaded.
-      const present = staff?.filter((each: Loose) => !this.store.getState().wasDeleted(each))
+      const present = staff?.filter((each: Loose) => !this.#wasDeleted(each))
       if (staff) assert.deepEqual(valuesIn(present, 'handle'), this.#staffOf(key), 'the staff')
       if (boss !== undefined) assert.equal(boss && this.tables.valueOf(boss.handle), person.boss, 'the boss')
     }
