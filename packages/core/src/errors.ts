@@ -23,6 +23,7 @@ export type ErrorCode =
   | 'not-allowed'
   | 'not-found'
   | 'unflushed-edits'
+  | 'lost-edit'
   | 'transient-reference'
   | 'dependency-cycle'
   | 'stale-data'

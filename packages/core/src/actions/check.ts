@@ -25,6 +25,7 @@ import {
 import { fitChanges } from './fit-changes.js'
 import { isSealed } from './seal.js'
 import { expect, type Fields, fields, flag, list, optional, refText, text } from './shapes.js'
+import { noteUse } from './unused.js'
 
 export { reviveCell }
 
@@ -292,6 +293,7 @@ export function checkAction(model: Model, action: unknown): KnownAction {
       `Expected an action from createActions(), got ${kindOf(action)}. To say several edits as one, use actions.batch([…]).`,
     )
   }
+  noteUse(action)
   if (isSealed(model, action)) return action
   const { type, payload } = action as { type: string; payload: unknown }
   const name = type.slice('varve/'.length) as ActionName

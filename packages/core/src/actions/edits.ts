@@ -37,6 +37,9 @@ export interface MergeOptions<S extends Schema, E> {
 
 type Fixed<T> = [T][T extends unknown ? 0 : never]
 
+/** On a store, whose edits are async, an edit that names objects resolves to their refs. */
+type Naming<Result, Refs> = Result extends Promise<void> ? Promise<Refs> : Result
+
 /**
  * The vocabulary of edits. A session has each as a method that returns the next session;
  * {@link createActions} has each as a function that returns an action.
@@ -46,14 +49,14 @@ export interface Edits<S extends Schema, Result> {
   create<E extends EntityName<S>>(ref: Ref<E>, data: NewData<S, Fixed<E>>): Result
 
   /** Makes a pending object, named by a ref or by none, along with the new objects nested in `data`. */
-  add<E extends EntityName<S>>(subject: Subject<E>, data: NewData<S, Fixed<E>>): Result
+  add<E extends EntityName<S>>(subject: Subject<E>, data: NewData<S, Fixed<E>>): Naming<Result, Ref<E>>
   /** Takes a transient or detached object into the session, along `save-update`. Drops a mark for deletion. */
-  add(object: Handle<EntityName<S>>): Result
+  add<E extends EntityName<S>>(object: Handle<E>): Naming<Result, Ref<E>>
 
   /** Makes many pending objects in one step. */
-  addAll<E extends EntityName<S>>(entity: E, data: readonly NewData<S, Fixed<E>>[]): Result
+  addAll<E extends EntityName<S>>(entity: E, data: readonly NewData<S, Fixed<E>>[]): Naming<Result, Ref<E>[]>
   /** Takes many transient or detached objects into the session. */
-  addAll(objects: readonly Handle<EntityName<S>>[]): Result
+  addAll(objects: readonly Handle<EntityName<S>>[]): Naming<Result, Ref<EntityName<S>>[]>
 
   /** Takes a detached or transient object of another session into this one, with its edits and its ref. */
   adopt(object: Handle<EntityName<S>>, from: { readonly schema: S }): Result
@@ -96,26 +99,26 @@ export interface Edits<S extends Schema, Result> {
     subject: Subject<E>,
     data: unknown,
     options: MergeOptions<S, Fixed<E>> & { readonly allow: object },
-  ): Result
+  ): Naming<Result, Ref<E>>
   /** Copies trusted data onto the object with its key, or onto a new one. */
   merge<E extends EntityName<S>>(
     subject: Subject<E>,
     data: MergeData<S, Fixed<E>>,
     options?: MergeOptions<S, Fixed<E>>,
-  ): Result
+  ): Naming<Result, Ref<E>>
 
   /** Merges a list from outside, with one query for each table. */
   mergeAll<E extends EntityName<S>>(
     entity: E,
     data: unknown,
     options: MergeOptions<S, Fixed<E>> & { readonly allow: object },
-  ): Result
+  ): Naming<Result, Ref<E>[]>
   /** Merges a list of trusted data, with one query for each table. */
   mergeAll<E extends EntityName<S>>(
     entity: E,
     data: readonly MergeData<S, Fixed<E>>[],
     options?: MergeOptions<S, Fixed<E>>,
-  ): Result
+  ): Naming<Result, Ref<E>[]>
 
   /**
    * Makes the edits that turn the rows of a change set, or of its JSON text, from `before` into `after`.

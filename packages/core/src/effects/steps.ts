@@ -8,6 +8,7 @@ import { type Session, stateOf, withState } from '../session/session.js'
 import { eventsOf, type SessionEvent } from '../session/steps.js'
 import type { Need } from '../state/loaded.js'
 import type { NotLoaded } from '../state/needs.js'
+import { refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
 import type { Tracked } from '../state/tracked.js'
 import { deepFreeze } from '../values/stored.js'
@@ -19,16 +20,29 @@ export interface Reduced {
   /** As it is told to listeners: a log of these replays on any equal session. */
   readonly action: KnownAction
   events(): SessionEvent[]
+  /** For each add and merge in the action, the refs of the objects at the top of its data. */
+  subjects(): { readonly origin: string | undefined; readonly refs: string[] }[]
 }
 
 function reducedFrom(session: Session, action: KnownAction, outcome: Transition): Reduced {
-  return { session: withState(session, outcome.state), action, events: () => eventsOf(outcome) }
+  const { state, subjects = [] } = outcome
+  return {
+    session: withState(session, state),
+    action,
+    events: () => eventsOf(outcome),
+    subjects: () =>
+      subjects.map(({ origin, slots }) => ({
+        origin,
+        // A later action of the same batch may have pruned one.
+        refs: slots.flatMap((slot) => state.objects.get(slot) ?? []).map(refOf),
+      })),
+  }
 }
 
 /** The action must be checked already. Throws if it is refused. */
-export function tryReduce(session: Session, action: KnownAction): Reduced | NotLoaded {
+export function tryReduce(session: Session, action: KnownAction, isStrict = false): Reduced | NotLoaded {
   const state = stateOf(session)
-  const outcome = transition(state, action)
+  const outcome = transition(state, action, isStrict)
   return 'needs' in outcome ? outcome : reducedFrom(session, bindReads(state, action), outcome)
 }
 

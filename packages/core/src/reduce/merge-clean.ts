@@ -70,7 +70,7 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
       confirmMembers(editor, slots[index]!, side, (member) => members.has(member.slot))
     }
   })
-  if (slots.length > 0) nameResult(editor, payload, slots[0]!)
+  if (slots.length > 0) nameResult(editor, payload, slots)
 }
 
 /** A column that the data does not give is expired, unless the object had it. */

@@ -23,6 +23,7 @@ import { checkRootIsNew, checkVersion, DIFFERENT_COPIES, type Matched, refuse } 
 import { type DraftMatch, matchDrafts } from './merge-match.js'
 import { objectsRead, withoutOldValues } from './merge-reads.js'
 import { agreesWith, doubtsOfNesting, inDoubt, parentKeyIn, withoutSpelling } from './merge-spellings.js'
+import { checkStrictly } from './merge-strict.js'
 import { dropOtherMembers } from './relations.js'
 
 export function merge(editor: Editor, given: MergePayload): void {
@@ -34,10 +35,12 @@ export function merge(editor: Editor, given: MergePayload): void {
     new Merge(editor, withoutOldValues(payload, read), matches).run()
 }
 
-/** Lets a new ref name the result of a merge that created nothing under it. */
-export function nameResult(editor: Editor, { ref }: MergePayload, slot: number): void {
+/** Notes the result of a merge, and lets a new ref name it if nothing was created under that ref. */
+export function nameResult(editor: Editor, payload: MergePayload, slots: readonly number[]): void {
+  const { ref, origin, roots = [0] } = payload
+  editor.subjects.push({ origin, slots: roots.map((root) => slots[root]!) })
   if (ref !== undefined && lookUpRef(editor.state, ref) === undefined)
-    editor.name(newOrigin(editor, ref).ref, slot)
+    editor.name(newOrigin(editor, ref).ref, slots[0]!)
 }
 
 /** The second half of a merge, once every draft is matched. */
@@ -83,9 +86,10 @@ class Merge implements Matched {
       }
       confine(editor, effect)
       checkEffect(effect)
+      if (editor.isStrict) checkStrictly(effect)
     }
     this.#checkLinksHold()
-    nameResult(editor, payload, slots[0]!)
+    nameResult(editor, payload, slots)
   }
 
   #edit(): void {

@@ -2,7 +2,7 @@ import type { FlushResults, KnownAction } from '../actions/action.js'
 import { VarveError } from '../errors.js'
 import { type Flush, planFlush } from '../plan/planner.js'
 import { relationNamed } from '../schema/model.js'
-import { Editor, type EventLog } from '../state/editor.js'
+import { Editor, type EventLog, type Subjects } from '../state/editor.js'
 import { noteFlush, noteOutcome } from '../state/ledger.js'
 import type { NotLoaded } from '../state/needs.js'
 import { resolveRef } from '../state/refs.js'
@@ -26,13 +26,14 @@ import { close, closeSavepoint, commit, openSavepoint, rollback } from './transa
 export interface Transition {
   readonly state: State
   readonly events: EventLog
+  readonly subjects?: readonly Subjects[]
 }
 
 const REMEDY =
   'Send it with store.dispatch(action) or db.dispatch(session, action), which load what it needs.'
 
 /** The reducer. The action must be checked already. Throws if it is refused. */
-export function transition(state: State, action: KnownAction): Transition | NotLoaded {
+export function transition(state: State, action: KnownAction, isStrict = false): Transition | NotLoaded {
   if (action.type === 'varve/undo' || action.type === 'varve/redo') {
     return { state: travel(state, action.type === 'varve/undo' ? 'past' : 'future'), events: [] }
   }
@@ -42,6 +43,7 @@ export function transition(state: State, action: KnownAction): Transition | NotL
     return 'needs' in flush ? flush : transitionByFlush(state, flush, action.payload.results)
   }
   const editor = new Editor(state)
+  editor.isStrict = isStrict
   if (!applyOutcome(editor, action)) {
     applyEdits(editor, action.type === 'varve/batch' ? action.payload.actions : [action])
     if (!editor.needs.isEmpty)
@@ -49,7 +51,7 @@ export function transition(state: State, action: KnownAction): Transition | NotL
     if (action.type === 'varve/prune') editor.assign({ history: undefined })
     else if (isUndoable(action)) rememberEdit(editor)
   }
-  return { state: editor.finish(), events: editor.events }
+  return { state: editor.finish(), events: editor.events, subjects: editor.subjects }
 }
 
 /** `varve/flushed`, for a caller who has the plan. It may have been made before the transaction began. */
@@ -81,9 +83,15 @@ function applyEdit(editor: Editor, { type, payload }: KnownAction): void {
     case 'varve/create':
       return void build(editor, payload)
     case 'varve/add': {
-      if ('refs' in payload) return payload.refs.forEach((ref) => add(editor, object(ref).slot))
-      const slots = build(editor, payload)
-      return (payload.roots ?? [0]).forEach((root) => add(editor, slots[root]!))
+      if ('refs' in payload) {
+        const slots = payload.refs.map((ref) => object(ref).slot)
+        editor.subjects.push({ origin: undefined, slots })
+        return slots.forEach((slot) => add(editor, slot))
+      }
+      const built = build(editor, payload)
+      const slots = (payload.roots ?? [0]).map((root) => built[root]!)
+      editor.subjects.push({ origin: payload.origin, slots })
+      return slots.forEach((slot) => add(editor, slot))
     }
     case 'varve/adopt':
       return adopt(editor, payload)

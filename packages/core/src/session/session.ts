@@ -3,6 +3,7 @@ import { type Creators, creatorsFor } from '../actions/creators.js'
 import type { Edits } from '../actions/edits.js'
 import { refOfHandle } from '../actions/handles.js'
 import { seal } from '../actions/seal.js'
+import { noteAction, UnusedEdit } from '../actions/unused.js'
 import { kindOf, VarveError } from '../errors.js'
 import { knownDeletions } from '../plan/deletions.js'
 import { transition } from '../reduce/reduce.js'
@@ -105,12 +106,38 @@ export function creatorsOf(model: Model): Creators {
 /** The untyped inside of {@link Session}. */
 class SessionValue {
   readonly #schema: Schema
-  readonly #state: State
+  readonly #value: State
+  /** The pure edit that returned this value, if one did. */
+  #madeBy: UnusedEdit | undefined
+  /** A pure edit of this value, or of an earlier one in its transaction, whose result may have been dropped. */
+  #fork: UnusedEdit | undefined
 
   constructor(schema: Schema, state: State) {
     this.#schema = schema
-    this.#state = state
+    this.#value = state
     Object.freeze(this)
+  }
+
+  get #state(): State {
+    this.#madeBy?.use()
+    return this.#value
+  }
+
+  /** `call` names the pure edit, unless a store takes the step. */
+  static after(session: SessionValue, state: State, call?: string): SessionValue {
+    if (state === session.#state) return session
+    const next = new SessionValue(session.#schema, state)
+    const dropped = session.#fork?.isUsed === false ? session.#fork : undefined
+    // Outside a transaction, others may share the value and fork it for good reasons.
+    if (session.#value.transaction !== undefined && state.transaction !== undefined) next.#fork = dropped
+    if (call === undefined) return next
+    next.#madeBy = new UnusedEdit(state.model, call)
+    session.#fork = dropped ?? next.#madeBy
+    return next
+  }
+
+  static editsOf(session: SessionValue): { madeBy: UnusedEdit | undefined; fork: UnusedEdit | undefined } {
+    return { madeBy: session.#madeBy, fork: session.#fork }
   }
 
   static stateOf(value: unknown): State | undefined {
@@ -150,7 +177,7 @@ class SessionValue {
         const { state } = loadedOrThrow(
           transition(this.#state, creatorsOf(this.#state.model)[name](...given)),
         )
-        return state === this.#state ? this : new SessionValue(this.#schema, state)
+        return SessionValue.after(this, state, name)
       }
       Object.defineProperty(this.prototype, name, { value, writable: true, configurable: true })
     }
@@ -264,9 +291,14 @@ export function sessionOf<S extends Schema>(schema: S, state: State): Session<S>
   return new SessionValue(schema, state) as unknown as Session<S>
 }
 
-/** The same session if the state is the same. */
-export function withState<S extends Schema>(session: Session<S>, state: State): Session<S> {
-  return state === stateOf(session) ? session : sessionOf(session.schema, state)
+/** The same session if the state is the same. `call` names a pure edit that the caller must keep the result of. */
+export function withState<S extends Schema>(session: Session<S>, state: State, call?: string): Session<S> {
+  return SessionValue.after(session as unknown as SessionValue, state, call) as unknown as Session<S>
+}
+
+/** The pure edit that returned a session, and one that was made on it. */
+export function editsOf(session: Session): ReturnType<typeof SessionValue.editsOf> {
+  return SessionValue.editsOf(session as unknown as SessionValue)
 }
 
 export function stateOf(session: unknown): State {
@@ -294,7 +326,7 @@ export function createActions<S extends Schema>(schema: S): Actions<S> {
   const model = modelOf(schema)
   const sealing = Object.entries(creatorsOf(model)).map(([name, create]) => [
     name,
-    (...given: unknown[]) => seal(model, create(...given)),
+    (...given: unknown[]) => noteAction(model, name, seal(model, create(...given))),
   ])
   return Object.freeze(Object.fromEntries(sealing)) as Actions<S>
 }

@@ -44,7 +44,7 @@ function apply(session: unknown, action: Action): Transition {
  * reduce(session, actions.delete(author))
  */
 export function reduce<S extends Schema>(session: Session<S>, action: Action): Session<S> {
-  return withState(session, apply(session, action).state)
+  return withState(session, apply(session, action).state, 'reduce')
 }
 
 /** Like {@link reduce}, with the events of the action. */

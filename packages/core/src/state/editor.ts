@@ -24,6 +24,13 @@ export interface Unsettled {
   readonly rivals: { readonly slot: number; readonly other: number }[]
 }
 
+/** The objects that one add or merge was about. */
+export interface Subjects {
+  /** The ref that the action has for its first new object. */
+  readonly origin: string | undefined
+  readonly slots: readonly number[]
+}
+
 /** Builds the next state. It copies what it touches once, and never changes the state that it started from. */
 export class Editor {
   readonly state: State
@@ -31,6 +38,9 @@ export class Editor {
   owner: Revision
   readonly events: EventLog = []
   readonly unsettled: Unsettled = { orphans: [], parented: [], rivals: [] }
+  readonly subjects: Subjects[] = []
+  /** A merge with an allow list also refuses what `connect(kysely, { strict: true })` does. */
+  isStrict = false
   #changed = false
 
   constructor(readonly before: State) {

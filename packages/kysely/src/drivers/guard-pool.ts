@@ -1,5 +1,6 @@
 import { VarveError } from 'varve'
 import { kindOf } from '#core'
+import { reportSize } from './pool-size.js'
 
 /** The part of a pg pool that is used. */
 export interface PoolLike {
@@ -50,5 +51,5 @@ export function guardPool<Pool extends PoolLike>(pool: Pool): Pool {
   // The pool drops an idle client that fails, and no query is waiting to hear of it.
   pool.on('error', () => undefined)
   pool.on('acquire', (client) => guard(client as Client))
-  return pool
+  return reportSize(pool)
 }

@@ -1,6 +1,7 @@
 import { type Dialect, PostgresDialect, type PostgresPool } from 'kysely'
 import { VarveError } from 'varve'
 import { checkOptions, kindOf } from '#core'
+import { reportSize } from './pool-size.js'
 
 /** The part of a PGlite instance that is used. */
 export interface PGliteLike {
@@ -72,6 +73,6 @@ export function pgliteDialect(pglite: PGliteLike, options: { readonly waitMs?: n
     }
     return { query, release: () => void clearDoubt().then(release, release) }
   }
-  const pool = { connect, end: () => pglite.close() }
+  const pool = reportSize({ connect, end: () => pglite.close(), options: { max: 1 } }, pglite)
   return new PostgresDialect({ pool: pool as unknown as PostgresPool })
 }

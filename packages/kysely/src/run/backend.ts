@@ -2,6 +2,7 @@ import type { IsolationLevel, Kysely } from 'kysely'
 import type { Plan } from 'varve'
 import type { FlushResults, Model, Need, RowBatch } from '#core'
 import type { AnyTables, Query } from '../sql/query.js'
+import type { Routes } from './routes.js'
 
 /**
  * One transaction, as the store sees it: all of its I/O passes here, which is where a recording takes its place.
@@ -31,12 +32,21 @@ export interface BackendOptions {
   readonly readOnly: boolean
   /** Runs first in the transaction of each database. */
   readonly onBegin: ((kysely: Kysely<AnyTables>) => Promise<void>) | undefined
+  /** Takes each connection from its pool, in place of `database.connection().execute(use)`. */
+  readonly borrow?: Borrow | undefined
 }
+
+export type Borrow = <T>(
+  database: Kysely<AnyTables>,
+  use: (pinned: Kysely<AnyTables>) => Promise<T>,
+) => Promise<T>
 
 /** Where a database handle gets its transactions. */
 export interface Source {
   /** Handles with the same identity can continue each other's transactions. */
   readonly identity: object
+  /** The main Kysely instance, and those of the bound entities. Absent in a replay. */
+  readonly routes?: Routes
   /** The transaction is the caller's, who also ends it. */
   readonly isJoined: boolean
   /** For a transaction of the caller's: whether nothing of it can last. */

@@ -19,6 +19,7 @@ export function kyselySource(routes: Routes, twoPhase: { readonly name: unknown 
   const coordinator = twoPhase && new Coordinator(twoPhase.name, databases)
   return {
     identity: main,
+    routes,
     isJoined: main.isTransaction,
     wasRolledBack: () => wasRolledBack(main),
     open: (options) => new KyselyBackend(routes, coordinator, options),

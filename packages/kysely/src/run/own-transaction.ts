@@ -2,12 +2,12 @@
 import { CompiledQuery, type DatabaseConnection, type Kysely } from 'kysely'
 import type { AnyTables } from '../sql/query.js'
 import type { Dialect } from '../sql/scope.js'
-import type { BackendOptions } from './backend.js'
+import type { BackendOptions, Borrow } from './backend.js'
 import { connectionOf, dispose, foundNoTransaction, intercept, isRollback, tryRollback } from './doubt.js'
 import { endedByDatabase, transactionEnded } from './errors.js'
 
 type Database = Kysely<AnyTables>
-type Settings = Pick<BackendOptions, 'isolation' | 'readOnly'>
+type Settings = Pick<BackendOptions, 'isolation' | 'readOnly' | 'borrow'>
 
 /** Why a transaction did not begin or commit. */
 export interface Failure {
@@ -38,12 +38,13 @@ export class OwnTransaction {
 
   static begin(source: Database, dialect: Dialect, settings: Settings): Promise<OwnTransaction> {
     const own = new OwnTransaction(dialect)
+    const borrow: Borrow = settings.borrow ?? ((database, use) => database.connection().execute(use))
     return new Promise((onBegun, reject) => {
       own.#outcome = new Promise((report) => {
-        source
-          .connection()
-          .execute((pinned) => own.#live(pinned, settings, onBegun, report))
-          .then(report, (cause: unknown) => report({ cause, isAlive: false }))
+        borrow(source, (pinned) => own.#live(pinned, settings, onBegun, report)).then(
+          report,
+          (cause: unknown) => report({ cause, isAlive: false }),
+        )
       })
       void own.#outcome.then((failure) => own.#end ?? reject(failure!.cause as Error))
     })

@@ -38,6 +38,8 @@ export class Dispatcher {
   hasCommitted = false
   /** Told of each action as the session takes it: at once, in order, and before any listener. */
   onAction: ((action: KnownAction) => void) | undefined
+  /** Told of each action that the reducer accepts, even if it changes nothing. */
+  onReduced: ((reduced: Reduced) => void) | undefined
   /** The last transaction that began here, and not in a session that was handed in. */
   #begun: LiveTransaction | undefined
   #isBeforeFlush = false
@@ -73,6 +75,7 @@ export class Dispatcher {
   /** Synchronous unless there are listeners to wait for. */
   #apply(reduced: Reduced, onTaken?: () => void): MaybePromise {
     const { action, session } = reduced
+    this.onReduced?.(reduced)
     if (session === this.session) return undefined
     if (this.listeners.watchesActions) return this.#applyWatched(action, session, reduced.events(), onTaken)
     this.#take(action, session, onTaken)
@@ -98,18 +101,18 @@ export class Dispatcher {
     await this.#announcer.afterAction(action, before, events)
   }
 
-  dispatch(action: KnownAction): MaybePromise {
+  dispatch(action: KnownAction, isStrict = false): MaybePromise {
     const compared = new Set<string>()
-    const reduced = this.#withRows(() => this.#reduce(action, compared))
+    const reduced = this.#withRows(() => this.#reduce(action, isStrict, compared))
     return reduced instanceof Promise ? reduced.then((loaded) => this.#apply(loaded)) : this.#apply(reduced)
   }
 
   /** An outcome that rests on two keys being different stands only once the database has `compared` them. */
-  #reduce(action: KnownAction, compared: Set<string>): Reduced | Lack {
+  #reduce(action: KnownAction, isStrict: boolean, compared: Set<string>): Reduced | Lack {
     const isNew = (needs: readonly Need[]): boolean =>
       needs.length > 0 && compared.size < compared.add(JSON.stringify(needs)).size
     try {
-      const reduced = tryReduce(this.session, action)
+      const reduced = tryReduce(this.session, action, isStrict)
       if ('needs' in reduced) return reduced
       const needs = this.#lookalikes.afterAction(reduced.action, this.session, reduced.session)
       return isNew(needs) ? { needs } : reduced
@@ -249,13 +252,13 @@ export class Dispatcher {
   }
 
   /** Flushes until the hooks have no more to add. */
-  async #flushAll(): Promise<void> {
+  async flushAll(): Promise<void> {
     for (let round = 0; await this.flush(false); round++)
       if (round >= MOST_HOOK_ROUNDS) throw endlessHook('An afterFlush hook or a listener')
   }
 
   async commit(): Promise<void> {
-    await this.#flushAll()
+    await this.flushAll()
     const transaction = LiveTransaction.continuing(this.progress, this.source)
     await transaction?.commit(this.progress)
     this.hasCommitted ||= transaction !== undefined
@@ -264,7 +267,7 @@ export class Dispatcher {
   }
 
   async prepare(): Promise<void> {
-    await this.#flushAll()
+    await this.flushAll()
     await (await this.transaction()).prepare(this.progress)
   }
 
@@ -295,14 +298,14 @@ export class Dispatcher {
   }
 
   async savepoint(): Promise<void> {
-    await this.#flushAll()
+    await this.flushAll()
     await (await this.transaction()).savepoint(this.progress)
     await this.report({ type: 'varve/savepointCreated' })
   }
 
   async releaseSavepoint(): Promise<void> {
     this.progress.checkSavepoint()
-    await this.#flushAll()
+    await this.flushAll()
     await (await this.transaction()).releaseSavepoint(this.progress)
     await this.report({ type: 'varve/savepointReleased' })
   }

@@ -99,6 +99,17 @@ export class Turns {
     return this.#endless === undefined ? callout.queue.run(task) : Promise.resolve(undefined as T)
   }
 
+  /** Whether a call that is made from here would get a turn. */
+  get isOpenToCaller(): boolean {
+    const callout = this.#callout()
+    return callout === undefined ? !this.#isClosed : callout.refusal === undefined
+  }
+
+  /** Whether the store itself is at work, and not waiting for the caller's code. */
+  get isWorking(): boolean {
+    return !(this.#active.at(-1)?.queue ?? this.#queue).isIdle
+  }
+
   /** Refuses every later `take`: a call that comes late, for want of an await, would do work that nobody commits. */
   close(): void {
     this.#isClosed = true
@@ -116,10 +127,19 @@ export class Turns {
   }
 
   /** Runs the caller's code from within a turn, and waits for the calls on the store that it left running. */
-  async callOut<T>(work: () => Promise<T> | T, refusal?: string): Promise<T> {
+  callOut<T>(work: () => Promise<T> | T, refusal?: string): Promise<T> {
+    return this.#callOut(work, refusal, 1)
+  }
+
+  /** As `callOut`, for work that the caller asked for, and that is therefore no round of a hook. */
+  hold<T>(work: () => Promise<T> | T): Promise<T> {
+    return this.#callOut(work, undefined, 0)
+  }
+
+  async #callOut<T>(work: () => Promise<T> | T, refusal: string | undefined, rounds: number): Promise<T> {
     if (contextLoading() !== undefined) await contextLoading()
     const outer = hasAsyncContext() ? callouts.getStore() : this.#active.at(-1)
-    const depth = ((hasAsyncContext() ? this.#callout() : outer)?.depth ?? 0) + 1
+    const depth = ((hasAsyncContext() ? this.#callout() : outer)?.depth ?? 0) + rounds
     const queue = new Queue()
     const callout = { turns: this, queue, outer, depth, refusal, isActive: true, takesUnknownCalls: false }
     this.#active.push(callout)
@@ -131,8 +151,8 @@ export class Turns {
     }
     callout.isActive = false
     this.#active.splice(this.#active.indexOf(callout), 1)
-    const endless = depth === 1 ? this.#endless : undefined
-    if (depth === 1) this.#endless = undefined
+    const endless = depth === rounds ? this.#endless : undefined
+    if (depth === rounds) this.#endless = undefined
     if (endless !== undefined || failure !== undefined) throw endless ?? failure!.reason
     return (outcome as PromiseFulfilledResult<T>).value
   }

@@ -1,0 +1,30 @@
+// What running code is a part of. It is one context, since each context slows every promise of the process.
+import { Context } from './context.js'
+
+/** The function of one `db.transaction` or `store.savepoint`, while it runs. */
+export interface Work {
+  readonly store: object
+  /** Stands for the transaction. Work that joins another, or runs in a savepoint of it, has the same. */
+  readonly unit: object
+  readonly kind: 'transaction' | 'join' | 'savepoint'
+  readonly outer: Work | undefined
+  /** The work that has joined this one and is still running. None of these rejects. */
+  readonly joined: Set<Promise<unknown>>
+  status: 'running' | 'done' | 'failed'
+}
+
+interface Surroundings {
+  /** The innermost. */
+  readonly work: Work | undefined
+  /** Set while a connection is asked for, to learn of the pool that it comes from. */
+  readonly onPool?: (identity: object, size: number) => void
+}
+
+export const surroundings = new Context<Surroundings>()
+
+/** All the work that the calling code runs in, or was started by, innermost first. */
+export function workAround(): Work[] {
+  const found: Work[] = []
+  for (let work = surroundings.getStore()?.work; work !== undefined; work = work.outer) found.push(work)
+  return found
+}
