@@ -13,11 +13,11 @@ const sources = PACKAGES.flatMap((name) => {
 })
 
 const LAYERS =
-  'errors collections values schema state actions plan reduce session changes storage redux effects'.split(
+  'errors collections values schema state actions plan reduce session changes storage given redux effects'.split(
     ' ',
   )
 /** The most names that each internal entry may export. */
-const DOORS = { core: 110, kysely: 22, testing: 10 }
+const DOORS = { core: 100, kysely: 22, testing: 10 }
 
 const textOf = (file: string) => readFileSync(file, 'utf8')
 const nameOf = (file: string) => relative(packages, file).replaceAll(sep, '/')
@@ -119,7 +119,12 @@ test('every export of every entry has a doc comment', () => {
   const entries = ['core/src', 'kysely/src', 'kysely/src/fp', 'testing/src'].map((folder) =>
     join(packages, folder, 'index.ts'),
   )
-  const program = ts.createProgram(entries, { module: ts.ModuleKind.NodeNext, noLib: true, types: [] })
+  const program = ts.createProgram(entries, {
+    module: ts.ModuleKind.NodeNext,
+    noLib: true,
+    types: [],
+    paths: { '#core': [join(packages, 'core/src/internal.ts')] },
+  })
   const checker = program.getTypeChecker()
   const exported = entries.flatMap((entry) =>
     checker.getExportsOfModule(checker.getSymbolAtLocation(program.getSourceFile(entry)!)!),

@@ -1,3 +1,3 @@
+export { sessionWith } from '#core'
 export { fixtureDatabase } from './fixture-database.js'
 export { type Fixture, type FixtureOptions, openFixture } from './open-fixture.js'
-export { sessionWith } from './given/session-with.js'

@@ -1,7 +1,6 @@
 // What each transaction of a recording wrote in the end, for people.
-import { modelOf } from '#core'
+import { modelOf, restoreSchema } from '#core'
 import { subjectOf, valuesOf } from './compare/changes.js'
-import { schemaOf } from './format/schema.js'
 import type { Recording } from './format/steps.js'
 import { pathTo, transactionsOf } from './replay/recorded.js'
 import { NetWrites } from './rows/net.js'
@@ -17,7 +16,7 @@ export interface NetWrite {
 
 /** By the index of the step that ends the transaction. */
 export function netWritesOf(recording: Recording): Map<number, NetWrite[]> {
-  const tables = new Tables(modelOf(schemaOf(recording.schema)), recording)
+  const tables = new Tables(modelOf(restoreSchema(recording.schema)), recording)
   return new Map(
     transactionsOf(tables, recording.steps).map(({ last, points, milestones }) => {
       const flushed = pathTo(points.at(-1)!).flatMap(({ writes }) => writes)

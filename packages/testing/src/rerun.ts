@@ -1,9 +1,16 @@
 // Runs a recording through the reducer and the planner alone, with none of the code that made it.
 import { reduce, type Schema, type Session, type SessionEvent, VarveError } from 'varve'
-import { checkAction, type KnownAction, modelOf, type NotLoaded, PlannedFlush, tryReduce } from '#core'
+import {
+  checkAction,
+  type KnownAction,
+  modelOf,
+  type NotLoaded,
+  PlannedFlush,
+  restoreSchema,
+  restoreSnapshot,
+  tryReduce,
+} from '#core'
 import { type Diverge, divergenceError } from './compare/divergence.js'
-import { schemaOf } from './format/schema.js'
-import { sessionFrom } from './format/snapshot.js'
 import { actionOf, type Recording, requestOf, type Step } from './format/steps.js'
 import { Replay } from './replay/replay.js'
 
@@ -20,7 +27,7 @@ export interface Frame {
 /** Throws `replay-divergence` at the first flush whose writes are not reproduced, or action that is refused. */
 export function* rerun(file: string, recording: Recording): Generator<Frame> {
   const { steps } = recording
-  const schema = schemaOf(recording.schema)
+  const schema = restoreSchema(recording.schema)
   const diverge: Diverge = (divergence) => {
     throw divergenceError({ file, steps, ...divergence })
   }
@@ -47,7 +54,7 @@ export function* rerun(file: string, recording: Recording): Generator<Frame> {
     }
     const restore = (snapshot: Step['from']): Session | undefined =>
       snapshot &&
-      attempt('its session cannot be read', () => sessionFrom(schema, snapshot, sessions.get(number!)))
+      attempt('its session cannot be read', () => restoreSnapshot(schema, snapshot, sessions.get(number!)))
     // A flush in several parts is planned as a whole, with the last of them.
     const isRecordedCall =
       call !== undefined &&

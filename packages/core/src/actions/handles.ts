@@ -6,7 +6,7 @@ import type { Tracked } from '../state/tracked.js'
 let processToken: string | undefined
 let refCount = 0
 
-/** The end of an anonymous ref. It differs between runs, so a recording must rename it. */
+/** The end of an anonymous ref. It differs between runs. */
 export const ANONYMOUS_TOKEN = /~[0-9a-z]{11}-[0-9a-z]+$/
 
 /**

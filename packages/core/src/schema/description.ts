@@ -3,9 +3,18 @@
 import { VarveError } from '../errors.js'
 import type { ColumnDefinition } from '../values/column-definition.js'
 import { compileSchema } from './compile.js'
-import type { SchemaDefinition } from './definition.js'
+import type { EntityDefinition, RelationDefinition, SchemaDefinition } from './definition.js'
 import type { Entity, Model } from './model.js'
 import { Schema } from './schema.js'
+
+/** The order of entities and fields decides the order of a plan, and tools reorder the keys of JSON. So these are lists. */
+type Listed<T> = readonly ({ readonly attribute: string } & T)[]
+
+export interface StoredEntity extends Omit<EntityDefinition, 'columns' | 'relations'> {
+  readonly entity: string
+  readonly columns: Listed<ColumnDefinition>
+  readonly relations: Listed<RelationDefinition>
+}
 
 function withoutFunctions(definition: ColumnDefinition): ColumnDefinition {
   const { type } = definition
@@ -13,29 +22,33 @@ function withoutFunctions(definition: ColumnDefinition): ColumnDefinition {
   return { ...definition, ...element, custom: undefined, default: undefined }
 }
 
-function describeColumns({ columns }: Entity): Record<string, ColumnDefinition> {
-  return Object.fromEntries(
-    columns.map(({ name, definition, constantDefault }) => [
-      name,
-      {
-        ...withoutFunctions(definition),
-        storedDefault: definition.version === undefined ? constantDefault : undefined,
-      },
-    ]),
-  )
+function describeColumns({ columns }: Entity): Listed<ColumnDefinition> {
+  return columns.map(({ name, definition, constantDefault }) => ({
+    attribute: name,
+    ...withoutFunctions(definition),
+    storedDefault: definition.version === undefined ? constantDefault : undefined,
+  }))
 }
 
-export function describeSchema({ definition, entityByName }: Model): SchemaDefinition {
-  const entities = Object.entries(definition).map(([name, entity]) => [
-    name,
-    { ...entity, columns: describeColumns(entityByName.get(name)!) },
-  ])
-  return JSON.parse(JSON.stringify(Object.fromEntries(entities))) as SchemaDefinition
+export function storeSchema({ definition, entityByName }: Model): StoredEntity[] {
+  const entities = Object.entries(definition).map(([name, entity]) => ({
+    entity: name,
+    ...entity,
+    columns: describeColumns(entityByName.get(name)!),
+    relations: Object.entries(entity.relations).map(([attribute, field]) => ({ attribute, ...field })),
+  }))
+  return JSON.parse(JSON.stringify(entities)) as StoredEntity[]
 }
 
-export function schemaFromDescription(description: unknown): Schema {
+export function restoreSchema(entities: readonly StoredEntity[]): Schema {
+  const named = <T>(fields: Listed<T>): object =>
+    Object.fromEntries(fields.map(({ attribute, ...field }) => [attribute, field]))
   try {
-    return new Schema(compileSchema(description as SchemaDefinition))
+    const definitions = entities.map(({ entity, columns, relations, ...rest }) => [
+      entity,
+      { ...rest, columns: named(columns), relations: named(relations) },
+    ])
+    return new Schema(compileSchema(Object.fromEntries(definitions) as SchemaDefinition))
   } catch (cause) {
     const problem = cause instanceof VarveError ? cause.message : 'It does not have the shape of one.'
     throw new VarveError('invalid-format', `The stored schema cannot be read. ${problem}`, { cause })

@@ -1,5 +1,16 @@
 // A schema's tables as types, under the database's own names.
-import type { EntityName, FieldsOf, FlagsOf, KindOf, NullOf, OptionsOf, TargetOf, TypesOf } from './infer.js'
+import type {
+  ColumnKeys,
+  EntityName,
+  FieldsOf,
+  FlagsOf,
+  KindOf,
+  NullOf,
+  OptionsOf,
+  SqlNameOf,
+  TargetOf,
+  TypesOf,
+} from './infer.js'
 import type { SnakeCase } from './naming.js'
 import type { Schema } from './schema.js'
 
@@ -10,7 +21,7 @@ export type TableName<S extends Schema, E> = [DeclaredTable<S, E>] extends [neve
   ? SnakeCase<E & string>
   : DeclaredTable<S, E>
 
-export type SqlValue<C> = TypesOf<C>['sql'] | NullOf<C>
+type SqlValue<C> = TypesOf<C>['sql'] | NullOf<C>
 
 type KeyValue<F> = { [K in keyof F]: 'key' extends FlagsOf<F[K]> ? TypesOf<F[K]>['sql'] : never }[keyof F]
 
@@ -27,4 +38,26 @@ type JoinsOf<S extends Schema, F> = {
     : never
 }[keyof F]
 
-export type AllJoins<S extends Schema> = { [E in EntityName<S>]: JoinsOf<S, FieldsOf<S, E>> }[EntityName<S>]
+type AllJoins<S extends Schema> = { [E in EntityName<S>]: JoinsOf<S, FieldsOf<S, E>> }[EntityName<S>]
+
+/** Kysely's `ColumnType`: what a column gives, takes on insert, and takes on update. */
+interface Access<Select, Insert, Update> {
+  readonly __select__: Select
+  readonly __insert__: Insert
+  readonly __update__: Update
+}
+
+type SqlColumn<C> =
+  'readOnly' extends FlagsOf<C>
+    ? Access<SqlValue<C>, never, never>
+    : 'databaseDefault' extends FlagsOf<C>
+      ? Access<SqlValue<C>, SqlValue<C> | undefined, SqlValue<C>>
+      : SqlValue<C>
+
+type Row<F> = { [K in ColumnKeys<F> as SqlNameOf<K, F[K]>]: SqlColumn<F[K]> }
+
+export type SqlTables<S extends Schema> = {
+  [E in EntityName<S> as TableName<S, E>]: Row<FieldsOf<S, E>>
+} & {
+  [J in AllJoins<S> as (J & { table: string })['table']]: (J & { row: unknown })['row']
+}

@@ -153,6 +153,17 @@ export function inverseOf(relation: Relation): Relation | undefined {
   return relation.kind === 'belongsTo' ? relation.side.relation : backRelation(relation.side)
 }
 
+/** The column from which a foreign key takes its values, in the end. */
+export function originalColumn(column: Column): Column {
+  const seen = new Set<Column>()
+  while (column.foreignKeys.length > 0 && !seen.has(column)) {
+    seen.add(column)
+    const { columns, parent } = column.foreignKeys[0]!
+    column = parent.key[columns.indexOf(column)]!
+  }
+  return column
+}
+
 export function entityNamed(model: Model, name: unknown): Entity {
   const entity = model.entityByName.get(name as string)
   if (entity !== undefined) return entity

@@ -3,7 +3,7 @@ import {
   columnNamed,
   type Entity,
   entityNamed,
-  mayBeRespelt,
+  KeySet,
   type Model,
   namesOf,
   type Need,
@@ -39,7 +39,7 @@ export async function fetchNeeds(
         entity,
         columns,
         keys: need.keys,
-        respell: need.keys.some((key) => mayBeRespelt(columns, key)),
+        respell: new KeySet(columns, need.keys).mayBeRespelt,
       })
       if (spellings.length > 0)
         batches.push({ entity: entity.name, attributes: namesOf(entity.columns), rows: [], spellings })

@@ -1,17 +1,7 @@
 // Makes sure that the session can tell which of the keys that it asked for each fetched row answers.
 import { VarveError } from 'varve'
-import {
-  type Column,
-  type Entity,
-  type Identity,
-  identityOfKey,
-  isParsedText,
-  type KeyValues,
-  likenessOf,
-  namesOf,
-  type Spellings,
-} from '#core'
-import { type Comparison, distinctKeys } from './spellings.js'
+import { type Column, type Entity, KeySet, type KeyValues, namesOf, type Spellings } from '#core'
+import type { Comparison } from './spellings.js'
 
 /** Runs a comparison on the database of its entity. */
 export type Compare = (comparison: Comparison) => Promise<Spellings[]>
@@ -31,58 +21,43 @@ export function isSpeltOneWay({ type }: Column): boolean {
   return type.kind === 'integer' || type.kind === 'bigint'
 }
 
-const isWhole = (key: KeyValues): boolean => !key.includes(null)
-
 /** The spellings that tie the rows to the searches. It runs no statement where the text alone leaves no doubt. */
 export async function matchRows(
   target: Entity,
   searches: readonly Search[],
   compare: Compare,
 ): Promise<Spellings[]> {
-  const lists = searches.map(({ columns, asked, found }) => ({
-    asked: distinctKeys(columns, asked.filter(isWhole)),
-    found: found.map((key) => (isWhole(key) ? identityOfKey(columns, key) : undefined)),
-  }))
-  const unmatched = (places: readonly number[]): number[] =>
-    places.filter((at) => !lists.some(({ asked, found }) => asked.has(found[at]!)))
-  let strays = unmatched(searches[0]!.found.map((_, at) => at))
+  const asked = searches.map(({ columns, asked }) => new KeySet(columns, asked))
+  const unmatched = (rows: readonly number[]): number[] =>
+    rows.filter((row) => !searches.some(({ found }, at) => asked[at]!.has(found[row]!)))
+  let strays = unmatched(searches[0]!.found.map((_, row) => row))
   const spellings: Spellings[] = []
-  const accept = (at: number, groups: readonly Spellings[]): void => {
-    const [{ columns }, { asked }] = [searches[at]!, lists[at]!]
-    for (const { keys } of groups) {
-      const group = distinctKeys(columns, keys)
-      if ([...group.keys()].some((identity) => asked.has(identity)))
-        for (const [identity, key] of group) asked.set(identity, key)
-    }
+  const accept = (set: KeySet, groups: readonly Spellings[]): void => {
+    for (const { keys } of groups) if (keys.some((key) => set.has(key))) for (const key of keys) set.add(key)
   }
-  for (const [at, search] of searches.entries()) {
-    const { entity, columns, by } = search
-    const { asked, found } = lists[at]!
+  for (const [at, { entity, columns, by, found }] of searches.entries()) {
     if (columns.every(isSpeltOneWay)) continue
-    const others = distinctKeys(
-      columns,
-      search.found.filter((key, row) => isWhole(key) && !asked.has(found[row]!)),
-    )
-    const keys = [...asked.values(), ...others.values()]
-    if (keys.length < 2) continue
-    const answered = new Set<Identity | undefined>(found)
-    const isOpen =
-      others.size > 0 ||
-      (by === 'unique' && found.length > 0 && [...asked.keys()].some((each) => !answered.has(each)))
+    const own = asked[at]!
+    const all = new KeySet(columns, own.list().concat(found))
+    if (all.size < 2) continue
+    const keys = all.list()
+    const hasOthers = all.size > own.size
+    const isLeftOver =
+      hasOthers || (by === 'unique' && found.length > 0 && new KeySet(columns, found).size < own.size)
     let groups: Spellings[] = []
-    if (searches.length === 1 && asked.size === 1 && by === 'unique')
+    if (searches.length === 1 && own.size === 1 && by === 'unique')
       groups = [{ entity: entity.name, by: namesOf(columns), keys }]
-    else if ((strays.length > 0 && others.size > 0) || mayHaveEqual(columns, keys, isOpen))
+    else if ((strays.length > 0 && hasOthers) || (isLeftOver ? all.mayHaveEqual : all.hasLookalikes))
       groups = await compare({ entity, columns, keys, hasRows: true })
     spellings.push(...groups)
-    accept(at, groups)
+    accept(own, groups)
   }
   // A foreign key may have a wider collation than its parent, and so find the children of another. The session files
   // those under their own parent.
   for (const [at, { by, found }] of searches.entries()) {
     if ((strays = unmatched(strays)).length === 0 || typeof by === 'string') continue
-    const keys = [...lists[at]!.asked.values(), ...strays.map((row) => found[row]!).filter(isWhole)]
-    accept(at, await compare({ entity: by.child, columns: by.columns, keys, hasRows: true }))
+    const keys = asked[at]!.list().concat(strays.map((row) => found[row]!))
+    accept(asked[at]!, await compare({ entity: by.child, columns: by.columns, keys, hasRows: true }))
   }
   if (unmatched(strays).length === 0) return spellings
   const { entity, columns } = searches[0]!
@@ -91,26 +66,4 @@ export async function matchRows(
     `The database gave a row of ${target.name} that matches no ${entity.name}.${namesOf(columns).join(', ')} that was asked for. Declare the columns with the types that they have there.`,
     { entity: entity.name, attribute: columns[0]!.name },
   )
-}
-
-/**
- * Whether some type or collation could hold two of the keys to be equal. That can be ruled out only for ASCII text, so
- * any other counts if `isOpen`: a key or a row is left over.
- */
-function mayHaveEqual(columns: readonly Column[], keys: readonly KeyValues[], isOpen: boolean): boolean {
-  if (!columns.some(({ hasSpellings }) => hasSpellings)) return false
-  if (isOpen && columns.some(({ definition }) => isParsedText(definition))) return true
-  const seen = new Set<Identity>()
-  for (const key of keys) {
-    let isForeign = false
-    const bare = columns.map((column, at) => {
-      if (!column.hasSpellings) return key[at]!
-      const likeness = likenessOf(column.definition, key[at] as string)
-      isForeign ||= /[^ -~]/.test(likeness)
-      // A collation may also ignore punctuation, and compare digits as numbers.
-      return isOpen ? likeness.replace(/(?<!\d)0+|[ -/:-@[-`{-~]/g, '') : likeness
-    })
-    if ((isOpen && isForeign) || seen.size === seen.add(identityOfKey(columns, bare)).size) return true
-  }
-  return false
 }

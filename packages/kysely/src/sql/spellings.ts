@@ -2,10 +2,8 @@
 import {
   type Column,
   type Entity,
-  type Identity,
-  identityOfKey,
+  KeySet,
   type KeyValues,
-  likenessOfKey,
   namesOf,
   type Spellings,
   splitCollation,
@@ -33,21 +31,12 @@ export function collated(references: readonly string[], columns: readonly Column
   )
 }
 
-export function distinctKeys(
-  columns: readonly Column[],
-  keys: Iterable<KeyValues>,
-): Map<Identity, KeyValues> {
-  const distinct = new Map<Identity, KeyValues>()
-  for (const key of keys) distinct.set(identityOfKey(columns, key), key)
-  return distinct
-}
-
 /** The groups of values that are equal, each in the order given. Groups may overlap. */
 export async function compareKeys(comparison: Comparison, scope: Scope, run: Run): Promise<Spellings[]> {
   const { entity, columns, respell, hasRows } = comparison
   const decode = scope.rowDecoder(columns, 2)
   const found: Spellings[] = []
-  const all = [...distinctKeys(columns, comparison.keys).values()]
+  const all = new KeySet(columns, comparison.keys).list()
   // Two parts meet in a statement, and a search of the table names each key once more.
   const most = Math.floor(scope.dialect.mostKeyValues / columns.length / (respell || hasRows ? 2 : 4))
   for (const keys of respell ? chunks(all, most) : everyPairTogether(all, most)) {
@@ -61,7 +50,7 @@ export async function compareKeys(comparison: Comparison, scope: Scope, run: Run
       if (!hasRows) groups.get(number)!.push(decode(row))
     }
     for (const group of groups.values()) {
-      const spellings = [...distinctKeys(columns, group).values()]
+      const spellings = new KeySet(columns, group).list()
       if (spellings.length > 1) found.push({ entity: entity.name, by: namesOf(columns), keys: spellings })
     }
   }
@@ -93,7 +82,7 @@ function numberEqualKeys({ entity, columns, keys, respell, hasRows }: Comparison
     const stored =
       hasRows || isByCast ? '1 = 0' : dialect.matchKeys(references, columns, keys, parameters, scope)
     // A role that may only insert cannot name the table. That is needed only for keys that look alike.
-    const needsTable = !isByCast || new Set(keys.map((key) => likenessOfKey(columns, key))).size < keys.length
+    const needsTable = !isByCast || new KeySet(columns, keys).hasLookalikes
     const start = needsTable ? ofTable(stored) : ''
     const spelt = hasRows ? '' : `, ${scope.selectList(columns, listed, 2)}`
     return (

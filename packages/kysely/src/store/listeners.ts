@@ -1,6 +1,6 @@
 import type { Transaction } from 'kysely'
 import { type Action, type Plan, type Schema, type Session, type SessionEvent, VarveError } from 'varve'
-import { type EventType, quoteName, suggest } from '#core'
+import { quoteName, suggest } from '#core'
 
 interface Scene<S extends Schema, St> {
   readonly store: St
@@ -9,7 +9,7 @@ interface Scene<S extends Schema, St> {
 
 /** What the listener of each event or hook is given. `St` is the store. */
 export type HookPayloads<S extends Schema, DB, St> = Record<
-  EventType | 'afterAttach',
+  SessionEvent['type'] | 'afterAttach',
   SessionEvent<S> & Scene<S, St>
 > & {
   /** `session` is the one that the store is about to take. Throw to refuse the action. */

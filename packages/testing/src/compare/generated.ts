@@ -1,8 +1,7 @@
 // A live database gives other keys and other times than it did when the run was recorded.
-import { type Column, isPlainObject, type Model, type Stored } from '#core'
-import { type CellOrigin, cellsOf, CellWalk } from '../format/cells.js'
+import { type CellOrigin, type Column, isPlainObject, type Model, originalColumn, type Stored } from '#core'
+import { cellsOf, StepWalk } from '../format/cells.js'
 import { type Answer, requestOf, type Step } from '../format/steps.js'
-import { sourceOf } from '../rows/tables.js'
 
 const KEYED_REF = /^([^:#~/@]+)((?:@\d+)?#)(.*)$/s
 const VARYING_KINDS = ['uuid', 'date', 'timestamp', 'timestamptz']
@@ -12,7 +11,7 @@ function isGenerated({ definition, isKey, databaseDefault }: Column): boolean {
 }
 
 function isKey(column: Column): boolean {
-  return isGenerated(sourceOf(column))
+  return isGenerated(originalColumn(column))
 }
 
 function addTo<K, V>(sets: Map<K, Set<V>>, key: K, value: V): void {
@@ -57,13 +56,13 @@ export class GeneratedValues {
       }
     }
     const filled = model.entities.flatMap(({ columns }) =>
-      columns.filter((column) => isGenerated(sourceOf(column)) || isStamp(column)),
+      columns.filter((column) => isGenerated(originalColumn(column)) || isStamp(column)),
     )
     this.#filledNames = new Set([...filled.flatMap(({ name, sqlName }) => [name, sqlName]), 'insertId'])
   }
 
   #pairingOf(column: Column): Pairing {
-    const source = sourceOf(column)
+    const source = originalColumn(column)
     if (!this.#pairings.has(source)) this.#pairings.set(source, { recorded: new Map(), taken: new Set() })
     return this.#pairings.get(source)!
   }
@@ -105,7 +104,7 @@ export class GeneratedValues {
   }
 
   #translate(value: Stored, column: Column): Stored {
-    return this.#pairings.get(sourceOf(column))?.recorded.get(value) ?? value
+    return this.#pairings.get(originalColumn(column))?.recorded.get(value) ?? value
   }
 
   #translateRef(ref: string): string {
@@ -121,7 +120,7 @@ export class GeneratedValues {
   /** A live step with the recorded values. */
   translate(live: Step): Step {
     const ref = (text: string): string => this.#translateRef(text)
-    return new CellWalk(this.model, (value, column) => this.#translate(value, column), ref).step(live)
+    return new StepWalk(this.model, (value, column) => this.#translate(value, column), ref).step(live)
   }
 
   /** In the result of a caller's query, a field that is named like a column which the database fills may differ. */
@@ -149,8 +148,8 @@ export class GeneratedValues {
 
   /** An answer without what may differ between two databases that behave alike: stamps, wording, and the order of keys. */
   essenceOf(step: Step): Answer {
-    const { batches, results, result, error } = new CellWalk(this.model, (value, column) =>
-      isStamp(column) && !isGenerated(sourceOf(column)) ? '<from the database>' : value,
+    const { batches, results, result, error } = new StepWalk(this.model, (value, column) =>
+      isStamp(column) && !isGenerated(originalColumn(column)) ? '<from the database>' : value,
     ).step(step)
     const { code, entity, attribute } = error?.fields ?? {}
     const isOrdered = step.query?.orderBy !== undefined || step.query?.expression !== undefined

@@ -1,265 +1,31 @@
 // Finds every value of a step that belongs to a known column, and every ref.
-import type { ChangeSet, Plan, PlanStep } from 'varve'
-import {
-  type Column,
-  type Commands,
-  type DraftValues,
-  entityNamed,
-  entityOfRef,
-  type Graph,
-  isPlainObject,
-  type KnownAction,
-  type Model,
-  type Need,
-  type PlanValue,
-  relationNamed,
-  type RowBatch,
-  type RowSet,
-  type RowValues,
-  sideNamed,
-  type Stored,
-} from '#core'
+import { type CellOrigin, CellWalk, type Column, type Model, type Stored } from '#core'
 import type { Step, StoredQuery } from './steps.js'
 
-/** `default` is the result of a default function, `returned` what a write read back, `amount` that of an increment,
- * and `earlier` what a recipe started from. */
-export type CellOrigin = 'default' | 'returned' | 'amount' | 'earlier' | undefined
-/** Gives the value to put in a cell's place. It never sees NULL, the database's clock or a key yet to be generated. */
-export type CellMapper = (value: Stored, column: Column, origin: CellOrigin) => Stored
-
-type Columns = readonly (Column | undefined)[]
-
-/** A copy in which the named fields, where present, are replaced. Fields are visited in the order given. */
-function edit<T extends object>(
-  object: T,
-  edits: { [K in keyof T]?: (value: NonNullable<T[K]>) => T[K] },
-): T {
-  const copy = { ...object }
-  for (const name in edits) if (object[name] !== undefined) copy[name] = edits[name]!(object[name]!)
-  return copy
-}
-
-function byName([a]: [string, unknown], [b]: [string, unknown]): number {
-  return a < b ? -1 : 1
-}
-
-/** Copies steps and actions with other values. The order of its visits does not depend on the order of JSON keys. */
-export class CellWalk {
-  constructor(
-    private readonly model: Model,
-    private readonly each: CellMapper,
-    private readonly ref: (ref: string) => string = (same) => same,
-  ) {}
-
-  #columns(entity: string, names: readonly string[]): Columns {
-    const { fields } = entityNamed(this.model, entity)
-    return names.map((name) => fields.get(name) as Column | undefined)
-  }
-
-  #keyOf(entity: string): Columns {
-    return entityNamed(this.model, entity).key
-  }
-
-  #cell<T extends PlanValue>(value: T, column: Column | undefined, origin?: CellOrigin): T {
-    if (isPlainObject(value))
-      return edit(value as { ref?: string; by?: Stored }, {
-        ref: this.ref,
-        by: (by) => this.#cell(by, column, 'amount'),
-      }) as T
-    return value === null || column === undefined ? value : (this.each(value as Stored, column, origin) as T)
-  }
-
-  #row<T extends PlanValue>(row: readonly T[], columns: Columns, origin?: CellOrigin): T[] {
-    return row.map((value, at) => this.#cell(value, columns[at], origin))
-  }
-
-  #rows(rows: readonly (readonly Stored[])[], columns: Columns, origin?: CellOrigin): Stored[][] {
-    return rows.map((row) => this.#row(row, columns, origin))
-  }
-
-  values<T extends PlanValue>(
-    entity: string,
-    values: Readonly<Record<string, T>>,
-    origin?: CellOrigin,
-  ): Record<string, T> {
-    const copy = { ...values }
-    for (const column of entityNamed(this.model, entity).columns)
-      if (Object.hasOwn(values, column.name))
-        copy[column.name] = this.#cell(values[column.name]!, column, origin)
-    return copy
-  }
-
-  #drafts(drafts: Graph['objects']): Graph['objects'] {
-    const target = (to: unknown): unknown =>
-      typeof to === 'string' ? this.ref(to) : Array.isArray(to) ? to.map(target) : to
-    return drafts.map((draft: Graph['objects'][number] & { read?: string }) =>
-      edit(draft, {
-        values: (values) => this.values(draft.entity, values),
-        defaults: (values) => this.values(draft.entity, values, 'default'),
-        read: this.ref,
-        links: (links) => ({
-          ...links,
-          ...Object.fromEntries(
-            Object.entries(links)
-              .sort(byName)
-              .map(([name, to]) => [name, target(to) as number]),
-          ),
-        }),
-      }),
-    )
-  }
-
-  #carried({ objects, pairs }: Commands['adopt']): Commands['adopt'] {
-    const { ref } = this
-    return {
-      objects: objects.map((object) => {
-        const { name } = entityOfRef(this.model, object.ref)
-        return edit(object, {
-          ref,
-          values: (values) => this.values(name, values),
-          stored: (values) => this.values(name, values),
-          parents: (parents) => ({
-            ...parents,
-            ...Object.fromEntries(
-              Object.entries(parents)
-                .sort(byName)
-                .map(([id, to]) => [id, to && ref(to)]),
-            ),
-          }),
-        })
-      }),
-      pairs: pairs.map((pair) => edit(pair, { ref, other: ref })),
-    }
-  }
-
-  #changes(changes: ChangeSet): ChangeSet {
-    const rows = changes.rows.map((row) => {
-      const values = (given: RowValues): RowValues => this.values(row.entity, given)
-      return {
-        ...row,
-        key: values(row.key),
-        before: row.before && values(row.before),
-        after: row.after && values(row.after),
-      }
-    })
-    const links = changes.links.map((link) => {
-      const { target } = relationNamed(entityNamed(this.model, link.entity), link.relation)
-      return {
-        ...link,
-        key: this.values(link.entity, link.key),
-        targetKey: this.values(target.name, link.targetKey),
-      }
-    })
-    return { ...changes, rows, links }
-  }
-
-  action(action: KnownAction): KnownAction {
-    const { type, payload } = action
-    if (payload === undefined || type === 'varve/configure' || type === 'varve/flushed') return action
-    const withPayload = (walked: object): KnownAction => ({ type, payload: walked }) as KnownAction
-    if (type === 'varve/batch')
-      return withPayload({ actions: payload.actions.map((each) => this.action(each)) })
-    if (type === 'varve/loaded') return withPayload(this.step(payload as Step))
-    if (type === 'varve/adopt') return withPayload(this.#carried(payload))
-    if (type === 'varve/applyChanges')
-      return withPayload({ ...payload, changes: this.#changes(payload.changes) })
-    // A new action that has none of these fields fails to compile here, so that its values cannot escape redaction.
-    const plain: Partial<
-      Graph &
-        Record<'ref' | 'target', string> &
-        Record<'refs' | 'keep', readonly string[]> & { was: DraftValues }
-    > = payload
-    const { ref } = this
-    const refs = (texts: readonly string[]): string[] => texts.map(ref)
-    return withPayload(
-      edit(plain, {
-        origin: ref,
-        ref,
-        target: ref,
-        refs,
-        keep: refs,
-        objects: (drafts) => this.#drafts(drafts),
-        was: (values) => this.values(plain.objects![0]!.entity, values, 'earlier'),
-      }),
-    )
-  }
-
-  #need(need: Need): Need {
-    const columns = need.kind === 'rows' ? this.#columns(need.entity, need.by) : this.#keyOf(need.entity)
-    return { ...need, keys: this.#rows(need.keys, columns) }
-  }
-
-  #batch(batch: RowBatch): RowBatch {
-    return edit(batch, {
-      rows: (rows) => this.#rows(rows, this.#columns(batch.entity, batch.attributes)),
-      spellings: (groups) =>
-        groups.map((group) => ({
-          ...group,
-          keys: this.#rows(group.keys, this.#columns(group.entity, group.by)),
-        })),
-      through: (through) => ({ ...through, owners: this.#rows(through.owners, this.#keyOf(through.entity)) }),
-    })
-  }
-
+/** Copies steps with other values. */
+export class StepWalk extends CellWalk {
   #query(query: StoredQuery): StoredQuery {
-    return edit(query, {
-      equal: (values) => this.values(query.entity, values),
-      keys: (keys) => this.#rows(keys, this.#keyOf(query.entity)),
-      after: (key) => this.#row(key, this.#keyOf(query.entity)),
-    })
-  }
-
-  #set<T extends RowSet>(set: T): T {
-    return 'keys' in set
-      ? { ...set, keys: this.#rows(set.keys, this.#keyOf(set.entity)) }
-      : { ...set, of: this.#set(set.of) }
-  }
-
-  #planStep(step: PlanStep): PlanStep {
-    if ('set' in step) return { ...step, set: this.#set(step.set) }
-    if ('owners' in step) return { ...step, owners: this.#set(step.owners) }
-    const entity = entityNamed(this.model, step.entity)
-    type Key = readonly PlanValue[]
-    type Row = {
-      ref?: string
-      key?: Key
-      otherKey?: Key
-      version?: Stored
-      values?: Record<string, PlanValue>
+    const { entity, equal, keys, after } = query
+    return {
+      ...query,
+      ...(equal && { equal: this.values(entity, equal) }),
+      ...(keys && { keys: this.keys(entity, keys) }),
+      ...(after && { after: this.keys(entity, [after])[0] }),
     }
-    const rows = (step.rows as readonly Row[]).map((row) =>
-      edit(row, {
-        ref: (ref) => this.ref(ref),
-        key: (key) => this.#row(key, entity.key),
-        otherKey: (key) => this.#row(key, sideNamed(entity, 'side' in step && step.side).member.key),
-        version: (version) => this.#cell(version, entity.version),
-        values: (values) => this.values(entity.name, values),
-      }),
-    )
-    return { ...step, rows } as unknown as PlanStep
-  }
-
-  #plan(plan: Plan): Plan {
-    return { ...plan, steps: plan.steps.map((each) => this.#planStep(each)) }
-  }
-
-  #returned(plan: Plan | undefined, at: number): Columns {
-    const step = plan?.steps[at]
-    if (step === undefined) return []
-    return 'returning' in step ? this.#columns(step.entity, step.returning) : this.#keyOf(step.entity)
   }
 
   step(step: Step): Step {
-    return edit(step, {
-      action: (action) => this.action(action),
-      needs: (needs) => needs.map((need) => this.#need(need)),
-      query: (query) => this.#query(query),
-      plan: (plan) => this.#plan(plan),
-      unflushed: (plan) => this.#plan(plan),
-      batches: (batches) => batches.map((batch) => this.#batch(batch)),
-      results: (results) =>
-        results.map((rows, at) => this.#rows(rows, this.#returned(step.plan, at), 'returned')),
-    })
+    const { action, needs, query, plan, unflushed, batches, results } = step
+    return {
+      ...step,
+      ...(action && { action: this.action(action) }),
+      ...(needs && { needs: needs.map((need) => this.need(need)) }),
+      ...(query && { query: this.#query(query) }),
+      ...(plan && { plan: this.plan(plan) }),
+      ...(unflushed && { unflushed: this.plan(unflushed) }),
+      ...(batches && { batches: batches.map((batch) => this.batch(batch)) }),
+      ...(results && { results: this.results(results, plan) }),
+    }
   }
 }
 
@@ -276,7 +42,7 @@ export function cellsOf(
   test: (column: Column, origin: CellOrigin) => boolean,
 ): FoundCell[] {
   const found: FoundCell[] = []
-  new CellWalk(model, (value, column, origin) => {
+  new StepWalk(model, (value, column, origin) => {
     if (test(column, origin)) found.push({ value, column, origin })
     return value
   }).step(step)

@@ -8,10 +8,11 @@ import {
   Mismatch,
   type Model,
   modelOf,
+  restoreSchema,
   sideNamed,
+  type StoredEntity,
 } from '#core'
-import { CellWalk } from './cells.js'
-import { schemaOf, type StoredEntity } from './schema.js'
+import { StepWalk } from './cells.js'
 import { type CallName, CALLS, type Step } from './steps.js'
 
 type Fields = Record<string, unknown>
@@ -129,7 +130,7 @@ function checkWrites(model: Model, { plan, unflushed, query, results }: Step): v
       ]))
         columnNamed(entity, name)
   }
-  new CellWalk(model, (value, { codec }) => codec.revive(value)).step({ plan, unflushed, query, results })
+  new StepWalk(model, (value, { codec }) => codec.revive(value)).step({ plan, unflushed, query, results })
 }
 
 function checkStep(model: Model, step: Fields): string | undefined {
@@ -163,7 +164,7 @@ export function checkRecording(file: Fields): string | undefined {
   if (misfit !== undefined) return `"${misfit}" is missing or malformed.`
   let model: Model
   try {
-    model = modelOf(schemaOf(file['schema'] as StoredEntity[]))
+    model = modelOf(restoreSchema(file['schema'] as StoredEntity[]))
   } catch (error) {
     return (error as Error).message
   }

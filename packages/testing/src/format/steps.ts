@@ -1,8 +1,16 @@
 // Version 1 of the fixture format. Values are in stored form, and no step holds SQL that Varve wrote.
 import type { Plan } from 'varve'
-import type { FlushResults, KeyValues, KnownAction, Need, RowBatch, Settings, Stored } from '#core'
+import type {
+  FlushResults,
+  KeyValues,
+  KnownAction,
+  Need,
+  RowBatch,
+  Snapshot,
+  Stored,
+  StoredEntity,
+} from '#core'
 import type { DialectName, IsolationOptions, Lock } from '#kysely'
-import type { StoredEntity } from './schema.js'
 
 export const FORMAT = 'varve/fixture'
 export const VERSION = 1
@@ -47,14 +55,6 @@ export interface StoredError {
   /** Such as `code` and `constraint`. */
   readonly fields: Readonly<Record<string, unknown>>
   readonly cause?: StoredError | undefined
-}
-
-/** A session that does not follow from the steps before. */
-export interface Snapshot {
-  /** For an empty session: the settings that differ from the defaults. */
-  readonly settings?: Partial<Settings>
-  /** For any other. */
-  readonly serialized?: unknown
 }
 
 /** What the code asked for: an action, or a call on the database. */

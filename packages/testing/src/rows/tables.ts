@@ -157,17 +157,6 @@ export function rowName(table: Table, key: KeyValues): string {
   return `${table.name} ${identityOf(table, key)}`
 }
 
-/** The column from which a foreign key takes its values, in the end. */
-export function sourceOf(column: Column): Column {
-  const seen = new Set<Column>()
-  while (column.foreignKeys.length > 0 && !seen.has(column)) {
-    seen.add(column)
-    const { columns, parent } = column.foreignKeys[0]!
-    column = parent.key[columns.indexOf(column)]!
-  }
-  return column
-}
-
 export function cellsFrom(names: readonly string[], values: readonly Stored[]): Cells {
   return Object.fromEntries(names.map((name, at) => [name, values[at]!]))
 }

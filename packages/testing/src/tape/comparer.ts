@@ -4,7 +4,7 @@ import { inOneShape } from '../compare/answers.js'
 import { firstDifference } from '../compare/difference.js'
 import { excuse } from '../compare/excuse.js'
 import type { GeneratedValues } from '../compare/generated.js'
-import { CellWalk } from '../format/cells.js'
+import { StepWalk } from '../format/cells.js'
 import { type Answer, MASK, type Request, requestOf, type Step } from '../format/steps.js'
 import type { Tables } from '../rows/tables.js'
 import { callersPartOf } from './caller-steps.js'
@@ -35,7 +35,7 @@ export class Comparer {
   /** Redacted values are not compared. */
   #masked(step: Step, ref?: (ref: string) => string): Step {
     const { columns } = this.redactor
-    return new CellWalk(this.model, (value, column) => (columns.has(column) ? MASK : value), ref).step(step)
+    return new StepWalk(this.model, (value, column) => (columns.has(column) ? MASK : value), ref).step(step)
   }
 
   /** Nor do they show in a diff. */
@@ -70,7 +70,7 @@ export class Comparer {
 
   #refsOf(step: Step): string[] {
     const refs: string[] = []
-    new CellWalk(
+    new StepWalk(
       this.model,
       (value) => value,
       (ref) => (refs.push(ref), ref),

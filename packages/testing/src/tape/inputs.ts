@@ -1,6 +1,6 @@
 // The values that a run brings along and a file cannot be compared with: secrets, and results of default functions.
-import type { Column, KnownAction, Model, Stored } from '#core'
-import { type CellOrigin, cellsOf, CellWalk, type FoundCell } from '../format/cells.js'
+import type { CellOrigin, Column, KnownAction, Model, Stored } from '#core'
+import { cellsOf, type FoundCell, StepWalk } from '../format/cells.js'
 import type { Step } from '../format/steps.js'
 
 export type Redacted = Pick<ReadonlySet<Column>, 'has' | 'size'>
@@ -71,7 +71,7 @@ export class Inputs {
       const reading = this.learn(column, this.#standIns.get(column, value) ?? theirs, value)
       return this.isLive ? value : reading
     }
-    return new CellWalk(this.model, each).action(action)
+    return new StepWalk(this.model, each).action(action)
   }
 
   #cellsOf(step: Step): FoundCell[] {
@@ -99,7 +99,7 @@ export class Inputs {
 
   #map(step: Step, each: (value: Stored, column: Column) => Stored): Step {
     if (this.redacted.size === 0) return step
-    return new CellWalk(this.model, (value, column, origin) =>
+    return new StepWalk(this.model, (value, column, origin) =>
       origin !== 'amount' && this.redacted.has(column) ? each(value, column) : value,
     ).step(step)
   }

@@ -1,7 +1,5 @@
-import type { KnownAction, Model, Stored } from '#core'
+import { type KnownAction, type Model, type Stored, storeSchema, takeSnapshot } from '#core'
 import { writeRecording } from '../format/file.js'
-import { storeSchema } from '../format/schema.js'
-import { snapshotOf } from '../format/snapshot.js'
 import {
   type CallerRead,
   FORMAT,
@@ -65,7 +63,7 @@ export class Recorder implements Tape {
 
   #placementOf({ session, from, to, overwrite }: Place): Placement {
     const [before, after] = [from, to].map(
-      (each) => each && this.#guarded(() => snapshotOf(each, this.redactor.cell)),
+      (each) => each && this.#guarded(() => takeSnapshot(each, this.redactor.cell)),
     )
     return this.#names.rename({ session, from: before, to: after, overwrite: overwrite || undefined })
   }

@@ -1,7 +1,7 @@
 // Takes the values of redacted columns out of a run as it is recorded.
 import { VarveError } from 'varve'
 import { type Column, isPlainObject, type Model, type Stored } from '#core'
-import { CellWalk } from '../format/cells.js'
+import { StepWalk } from '../format/cells.js'
 import { MASK, type Step } from '../format/steps.js'
 import { fromTagged, toTagged } from '../format/tagged.js'
 import { Scrubber } from './scrubber.js'
@@ -62,7 +62,7 @@ export class Redactor {
   /** Redacts where the column is known. `scrub` does the rest, once every secret has been seen. */
   step(step: Step): Step {
     if (this.columns.size === 0) return step
-    const redacted = new CellWalk(this.model, this.cell).step(step)
+    const redacted = new StepWalk(this.model, this.cell).step(step)
     if (step.call !== 'sql' || step.result === undefined) return redacted
     const result = step.result as { rows: unknown[] }
     return {

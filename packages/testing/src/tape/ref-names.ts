@@ -1,5 +1,5 @@
 import { ref } from 'varve'
-import { ANONYMOUS_TOKEN, isPlainObject } from '#core'
+import { isPlainObject } from '#core'
 import { SecretTexts } from './secret-texts.js'
 
 /** A ref's place in the action that made it, and the ref which that action was given. */
@@ -43,7 +43,7 @@ function mapRefs(
 export class RefNames {
   readonly #numbers = new Map<string, number>()
   /** Only this process's own token, which no text of a user's holds by chance. */
-  readonly #token = new RegExp(ANONYMOUS_TOKEN.exec(ref('Any'))![0].replace(/-.*/, '-[0-9a-z]+'), 'g')
+  readonly #token = new RegExp(ref('Any').replace(/^Any(.*-).*/, '$1[0-9a-z]+'), 'g')
 
   #numberOf(name: string): string {
     if (!this.#numbers.has(name)) this.#numbers.set(name, this.#numbers.size + 1)

@@ -6,12 +6,13 @@ import {
   columnNamed,
   type Entity,
   entityNamed,
+  hasFewValues,
   kindOf,
+  madeUpValues,
   Mismatch,
   type Model,
   type Stored,
 } from '#core'
-import { hasFewValues, madeUpValues } from '../made-up-values.js'
 
 /** The stand-in for the nth distinct value of a column, counted from 1. */
 export type StandIn = (number: number) => Stored

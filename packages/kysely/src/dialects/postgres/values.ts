@@ -6,9 +6,7 @@ import {
   leafOf,
   Mismatch,
   oddEscapesIn,
-  storeBytes,
   type Stored,
-  storeFloat,
 } from '#core'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
@@ -180,23 +178,24 @@ function decodeInteger(text: string): number {
 }
 
 /** For a server whose bytea_output is `escape`. */
-function decodeEscapedBytes(text: string): string {
+function escapedBytes(text: string): Uint8Array {
   const bytes = text.match(/\\\d{3}|\\\\|./gs) ?? []
-  return storeBytes(
-    Uint8Array.from(bytes, (each) => (each.length === 4 ? parseInt(each.slice(1), 8) : each.charCodeAt(0))),
+  return Uint8Array.from(bytes, (each) =>
+    each.length === 4 ? parseInt(each.slice(1), 8) : each.charCodeAt(0),
   )
 }
 
 function textDecoder({ type }: ColumnDefinition): (text: string) => Stored {
+  const { parse } = builtInCodec({ type })
   switch (type.kind) {
     case 'integer':
       return decodeInteger
     case 'float':
-      return (text) => storeFloat(Number(text))
+      return (text) => parse(Number(text))
     case 'boolean':
       return (text) => text[0] === 't'
     case 'bytes':
-      return (text) => (text.startsWith('\\x') ? text : decodeEscapedBytes(text))
+      return (text) => (text.startsWith('\\x') ? text : parse(escapedBytes(text)))
     case 'timestamptz':
       return (text) =>
         text.endsWith('yZ') ? text.slice(0, -1) : text.endsWith('CZ') ? `${text.slice(0, -4)}Z BC` : text

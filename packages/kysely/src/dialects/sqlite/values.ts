@@ -1,9 +1,9 @@
 // SQLite keeps integers, doubles, text and blobs. Every other type is spelt in one of those.
 import {
+  builtInCodec,
   type Column,
   isAtomic,
   type PlanValue,
-  readBytes,
   scaleOf,
   type Stored,
   withoutTrailingZeros,
@@ -61,7 +61,7 @@ export function value(column: Column, stored: Stored, parameters: Parameters, sc
     case 'timestamptz':
       return parameters.add(momentText(column, text, scope))
     case 'bytes':
-      return parameters.add(text[0] === '\\' ? readBytes(text) : text)
+      return parameters.add(text[0] === '\\' ? builtInCodec({ type: column.type }).read!(text) : text)
     case 'array':
       return parameters.add(JSON.stringify(stored))
     default:

@@ -1,37 +1,18 @@
-import {
-  createActions,
-  createSession,
-  type EntityName,
-  type MergeData,
-  reduce,
-  ref,
-  type Schema,
-  serialize,
-  type Session,
-  type SessionOptions,
-  VarveError,
-} from 'varve'
-import {
-  checkOptions,
-  type Column,
-  describeKey,
-  type Draft,
-  type Entity,
-  entityNamed,
-  kindOf,
-  type MergePayload,
-  type Model,
-  modelOf,
-  namesOf,
-  quoteName,
-  relationNamed,
-  type Stored,
-  type StoredSession,
-  suggest,
-  withNoOtherRows,
-  withoutHistory,
-} from '#core'
+import type { Draft, MergePayload } from '../actions/action.js'
+import { ref } from '../actions/handles.js'
+import { checkOptions, kindOf, quoteName, suggest, VarveError } from '../errors.js'
+import type { EntityName, MergeData } from '../schema/infer.js'
+import { type Column, type Entity, entityNamed, type Model, namesOf, relationNamed } from '../schema/model.js'
+import { modelOf, type Schema } from '../schema/schema.js'
+import { createSession, type SessionOptions } from '../session/create.js'
+import { createActions, type Session } from '../session/session.js'
+import { reduce } from '../session/steps.js'
+import { describeKey } from '../state/identity.js'
+import { serialize } from '../storage/serialize.js'
+import type { StoredSession } from '../storage/session-format.js'
+import type { Stored } from '../values/stored.js'
 import { defaultOf, Filler } from './filler.js'
+import { withNoOtherRows, withoutHistory } from './given-rows.js'
 import { checkLinksKept } from './kept-links.js'
 
 const SESSION_OPTIONS = ['info', 'autoflush', 'expireOnCommit', 'loadCascades', 'trackChanges', 'undoLimit']

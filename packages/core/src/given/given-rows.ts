@@ -1,9 +1,9 @@
 // For a session whose rows were given by a test, and not read from a database.
 import { confirmMembers } from '../reduce/load.js'
 import type { Schema } from '../schema/schema.js'
+import { type Session, stateOf, withState } from '../session/session.js'
 import { Editor } from '../state/editor.js'
 import { identityIn, lookupName, MISSING, NO_OTHER_ROWS } from '../state/identity.js'
-import { type Session, stateOf, withState } from './session.js'
 
 /** The rows are where the test starts, so undo must not take them away. */
 export function withoutHistory<S extends Schema>(session: Session<S>): Session<S> {

@@ -1,17 +1,10 @@
 // Each list in the data is a whole collection, so a later one may take away a link that an earlier one gave.
-import { VarveError } from 'varve'
-import {
-  describeKey,
-  type Draft,
-  type DraftValues,
-  entityNamed,
-  type KeyValues,
-  type MergePayload,
-  type Model,
-  relationNamed,
-  type Side,
-  type StoredSession,
-} from '#core'
+import type { Draft, DraftValues, MergePayload } from '../actions/action.js'
+import { VarveError } from '../errors.js'
+import { entityNamed, type Model, relationNamed, type Side } from '../schema/model.js'
+import { describeKey } from '../state/identity.js'
+import type { StoredSession } from '../storage/session-format.js'
+import type { KeyValues } from '../values/stored.js'
 
 type StoredObject = StoredSession['objects'][number]
 

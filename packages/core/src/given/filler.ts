@@ -1,8 +1,9 @@
 // Values for the columns that a test leaves out.
-import { VarveError } from 'varve'
-import { type Column, type Draft, type Entity, entityNamed, Mismatch, type Model, type Stored } from '#core'
-import { hasFewValues, madeUpValues } from '../made-up-values.js'
-import { sourceOf } from '../rows/tables.js'
+import type { Draft } from '../actions/action.js'
+import { VarveError } from '../errors.js'
+import { type Column, type Entity, entityNamed, type Model, originalColumn } from '../schema/model.js'
+import { Mismatch, type Stored } from '../values/stored.js'
+import { hasFewValues, madeUpValues } from './made-up-values.js'
 
 /** What a new row would have in the column. Undefined if it must be given. */
 export function defaultOf({ constantDefault, makeDefault, codec, nullable }: Column): Stored | undefined {
@@ -20,7 +21,7 @@ export class Filler {
   constructor(model: Model, drafts: readonly Draft[]) {
     for (const { entity, values } of drafts) {
       for (const column of entityNamed(model, entity).columns) {
-        const source = sourceOf(column)
+        const source = originalColumn(column)
         this.#taken.set(
           source,
           (this.#taken.get(source) ?? new Set<string>()).add(JSON.stringify(values[column.name])),
@@ -31,7 +32,7 @@ export class Filler {
 
   /** A value that no other row has, where the type has enough of them. */
   fresh(entity: Entity, column: Column): Stored {
-    const source = sourceOf(column)
+    const source = originalColumn(column)
     const isUnique = column.isKey || entity.uniques.some(({ columns }) => columns.includes(column))
     const make = madeUpValues(source, source.name)
     try {
@@ -59,7 +60,7 @@ export class Filler {
 
   /** The same parent for all rows that were made up themselves, so that a ring of required parents ends. */
   shared(entity: Entity, column: Column): Stored {
-    const source = sourceOf(column)
+    const source = originalColumn(column)
     if (!this.#shared.has(source)) this.#shared.set(source, this.fresh(entity, column))
     return this.#shared.get(source)!
   }

@@ -1,5 +1,8 @@
 // Valid values of a column's type that tell only their number: stand-ins for redacted ones, and filling for a test's rows.
-import { builtInCodec, type Column, type ColumnType, type Stored } from '#core'
+import type { Column } from '../schema/model.js'
+import { builtInCodec } from '../values/codecs.js'
+import type { ColumnType } from '../values/column-definition.js'
+import type { Stored } from '../values/stored.js'
 
 const DAY_MS = 86_400_000
 
