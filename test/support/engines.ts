@@ -4,12 +4,22 @@ import Sqlite from 'better-sqlite3'
 import { type Dialect, Kysely, type KyselyPlugin, MysqlDialect, PostgresDialect, SqliteDialect } from 'kysely'
 import { createPool, type PoolOptions } from 'mysql2'
 import pg from 'pg'
-import { guardPool, pgliteDialect } from 'varve/kysely'
+import { guardPool, pgliteDialect, postgresDialect } from 'varve/kysely'
 import { createMariaDbDatabase } from './mariadb.js'
 import { createPostgresDatabase } from './postgres.js'
 
 export const ENGINES = ['postgres', 'pglite', 'sqlite', 'mysql'] as const
 export type Engine = (typeof ENGINES)[number]
+
+export const POSTGRES_DIALECTS = ['kysely', 'varve'] as const
+export type PostgresDialectName = (typeof POSTGRES_DIALECTS)[number]
+
+export function dialectOn(pool: pg.Pool, name: PostgresDialectName): Dialect {
+  return name === 'varve' ? postgresDialect(pool) : new PostgresDialect({ pool: guardPool(pool) })
+}
+
+/** VARVE_DIALECT=varve runs the tests that name none on `postgresDialect`. */
+const DEFAULT_DIALECT = process.env['VARVE_DIALECT'] === 'varve' ? 'varve' : 'kysely'
 
 export type AnyTables = Record<string, Record<string, unknown>>
 
@@ -28,6 +38,8 @@ export interface EngineOptions {
   readonly serverUrl?: string | undefined
   readonly plugins?: KyselyPlugin[]
   readonly pool?: pg.PoolConfig
+  /** For `postgres`. With `kysely` it is Kysely's own dialect on a guarded pool. */
+  readonly dialect?: PostgresDialectName
   readonly mysql?: PoolOptions
   /** In place of a new database in memory. */
   readonly sqlite?: Sqlite.Database
@@ -45,8 +57,8 @@ async function dialectFor(
   switch (engine) {
     case 'postgres': {
       const url = await createPostgresDatabase(options.serverUrl!)
-      const pool = guardPool(new pg.Pool({ connectionString: url, ...options.pool }))
-      return { dialect: new PostgresDialect({ pool }), url, pool }
+      const pool = new pg.Pool({ connectionString: url, ...options.pool })
+      return { dialect: dialectOn(pool, options.dialect ?? DEFAULT_DIALECT), url, pool }
     }
     case 'pglite': {
       const pglite = (sharedPGlite ??= new PGlite())

@@ -1,6 +1,7 @@
 // Closes one connection of a pool, which Kysely has no call for.
 import { CompiledQuery, type DatabaseConnection } from 'kysely'
 import type { DialectName } from '../sql/dialect.js'
+import { pipelineOf } from './pipeline.js'
 
 /** What pg hands to a query object. */
 interface Wire {
@@ -9,6 +10,7 @@ interface Wire {
 
 const CLOSED =
   /not queryable|Connection terminated|has been discarded|in closed state|Connection lost|connection is not open|PGlite is clos/i
+const IN_DOUBT = 'Connection terminated, since the state of its transaction is in doubt'
 /** pg answers within a millisecond, and another driver never does. */
 const HANDOVER_MS = 50
 
@@ -19,6 +21,8 @@ export function isClosed(error: unknown): boolean {
 
 /** Returns whether the connection is known to be closed. It does not fail. */
 export function destroy(connection: DatabaseConnection, dialect: DialectName): Promise<boolean> {
+  const pipeline = pipelineOf(connection)
+  if (pipeline !== undefined) return Promise.resolve(pipeline.destroy(new Error(IN_DOUBT))).then(() => true)
   if (dialect === 'postgres') return destroyPgClient(connection)
   if (dialect === 'mysql') return killMysqlConnection(connection)
   return Promise.resolve(false)
@@ -37,10 +41,7 @@ function destroyPgClient(connection: DatabaseConnection): Promise<boolean> {
       isCut = true
       queueMicrotask(() => {
         try {
-          wire.emit(
-            'error',
-            new Error('Connection terminated, since the state of its transaction is in doubt'),
-          )
+          wire.emit('error', new Error(IN_DOUBT))
         } catch {
           // The client passes the event on, which throws if nobody listens.
         }

@@ -20,6 +20,10 @@ export function wasLostBeforeCommit(error: unknown): boolean {
   return lostBeforeCommit.has(error as object)
 }
 
+export function markLostBeforeCommit(error: Error): void {
+  lostBeforeCommit.add(error)
+}
+
 function guard(client: Client): void {
   if (guarded.has(client)) return
   guarded.add(client)
@@ -40,7 +44,8 @@ function guard(client: Client): void {
 /**
  * Keeps a lost connection from crashing the process. pg raises it as an `error` event, for which neither pg nor Kysely
  * has a listener while a transaction holds the client; Kysely gives no access to the client, so this works on the pool.
- * With the guard, the transaction's next statement rejects with the cause. Returns the same pool.
+ * With the guard, the transaction's next statement rejects with the cause. Returns the same pool. It is for Kysely's
+ * own `PostgresDialect`: {@link postgresDialect} needs none.
  *
  * @example
  * new PostgresDialect({ pool: guardPool(new pg.Pool({ connectionString })) })

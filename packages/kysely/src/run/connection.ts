@@ -1,7 +1,9 @@
 import { CompiledQuery, type Kysely } from 'kysely'
 import { VarveError } from 'varve'
 import { wasLostBeforeCommit } from '../drivers/guard-pool.js'
-import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
+import { ownQuery, type Pipeline, pipelineOf } from '../drivers/pipeline.js'
+import type { RawResult, RawRow, Run, Statement } from '../sql/dialect.js'
+import { command, runAll } from '../sql/jobs.js'
 import type { AnyTables } from '../sql/query.js'
 import { itemName, type Scope } from '../sql/scope.js'
 import type { BackendOptions } from './backend.js'
@@ -16,6 +18,7 @@ import {
   translate,
 } from './errors.js'
 import { type Failure, OwnTransaction } from './own-transaction.js'
+import { SharedTurn } from './shared-turn.js'
 
 type Database = Kysely<AnyTables>
 
@@ -68,6 +71,7 @@ export class Connection {
   /** Why no more statements may run. */
   #refusal: (() => VarveError) | undefined
   #lastStatement: Promise<unknown> | undefined
+  readonly #turn: SharedTurn
 
   private constructor(
     readonly scope: Scope,
@@ -75,15 +79,20 @@ export class Connection {
     private readonly transaction: Database,
     /** Undefined in a transaction of the caller's. */
     private readonly own: OwnTransaction | undefined,
+    private readonly pipeline: Pipeline | undefined,
   ) {
     this.plain = transaction.withoutPlugins()
+    this.#turn = new SharedTurn(transaction)
   }
 
   static async begin(source: Database, scope: Scope, options: BackendOptions): Promise<Connection> {
-    if (source.isTransaction) return new Connection(scope, source, source, undefined)
+    if (source.isTransaction) {
+      const held = scope.dialect.name === 'postgres' ? await connectionOf(source).catch(ignore) : undefined
+      return new Connection(scope, source, source, undefined, held && pipelineOf(held))
+    }
     try {
       const own = await OwnTransaction.begin(source, scope.dialect, options)
-      return new Connection(scope, source, own.kysely, own)
+      return new Connection(scope, source, own.kysely, own, own.pipeline)
     } catch (cause) {
       const error = translate(cause, scope)
       const message = `No transaction could begin: ${(cause as Error | undefined)?.message}. Check the pool and its settings, and that each session is ended by commit, rollback or close.`
@@ -99,13 +108,28 @@ export class Connection {
     if (this.#refusal !== undefined) throw this.#refusal()
   }
 
-  async #send({ sql, parameters }: Statement, entity?: string): Promise<RawResult> {
+  /** A statement may be sent before the last is answered. After one that fails, the later ones fail too. */
+  get isPipelined(): boolean {
+    return this.pipeline !== undefined
+  }
+
+  #execute(statement: Statement): Promise<RawResult> {
+    if (!this.isPipelined)
+      return this.plain.executeQuery<RawRow>(
+        CompiledQuery.raw(statement.sql, statement.parameters as unknown[]),
+      )
+    // Only queries of the caller's can be in Kysely's queue.
+    return this.own === undefined || this.hasRunCallersCode
+      ? this.#turn.execute(ownQuery(statement))
+      : this.own.send(ownQuery(statement))
+  }
+
+  async #send(statement: Statement, entity?: string): Promise<RawResult> {
     // In some versions of Kysely a derived handle does not learn that its controlled transaction has ended.
     if (this.own === undefined && endOf(this.source) !== undefined) throw transactionEnded()
     let running: Promise<RawResult> | undefined
     try {
-      const query = CompiledQuery.raw(sql, parameters as unknown[])
-      const result = await (this.#lastStatement = running = this.plain.executeQuery<RawRow>(query))
+      const result = await (this.#lastStatement = running = this.#execute(statement))
       this.#hasRead ||= entity !== undefined && !this.hasWritten
       return Array.isArray(result.rows[0]) ? { ...result, rows: result.rows.map(withItemNames) } : result
     } catch (cause) {
@@ -123,8 +147,15 @@ export class Connection {
     return this.#refusal === undefined ? this.#send(statement, entity) : Promise.reject(this.#refusal())
   }
 
+  /** Runs statements that are about an entity. */
+  runnerFor(entity: string): Run {
+    return Object.assign((statement: Statement) => this.run(statement, entity), {
+      isPipelined: this.isPipelined,
+    })
+  }
+
   async command(sql: string): Promise<void> {
-    await this.run({ sql, parameters: [] })
+    await this.run(command(sql))
   }
 
   async #markStart(): Promise<void> {
@@ -147,8 +178,13 @@ export class Connection {
 
   /** Also releases it. */
   async rollbackTo(savepoint: string): Promise<void> {
-    await this.#send({ sql: `rollback to savepoint ${savepoint}`, parameters: [] })
-    await this.#send({ sql: `release savepoint ${savepoint}`, parameters: [] })
+    const send = Object.assign((statement: Statement) => this.#send(statement), {
+      isPipelined: this.isPipelined,
+    })
+    await runAll(
+      [command(`rollback to savepoint ${savepoint}`), command(`release savepoint ${savepoint}`)],
+      send,
+    )
   }
 
   /** Runs queries of the caller's. */
@@ -219,7 +255,10 @@ export class Connection {
   /** PostgreSQL answers the COMMIT of a failed transaction with a rollback and no error. */
   async checkAlive(): Promise<void> {
     this.#checkOpen()
-    const mayHaveFailed = this.#wasLent || this.own?.hasLastStatementFailed === true
+    const mayHaveFailed =
+      this.pipeline === undefined
+        ? this.#wasLent || this.own?.hasLastStatementFailed === true
+        : !this.pipeline.isSound
     if (mayHaveFailed && this.scope.dialect.abortsOnError) await this.command('select 1')
   }
 

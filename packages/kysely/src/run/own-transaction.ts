@@ -1,5 +1,7 @@
 // Every transaction that Varve begins, from BEGIN until its connection is back in the pool or destroyed.
 import { CompiledQuery, type DatabaseConnection, type Kysely } from 'kysely'
+import { type Pipeline, pipelineOf } from '../drivers/pipeline.js'
+import type { RawResult, RawRow } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
 import type { Dialect } from '../sql/scope.js'
 import type { BackendOptions, Borrow } from './backend.js'
@@ -24,10 +26,13 @@ const ROLL_BACK = new Error('rolled back on request')
  */
 export class OwnTransaction {
   kysely!: Database
+  /** Where there is one, BEGIN leaves with the first statements, and they fail if it does. */
+  pipeline: Pipeline | undefined
   /** Whoever sent it. On PostgreSQL only then can the transaction have failed. */
   hasLastStatementFailed = false
   /** How many calls of the caller's own code are running. It may go on after an error. */
   loans = 0
+  #connection!: DatabaseConnection
   #refusal: Error | undefined
   #isOver = false
   #running: Promise<unknown> | undefined
@@ -57,7 +62,9 @@ export class OwnTransaction {
     onBegun: (own: OwnTransaction) => void,
     report: (failure: Failure) => void,
   ): Promise<Failure | undefined> {
-    const connection = await connectionOf(pinned)
+    const connection = (this.#connection = await connectionOf(pinned))
+    this.pipeline = pipelineOf(connection)
+    if (this.pipeline !== undefined) this.pipeline.defersBegin = true
     this.#guardStatements(pinned)
     let builder = pinned.transaction()
     if (isolation !== undefined) builder = builder.setIsolationLevel(isolation)
@@ -140,6 +147,13 @@ export class OwnTransaction {
       (async () => connection.executeQuery(CompiledQuery.raw('begin')))(),
     ])
     return probe.status === 'fulfilled'
+  }
+
+  /** Passes by Kysely's queue, which only a pipeline can do without. */
+  send(query: CompiledQuery): Promise<RawResult> {
+    if (this.#isOver || this.#refusal !== undefined)
+      return Promise.reject(this.#refusal ?? transactionEnded())
+    return this.#connection.executeQuery<RawRow>(query)
   }
 
   /** No more statements may run, whoever sends them. */

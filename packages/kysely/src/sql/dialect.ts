@@ -15,11 +15,18 @@ export interface Statement {
 /** A selected item is named by its position: c0, c1 and so on. A driver is slower to fill a name that is a number. */
 export type RawRow = Readonly<Record<string, unknown>>
 export type RawResult = QueryResult<RawRow>
-export type Run = (statement: Statement) => Promise<RawResult>
+
+export interface Run {
+  (statement: Statement): Promise<RawResult>
+  /** It may be called before the last statement is answered. After one that fails, the later ones fail too. */
+  readonly isPipelined?: boolean
+}
 
 /** The statements of one step of a plan. */
 export interface Job {
   readonly statements: readonly Statement[]
+  /** `finish` runs nothing that must come before the next job, which may therefore be sent without waiting for it. */
+  readonly isComplete?: boolean
   /**
    * Checks the row counts, and returns the `returning` values in the order of the step's rows, or the keys that a
    * set reached. It may run more statements.
@@ -34,8 +41,10 @@ export interface Share {
   readonly steps: readonly PlanStep[]
   /** Whether an entity lives in this database. */
   holds(entity: string): boolean
-  /** Kept from flush to flush until one fails. It may be out of date, so it can only suggest what to try first. */
-  readonly hints: Map<string, boolean>
+  /** The writer's own, kept from flush to flush. It may be out of date, so it can only suggest what to try first. */
+  readonly hints: Map<string, unknown>
+  /** A job that is complete is followed by the next at once. */
+  readonly isPipelined?: boolean
 }
 
 /** Makes the statements of one flush on one database. */
@@ -45,6 +54,13 @@ export interface Writer {
    * this call, every table is taken to be a plain one.
    */
   prepare(run: Run): Promise<void>
+  /**
+   * In place of `prepare`: takes the catalog to be as it last was, and gives a statement that fails unless it is.
+   * Undefined if there is nothing to assume, or too little is known.
+   */
+  assume?(): Statement | undefined
+  /** The rows of a large step in parts that together do the same, so that one can run while the next is encoded. */
+  partsOf?(step: PlanStep): readonly PlanStep[]
   /** Call it for each step in turn. */
   job(step: PlanStep): Job
   /** Gives the keys of a set that is about to be deleted, and keeps its rows from leaving it unnoticed. */

@@ -1,9 +1,23 @@
 import type { Stored } from '#core'
 import type { Job, RawResult, Run, Statement } from './dialect.js'
 
-export const NOTHING: Job = { statements: [], finish: () => [] }
+export const NOTHING: Job = { statements: [], finish: () => [], isComplete: true }
+
+export function command(sql: string): Statement {
+  return { sql, parameters: [] }
+}
+
+/** Waits for all, and fails with the first in the list that has. */
+export async function inOrder<T>(running: readonly Promise<T>[]): Promise<T[]> {
+  if (running.length === 1) return [await running[0]!]
+  return (await Promise.allSettled(running)).map((outcome) => {
+    if (outcome.status === 'rejected') throw outcome.reason
+    return outcome.value
+  })
+}
 
 export async function runAll(statements: readonly Statement[], run: Run): Promise<RawResult[]> {
+  if (run.isPipelined) return inOrder(statements.map((statement) => run(statement)))
   const results: RawResult[] = []
   for (const statement of statements) results.push(await run(statement))
   return results

@@ -39,7 +39,7 @@ function withStoredKeys(step: PlanStep): PlanStep[] {
 }
 
 export function writer({ steps, holds, hints }: Share, scope: Scope): Writer {
-  const catalog = new Catalog(hints, scope)
+  const catalog = new Catalog(hints as Map<string, boolean>, scope)
   const isLocal = (step: PlanStep): boolean =>
     'rows' in step || entitiesOf(ownersOf(step)).slice(0, -1).every(holds)
   const first = steps.findIndex(isNested)

@@ -1,0 +1,153 @@
+// All that is sent on one pg client, in order. Varve's statements that are made in one turn of the event loop leave
+// together. The caller's own go through the client as they would under Kysely's dialect.
+import { CompiledQuery, type DatabaseConnection } from 'kysely'
+import type { Statement } from '../sql/dialect.js'
+import { Batch, type Request } from './batch.js'
+import { markLostBeforeCommit } from './guard-pool.js'
+import { isRefusal, type PgClient, type PgResult, queryClassOf } from './pg.js'
+import { readPortal } from './portal.js'
+import type { PreparedStatements } from './prepared.js'
+
+/** One use of the client. The next starts when it has called `done`. */
+interface Task {
+  run(done: (error?: Error) => void): void
+  fail(error: unknown): void
+}
+
+/** One statement that needs nothing but a batch's messages. */
+const FITS_IN_BATCH = /^\s*(?:select|set|with|insert|update|delete)\b[^;]*;?\s*$/i
+const SENT_AS_ITS_TEXT = ['string', 'number', 'boolean', 'bigint']
+
+const pipelines = new WeakMap<DatabaseConnection, Pipeline>()
+const OWN = Symbol('A statement of Varve')
+
+/** Undefined unless the connection is one of `postgresDialect`, on a client that can take a batch. */
+export function pipelineOf(connection: DatabaseConnection): Pipeline | undefined {
+  return pipelines.get(connection)
+}
+
+/** A statement of Varve's, marked so that it is known below Kysely's log. */
+export function ownQuery({ sql, parameters }: Statement): CompiledQuery {
+  return { ...CompiledQuery.raw(sql, parameters as unknown[]), [OWN]: true } as CompiledQuery
+}
+
+export function isOwnQuery(query: CompiledQuery): boolean {
+  return OWN in query
+}
+
+export class Pipeline {
+  /** Set by a transaction of Varve's for its BEGIN, which then leaves with the statements that follow it. */
+  defersBegin = false
+  readonly takesBatches: boolean
+  /** The first one is running. */
+  readonly #tasks: Task[] = []
+  #loss: Error | undefined
+  #hasLastFailed = false
+
+  constructor(
+    private readonly client: PgClient,
+    private readonly prepared: PreparedStatements,
+  ) {
+    this.takesBatches = queryClassOf(client) !== undefined
+    // With no listener the event would end the process.
+    client.on?.('error', (error) => void (this.#loss ??= error))
+  }
+
+  serve(connection: DatabaseConnection): void {
+    if (this.takesBatches) pipelines.set(connection, this)
+  }
+
+  get isLost(): boolean {
+    return this.#loss !== undefined
+  }
+
+  /** The last statement has succeeded, so the transaction has not failed. */
+  get isSound(): boolean {
+    return !this.#hasLastFailed && !this.isLost && this.#tasks.length === 0
+  }
+
+  /** The server rolls back what is open. */
+  destroy(cause: Error): void {
+    this.#loss ??= cause
+    this.client.connection?.stream.destroy()
+  }
+
+  query(sql: string, parameters: readonly unknown[], kind: Request['kind']): Promise<PgResult> {
+    return new Promise((resolve, reject) => {
+      const last = this.#tasks.at(-1)
+      const open = last instanceof Batch && last.isOpen ? last : undefined
+      const isBatched =
+        this.takesBatches &&
+        (kind !== 'caller' || (open !== undefined && !this.client.binary && FITS_IN_BATCH.test(sql))) &&
+        parameters.every((value) => value === null || SENT_AS_ITS_TEXT.includes(typeof value))
+      if (!isBatched) return this.#add(this.#plain(sql, parameters, resolve, reject))
+      const values = parameters.map((value) => (value === null ? null : (value as string).toString()))
+      const batch = open ?? this.#newBatch()
+      // Whatever followed a BEGIN that failed would commit by itself.
+      const fail = (error: Error): void => (kind === 'begin' && this.destroy(error), reject(error))
+      batch.add({ sql, values, kind, resolve, reject: fail })
+      if (open === undefined) this.#add(batch)
+    })
+  }
+
+  async *stream(sql: string, parameters: readonly unknown[], size: number): AsyncGenerator<unknown[]> {
+    const done = await new Promise<(error?: Error) => void>((run, fail) => this.#add({ run, fail }))
+    yield* readPortal(this.client, sql, parameters, size, done)
+  }
+
+  #newBatch(): Batch {
+    const batch = new Batch(this.client, this.prepared)
+    // A tick that is asked for in a microtask comes after all microtasks.
+    void Promise.resolve().then(() => process.nextTick(() => batch.close()))
+    return batch
+  }
+
+  #plain(
+    sql: string,
+    values: readonly unknown[],
+    resolve: Request['resolve'],
+    reject: Request['reject'],
+  ): Task {
+    return {
+      run: (done) =>
+        void this.client.query(sql, values).then(
+          (result) => {
+            if (/^(?:DISCARD|DEALLOCATE)/.test(result.command)) this.prepared.forgetAll()
+            done()
+            resolve(result)
+          },
+          (error: Error) => (done(error), reject(error)),
+        ),
+      fail: (error) => {
+        if (sql === 'commit') markLostBeforeCommit(error as Error)
+        reject(error)
+      },
+    }
+  }
+
+  #add(task: Task): void {
+    const last = this.#tasks.at(-1)
+    if (last instanceof Batch) last.close()
+    if (this.#tasks.push(task) === 1) this.#runNext()
+  }
+
+  #runNext(): void {
+    if (this.isLost) for (const task of this.#tasks.splice(0)) task.fail(this.#loss)
+    const [task] = this.#tasks
+    task?.run((error) => {
+      this.#hasLastFailed = error !== undefined
+      // After a timeout the statement may still be running, and after a fatal error the socket is about to close.
+      if (error !== undefined && isUnanswered(error)) this.destroy(error)
+      this.#tasks.shift()
+      this.#runNext()
+    })
+  }
+}
+
+/** Other errors come from encoding a parameter or parsing a row, and leave the connection as it was. */
+function isUnanswered(error: Error): boolean {
+  return (
+    error instanceof Error &&
+    ('severity' in error ? !isRefusal(error) : error.message === 'Query read timeout')
+  )
+}
