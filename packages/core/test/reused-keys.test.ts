@@ -295,3 +295,31 @@ describe("a version that the session's own delete has moved, by ON DELETE SET NU
     expect(await rows('select title, shelf_id from book')).toEqual([isRaced ? 'theirs 1' : 'ours null'])
   })
 })
+
+describe('a child outside the session that names a key', () => {
+  const schema = defineSchema({
+    Port: entity({ code: text().primaryKey(), ships: hasMany('Ship', { inverse: 'port' }) }),
+    Ship: entity({ id, portCode: text(), port: belongsTo('Port', { foreignKey: 'portCode' }) }),
+  })
+  const ship = ref('Ship', 'left')
+  const left = createSession(schema).add(ship, { id: 1, portCode: 'OSL' }).expunge(ship)
+
+  test('is not inserted with a new parent that takes the key', async () => {
+    expect(stepsOf(plan(left.add('Port', { code: 'OSL' })))).toEqual(['insert Port'])
+    const { store, actions, rows } = await openOn(schema, "insert into port values ('OSL')")
+    await store.savepoint()
+    await store.dispatch(actions.add('Ship', { id: 1, portCode: 'OSL' }))
+    await store.flush()
+    await store.rollbackSavepoint()
+    await store.execute((kysely) => kysely.deleteFrom('port').execute())
+    await store.dispatch(actions.add('Port', { code: 'OSL' }))
+    await store.commit()
+    expect(await rows('select * from ship')).toEqual([])
+  })
+
+  test('belongs to that parent once it is added again', () => {
+    const session = left.add(ref('Port', 'new'), { code: 'OSL' }).add(ship)
+    expect(session.read(ref('Port', 'new'), { ships: true }).ships).toMatchObject([{ id: 1 }])
+    expect(stepsOf(plan(session))).toEqual(['insert Port', 'insert Ship'])
+  })
+})

@@ -5,7 +5,7 @@ import { byCurrentKey, byStoredKey, identityIn, keyIn } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
 import { disagreement, isShared, spellsKeyOf } from './shared-columns.js'
 import { isLinkTrusted, isStoredLinkExpired } from './state.js'
-import { type Cell, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
+import { type Cell, isInSession, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
 
 /** Links a child to a parent or to none, as an edit. */
 export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, parent: number | null): void {
@@ -224,7 +224,27 @@ export function indexPendingIdentity(editor: Editor, slot: number): void {
     editor.unsettled.rivals.push({ slot, other: rival.slot })
   editor.setIndex('pendingIdentities', entity, pendingIdentity, slot)
   const stub = byStoredKey(state, entity, pendingIdentity)
-  if (stub?.state === 'stub') moveChildren(editor, stub, slot, isLinkEdited)
+  if (stub?.state === 'stub') moveChildren(editor, stub, slot, followsNewKey)
+}
+
+/**
+ * Whether a child that names a stub's key goes to the object that is about to have that key. One outside the session
+ * waits until it enters, or the save-update cascade would add it though nobody linked the two.
+ */
+export function followsNewKey(child: Tracked, foreignKey: ForeignKey): boolean {
+  return isInSession(child) && isLinkEdited(child, foreignKey)
+}
+
+/** For an object that has just entered: the keys that it names may have gone to new objects while it was outside. */
+export function followNewKeys(editor: Editor, child: Tracked): void {
+  for (const foreignKey of child.entity.foreignKeys) {
+    const slot = parentIn(child.values, foreignKey)
+    const stub = slot === undefined ? undefined : editor.get(slot)
+    if (stub?.state !== 'stub' || !isLinkEdited(child, foreignKey)) continue
+    const parent = byCurrentKey(editor.state, stub.entity, stub.identity!)
+    if (parent !== undefined && parent !== stub)
+      repoint(editor, child.slot, foreignKey, stub.slot, parent.slot)
+  }
 }
 
 /** Makes the children of one object those of another that stands for the same row. It is no edit. */

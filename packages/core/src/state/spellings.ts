@@ -4,12 +4,12 @@ import type { Owner } from '../collections/owner.js'
 import { type Column, type Entity, oppositeSide } from '../schema/model.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import type { Editor } from './editor.js'
-import { displaceOthers, handDownKey, moveChildren } from './foreign-keys.js'
+import { displaceOthers, followsNewKey, handDownKey, moveChildren } from './foreign-keys.js'
 import { byCurrentKey, identityIn, identityOfKey, lookupName, sharedSpelling } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, expireMembers } from './members.js'
 import { isPairEdited, pairFrom, putPair, slotsFrom, touchPair } from './pairs.js'
 import { isExpired, type State } from './state.js'
-import { isKeyEdited, isLinkEdited, type Tracked } from './tracked.js'
+import { isKeyEdited, type Tracked } from './tracked.js'
 
 function lead(editor: Editor, name: string, to: Identity | undefined): void {
   const { spellings } = editor.state
@@ -60,7 +60,7 @@ export function takeSpellings(
     entity.columns[at]?.isKey ? pending.values[at] : cell,
   )
   respell(editor, stub.slot)
-  moveChildren(editor, stub, pending.slot, isLinkEdited)
+  moveChildren(editor, stub, pending.slot, followsNewKey)
 }
 
 /** Hands all that points at a stub to another object for the same row. */

@@ -2,7 +2,7 @@
 import { oppositeSide, type Side } from '../schema/model.js'
 import type { Editor } from './editor.js'
 import { identityConflict, wasDeleted } from './faults.js'
-import { handDownKey, indexPendingIdentity, moveChildren } from './foreign-keys.js'
+import { followNewKeys, handDownKey, indexPendingIdentity, moveChildren } from './foreign-keys.js'
 import { byStoredKey } from './identity.js'
 import { addCandidate, candidatesOf, expireMembers, isShown, keepCandidates } from './members.js'
 import { isPairEdited, pairFrom, touchPair } from './pairs.js'
@@ -25,6 +25,7 @@ export function enter(editor: Editor, slot: number): void {
   }
   editor.touch(slot)
   indexPendingIdentity(editor, slot)
+  followNewKeys(editor, object)
   if (isOld || object.stored !== undefined) rejoinCollections(editor, object)
   else touchEditedPairs(editor, object)
 }
