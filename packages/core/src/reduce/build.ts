@@ -60,6 +60,7 @@ export function instantiate(
   const object = editor.createTransient(entity, cells)
   object.origin = origin
   object.ordinal = index
+  if (draft.defaults !== undefined) (origin.defaults ??= [])[index] = draft.defaults
   object.ownsValues = true
   return object.slot
 }

@@ -12,6 +12,8 @@ export type Cell = Stored | Atomic | undefined
 /** Shared by the objects that one action created. Its identity lets the effect layer see a second INSERT. */
 export interface Origin {
   readonly ref: string
+  /** By ordinal, the results of default functions that those objects took. A replay gives them the recorded ones. */
+  defaults?: (Readonly<Record<string, Cell>> | undefined)[]
 }
 
 export const NEVER_LOADED = -2
