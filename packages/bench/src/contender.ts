@@ -1,4 +1,5 @@
 import type { AuthorDocument, BookFields, Keyed, LoadedAuthor, NewAuthor } from './model.ts'
+import type { OrderRequest } from './order/new-order.ts'
 
 /**
  * One library's way to do each workload. A call starts with an empty session and keeps nothing for the next.
@@ -19,6 +20,8 @@ export interface Contender {
   delete(): Promise<void>
   /** Gets an author with its books, retitles one and adds one. Returns the key of the new book. */
   small(edit: SmallEdit): Promise<number>
+  /** TPC-C's New-Order. Returns the order's total. */
+  order(request: OrderRequest): Promise<string>
   /** Loads the whole graph, untimed. The returned function is timed: it makes each edit and flushes it. */
   sparse(edits: readonly Retitle[]): Promise<() => Promise<void>>
   /** Loads the whole graph, and returns what keeps it tracked, for the heap to be weighed. */

@@ -2,6 +2,7 @@ import { startPostgres } from '../../../test/support/postgres.ts'
 import { createPlainPool } from './driver.ts'
 import { nest } from './graph.ts'
 import type { Author, AuthorRow, BookRow, ReviewRow } from './model.ts'
+import { ORDER_SCHEMA } from './order/tables.ts'
 
 /** The benchmark's server, and the untimed access that prepares and checks a sample. */
 export interface Database {
@@ -9,6 +10,10 @@ export interface Database {
   /** Leaves exactly this graph in the tables, with fresh statistics. */
   reset(graph: readonly Author[]): Promise<void>
   read(): Promise<Author[]>
+  /** Inserts rows whose properties are the table's columns, in their order. */
+  fill(table: string, rows: readonly object[]): Promise<void>
+  rows(table: string): Promise<object[]>
+  execute(statements: string): Promise<unknown>
   stop(): Promise<void>
 }
 
@@ -44,13 +49,17 @@ export async function startDatabase(): Promise<Database> {
   const pool = createPlainPool(server.url)
   const client = await pool.connect()
   await client.query(SCHEMA)
+  await client.query(ORDER_SCHEMA)
   // Seeding is faster with no foreign key checks. This holds for this connection alone.
   await client.query('set session_replication_role = replica')
 
-  async function fill(table: string, rows: readonly object[]): Promise<void> {
-    await client.query(`insert into ${table} select * from json_populate_recordset(null::${table}, $1)`, [
+  const insert = (table: string, rows: readonly object[]): Promise<unknown> =>
+    client.query(`insert into ${table} select * from json_populate_recordset(null::${table}, $1)`, [
       JSON.stringify(rows),
     ])
+
+  async function fillKeyed(table: string, rows: readonly object[]): Promise<void> {
+    await insert(table, rows)
     await client.query(`select setval(pg_get_serial_sequence('${table}', 'id'), max(id)) from ${table}`)
   }
 
@@ -68,15 +77,15 @@ export async function startDatabase(): Promise<Database> {
       const reviews = books.flatMap(({ id, reviews }) =>
         reviews.map((review) => ({ ...review, book_id: id })),
       )
-      await fill(
+      await fillKeyed(
         'author',
         graph.map((author) => ({ ...author, books: undefined })),
       )
-      await fill(
+      await fillKeyed(
         'book',
         books.map((book) => ({ ...book, reviews: undefined })),
       )
-      await fill('review', reviews)
+      await fillKeyed('review', reviews)
       await client.query('vacuum analyze author, book, review')
     },
     async read() {
@@ -89,6 +98,15 @@ export async function startDatabase(): Promise<Database> {
       )
       return nest(authors.rows, books.rows, reviews.rows)
     },
+    async fill(table, rows) {
+      const columns = (await client.query(`select * from ${table} limit 0`)).fields.map(({ name }) => name)
+      const named = rows.map((row) =>
+        Object.fromEntries(Object.values(row).map((value: unknown, at) => [columns[at]!, value])),
+      )
+      await insert(table, named)
+    },
+    rows: async (table) => (await client.query<object>(`select * from ${table}`)).rows,
+    execute: (statements) => client.query(statements),
     async stop() {
       client.release()
       await pool.end()

@@ -11,10 +11,12 @@ export interface Options {
   readonly contenders: readonly string[]
   readonly samples: number | undefined
   readonly scaling: boolean
+  /** What a proxy adds to each round trip. With none, there is no proxy. */
+  readonly delayMs: number | undefined
 }
 
 const USAGE =
-  'Usage: npm run bench -- [--json FILE] [--scaling] [--only WORKLOADS] [--contenders NAMES] [--samples N]'
+  'Usage: npm run bench -- [--json FILE] [--scaling] [--delay MS] [--only WORKLOADS] [--contenders NAMES] [--samples N]'
 
 /** Reads the command line. On a mistake, prints it with the usage and exits. */
 export function readOptions(): Options {
@@ -26,9 +28,11 @@ export function readOptions(): Options {
         only: text,
         contenders: text,
         samples: text,
+        delay: text,
         scaling: { type: 'boolean', default: false },
       },
     })
+    if (values.scaling && values.delay !== undefined) throw new Error('--scaling takes no --delay.')
     return {
       json: values.json === undefined ? undefined : outputPath(values.json),
       only: choose('workload', values.only, [...Object.keys(workloads), 'heap']),
@@ -38,6 +42,7 @@ export function readOptions(): Options {
         Object.keys(contenders),
       ),
       scaling: values.scaling,
+      delayMs: values.delay === undefined ? undefined : milliseconds(values.delay),
       samples: values.samples === undefined ? undefined : sampleCount(values.samples),
     }
   } catch (error) {
@@ -58,6 +63,11 @@ function choose(kind: string, list: string | undefined, known: readonly string[]
   const unknown = names.find((name) => !known.includes(name))
   if (unknown !== undefined) throw new Error(`Unknown ${kind} "${unknown}". Choose from ${known.join(',')}.`)
   return known.filter((name) => names.includes(name))
+}
+
+function milliseconds(text: string): number {
+  if (!/^\d{1,3}(\.\d+)?$/.test(text)) throw new Error('--delay takes milliseconds, from 0 to 999.')
+  return Number(text)
 }
 
 function sampleCount(text: string): number {

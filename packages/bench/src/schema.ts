@@ -13,7 +13,7 @@ import {
   text,
   timestamptz,
 } from 'varve'
-import { guardPool } from 'varve/kysely'
+import { guardPool, postgresDialect } from 'varve/kysely'
 import { POOL_OPTIONS } from './driver.ts'
 import type { Profile } from './model.ts'
 
@@ -48,6 +48,10 @@ export const actions = createActions(schema)
 export const GRAPH = { books: { reviews: true } } as const
 
 export function openKysely(url: string): Kysely<unknown> {
+  return new Kysely({ dialect: postgresDialect(new pg.Pool({ connectionString: url, ...POOL_OPTIONS })) })
+}
+
+export function openStockKysely(url: string): Kysely<unknown> {
   const pool = guardPool(new pg.Pool({ connectionString: url, ...POOL_OPTIONS }))
   return new Kysely({ dialect: new PostgresDialect({ pool }) })
 }

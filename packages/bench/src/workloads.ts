@@ -3,23 +3,34 @@ import type { Contender, Retitle, SmallEdit } from './contender.ts'
 import { bookFields, editedJson, newGraph, ROWS_PER_AUTHOR, storedGraph, times, withKeys } from './data.ts'
 import type { Database } from './database.ts'
 import type { Author, AuthorDocument, LoadedAuthor } from './model.ts'
+import { prepareOrders } from './order/sample.ts'
 import { assertSameGraph } from './verify.ts'
 
 /** One sample, ready to start. Only `run` is timed. */
 export interface Sample {
   run(): Promise<void>
-  /** Called after `run`: the graph that the database must now hold. Throws if `run` got a wrong answer. */
-  expected(): readonly (Author | AuthorDocument)[]
+  /** Called after `run`. Throws if it got a wrong answer, or left wrong rows. */
+  verify(): Promise<void>
+}
+
+export interface Size {
+  readonly authors: number
+  /** The part of a workload's transactions that are run: less than 1 where each waits for a distant database. */
+  readonly share: number
 }
 
 export interface Workload {
-  /** The most that Varve may take, as a multiple of the floor. */
+  /** The most that Varve may take, as a multiple of plain pg. */
   readonly target: number
+  /** The same with the database 2 ms away, and the most round trips for one of its `transactions`. */
+  readonly distant?: { readonly target: number; readonly trips: number }
+  readonly transactions?: number
   readonly samples: number
-  prepare(contender: Contender, database: Database, authors: number): Promise<Sample>
+  prepare(contender: Contender, database: Database, size: Size): Promise<Sample>
 }
 
 const SMALL_TRANSACTIONS = 500
+const ORDERS = 200
 const SPARSE_FLUSHES = 100
 
 /** Stores the graph, and returns a copy that the caller may edit. */
@@ -27,6 +38,14 @@ async function seed(database: Database, authors: number): Promise<Author[]> {
   const graph = storedGraph(authors)
   await database.reset(graph)
   return graph
+}
+
+/** `expected` is called after `run`, for the graph that the database must then hold. */
+function graphSample(
+  database: Database,
+  { run, expected }: { run: Sample['run']; expected: () => readonly (Author | AuthorDocument)[] },
+): Sample {
+  return { run, verify: async () => assertSameGraph(await database.read(), expected()) }
 }
 
 /** Picks `count` items at even intervals. Items repeat when there are too few. */
@@ -38,11 +57,11 @@ export const workloads = {
   insert: {
     target: 1.4,
     samples: 9,
-    async prepare(contender, database, authors) {
+    async prepare(contender, database, { authors }) {
       await database.reset([])
       const input = newGraph(authors)
       let keys: number[] = []
-      return {
+      return graphSample(database, {
         async run() {
           keys = await contender.insert(input)
         },
@@ -51,17 +70,17 @@ export const workloads = {
           let next = 0
           return withKeys(newGraph(authors), () => keys[next++]!)
         },
-      }
+      })
     },
   },
 
   load: {
-    target: 2,
-    samples: 11,
-    async prepare(contender, database, authors) {
+    target: 1.4,
+    samples: 9,
+    async prepare(contender, database, { authors }) {
       const graph = await seed(database, authors)
       let loaded: readonly LoadedAuthor[] = []
-      return {
+      return graphSample(database, {
         async run() {
           loaded = await contender.load()
         },
@@ -69,57 +88,59 @@ export const workloads = {
           assertSameGraph(loaded, graph)
           return graph
         },
-      }
+      })
     },
   },
 
   update: {
-    target: 1.6,
+    target: 1.5,
     samples: 7,
-    async prepare(contender, database, authors) {
+    async prepare(contender, database, { authors }) {
       const graph = await seed(database, authors)
       const revise: Parameters<Contender['update']>[0] = ({ id, title }) => ({
         title: `${title}, revised`,
         price: `${100 + id}.50`,
       })
       for (const { books } of graph) for (const book of books) Object.assign(book, revise(book))
-      return { run: () => contender.update(revise), expected: () => graph }
+      return graphSample(database, { run: () => contender.update(revise), expected: () => graph })
     },
   },
 
   merge: {
-    target: 2,
+    target: 1.7,
     samples: 7,
-    async prepare(contender, database, authors) {
+    async prepare(contender, database, { authors }) {
       const json = editedJson(await seed(database, authors))
       const parse = (): AuthorDocument[] => JSON.parse(json)
       const document = parse()
-      return { run: () => contender.merge(document), expected: parse }
+      return graphSample(database, { run: () => contender.merge(document), expected: parse })
     },
   },
 
   delete: {
-    target: 1.5,
+    target: 1.3,
     samples: 7,
-    async prepare(contender, database, authors) {
+    async prepare(contender, database, { authors }) {
       await seed(database, authors)
-      return { run: () => contender.delete(), expected: () => [] }
+      return graphSample(database, { run: () => contender.delete(), expected: () => [] })
     },
   },
 
   small: {
-    target: 1.35,
-    samples: 7,
-    async prepare(contender, database, authors) {
+    target: 1,
+    distant: { target: 0.75, trips: 3 },
+    transactions: SMALL_TRANSACTIONS,
+    samples: 5,
+    async prepare(contender, database, { authors, share }) {
       const graph = await seed(database, authors)
-      const chosen = spread(graph, SMALL_TRANSACTIONS)
+      const chosen = spread(graph, SMALL_TRANSACTIONS * share)
       const edits = chosen.map(({ id, books }, index): SmallEdit => {
         const book = books[index % books.length]!
         book.title = `Edition ${index}`
         return { authorId: id, bookId: book.id, title: book.title, added: bookFields(index) }
       })
       const keys: number[] = []
-      return {
+      return graphSample(database, {
         async run() {
           for (const edit of edits) keys.push(await contender.small(edit))
         },
@@ -129,21 +150,29 @@ export const workloads = {
           )
           return graph
         },
-      }
+      })
     },
   },
 
+  order: {
+    target: 0.9,
+    distant: { target: 0.5, trips: 4 },
+    transactions: ORDERS,
+    samples: 5,
+    prepare: (contender, database, { share }) => prepareOrders(contender, database, ORDERS * share),
+  },
+
   sparse: {
-    target: 1.6,
+    target: 1.3,
     samples: 7,
-    async prepare(contender, database, authors) {
+    async prepare(contender, database, { authors }) {
       const graph = await seed(database, authors)
       const books = graph.flatMap((author) => author.books)
       const edits = spread(books, SPARSE_FLUSHES).map((book, index): Retitle => {
         book.title = `Edition ${index}`
         return { bookId: book.id, title: book.title }
       })
-      return { run: await contender.sparse(edits), expected: () => graph }
+      return graphSample(database, { run: await contender.sparse(edits), expected: () => graph })
     },
   },
 } satisfies Record<string, Workload>

@@ -13,6 +13,8 @@ import type {
   ReviewFields,
   ReviewRow,
 } from '../model.ts'
+import { itemIdsOf, type OrderRequest, type PricedOrder, priceOrder } from '../order/new-order.ts'
+import type { Customer, District, Item, LineFields, Order, OrderKey, Stock } from '../order/tables.ts'
 
 /** The SQL of a program with no unit of work. A select with no keys reads the whole table. */
 export interface Statements {
@@ -32,16 +34,45 @@ export interface Statements {
   updateReviews(reviews: Review[]): Promise<unknown>
 
   deleteReviews(ids: number[]): Promise<unknown>
-  deleteAuthorsWithCascade(ids: number[]): Promise<unknown>
+  deleteReviewsOfAuthors(ids: number[]): Promise<unknown>
+  deleteBooksOfAuthors(ids: number[]): Promise<unknown>
+  deleteAuthors(ids: number[]): Promise<unknown>
 
-  getAuthor(id: number): Promise<AuthorRow>
-  getBooksOf(authorId: number): Promise<BookRow[]>
-  updateTitle(book: Keyed & BookFields): Promise<unknown>
+  /** A row for each book, or one with no book. */
+  joinAuthorWithBooks(id: number): Promise<AuthorWithBook[]>
+  updateTitle(id: number, title: string): Promise<unknown>
   insertBook(book: BookFields, authorId: number): Promise<Keyed>
+
+  joinCustomerWithWarehouse(request: OrderRequest): Promise<Customer & { tax: string }>
+  lockDistrict(request: OrderRequest): Promise<District>
+  selectItems(ids: number[]): Promise<Item[]>
+  lockStock(warehouseId: number, itemIds: number[]): Promise<Stock[]>
+  updateNextOrderId(district: District, nextOrderId: number): Promise<unknown>
+  updateStock(warehouseId: number, taken: PricedOrder<Stock>['taken']): Promise<unknown>
+  insertOrder(order: Order): Promise<unknown>
+  insertNewOrder(key: OrderKey): Promise<unknown>
+  insertLines(key: OrderKey, lines: LineFields[]): Promise<unknown>
+}
+
+export type AuthorWithBook = AuthorRow & { bookId: number | null } & {
+  [Field in keyof BookFields]: BookFields[Field] | null
+}
+
+/** Runs statements in their order, where none needs the result of another. */
+export type InOrder = <const T extends readonly unknown[]>(
+  ...statements: { [At in keyof T]: () => Promise<T[At]> }
+) => Promise<T>
+
+export const oneByOne: InOrder = async (...statements) => {
+  const results: unknown[] = []
+  for (const send of statements) results.push(await send())
+  return results as never
 }
 
 export interface Connection {
-  readonly statements: Statements
+  readonly inOrder: InOrder
+  /** Some reads on one connection, with no transaction. */
+  read<T>(work: (statements: Statements) => Promise<T>): Promise<T>
   transaction<T>(work: (statements: Statements) => Promise<T>): Promise<T>
   close(): Promise<void>
 }
@@ -51,10 +82,17 @@ const idOf = ({ id }: Keyed): number => id
 // RETURNING promises no order, but an identity rises with each row inserted.
 const inRowOrder = (returned: Keyed[]): number[] => returned.map(idOf).sort((a, b) => a - b)
 
-/** The ordering and diffing that the pg and Kysely contenders share, so that they differ in their SQL alone. */
-export function byHand({ statements, transaction, close }: Connection): Contender {
-  const load = async (): Promise<Author[]> =>
-    nest(await statements.selectAuthors(), await statements.selectBooks(), await statements.selectReviews())
+/** The ordering and diffing that the contenders with no unit of work share, so that they differ in their SQL alone. */
+export function byHand({ inOrder, read, transaction, close }: Connection): Contender {
+  const load = (): Promise<Author[]> =>
+    read(async (sql) => {
+      const [authors, books, reviews] = await inOrder(
+        () => sql.selectAuthors(),
+        () => sql.selectBooks(),
+        () => sql.selectReviews(),
+      )
+      return nest(authors, books, reviews)
+    })
 
   return {
     load,
@@ -92,20 +130,54 @@ export function byHand({ statements, transaction, close }: Connection): Contende
         await sql.updateTitlesAndPrices(books)
       }),
 
-    merge: (document) => transaction((sql) => merge(sql, document)),
+    merge: (document) => transaction((sql) => merge(sql, inOrder, document)),
 
     delete: () =>
       transaction(async (sql) => {
-        await sql.deleteAuthorsWithCascade((await sql.selectAuthorKeys()).map(idOf))
+        const ids = (await sql.selectAuthorKeys()).map(idOf)
+        await inOrder(
+          () => sql.deleteReviewsOfAuthors(ids),
+          () => sql.deleteBooksOfAuthors(ids),
+          () => sql.deleteAuthors(ids),
+        )
       }),
 
     small: ({ authorId, bookId, title, added }) =>
       transaction(async (sql) => {
-        const author = await sql.getAuthor(authorId)
-        const book = (await sql.getBooksOf(author.id)).find(({ id }) => id === bookId)!
-        book.title = title
-        await sql.updateTitle(book)
-        return (await sql.insertBook(added, author.id)).id
+        const row = (await sql.joinAuthorWithBooks(authorId)).find((each) => each.bookId === bookId)!
+        const [, book] = await inOrder(
+          () => sql.updateTitle(row.bookId!, title),
+          () => sql.insertBook(added, row.id),
+        )
+        return book.id
+      }),
+
+    order: (request) =>
+      transaction(async (sql) => {
+        const { warehouseId, districtId } = request
+        const itemIds = itemIdsOf(request)
+        const [{ tax, discount }, district, items, stock] = await inOrder(
+          () => sql.joinCustomerWithWarehouse(request),
+          () => sql.lockDistrict(request),
+          () => sql.selectItems(itemIds),
+          () => sql.lockStock(warehouseId, itemIds),
+        )
+        const { order, lines, taken, total } = priceOrder(request, {
+          warehouseTax: tax,
+          discount,
+          district,
+          items,
+          stock,
+        })
+        const key = { warehouseId, districtId, orderId: order.id }
+        await inOrder(
+          () => sql.updateNextOrderId(district, order.id + 1),
+          () => sql.updateStock(warehouseId, taken),
+          () => sql.insertOrder(order),
+          () => sql.insertNewOrder(key),
+          () => sql.insertLines(key, lines),
+        )
+        return total
       }),
 
     async sparse(edits) {
@@ -115,17 +187,19 @@ export function byHand({ statements, transaction, close }: Connection): Contende
           for (const { bookId, title } of edits) {
             const book = books.get(bookId)!
             book.title = title
-            await sql.updateTitle(book)
+            await sql.updateTitle(book.id, title)
           }
         })
     },
   }
 }
 
-async function merge(sql: Statements, document: readonly AuthorDocument[]): Promise<void> {
+async function merge(sql: Statements, inOrder: InOrder, document: readonly AuthorDocument[]): Promise<void> {
   const authorIds = document.map(idOf)
-  const storedAuthors = byId(await sql.selectAuthors(authorIds))
-  const storedBooks = byId(await sql.selectBooks(authorIds))
+  const [storedAuthors, storedBooks] = await inOrder(
+    () => sql.selectAuthors(authorIds).then(byId),
+    () => sql.selectBooks(authorIds).then(byId),
+  )
   const unseenReviews = byId(await sql.selectReviews([...storedBooks.keys()]))
 
   const authors: AuthorRow[] = []
@@ -158,11 +232,13 @@ async function merge(sql: Statements, document: readonly AuthorDocument[]): Prom
     }
   }
 
-  if (authors.length > 0) await sql.updateAuthors(authors)
-  if (books.length > 0) await sql.updateBooks(books)
-  if (reviews.length > 0) await sql.updateReviews(reviews)
-  if (unseenReviews.size > 0) await sql.deleteReviews([...unseenReviews.keys()])
-  if (added.length > 0) await sql.insertReviews(added, addedParents)
+  await inOrder(
+    async () => authors.length > 0 && sql.updateAuthors(authors),
+    async () => books.length > 0 && sql.updateBooks(books),
+    async () => reviews.length > 0 && sql.updateReviews(reviews),
+    async () => unseenReviews.size > 0 && sql.deleteReviews([...unseenReviews.keys()]),
+    async () => added.length > 0 && sql.insertReviews(added, addedParents),
+  )
 }
 
 function authorDiffers(a: AuthorFields, b: AuthorFields): boolean {

@@ -3,6 +3,7 @@ import type { OpenContender } from '../contender.ts'
 import { POOL_OPTIONS } from '../driver.ts'
 import { byId, keysOf } from '../graph.ts'
 import type { BookDocument, Profile } from '../model.ts'
+import { orderEntities, placeOrder } from './mikro-orm-order.ts'
 
 class Author {
   id!: number
@@ -102,11 +103,12 @@ function mergeBook(
 
 export const open: OpenContender = async (url) => {
   const orm = await MikroORM.init({
-    entities,
+    entities: [...entities, ...orderEntities],
     clientUrl: url,
     driverOptions: POOL_OPTIONS,
     batchSize: 1000,
     loadStrategy: 'select-in',
+    flushMode: 'commit',
   })
 
   return {
@@ -157,12 +159,14 @@ export const open: OpenContender = async (url) => {
 
     async small({ authorId, bookId, title, added }) {
       const book = await transaction(orm.em.fork(), async (em) => {
-        const author = await em.findOneOrFail(Author, authorId, { populate: ['books'] })
+        const author = await em.findOneOrFail(Author, authorId, { populate: ['books'], strategy: 'joined' })
         author.books.find(({ id }) => id === bookId)!.title = title
         return em.create(Book, { ...added, author })
       })
       return book.id
     },
+
+    order: (request) => transaction(orm.em.fork(), (em) => placeOrder(em, request)),
 
     async sparse(edits) {
       const em = orm.em.fork()

@@ -3,6 +3,7 @@ import type { OpenContender } from '../contender.ts'
 import { POOL_OPTIONS } from '../driver.ts'
 import { byId, keysOf } from '../graph.ts'
 import type { Author, Book, Review } from '../model.ts'
+import { orderEntities, placeOrder } from './typeorm-order.ts'
 
 // TypeORM's matching of objects to rows is quadratic in the size of a chunk.
 const CHUNK = 50
@@ -59,12 +60,12 @@ const reviews = new EntitySchema<Review & { book: Book }>({
 const loadGraph = (manager: EntityManager): Promise<Author[]> =>
   manager.find(authors, { relations: { books: { reviews: true } }, relationLoadStrategy: 'join' })
 
-/** TypeORM tracks nothing: each `save` reads the rows again to find what changed. */
+/** TypeORM tracks nothing: `save` reads the rows again to find what changed, so only graphs go through it. */
 export const open: OpenContender = async (url) => {
   const source = new DataSource({
     type: 'postgres',
     url,
-    entities: [authors, books, reviews],
+    entities: [authors, books, reviews, ...orderEntities],
     extra: POOL_OPTIONS,
   })
   await source.initialize()
@@ -82,9 +83,7 @@ export const open: OpenContender = async (url) => {
 
     update: (revise) =>
       source.transaction(async (manager) => {
-        const loaded = await manager.find(books)
-        for (const book of loaded) Object.assign(book, revise(book))
-        await manager.save(books, loaded, { chunk: CHUNK })
+        for (const book of await manager.find(books)) await manager.update(books, book.id, revise(book))
       }),
 
     merge: (document) =>
@@ -106,11 +105,13 @@ export const open: OpenContender = async (url) => {
         // `findOne` with a join would send a second query.
         const [author] = await manager.find(authors, { where: { id: authorId }, relations: { books: true } })
         const changed = author!.books.find(({ id }) => id === bookId)!
-        changed.title = title
+        await manager.update(books, changed.id, { title })
         const created = manager.create(books, { ...added, author: { id: authorId } })
-        await manager.save(books, [changed, created])
+        await manager.insert(books, created)
         return created.id
       }),
+
+    order: (request) => source.transaction((manager) => placeOrder(manager, request)),
 
     async sparse(edits) {
       const loaded = byId((await loadGraph(source.manager)).flatMap((author) => author.books))
@@ -119,7 +120,7 @@ export const open: OpenContender = async (url) => {
           for (const { bookId, title } of edits) {
             const book = loaded.get(bookId)!
             book.title = title
-            await manager.save(books, book)
+            await manager.update(books, book.id, { title })
           }
         })
     },

@@ -1,12 +1,16 @@
-import { createSession, ref } from 'varve'
+import { type Kysely, sql } from 'kysely'
+import { createActions, ref } from 'varve'
 import { connect } from 'varve/kysely'
-import type { OpenContender } from '../contender.ts'
+import type { Contender } from '../contender.ts'
 import type { LoadedAuthor } from '../model.ts'
-import { actions, GRAPH, openKysely, schema } from '../schema.ts'
+import { itemIdsOf, priceOrder } from '../order/new-order.ts'
+import { orderSchema } from '../order/schema.ts'
+import { actions, GRAPH, schema } from '../schema.ts'
 
-/** Default options throughout. Every read is in a transaction, since that is how a session reads. */
-export const open: OpenContender = async (url) => {
-  const kysely = openKysely(url)
+const orderActions = createActions(orderSchema)
+
+/** `db.transaction` and its store, with default options. Every read is in a transaction, as a session reads. */
+export function varveOn(kysely: Kysely<unknown>): Contender {
   const db = connect(kysely)
 
   const loadGraph = (): Promise<{ store: object; authors: readonly LoadedAuthor[] }> =>
@@ -17,7 +21,10 @@ export const open: OpenContender = async (url) => {
 
   return {
     async insert(authors) {
-      const session = await db.commit(createSession(schema).addAll('Author', authors))
+      const session = await db.transaction(schema, async (store) => {
+        await store.dispatch(actions.addAll('Author', authors))
+        return store.flush()
+      })
       const keys: number[] = []
       for (const author of session.readAll('Author', GRAPH)) {
         keys.push(author.id)
@@ -34,10 +41,10 @@ export const open: OpenContender = async (url) => {
     // The session with all that it has cached for reading, and the graph that was read.
     hold: loadGraph,
 
-    async update(revise) {
-      const [loaded, books] = await db.find(createSession(schema), 'Book')
-      await db.commit(books.reduce((session, book) => session.update(book, revise(book)), loaded))
-    },
+    update: (revise) =>
+      db.transaction(schema, async (store) => {
+        for (const book of await store.find('Book')) await store.dispatch(actions.update(book, revise(book)))
+      }),
 
     async merge(document) {
       await db.transaction(schema, (store) => store.dispatch(actions.mergeAll('Author', document)))
@@ -49,19 +56,49 @@ export const open: OpenContender = async (url) => {
       )
     },
 
-    async small({ authorId, bookId, title, added }) {
-      const [loaded, author] = await db.get(createSession(schema), 'Author', authorId, {
-        include: { books: true },
-      })
-      const book = ref('Book')
-      const edited = loaded
-        .update(
-          author!.books.find(({ id }) => id === bookId)!,
-          { title },
+    small: ({ authorId, bookId, title, added }) =>
+      db.transaction(schema, async (store) => {
+        const author = (await store.get('Author', authorId, { include: { books: true } }))!
+        const book = ref('Book')
+        await store.dispatch(
+          actions.update(
+            author.books.find(({ id }) => id === bookId)!,
+            { title },
+          ),
         )
-        .add(book, { ...added, author })
-      return (await db.commit(edited)).read(book).id
-    },
+        await store.dispatch(actions.add(book, { ...added, author }))
+        return (await store.flush()).read(book).id
+      }),
+
+    order: (request) =>
+      db.transaction(orderSchema, async (store) => {
+        const { warehouseId, districtId, customerId } = request
+        const anyItem = sql<number>`any(${itemIdsOf(request)})`
+        const [customer, district, items, stock] = await Promise.all([
+          store.get(
+            'Customer',
+            { warehouseId, districtId, id: customerId },
+            { include: { warehouse: true } },
+          ),
+          store.get('District', { warehouseId, id: districtId }, { lock: 'update' }),
+          store.find('Item', { where: (eb) => eb('id', '=', anyItem) }),
+          store.find('Stock', {
+            where: (eb) => eb('warehouse_id', '=', warehouseId).and('item_id', '=', anyItem),
+            lock: 'update',
+          }),
+        ])
+        const { order, lines, taken, total } = priceOrder(request, {
+          warehouseTax: customer!.warehouse.tax,
+          discount: customer!.discount,
+          district: district!,
+          items,
+          stock,
+        })
+        await store.dispatch(orderActions.update(district!, { nextOrderId: order.id + 1 }))
+        for (const each of taken) await store.dispatch(orderActions.update(each.stock, each.levels))
+        await store.dispatch(orderActions.add('Order', { ...order, queued: {}, lines }))
+        return total
+      }),
 
     async sparse(edits) {
       const store = db.open(schema)
