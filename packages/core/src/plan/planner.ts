@@ -13,6 +13,7 @@ import { leave } from '../state/transitions.js'
 import { type Nulls, NULLS } from './cycles.js'
 import { type Deletions, findDeletions } from './deletions.js'
 import type { RowWrite } from './graph.js'
+import { keepPlannerClasses } from './hidden-classes.js'
 import { linksOf, type WrittenPair, writtenPairs } from './joins.js'
 import type { Plan } from './plan.js'
 import { askForPrerequisites } from './prerequisites.js'
@@ -39,6 +40,8 @@ export interface Flush {
   readonly doubtfulLinks: readonly ForeignKey[]
   readonly pairs: readonly WrittenPair[]
 }
+
+keepPlannerClasses()
 
 const REMEDY = 'Ask store.plan() or db.plan(session) for it, which load what it needs; so does a flush.'
 
