@@ -22,6 +22,7 @@ export type ErrorCode =
   | 'merge-conflict'
   | 'not-allowed'
   | 'not-found'
+  | 'multiple-found'
   | 'unflushed-edits'
   | 'lost-edit'
   | 'transient-reference'

@@ -25,7 +25,7 @@ export { thunkActions } from './redux/middleware.js'
 export type { RelationDefinition } from './schema/definition.js'
 export { restoreSchema, type StoredEntity, storeSchema } from './schema/description.js'
 export type { SqlTables, TableName } from './schema/infer-tables.js'
-export type { AttributeName, Checked, ColumnName, Match, None, Values } from './schema/infer.js'
+export type { AttributeName, Checked, ColumnName, None, Outline, Values } from './schema/infer.js'
 export {
   type Column,
   columnNamed,
@@ -36,6 +36,8 @@ export {
   type Model,
   namesOf,
   originalColumn,
+  type Relation,
+  relationNamed,
   type Side,
   sideNamed,
   type Table,
@@ -45,7 +47,7 @@ export { modelOf } from './schema/schema.js'
 export { allRefs, refsOfCall } from './session/arrivals.js'
 export { parseKey, parseValue } from './session/keys.js'
 export { creatorsOf } from './session/session.js'
-export { compareCells, describeKey, keyIn } from './state/identity.js'
+export { compareCells, describeKey, identityOfKey, keyIn } from './state/identity.js'
 export type { Need, RowBatch, Spellings } from './state/loaded.js'
 export type { NotLoaded } from './state/needs.js'
 export { type CellOrigin, CellWalk } from './storage/cell-walk.js'

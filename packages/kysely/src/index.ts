@@ -4,7 +4,16 @@ export { guardPool } from './drivers/guard-pool.js'
 export { pgliteDialect } from './drivers/pglite.js'
 export { postgresDialect, type PostgresDialectOptions } from './drivers/postgres-dialect.js'
 export { createThunk } from './store/redux.js'
-export type { FindOptions, Middleware, TransactionOptions } from './store/options.js'
+export type { Middleware, TransactionOptions } from './store/options.js'
+export type {
+  Attribute,
+  Attributes,
+  Collection,
+  FindInclude,
+  FindOptions,
+  Where,
+} from './store/read-types.js'
+export type { Page } from './store/reads.js'
 export { currentStore } from './store/run-transaction.js'
 export type { HookListener, Store } from './store/store.js'
 export type { Tables } from './tables/types.js'

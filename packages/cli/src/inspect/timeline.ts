@@ -45,19 +45,31 @@ function pageTitleOf({ step, schema }: Frame): string {
   return subjects === undefined ? titleOf(step) : `fetch ${[...new Set(subjects)].join(', ')}`
 }
 
-function sourceOf({ action, call, needs, query, statement, batches, results, result }: Step): string {
-  const lines = layOut(action ?? { call, needs, query, statement, batches, results, result })
+function sourceOf({
+  action,
+  call,
+  needs,
+  query,
+  statement,
+  batches,
+  values,
+  total,
+  results,
+  result,
+}: Step): string {
+  const lines = layOut(action ?? { call, needs, query, statement, batches, values, total, results, result })
   const more = lines.length - MOST_SOURCE_LINES
   const shown = lines.slice(0, MOST_SOURCE_LINES).map((line) => clipped(line))
   return (more > 0 ? [...shown, `… and ${counted(more, 'more line')} in the file`] : shown).join('\n')
 }
 
-function summaryOf({ session, transaction, batches }: Step, sessions: number): string {
+function summaryOf({ session, transaction, batches, total }: Step, sessions: number): string {
   const rows = batches?.reduce((count, batch) => count + batch.rows.length, 0)
   return [
     sessions > 1 && session !== undefined && `session ${session}`,
     transaction !== undefined && `transaction ${transaction}`,
     rows !== undefined && `${counted(rows, 'row')} read`,
+    total !== undefined && `${counted(total, 'row')} counted`,
   ]
     .filter(Boolean)
     .join(' · ')

@@ -11,6 +11,7 @@ import type { Draft, Target } from './action.js'
 import { type Permit, restrict } from './allow.js'
 import { asRef, readsWithEditedMembers, Stamp } from './handles.js'
 import { faultAt } from './paths.js'
+import { isPartialList, isReadOnlyValue } from './read-only-values.js'
 import { noteRead } from './reads.js'
 
 export interface FlattenOptions {
@@ -125,6 +126,7 @@ class Flattener {
       const input = given[name]
       if (input === undefined || !Object.prototype.hasOwnProperty.call(given, name)) continue
       const field = entity.fields.get(name)
+      if (field === undefined && isReadOnlyValue(given, name)) continue
       const rule = permit?.fields.get(name)
       if (permit !== undefined && rule === undefined && !this.#identifies(entity, field, permit)) {
         if (this.reading.ignoreUnlisted && field !== undefined) continue
@@ -253,6 +255,13 @@ class Flattener {
         `expected ${relation.toMany ? 'an array' : 'one object or null'}, got ${kindOf(input)}.`,
       )
     }
+    if (isPartialList(input))
+      this.#refuse(
+        'not-allowed',
+        entity,
+        name,
+        'a list of $values holds only some members, so writing it would remove the others. Use link and unlink.',
+      )
     if (input === null) return void (links[name] = null)
     const items = relation.toMany ? (input as unknown[]) : [input]
     this.#count(items.length, entity, name)

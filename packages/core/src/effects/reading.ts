@@ -1,8 +1,9 @@
 // What a read with an include must load, level by level.
-import { refOfHandle } from '../actions/handles.js'
+import { asRef, refOfHandle, Stamp } from '../actions/handles.js'
+import { asPartialList, withValues } from '../actions/read-only-values.js'
 import { VarveError } from '../errors.js'
 import { type Entity, entityNamed, fieldNamed } from '../schema/model.js'
-import { type Shape, shapeOf } from '../session/include.js'
+import { type Shape, shapeOf, shapeWithValues } from '../session/include.js'
 import { readObject } from '../session/read.js'
 import { type Session, stateOf } from '../session/session.js'
 import {
@@ -16,7 +17,7 @@ import {
 import type { Need, RowBatch } from '../state/loaded.js'
 import { isFresh, relatedTo } from '../state/members.js'
 import { Needs } from '../state/needs.js'
-import { describeObject, detailsOf, resolveRef } from '../state/refs.js'
+import { describeObject, detailsOf, lookUpRef, resolveRef } from '../state/refs.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
 import { parentIn, type Tracked } from '../state/tracked.js'
 import type { KeyValues } from '../values/stored.js'
@@ -98,7 +99,33 @@ export class Reading {
 
   constructor(session: Session, entity: unknown, include: unknown) {
     this.entity = entityNamed(stateOf(session).model, entity)
-    this.#shape = shapeOf(this.entity, include)
+    this.#shape = shapeWithValues(this.entity, include)
+  }
+
+  static readonly withValues = withValues
+  static readonly asPartialList = asPartialList
+
+  /** Whether the include has `$values` at any level. A reading leaves those to its caller. */
+  get hasValues(): boolean {
+    return this.#shape.hasValues
+  }
+
+  /** The key of the row that a handle stands for, or that it has none. Undefined for what is no handle. */
+  static keyOf(session: Session, entity: Entity, given: unknown): KeyValues | 'no row' | undefined {
+    const [state, ref] = [stateOf(session), asRef(given)]
+    if (ref === undefined) return undefined
+    const object = lookUpRef(state, ref) ?? Stamp.sourceOf(given) ?? resolveRef(state, ref)
+    if (object.entity.name !== entity.name)
+      throw new VarveError(
+        'invalid-value',
+        `Expected an object of ${entity.name}, not of ${object.entity.name}.`,
+      )
+    return object.stored === undefined ? 'no row' : storedKey(object)
+  }
+
+  /** For objects of one entity. Undefined if there are none. */
+  static entityOf(session: Session, handles: readonly unknown[]): Entity | undefined {
+    return handles.length === 0 ? undefined : resolveRef(stateOf(session), refOfHandle(handles[0])).entity
   }
 
   /** The object with this key, if the session can answer without reading its row. */
@@ -125,15 +152,13 @@ export class Reading {
     return read(state, slots, this.#shape)
   }
 
-  static *ofHandles(session: Session, handles: readonly unknown[], include: unknown): Load {
+  ofHandles(session: Session, handles: readonly unknown[]): Load {
     const state = stateOf(session)
     const objects = handles.map((handle) => resolveRef(state, refOfHandle(handle)))
-    if (objects.length === 0) return []
-    const { entity } = objects[0]!
-    if (objects.some((object) => object.entity !== entity))
+    if (objects.some((object) => object.entity !== this.entity))
       throw new VarveError('invalid-value', 'load() takes objects of one entity at a time.')
     const slots = objects.map(({ slot }) => slot)
-    return yield* read(state, slots, shapeOf(entity, include))
+    return read(state, slots, this.#shape)
   }
 
   /** An object that was just expired, with those of the attributes that are relations. Its row must still be there. */

@@ -80,14 +80,32 @@ export type Include<S extends Schema, E, F = FieldsOf<S, E>> = {
   readonly [K in RelationKeys<F>]?: true | Include<S, TargetOf<F[K]>>
 }
 
-/** Makes a misspelt relation a compile error at any depth. */
-export type Checked<S extends Schema, E, I> = {
-  readonly [K in keyof I]: K extends RelationName<S, E>
-    ? I[K] extends true
-      ? true
-      : Checked<S, TargetName<S, E, K>, I[K]>
-    : never
-}
+/**
+ * The type of an argument that is an include. A misspelt name at any depth is an error that says just that, where a
+ * plain `Include` would have the compiler print the schema. While `I` is yet to be inferred, it offers `Expected`.
+ */
+export type Checked<S extends Schema, E, I, Expected = Include<S, E>> = [None] extends [I]
+  ? Expected | None
+  : [I] extends [never]
+    ? I
+    : CheckedLevel<S, E, I, Expected>
+
+type CheckedLevel<S extends Schema, E, I, Expected> = I extends
+  readonly unknown[] | ((...given: never) => unknown)
+  ? 'An include is an object, such as { relation: true }'
+  : I extends object
+    ? {
+        readonly [K in keyof I]: K extends RelationName<S, E>
+          ? CheckedLevel<S, TargetName<S, E, K>, I[K], Expected>
+          : K extends '$values' & keyof Expected
+            ? WithAnyArguments<Expected[K]>
+            : `${E & string} has no relation ${K & string}`
+      }
+    : I extends false | undefined
+      ? I
+      : true
+
+type WithAnyArguments<F> = F extends (...given: never) => infer Result ? (...given: never) => Result : F
 
 /** No relations. As a keyword it needs no import in the declarations that users emit. */
 export type None = object
@@ -97,18 +115,50 @@ type Related<S extends Schema, F, R, I> =
     ? readonly Read<S, TargetOf<R>, I>[]
     : Read<S, TargetOf<R>, I> | (KindOf<R> extends 'hasOne' ? null : NullOf<F[ForeignKeyOf<R> & keyof F]>)
 
-/** A frozen object as it is read: its columns, and the relations in `I`. It is also a {@link Handle}. */
-export type Read<S extends Schema, E, I = None> = Flat<
-  Values<S, E> & {
-    readonly [K in keyof I & RelationName<S, E>]: Related<
-      S,
-      FieldsOf<S, E>,
-      FieldsOf<S, E>[K],
-      I[K] extends true ? None : I[K]
-    >
+/** What one of `$values` reads as: an attribute or a list, a subquery, raw SQL, or any other Kysely expression. */
+type ValueOf<V> = V extends { readonly '~read': infer T }
+  ? T
+  : V extends { readonly expressionType: infer T | undefined }
+    ? V extends { readonly isSelectQueryBuilder: true }
+      ? T[keyof T] | null
+      : [boolean | 0 | 1, V] extends [T, { readonly isRawBuilder?: never; readonly expressionType: unknown }]
+        ? unknown extends T
+          ? T
+          : boolean
+        : T
+    : boolean
+
+type ValuesIn<I> = [I] extends [{ readonly $values: (...given: never) => infer V }]
+  ? { readonly [K in keyof V]: ValueOf<V[K]> }
+  : unknown
+
+// The tuple hides the name of this type, under which the compiler would print the whole schema.
+/** A frozen object as it is read: its columns, and the relations and values in `I`. It is also a {@link Handle}. */
+export type Read<S extends Schema, E, I = None> = [
+  Flat<
+    Values<S, E> &
+      ValuesIn<I> & {
+        readonly [K in keyof I & RelationName<S, E>]:
+          | Related<S, FieldsOf<S, E>, FieldsOf<S, E>[K], I[K] extends true ? None : I[K]>
+          | (I[K] extends boolean ? (false extends I[K] ? undefined : never) : never)
+      }
+  > &
+    Handle<E & string>,
+][0]
+
+/** An entity as a query sees it. */
+export interface Outline<S extends Schema, E, F = FieldsOf<S, E>> {
+  readonly read: Values<S, E>
+  readonly input: { [K in ColumnKeys<F>]: InputOf<F[K]> }
+  readonly relations: {
+    [K in RelationKeys<F>]: {
+      readonly target: TargetOf<F[K]>
+      readonly toMany: IsToMany<F[K]>
+      /** `null` if it may lead to no object. */
+      readonly none: KindOf<F[K]> extends 'hasOne' ? null : NullOf<F[ForeignKeyOf<F[K]> & keyof F]>
+    }
   }
-> &
-  Handle<E & string>
+}
 
 type Linked<R, Nested> =
   IsToMany<R> extends true ? readonly (Handle<TargetOf<R>> | Nested)[] : Handle<TargetOf<R>> | Nested | null
@@ -152,9 +202,6 @@ export type Allow<S extends Schema, E, F = FieldsOf<S, E>> = {
         readonly $adopt?: boolean
       })
 }
-
-/** Column values that a row must equal. */
-export type Match<S extends Schema, E, F = FieldsOf<S, E>> = { readonly [K in ColumnKeys<F>]?: InputOf<F[K]> }
 
 type IsUnion<T, All = T> = T extends unknown ? ([All] extends [T] ? false : true) : never
 type KeyOver<F, Keys extends keyof F> =

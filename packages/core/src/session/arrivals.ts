@@ -3,6 +3,7 @@ import { Stamp } from '../actions/handles.js'
 import { refOf } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import type { Tracked } from '../state/tracked.js'
+import { isPlainObject } from '../values/stored.js'
 import { type Session, stateOf } from './session.js'
 
 function isObject(object: Tracked | undefined): object is Tracked {
@@ -46,15 +47,16 @@ function namedRefs(before: State, after: State): string[] {
   return refs
 }
 
-/** The objects of a read or a list of reads, with all that they include. Anything else has none. */
+/** The objects of a read, a list of reads or a page, with all that they include. Anything else has none. */
 function shownRefs(result: unknown): string[] {
   const refs: string[] = []
-  const reads = new Set<unknown>(Array.isArray(result) ? result : [result])
+  const reads = new Set<unknown>([result, isPlainObject(result) ? result['items'] : []].flat())
   for (const read of reads) {
     const object = Stamp.sourceOf(read)
     if (object === undefined) continue
     refs.push(refOf(object))
-    for (const { name } of object.entity.relations) {
+    for (const name of Object.keys(read as object)) {
+      if (object.entity.fields.get(name)?.field === 'column') continue
       const related = (read as Record<string, unknown>)[name]
       if (Array.isArray(related)) for (const member of related) reads.add(member)
       else reads.add(related)

@@ -10,6 +10,8 @@ export interface Shape {
   readonly id: string
   readonly blank: () => Record<string, unknown>
   readonly branches: readonly { readonly relation: Relation; readonly shape: Shape }[]
+  /** It or a shape below it has `$values`, which only an effect layer can read. */
+  readonly hasValues: boolean
   /** By slot, what was read in this shape from one state. */
   known: { readonly state: State; readonly reads: Map<number, object> } | undefined
 }
@@ -18,7 +20,15 @@ const MOST_LEVELS = 200
 /** An object that is used twice at each level names very many relations in few words. */
 const MOST_RELATIONS = 20_000
 
+/** For a read from the session alone. */
 export function shapeOf(entity: Entity, include: unknown): Shape {
+  const shape = shapeWithValues(entity, include)
+  if (!shape.hasValues) return shape
+  const message = 'Only the database can give $values. Pass this include to load, get or find of a store.'
+  throw new VarveError('invalid-option', message, { entity: entity.name })
+}
+
+export function shapeWithValues(entity: Entity, include: unknown): Shape {
   return shapeAt(entity, include, 0, { count: 0 })
 }
 
@@ -26,7 +36,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
   if (named.count++ > MOST_RELATIONS)
     throw new VarveError('limit-exceeded', `There are over ${MOST_RELATIONS} relations to include.`)
   if (include === undefined || include === true)
-    return { id: '', blank: blankReads(entity, []), branches: [], known: undefined }
+    return { id: '', blank: blankReads(entity, []), branches: [], hasValues: false, known: undefined }
   if (!isPlainObject(include)) {
     const message = `Name the relations of ${entity.name} as an object such as { ${entity.relations[0]?.name ?? 'books'}: true }, not as ${kindOf(include)}.`
     throw new VarveError('invalid-option', message, { entity: entity.name })
@@ -37,6 +47,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
       `The relations to include contain themselves, or are over ${MOST_LEVELS} levels deep.`,
     )
   const branches = Object.keys(include).flatMap((name) => {
+    if (name === '$values') return []
     const relation = relationNamed(entity, name)
     return include[name] === undefined || include[name] === false
       ? []
@@ -49,6 +60,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
       branches.map(({ relation }) => relation.name),
     ),
     branches,
+    hasValues: include['$values'] !== undefined || branches.some(({ shape }) => shape.hasValues),
     known: undefined,
   }
 }

@@ -12,7 +12,6 @@ import type {
   ColumnName,
   EntityName,
   Handle,
-  Include,
   Key,
   None,
   Read,
@@ -60,14 +59,14 @@ export interface Session<S extends Schema = Schema> extends Edits<S, Session<S>>
   readonly canRedo: boolean
 
   /** An object in any state, frozen, with the relations asked for. A column that the database has yet to give is absent. */
-  read<E extends EntityName<S>, const I extends Include<S, E> = None>(
+  read<E extends EntityName<S>, const I extends object = None>(
     object: Handle<E>,
-    include?: I & Checked<S, E, I>,
+    include?: Checked<S, E, I>,
   ): Read<S, E, I>
   /** The pending and persistent objects of an entity, in the order in which the session met them. */
-  readAll<E extends EntityName<S>, const I extends Include<S, E> = None>(
+  readAll<E extends EntityName<S>, const I extends object = None>(
     entity: E,
-    include?: I & Checked<S, E, I>,
+    include?: Checked<S, E, I>,
   ): Read<S, E, I>[]
   /** The ref of the pending or persistent object with this key, if the session holds one. */
   lookUp<E extends EntityName<S>>(entity: E, key: Key<S, E>): Ref<E> | undefined

@@ -1,32 +1,16 @@
 import { right } from 'fp-ts/lib/Either.js'
 import type { TaskEither } from 'fp-ts/lib/TaskEither.js'
-import type { Action, EntityName, Handle, Include, Key, Read, Schema, Session, VarveError } from 'varve'
-import type { Checked, None } from '#core'
-import type { FindOptions, FlushOptions, GetOptions } from '../store/options.js'
+import type { Action, Schema, Session, VarveError } from 'varve'
+import type { FlushOptions } from '../store/options.js'
 import type { Store } from '../store/store.js'
 import type { Tables } from '../tables/types.js'
 import { refused } from './either.js'
+import { type TaskReads, taskReadsOf } from './task-reads.js'
 
 /** A {@link Store} whose calls are TaskEithers. Nothing happens until one is run. */
-export interface TaskStore<S extends Schema = Schema, DB = Tables<S>> {
+export interface TaskStore<S extends Schema = Schema, DB = Tables<S>> extends TaskReads<S> {
   /** Applies an action. Given as a function, it is made when the task runs, so that bad data is a Left too. */
   dispatch(action: Action | (() => Action)): TaskEither<VarveError, Session<S>>
-  /** As {@link Store.get}. */
-  get<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    entity: E,
-    key: Key<S, E>,
-    options?: GetOptions<S, E, I>,
-  ): TaskEither<VarveError, Read<S, E, I> | undefined>
-  /** As {@link Store.find}. */
-  find<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    entity: E,
-    options?: FindOptions<S, E, I>,
-  ): TaskEither<VarveError, Read<S, E, I>[]>
-  /** As {@link Store.load}. */
-  load<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    object: Handle<E>,
-    include?: I & Checked<S, E, I>,
-  ): TaskEither<VarveError, Read<S, E, I>>
   /** As {@link Store.flush}. */
   flush(options?: FlushOptions): TaskEither<VarveError, Session<S>>
   /** Any other call of the store, such as `execute` or `savepoint`. */
@@ -40,9 +24,7 @@ export function taskOf<T>(work: () => Promise<T> | T): TaskEither<VarveError, T>
 export function taskStoreOf<S extends Schema, DB>(store: Store<S, DB>): TaskStore<S, DB> {
   return {
     dispatch: (action) => taskOf(() => store.dispatch(typeof action === 'function' ? action() : action)),
-    get: (entity, key, options) => taskOf(() => store.get(entity, key, options)),
-    find: (entity, options) => taskOf(() => store.find(entity, options)),
-    load: (object, include) => taskOf(() => store.load(object, include as never) as Promise<never>),
+    ...taskReadsOf(store, taskOf),
     flush: (options) => taskOf(() => store.flush(options)),
     use: (work) => taskOf(() => work(store)),
   }

@@ -4,6 +4,14 @@ import type { FlushResults, Model, Need, RowBatch } from '#core'
 import type { AnyTables, Query } from '../sql/query.js'
 import type { Routes } from './routes.js'
 
+/** The answer to a query. */
+export interface Selection {
+  readonly batch: RowBatch
+  /** For each row, the results of the query's `values`. */
+  readonly values?: readonly (readonly unknown[])[] | undefined
+  readonly total?: number | undefined
+}
+
 /**
  * One transaction, as the store sees it: all of its I/O passes here, which is where a recording takes its place.
  * Nothing begins before the first statement. Calls overlap only if one session value is used in several at once.
@@ -11,7 +19,7 @@ import type { Routes } from './routes.js'
 export interface Backend {
   /** With `isForFlush` it locks the children that it finds, since the flush is about to delete or release them by key. */
   fetch(needs: readonly Need[], isForFlush?: boolean): Promise<RowBatch[]>
-  select(query: Query): Promise<RowBatch>
+  select(query: Query): Promise<Selection>
   write(plan: Plan): Promise<FlushResults>
   /** Runs the caller's own queries on the database of an entity, or on the main one. */
   execute<T>(entity: string | undefined, work: (kysely: Kysely<AnyTables>) => Promise<T>): Promise<T>

@@ -4,11 +4,12 @@ import { type Plan, VarveError } from 'varve'
 import type { FlushResults, Need, RowBatch } from '#core'
 import { scopeOf } from '../dialects/index.js'
 import type { AnyTables, Query } from '../sql/query.js'
-import type { Backend, BackendOptions, Source } from './backend.js'
+import type { Backend, BackendOptions, Selection, Source } from './backend.js'
 import { Connection, type ConnectionFor, newSavepointName, wasRolledBack } from './connection.js'
 import { hasCode, transactionEnded } from './errors.js'
-import { fetchNeeds, selectRows } from './read-rows.js'
+import { fetchNeeds } from './read-rows.js'
 import type { Routes } from './routes.js'
+import { selectRows } from './select-rows.js'
 import { Coordinator, type Prepared } from './two-phase.js'
 import { writePlan } from './write-plan.js'
 
@@ -80,7 +81,7 @@ class KyselyBackend implements Backend {
     return fetchNeeds(needs, isForFlush, this.options.model, this.routes, this.#connectionFor)
   }
 
-  select(query: Query): Promise<RowBatch> {
+  select(query: Query): Promise<Selection> {
     return selectRows(query, this.#connectionFor)
   }
 

@@ -9,9 +9,7 @@ import {
   type Need,
   type RowBatch,
 } from '#core'
-import type { Run } from '../sql/dialect.js'
 import type { Compare } from '../sql/matching.js'
-import { compileQuery, cursorOf, keyReferences, type Query } from '../sql/query.js'
 import { fetchRows, type Reader, targetOf } from '../sql/reads.js'
 import { compareKeys } from '../sql/spellings.js'
 import type { ConnectionFor } from './connection.js'
@@ -59,24 +57,4 @@ export async function fetchNeeds(
     batches.push(...(await fetchRows(target, some, connection.scope, reader)))
   }
   return batches
-}
-
-export async function selectRows(query: Query, connectionFor: ConnectionFor): Promise<RowBatch> {
-  const { name, columns } = query.entity
-  const connection = await connectionFor(name)
-  const { scope } = connection
-  const { entity, after, lock } = query
-  const run: Run = (statement) => connection.run(statement, name)
-  const isAfter =
-    after && (await scope.dialect.keyAfter?.(entity, keyReferences(entity, scope), after, scope, run))
-  const select = compileQuery(connection.plain, query, scope, isAfter)
-  if (lock !== undefined) await scope.dialect.lockFirst?.(entity, scope, run)
-  const { rows } = await run(select)
-  const cursor = cursorOf(query)
-  if (cursor !== undefined) cursor.lastRow = rows.at(-1)
-  return {
-    entity: name,
-    attributes: namesOf(columns),
-    rows: rows.map(scope.rowDecoder(columns)),
-  }
 }

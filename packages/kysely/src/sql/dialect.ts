@@ -114,6 +114,8 @@ export interface DialectOver<Scope, Parameters> {
     scope: Scope,
     run: Run,
   ): Promise<(parameters: Parameters) => string>
+  /** Where a column may hold one value in several forms: it in the form that `value` gives. */
+  equatable?(column: Column, reference: string): string
   /** Where the database does not sort a column by its value: what to sort by. */
   sortable?(column: Column, reference: string): string
   /** Adds the settings that a statement needs, whatever those of the connection are. */

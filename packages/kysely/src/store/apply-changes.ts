@@ -1,5 +1,6 @@
 import { type KnownAction, rereadFor } from '#core'
 import { chunks } from '../sql/scope.js'
+import { allRows, rowOf } from '../sql/terms.js'
 import type { Dispatcher } from './dispatcher.js'
 
 const KEYS_PER_LOCK = 1000
@@ -21,7 +22,7 @@ async function lockAndRead(
   for (const [entity, all] of toLock) {
     for (const keys of chunks(all, KEYS_PER_LOCK))
       batches.push(
-        await transaction.use((backend) => backend.select({ entity, keys, equal: [], orderBy: [], lock })),
+        (await transaction.use((backend) => backend.select({ ...allRows(rowOf(entity)), keys, lock }))).batch,
       )
   }
   // The plain read finds what is missing. The locking one goes in last, since only it sees past a snapshot of MySQL.

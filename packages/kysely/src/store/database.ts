@@ -4,24 +4,14 @@ import {
   createSession,
   type EntityName,
   type Handle,
-  type Include,
   isSession,
-  type Key,
   type Plan,
   type Read,
   type Schema,
   type Session,
   VarveError,
 } from 'varve'
-import {
-  type AttributeName,
-  type Checked,
-  checkOptions,
-  isPlainObject,
-  kindOf,
-  type None,
-  Progress,
-} from '#core'
+import { type AttributeName, checkOptions, isPlainObject, kindOf, Progress } from '#core'
 import { asKysely } from '../dialects/index.js'
 import type { Recovery, Source } from '../run/backend.js'
 import { kyselySource } from '../run/kysely-backend.js'
@@ -32,14 +22,12 @@ import {
   checkIsolation,
   checkStoreOptions,
   countOption,
-  type FindOptions,
   type FlushOptions,
-  type GetOptions,
-  type IncludeOptions,
   type IsolationOptions,
   type StoreOptions,
   type TransactionOptions,
 } from './options.js'
+import type { DatabaseReads, With } from './reads.js'
 import { runTransaction } from './run-transaction.js'
 import { type HookListener, type Store, StoreValue } from './store.js'
 import { LiveTransaction } from './transaction.js'
@@ -47,15 +35,12 @@ import { LiveTransaction } from './transaction.js'
 /** The tables that a caller's own queries see: those of their Kysely instance, or the schema's if it is untyped. */
 export type TablesOr<DB, S extends Schema> = unknown extends DB ? Tables<S> : DB
 
-/** What a call that reads gives: the next session, and the result. */
-export type With<S extends Schema, T> = Promise<readonly [Session<S>, T]>
-
 /**
  * Varve on a Kysely instance or transaction. It opens stores, and has each call of a {@link Store} in a form that
  * takes a session and returns the next. Such a session holds a connection from its first statement until it is
  * committed, rolled back or closed.
  */
-export interface Database<DB = unknown> {
+export interface Database<DB = unknown> extends DatabaseReads {
   /** Runs work on a store and commits, or rolls back if it throws. Within it, {@link currentStore} finds the store. */
   transaction<S extends Schema, T>(
     start: S | Session<S>,
@@ -75,31 +60,6 @@ export interface Database<DB = unknown> {
 
   /** As {@link Store.dispatch}. */
   dispatch<S extends Schema>(session: Session<S>, action: Action): Promise<Session<S>>
-  /** As {@link Store.get}. */
-  get<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
-    session: Session<S>,
-    entity: E,
-    key: Key<S, E>,
-    options?: GetOptions<S, E, I>,
-  ): With<S, Read<S, E, I> | undefined>
-  /** As {@link Store.find}. */
-  find<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
-    session: Session<S>,
-    entity: E,
-    options?: FindOptions<S, E, I>,
-  ): With<S, Read<S, E, I>[]>
-  /** As {@link Store.load}. */
-  load<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
-    session: Session<S>,
-    object: Handle<E>,
-    include?: I & Checked<S, E, I>,
-  ): With<S, Read<S, E, I>>
-  /** As {@link Store.load}, for many objects. */
-  load<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
-    session: Session<S>,
-    objects: readonly Handle<E>[],
-    include?: I & Checked<S, E, I>,
-  ): With<S, Read<S, E, I>[]>
   /** As {@link Store.refresh}. */
   refresh<S extends Schema, E extends EntityName<S>>(
     session: Session<S>,
@@ -112,13 +72,6 @@ export interface Database<DB = unknown> {
     work: (kysely: Transaction<TablesOr<DB, S>>) => Promise<T>,
     options?: { readonly entity?: EntityName<S> },
   ): With<S, T>
-  /** As {@link Store.track}. */
-  track<S extends Schema, E extends EntityName<S>, const I extends Include<S, E> = None>(
-    session: Session<S>,
-    entity: E,
-    rows: readonly object[],
-    options?: IncludeOptions<S, E, I>,
-  ): With<S, Read<S, E, I>[]>
   /** As {@link Store.plan}. */
   plan<S extends Schema>(session: Session<S>): With<S, Plan>
   /** As {@link Store.flush}. */
@@ -159,7 +112,20 @@ const STEPS = [
   'releaseSavepoint',
   'rollbackSavepoint',
 ] as const
-const READS = ['get', 'find', 'load', 'refresh', 'execute', 'track', 'plan'] as const
+const READS = [
+  'get',
+  'getOrThrow',
+  'find',
+  'findOne',
+  'findOneOrThrow',
+  'page',
+  'count',
+  'load',
+  'refresh',
+  'execute',
+  'track',
+  'plan',
+] as const
 
 /** The untyped inside of {@link Database}. */
 export class DatabaseValue {

@@ -4,7 +4,9 @@ import {
   builtInCodec,
   checkOptions,
   creatorsOf,
+  describeKey,
   type Entity,
+  entityNamed,
   type KeyValues,
   kindOf,
   namesOf,
@@ -14,24 +16,92 @@ import {
   Reading,
   type RowBatch,
 } from '#core'
-import type { Query } from '../sql/query.js'
+import { allRows, columnIn, type Query, rowOf } from '../sql/terms.js'
 import type { Dispatcher } from './dispatcher.js'
-import { FIND_OPTIONS, GET_OPTIONS, type LooseOptions, queryFrom } from './options.js'
+import { Level } from './levels.js'
+import type { LooseOptions } from './options.js'
+import { QueryParser } from './query-parser.js'
+import { ValueReader } from './read-values.js'
+import { select } from './select.js'
+
+const GET_OPTIONS = ['include', 'lock', 'onLocked']
+export const FILTER_OPTIONS = [...GET_OPTIONS, 'where']
+const FIND_OPTIONS = [...FILTER_OPTIONS, 'orderBy', 'limit', 'offset', 'after']
+
+/** The options of a read, checked. */
+export interface Request {
+  readonly level: Level
+  readonly query: Query
+}
 
 function rowsNeed(entity: Entity, keys: readonly KeyValues[]): Need {
   return { kind: 'rows', entity: entity.name, by: namesOf(entity.key), keys }
 }
 
-export async function select(dispatcher: Dispatcher, query: Query): Promise<RowBatch> {
-  await dispatcher.autoflush()
-  const transaction = await dispatcher.transaction()
-  transaction.hasUntrackedWork ||= query.lock !== undefined
-  const batch = await transaction.use((backend) => backend.select(query))
-  await dispatcher.report({
-    type: 'varve/loaded',
-    payload: { needs: [], batches: [batch], ...(query.lock && { overwrite: true }) },
+/** Options that name an object are read again after the autoflush, which may give it its key. */
+export async function requestOf(
+  dispatcher: Dispatcher,
+  name: unknown,
+  options: LooseOptions,
+): Promise<Request> {
+  const row = rowOf(entityNamed(dispatcher.model, name))
+  const named: { entity: Entity; hasRow: boolean }[] = []
+  const parser = new QueryParser((entity, given) => {
+    const key = Reading.keyOf(dispatcher.session, entity, given)
+    if (key !== undefined) named.push({ entity, hasRow: key !== 'no row' })
+    return key === 'no row' ? entity.key.map(() => null) : key
   })
-  return batch
+  const parse = (): Request => {
+    named.length = 0
+    return {
+      level: new Level(row, options['include'], dispatcher.session, parser),
+      query: parser.query(row, options),
+    }
+  }
+  let request = parse()
+  if (named.length === 0) return request
+  const before = dispatcher.session
+  await dispatcher.autoflush()
+  if (dispatcher.session !== before) request = parse()
+  const entity = named.find(({ hasRow }) => !hasRow)?.entity.name
+  if (entity === undefined) return request
+  const message = `This read names a ${entity} that has no row. Add it and flush first.`
+  throw new VarveError('not-persisted', message, { entity })
+}
+
+/** The objects of rows that the session has taken in. */
+export function readRows(
+  dispatcher: Dispatcher,
+  level: Level,
+  batch: RowBatch,
+  reader = new ValueReader(dispatcher),
+): Promise<object[]> {
+  return reader.read(level, (reading) => reading.ofRows(dispatcher.session, batch))
+}
+
+/** Reads the row that a page starts after, unless the caller has given all that decides its place. */
+async function withStart(dispatcher: Dispatcher, query: Query): Promise<Query> {
+  const { entity, row, orderBy, afterRow } = query
+  if (afterRow === undefined) return query
+  const columns = orderBy.map(({ term }) => columnIn(row, term))
+  if (columns.every((column) => column !== undefined && afterRow.has(column))) return query
+  const key = entity.key.map((column) => afterRow.get(column)!)
+  const [stored] = (await select(dispatcher, { ...allRows(row), keys: [key] })).batch.rows
+  if (stored === undefined) {
+    const message = `The page was to start after ${describeKey(entity.name, key)}, which does not exist, so its place in the order is not known.`
+    throw new VarveError('not-found', message, { entity: entity.name, key })
+  }
+  const values = columns.flatMap((column) => (column ? [[column, stored[column.index]!] as const] : []))
+  return { ...query, afterRow: new Map([...values, ...afterRow]) }
+}
+
+async function findPage(
+  dispatcher: Dispatcher,
+  { level, query }: Request,
+): Promise<{ items: object[]; total: number | undefined }> {
+  const reader = new ValueReader(dispatcher)
+  const { batch, total } = await reader.select(level, await withStart(dispatcher, query))
+  return { items: await readRows(dispatcher, level, batch, reader), total }
 }
 
 export async function find(
@@ -40,9 +110,54 @@ export async function find(
   options: LooseOptions = {},
 ): Promise<object[]> {
   checkOptions('find()', options, FIND_OPTIONS)
-  const reading = new Reading(dispatcher.session, name, options['include'])
-  const batch = await select(dispatcher, queryFrom(reading.entity, options))
-  return dispatcher.load(reading.ofRows(dispatcher.session, batch))
+  return (await findPage(dispatcher, await requestOf(dispatcher, name, options))).items
+}
+
+export async function page(
+  dispatcher: Dispatcher,
+  name: unknown,
+  options: LooseOptions = {},
+): Promise<object> {
+  checkOptions('page()', options, FIND_OPTIONS)
+  const { level, query } = await requestOf(dispatcher, name, options)
+  return findPage(dispatcher, { level, query: { ...query, withTotal: true } })
+}
+
+export async function count(
+  dispatcher: Dispatcher,
+  name: unknown,
+  options: LooseOptions = {},
+): Promise<number> {
+  checkOptions('count()', options, ['where'])
+  const { query } = await requestOf(dispatcher, name, options)
+  return (await select(dispatcher, { ...query, limit: 0, withTotal: true })).total!
+}
+
+export async function findOne(
+  dispatcher: Dispatcher,
+  name: unknown,
+  options: LooseOptions = {},
+  call = 'findOne()',
+): Promise<object | undefined> {
+  checkOptions(call, options, FILTER_OPTIONS)
+  const { level, query } = await requestOf(dispatcher, name, options)
+  const reader = new ValueReader(dispatcher)
+  const { batch } = await reader.select(level, { ...query, limit: 2 })
+  if (batch.rows.length < 2) return (await readRows(dispatcher, level, batch, reader))[0]
+  const entity = query.entity.name
+  const message = `${call} found several rows of ${entity}. Narrow the condition, or use find with orderBy and limit: 1.`
+  throw new VarveError('multiple-found', message, { entity })
+}
+
+export async function findOneOrThrow(
+  dispatcher: Dispatcher,
+  name: unknown,
+  options?: LooseOptions,
+): Promise<object> {
+  const found = await findOne(dispatcher, name, options, 'findOneOrThrow()')
+  if (found !== undefined) return found
+  const entity = name as string
+  throw new VarveError('not-found', `No ${entity} matches the condition.`, { entity })
 }
 
 export async function get(
@@ -50,24 +165,42 @@ export async function get(
   name: unknown,
   givenKey: unknown,
   options: LooseOptions = {},
+  call = 'get()',
 ): Promise<object | undefined> {
-  checkOptions('get()', options, GET_OPTIONS)
-  const reading = new Reading(dispatcher.session, name, options['include'])
-  const { entity } = reading
+  checkOptions(call, options, GET_OPTIONS)
+  const { level, query } = await requestOf(dispatcher, name, options)
+  const { entity, lock } = query
   const key = parseKey(entity, givenKey)
-  let batch: RowBatch
-  if (options['lock'] !== undefined || options['onLocked'] !== undefined) {
-    batch = await select(dispatcher, {
-      ...queryFrom(entity, options),
+  const reader = new ValueReader(dispatcher)
+  const held = (reading: Reading): ReturnType<Reading['ofHeld']> => reading.ofHeld(dispatcher.session, key)
+  if (lock !== undefined || level.carried().length > 0) {
+    const { batch } = await reader.select(level, {
+      ...query,
       equal: entity.key.map((column, at) => [column, key[at]!]),
     })
-  } else {
-    const held = reading.ofHeld(dispatcher.session, key)
-    if (held !== undefined) return (await dispatcher.load(held))[0]
-    await dispatcher.autoflush()
-    batch = (await dispatcher.fetch([rowsNeed(entity, [key])]))[0]!
+    return (await readRows(dispatcher, level, batch, reader))[0]
   }
-  return (await dispatcher.load(reading.ofRows(dispatcher.session, batch)))[0]
+  if (level.reading.hasValues) await dispatcher.autoflush()
+  if (held(level.reading) !== undefined) return (await reader.read(level, (reading) => held(reading)!))[0]
+  await dispatcher.autoflush()
+  const [batch] = await dispatcher.fetch([rowsNeed(entity, [key])])
+  return (await readRows(dispatcher, level, batch!, reader))[0]
+}
+
+export async function getOrThrow(
+  dispatcher: Dispatcher,
+  name: unknown,
+  givenKey: unknown,
+  options?: LooseOptions,
+): Promise<object> {
+  const found = await get(dispatcher, name, givenKey, options, 'getOrThrow()')
+  if (found !== undefined) return found
+  const entity = entityNamed(dispatcher.model, name)
+  const key = parseKey(entity, givenKey)
+  throw new VarveError('not-found', `There is no ${describeKey(entity.name, key)}.`, {
+    entity: entity.name,
+    key,
+  })
 }
 
 export async function load(
@@ -75,11 +208,15 @@ export async function load(
   given: unknown,
   include: unknown,
 ): Promise<object | object[]> {
-  const isList = Array.isArray(given)
-  const objects = await dispatcher.load(
-    Reading.ofHandles(dispatcher.session, isList ? given : [given], include),
+  const handles: readonly unknown[] = Array.isArray(given) ? given : [given]
+  const entity = Reading.entityOf(dispatcher.session, handles)
+  if (entity === undefined) return []
+  const { level } = await requestOf(dispatcher, entity.name, { include })
+  if (level.reading.hasValues) await dispatcher.autoflush()
+  const objects = await new ValueReader(dispatcher).read(level, (reading) =>
+    reading.ofHandles(dispatcher.session, handles),
   )
-  return isList ? objects : objects[0]!
+  return Array.isArray(given) ? objects : objects[0]!
 }
 
 export async function refresh(
@@ -104,8 +241,8 @@ export async function track(
   options: LooseOptions = {},
 ): Promise<object[]> {
   checkOptions('track()', options, ['include'])
-  const reading = new Reading(dispatcher.session, name, options['include'])
-  const { entity } = reading
+  const { level } = await requestOf(dispatcher, name, options)
+  const { entity } = level.row
   if (!Array.isArray(rows))
     throw new VarveError('invalid-value', `track() takes an array of rows, not ${kindOf(rows)}.`)
   // A row holds a custom type in its base form.
@@ -125,6 +262,7 @@ export async function track(
     }),
   )
   if (keys.length === 0) return []
+  if (level.reading.hasValues) await dispatcher.autoflush()
   await dispatcher.fetch([rowsNeed(entity, keys)], true)
-  return dispatcher.load(reading.ofKeys(dispatcher.session, keys))
+  return new ValueReader(dispatcher).read(level, (reading) => reading.ofKeys(dispatcher.session, keys))
 }

@@ -3,40 +3,38 @@ import {
   type Action,
   type EntityName,
   type Handle,
-  type Include,
-  type Key,
   type Plan,
   type Read,
   type Schema,
   type Session,
   VarveError,
 } from 'varve'
-import {
-  type AttributeName,
-  checkAction,
-  type Checked,
-  checkOptions,
-  entityNamed,
-  isOutcome,
-  type None,
-} from '#core'
+import { type AttributeName, checkAction, checkOptions, entityNamed, isOutcome } from '#core'
 import type { Source } from '../run/backend.js'
 import type { Tables } from '../tables/types.js'
 import { rereadChangedRows } from './apply-changes.js'
 import { Dispatcher } from './dispatcher.js'
 import { type HookName, type HookPayloads, type Listener, Listeners } from './listeners.js'
-import { find, get, load, refresh, track } from './loading.js'
+import {
+  count,
+  find,
+  findOne,
+  findOneOrThrow,
+  get,
+  getOrThrow,
+  load,
+  page,
+  refresh,
+  track,
+} from './loading.js'
 import {
   checkFlag,
   checkFunction,
-  type FindOptions,
   type FlushOptions,
-  type GetOptions,
-  type IncludeOptions,
   type LooseOptions,
   type StoreOptions,
-  type StreamOptions,
 } from './options.js'
+import type { StoreReads } from './reads.js'
 import { takeTurn } from './stream-uses.js'
 import { stream } from './stream.js'
 
@@ -49,7 +47,7 @@ export type HookListener<S extends Schema, Name extends HookName, DB = Tables<S>
  * Holds the current session for async code, and loads what an action needs. Its calls run one after another, in the
  * order in which they were made. A transaction begins with the first statement.
  */
-export interface Store<S extends Schema = Schema, DB = Tables<S>> {
+export interface Store<S extends Schema = Schema, DB = Tables<S>> extends StoreReads<S> {
   /** The current session. */
   getState(): Session<S>
   /** Applies an action, first fetching the rows that it needs. A refused one rejects and changes no object. */
@@ -59,48 +57,16 @@ export interface Store<S extends Schema = Schema, DB = Tables<S>> {
   /** Listens to an event or a hook. The store waits for an async listener. Returns a function that ends this. */
   on<Name extends HookName>(name: Name, listener: HookListener<S, Name, DB>): () => void
 
-  /** An object by its key: from the session unless it is expired there, or else from the database. */
-  get<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    entity: E,
-    key: Key<S, E>,
-    options?: GetOptions<S, E, I>,
-  ): Promise<Read<S, E, I> | undefined>
-  /** The objects whose rows match. Unflushed edits are never overwritten. */
-  find<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    entity: E,
-    options?: FindOptions<S, E, I>,
-  ): Promise<Read<S, E, I>[]>
-  /** Reads an object, first loading whatever of it and of `include` is missing or expired. */
-  load<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    object: Handle<E>,
-    include?: I & Checked<S, E, I>,
-  ): Promise<Read<S, E, I>>
-  /** Loads many objects, with one query for each table and level. */
-  load<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    objects: readonly Handle<E>[],
-    include?: I & Checked<S, E, I>,
-  ): Promise<Read<S, E, I>[]>
   /** Drops an object's unflushed edits and reads it again now: all of it, or the named attributes. */
   refresh<E extends EntityName<S>>(
     object: Handle<E>,
     attributes?: readonly AttributeName<S, E>[],
   ): Promise<Read<S, E>>
-  /** Walks the matching rows in key order. After each batch it flushes, and prunes what the batch brought in. */
-  stream<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    entity: E,
-    options?: StreamOptions<S, E, I>,
-  ): AsyncIterable<Read<S, E, I>[]>
   /** Runs Kysely queries of your own in the session's transaction, on the database of `entity` if there are several. */
   execute<T>(
     work: (kysely: Transaction<DB>) => Promise<T>,
     options?: { readonly entity?: EntityName<S> },
   ): Promise<T>
-  /** The tracked objects for the rows of a query of your own, in their order. Each row must have its key. */
-  track<E extends EntityName<S>, const I extends Include<S, E> = None>(
-    entity: E,
-    rows: readonly object[],
-    options?: IncludeOptions<S, E, I>,
-  ): Promise<Read<S, E, I>[]>
   /** Runs some work with autoflush off. */
   withoutAutoflush<T>(work: () => Promise<T>): Promise<T>
 
@@ -183,8 +149,28 @@ export class StoreValue {
     return this.#inTurn((dispatcher) => get(dispatcher, entity, key, options))
   }
 
+  getOrThrow(entity: unknown, key: unknown, options?: LooseOptions): Promise<unknown> {
+    return this.#inTurn((dispatcher) => getOrThrow(dispatcher, entity, key, options))
+  }
+
   find(entity: unknown, options?: LooseOptions): Promise<unknown> {
     return this.#inTurn((dispatcher) => find(dispatcher, entity, options))
+  }
+
+  findOne(entity: unknown, options?: LooseOptions): Promise<unknown> {
+    return this.#inTurn((dispatcher) => findOne(dispatcher, entity, options))
+  }
+
+  findOneOrThrow(entity: unknown, options?: LooseOptions): Promise<unknown> {
+    return this.#inTurn((dispatcher) => findOneOrThrow(dispatcher, entity, options))
+  }
+
+  page(entity: unknown, options?: LooseOptions): Promise<unknown> {
+    return this.#inTurn((dispatcher) => page(dispatcher, entity, options))
+  }
+
+  count(entity: unknown, options?: LooseOptions): Promise<unknown> {
+    return this.#inTurn((dispatcher) => count(dispatcher, entity, options))
   }
 
   load(objects: unknown, include?: unknown): Promise<unknown> {

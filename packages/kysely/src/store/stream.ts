@@ -1,8 +1,9 @@
-import { checkOptions, type KeyValues, Reading } from '#core'
-import type { BatchQuery } from '../sql/query.js'
+import { checkOptions, type KeyValues } from '#core'
+import type { BatchQuery } from '../sql/terms.js'
 import type { Dispatcher } from './dispatcher.js'
-import { select } from './loading.js'
-import { countOption, type LooseOptions, queryFrom, STREAM_OPTIONS } from './options.js'
+import { FILTER_OPTIONS, readRows, requestOf } from './loading.js'
+import { countOption, type LooseOptions } from './options.js'
+import { ValueReader } from './read-values.js'
 import { OpenStream } from './stream-uses.js'
 
 const BATCH_SIZE = 1000
@@ -16,11 +17,11 @@ export async function* stream(
   name: unknown,
   options: LooseOptions = {},
 ): AsyncIterable<object[]> {
-  checkOptions('stream()', options, STREAM_OPTIONS)
-  const reading = new Reading(dispatcher.session, name, options['include'])
-  const { entity } = reading
+  checkOptions('stream()', options, [...FILTER_OPTIONS, 'batchSize'])
   const limit = countOption(options, 'batchSize', 1) ?? BATCH_SIZE
-  const query: BatchQuery = { ...queryFrom(entity, options), limit, cursor: {} }
+  const { level, query: first } = await dispatcher.turns.take(() => requestOf(dispatcher, name, options))
+  const { entity } = first
+  const query: BatchQuery = { ...first, limit, cursor: {} }
   const open = await OpenStream.on(dispatcher)
   try {
     open.attachCaller()
@@ -30,10 +31,11 @@ export async function* stream(
     do {
       const objects = await dispatcher.turns.take(() =>
         open.run(async () => {
-          const batch = await select(dispatcher, { ...query, after })
+          const reader = new ValueReader(dispatcher)
+          const { batch } = await reader.select(level, { ...query, after })
           const last = batch.rows[limit - 1]
           after = last && entity.key.map(({ index }) => last[index]!)
-          return dispatcher.load(reading.ofRows(dispatcher.session, batch))
+          return readRows(dispatcher, level, batch, reader)
         }),
       )
       if (objects.length > 0) yield objects

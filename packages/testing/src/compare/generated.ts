@@ -148,7 +148,7 @@ export class GeneratedValues {
 
   /** An answer without what may differ between two databases that behave alike: stamps, wording, and the order of keys. */
   essenceOf(step: Step): Answer {
-    const { batches, results, result, error } = new StepWalk(this.model, (value, column) =>
+    const { batches, values, total, results, result, error } = new StepWalk(this.model, (value, column) =>
       isStamp(column) && !isGenerated(originalColumn(column)) ? '<from the database>' : value,
     ).step(step)
     const { code, entity, attribute } = error?.fields ?? {}
@@ -158,6 +158,8 @@ export class GeneratedValues {
         ...(isOrdered ? batch : withSortedRows(batch)),
         spellings: undefined,
       })),
+      values,
+      total,
       results,
       result,
       error: error && { name: error.name, message: '', fields: { code, entity, attribute } },

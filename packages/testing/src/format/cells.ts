@@ -1,21 +1,31 @@
 // Finds every value of a step that belongs to a known column, and every ref.
 import { type CellOrigin, CellWalk, type Column, type Model, type Stored } from '#core'
-import type { Step, StoredQuery } from './steps.js'
+import type { Step, StoredQuery, StoredValues } from './steps.js'
 
 /** Copies steps with other values. */
 export class StepWalk extends CellWalk {
   #query(query: StoredQuery): StoredQuery {
-    const { entity, equal, keys, after } = query
+    const { entity, equal, keys, after, afterRow, membersOf } = query
     return {
       ...query,
       ...(equal && { equal: this.values(entity, equal) }),
       ...(keys && { keys: this.keys(entity, keys) }),
       ...(after && { after: this.keys(entity, [after])[0] }),
+      ...(afterRow && { afterRow: this.values(entity, afterRow) }),
+      ...(membersOf && { membersOf: { ...membersOf, keys: this.keys(membersOf.entity, membersOf.keys) } }),
     }
   }
 
+  #besideRows({ types, rows }: StoredValues): StoredValues {
+    const cell = (value: unknown, at: number): unknown => {
+      const type = types[at]!
+      return typeof type === 'string' ? value : this.values(type[0], { [type[1]]: value as Stored })[type[1]]
+    }
+    return { types, rows: rows.map((row) => row.map(cell)) }
+  }
+
   step(step: Step): Step {
-    const { action, needs, query, plan, unflushed, batches, results } = step
+    const { action, needs, query, plan, unflushed, batches, values, results } = step
     return {
       ...step,
       ...(action && { action: this.action(action) }),
@@ -24,6 +34,7 @@ export class StepWalk extends CellWalk {
       ...(plan && { plan: this.plan(plan) }),
       ...(unflushed && { unflushed: this.plan(unflushed) }),
       ...(batches && { batches: batches.map((batch) => this.batch(batch)) }),
+      ...(values && { values: this.#besideRows(values) }),
       ...(results && { results: this.results(results, plan) }),
     }
   }

@@ -13,7 +13,7 @@ import {
   type StoredEntity,
 } from '#core'
 import { StepWalk } from './cells.js'
-import { type CallName, CALLS, type Step } from './steps.js'
+import { type CallName, CALLS, type Step, type StoredQuery } from './steps.js'
 
 type Fields = Record<string, unknown>
 type Test = (value: unknown) => boolean
@@ -98,7 +98,14 @@ const ANY_STEP = {
 }
 const REQUESTS: Partial<Record<CallName, Record<string, Test>>> = {
   fetch: { needs: Array.isArray },
-  select: { query: shaped({ entity: isText, expression: optional(isOwnSql) }) },
+  select: {
+    query: shaped({
+      entity: isText,
+      expression: optional(isOwnSql),
+      afterRow: optional(isPlainObject),
+      membersOf: optional(shaped({ entity: isText, keys: isKeys })),
+    }),
+  },
   write: { plan: isPlan },
   sql: { statement: isOwnSql },
 }
@@ -111,8 +118,26 @@ const ANSWERS: typeof REQUESTS = {
   recover: { result: isPlainObject },
 }
 
+/** The parts that the answer to a query must have beside its rows. */
+function besideRows({ query, batches }: Step): Record<string, Test> {
+  const { values: width, withTotal } = Object(query) as Partial<StoredQuery>
+  const ofLength =
+    (length: unknown, test: Test): Test =>
+    (value) =>
+      listOf(test)(value) && (value as unknown[]).length === length
+  const types = ofLength(width, (type) => isText(type) || ofLength(2, isText)(type))
+  const rows = ofLength(
+    batches?.[0]?.rows?.length,
+    ofLength(width, () => true),
+  )
+  return {
+    values: width === undefined ? (value) => value === undefined : shaped({ types, rows }),
+    total: (value) => (withTotal ? value === 0 || isCount(value) : value === undefined),
+  }
+}
+
 /** Throws unless the plan, the query and the results name what the schema has, with values of the right types. */
-function checkWrites(model: Model, { plan, unflushed, query, results }: Step): void {
+function checkWrites(model: Model, { plan, unflushed, query, values, results }: Step): void {
   if (query !== undefined)
     for (const name of [...Object.keys(query.equal ?? {}), ...(query.orderBy ?? []).map(([term]) => term)])
       columnNamed(entityNamed(model, query.entity), name)
@@ -130,7 +155,13 @@ function checkWrites(model: Model, { plan, unflushed, query, results }: Step): v
       ]))
         columnNamed(entity, name)
   }
-  new StepWalk(model, (value, { codec }) => codec.revive(value)).step({ plan, unflushed, query, results })
+  new StepWalk(model, (value, { codec }) => codec.revive(value)).step({
+    plan,
+    unflushed,
+    query,
+    values,
+    results,
+  })
 }
 
 function checkStep(model: Model, step: Fields): string | undefined {
@@ -144,7 +175,11 @@ function checkStep(model: Model, step: Fields): string | undefined {
           ...REQUESTS[call],
           ...(step['error'] === undefined && ANSWERS[call]),
         }
-  const misfit = firstMisfit(step, { ...ANY_STEP, ...tests })
+  const misfit = firstMisfit(step, {
+    ...ANY_STEP,
+    ...tests,
+    ...besideRows(step['error'] === undefined ? step : {}),
+  })
   if (misfit !== undefined) return `"${misfit}" is missing or malformed.`
   const { action, needs = [], batches = [] } = step
   try {

@@ -10,7 +10,7 @@ import type {
   Stored,
   StoredEntity,
 } from '#core'
-import type { DialectName, IsolationOptions, Lock } from '#kysely'
+import type { DialectName, IsolationOptions, Lock, Query } from '#kysely'
 
 export const FORMAT = 'varve/fixture'
 export const VERSION = 1
@@ -39,14 +39,27 @@ export interface OwnSql {
 export interface StoredQuery {
   readonly entity: string
   readonly equal?: Readonly<Record<string, Stored>> | undefined
-  /** The caller's `where` and `orderBy` functions, as one SELECT. */
+  /** The values, conditions and order that are more than attributes of its own, as one SELECT. */
   readonly expression?: OwnSql | undefined
   readonly orderBy?: readonly (readonly [string, 'asc' | 'desc'])[] | undefined
   readonly keys?: readonly KeyValues[] | undefined
   readonly after?: KeyValues | undefined
+  /** The key of the row that it starts after, and its place in the order. */
+  readonly afterRow?: Readonly<Record<string, Stored>> | undefined
+  /** The owners, where it reads the members of a collection. `expression` names the relation. */
+  readonly membersOf?: { readonly entity: string; readonly keys: readonly KeyValues[] } | undefined
+  /** How many values it reads beside each row. */
+  readonly values?: number | undefined
+  readonly withTotal?: boolean | undefined
   readonly limit?: number | undefined
   readonly offset?: number | undefined
   readonly lock?: Lock | undefined
+}
+
+/** What a query read beside its rows. A column's value is in stored form, and an `unknown` one is tagged JSON. */
+export interface StoredValues {
+  readonly types: readonly NonNullable<Query['values']>[number]['type'][]
+  readonly rows: readonly (readonly unknown[])[]
 }
 
 export interface StoredError {
@@ -75,7 +88,7 @@ export interface Request {
 
 /** A read as the caller asked it of a store. */
 export interface CallerRead {
-  readonly read: 'get' | 'find' | 'load' | 'refresh' | 'track'
+  readonly read: 'get' | 'find' | 'count' | 'load' | 'refresh' | 'track'
   readonly entity?: string | undefined
   readonly key?: KeyValues | undefined
   /** Sorted paths, such as `books.tags`. */
@@ -87,6 +100,8 @@ export interface CallerRead {
 /** What the database said. */
 export interface Answer {
   readonly batches?: readonly RowBatch[]
+  readonly values?: StoredValues | undefined
+  readonly total?: number | undefined
   readonly results?: FlushResults
   /** Of `sql` and `recover`, as tagged JSON. */
   readonly result?: unknown
@@ -140,8 +155,8 @@ export function requestOf({ action, call, needs, query, plan, entity, statement 
   return { action, call, needs, query, plan, entity, statement }
 }
 
-export function answerOf({ batches, results, result, error }: Step): Answer {
-  return { batches, results, result, error }
+export function answerOf({ batches, values, total, results, result, error }: Step): Answer {
+  return { batches, values, total, results, result, error }
 }
 
 /** The action that a step applies to its session, if any. */

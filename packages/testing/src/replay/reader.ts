@@ -31,7 +31,19 @@ export function requestName(tables: Tables, { call, needs, query, statement, ent
     )
   if (query === undefined)
     return JSON.stringify([call, entity, statement?.sql, statement?.parameters], sortedKeys)
-  const { equal = {}, expression, orderBy, keys, after, limit, offset, lock } = query
+  const {
+    equal = {},
+    expression,
+    orderBy,
+    keys,
+    after,
+    afterRow,
+    membersOf,
+    limit,
+    offset,
+    lock,
+    withTotal,
+  } = query
   const condition = conditionName(tables.named(query.entity), { equal, expression })
   return JSON.stringify([
     query.entity,
@@ -39,6 +51,9 @@ export function requestName(tables: Tables, { call, needs, query, statement, ent
     orderBy,
     keys,
     after,
+    afterRow && Object.entries(afterRow).sort(),
+    membersOf?.keys,
+    withTotal,
     limit,
     offset,
     lock?.onLocked === 'wait' ? undefined : lock?.onLocked,

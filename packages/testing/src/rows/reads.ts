@@ -40,6 +40,11 @@ export function tablesRead(tables: Tables, { needs = [], query, statement }: Req
   ]
 }
 
+/** Whether its answer is just the rows that meet its condition, in a range. Only the same query can answer any other. */
+function isPlain({ afterRow, membersOf, values, withTotal }: StoredQuery): boolean {
+  return (afterRow ?? membersOf ?? values ?? withTotal) === undefined
+}
+
 function conditionOf({ equal = {}, expression }: StoredQuery): Condition {
   return { equal, expression }
 }
@@ -102,7 +107,7 @@ export function learnRead(
     const { entity, keys, after, limit = Infinity, offset = 0, lock, orderBy = [] } = query
     const found = rows.get(tables.named(entity)) ?? []
     const isWhole = keys === undefined && after === undefined && offset === 0 && found.length < limit
-    if (isWhole && lock?.onLocked !== 'skip')
+    if (isWhole && isPlain(query) && lock?.onLocked !== 'skip')
       learnResult(tables.named(entity), conditionOf(query), found, orderBy)
   }
   if (needs !== undefined)
@@ -261,6 +266,7 @@ export function batchesFor(
 
 /** The rows of a query. Undefined unless they and their order are known. */
 export function answerQuery(known: KnownRows, tables: Tables, query: StoredQuery): Cells[] | undefined {
+  if (!isPlain(query)) return undefined
   const { keys, after, limit = Infinity, offset = 0, orderBy = [], expression } = query
   const table = tables.named(query.entity)
   const condition = conditionOf(query)

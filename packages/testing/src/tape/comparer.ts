@@ -91,6 +91,15 @@ export class Comparer {
     return sides && { recorded: sides.recorded, actual: this.redactor.scrub(sides.actual) }
   }
 
+  /** A value of no known column may be masked, or be a generated key. */
+  #withUnknownExcused(recorded: Answer['values'], live: Answer['values']): Answer['values'] {
+    const excused = (row: readonly unknown[], place: number): unknown[] =>
+      row.map((value, at) =>
+        live!.types[at] === 'unknown' ? excuse(recorded?.rows[place]?.[at], value, this.#accepts) : value,
+      )
+    return live && { ...live, rows: live.rows.map(excused) }
+  }
+
   /** For the file's answer and a live one to the same request. */
   answers(tables: Tables, recordedStep: Step, liveStep: Step): Sides<Answer> | undefined {
     const generated = this.generated!
@@ -102,14 +111,19 @@ export class Comparer {
     generated.learnFromOwnRows(recorded.result, live.result)
     const hidden = ({ result }: Step): unknown => this.redactor.hideOwnRows(result)
     const theirs = generated.essenceOf(this.#masked({ ...recorded, result: hidden(recorded) }))
+    const translated = generated.translate(live)
     const own = generated.essenceOf(
       this.#masked({
-        ...generated.translate(live),
+        ...translated,
+        values: this.#withUnknownExcused(theirs.values, translated.values),
         result: excuse(theirs.result, hidden(live), this.#accepts),
       }),
     )
     if (firstDifference(theirs, own) !== undefined) return { recorded: theirs, actual: own }
-    this.inputs.learnAll({ batches: recorded.batches }, { batches: live.batches })
+    this.inputs.learnAll(
+      { batches: recorded.batches, values: recorded.values },
+      { batches: live.batches, values: live.values },
+    )
     return undefined
   }
 }

@@ -1,6 +1,6 @@
 // Masks redacted values where no column is known: in the caller's own SQL, in its results, and in errors.
 import { isPlainObject } from '#core'
-import { MASK, type OwnSql, type Step, type StoredError } from '../format/steps.js'
+import { MASK, type OwnSql, type Step, type StoredError, type StoredValues } from '../format/steps.js'
 import { SecretTexts } from './secret-texts.js'
 
 /** A shorter text is likely to be a part of others by chance. */
@@ -147,15 +147,23 @@ export class Scrubber {
 
   /** Steps must come in their order, since an error may repeat a value of the statement before it. */
   step(step: Step): Step {
-    const { query, statement, result, error } = step
+    const { query, statement, values, result, error } = step
     return {
       ...step,
       ...(query?.expression && { query: { ...query, expression: this.#sql(query.expression) } }),
+      ...(values && { values: this.#values(values, this.#isAboutSecret(query!.expression!)) }),
       ...(statement && { statement: this.#sql(statement) }),
       ...(statement &&
         result !== undefined && { result: this.#result(result as object, this.#isAboutSecret(statement)) }),
       ...(error && { error: this.#error(error) }),
     }
+  }
+
+  /** An expression may have made anything of a secret that its query names. */
+  #values({ types, rows }: StoredValues, isAboutSecret: boolean): StoredValues {
+    const masked = (value: unknown, at: number): unknown =>
+      types[at] !== 'unknown' || value === null ? value : isAboutSecret ? MASK : this.#tagged(value, false)
+    return { types, rows: rows.map((row) => row.map(masked)) }
   }
 
   #result(result: { readonly rows?: unknown }, numbers: boolean): object {

@@ -7,9 +7,10 @@ import type { CONTROL_CALLS } from '../format/steps.js'
 import { fromTagged, toTagged } from '../format/tagged.js'
 import type { Surroundings } from '../tape/recorder.js'
 import { readCatalog } from './catalog.js'
-import { forward, lendKysely, statementOf, storeQuery } from './own-queries.js'
+import { forward, lendKysely, statementOf } from './own-queries.js'
 import type { Run } from './run.js'
 import { readSets } from './set-rows.js'
+import { storeQuery } from './stored-query.js'
 
 type Work<T> = (kysely: Kysely<AnyTables>) => Promise<T>
 
@@ -30,12 +31,16 @@ export class TapedBackend implements Backend {
     return batches as RowBatch[]
   }
 
-  async select(query: Query): Promise<RowBatch> {
+  async select(query: Query): ReturnType<Backend['select']> {
     const request = { transaction: this.transaction, call: 'select', query: storeQuery(query) } as const
-    const { batches } = await this.run.call(request, async () => ({
-      batches: [await this.live!.select(query)],
-    }))
-    return batches![0]!
+    let real: Awaited<ReturnType<Backend['select']>> | undefined
+    const { batches, values, total } = await this.run.call(request, async () => {
+      real = await this.live!.select(query)
+      const types = query.values?.map(({ type }) => type)
+      const rows = toTagged(real.values) as unknown[][]
+      return { batches: [real.batch], values: types && { types, rows }, total: real.total }
+    })
+    return real ?? { batch: batches![0]!, values: values && (fromTagged(values.rows) as unknown[][]), total }
   }
 
   async write(plan: Plan): Promise<FlushResults> {

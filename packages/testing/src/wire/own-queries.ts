@@ -5,7 +5,6 @@ import {
   type DatabaseConnection,
   type Dialect,
   DummyDriver,
-  expressionBuilder,
   Kysely,
   MysqlDialect,
   PostgresDialect,
@@ -13,8 +12,8 @@ import {
   type QueryResult,
   SqliteDialect,
 } from 'kysely'
-import type { AnyTables, DialectName, Query } from '#kysely'
-import type { OwnSql, StoredQuery } from '../format/steps.js'
+import type { AnyTables, DialectName } from '#kysely'
+import type { OwnSql } from '../format/steps.js'
 import { toTagged } from '../format/tagged.js'
 
 type Result = QueryResult<unknown>
@@ -30,7 +29,7 @@ function spell({ sql, parameters }: CompiledQuery): OwnSql {
   return { sql, parameters: parameters.map(toTagged) }
 }
 
-function spellNode(node: CompiledQuery['query']): OwnSql {
+export function spellNode(node: CompiledQuery['query']): OwnSql {
   return spell(new PostgresQueryCompiler().compileQuery(node, createQueryId()))
 }
 
@@ -67,34 +66,4 @@ export function lendKysely<T>(
     createDriver: () => Object.assign(new DummyDriver(), { acquireConnection: async () => connection }),
   }
   return new Kysely<AnyTables>({ dialect }).transaction().execute(work)
-}
-
-function expressionOf({ entity, where, orderByExpression }: Query): OwnSql | undefined {
-  if (where === undefined && orderByExpression === undefined) return undefined
-  const builder = expressionBuilder<AnyTables, string>()
-  let select = builder.selectFrom(entity.table).selectAll()
-  if (where !== undefined) select = select.where(where(builder))
-  for (const term of [orderByExpression?.(builder) ?? []].flat()) select = select.orderBy(term)
-  return spellNode(select.toOperationNode())
-}
-
-export function storeQuery(query: Query): StoredQuery {
-  const { entity, equal, orderBy, keys, after, limit, offset, lock } = query
-  // A new part of a query fails to compile here, so that it cannot go uncompared.
-  const stored: StoredQuery & Record<Exclude<keyof Query, 'where' | 'orderByExpression'>, unknown> = {
-    entity: entity.name,
-    equal:
-      equal.length > 0 ? Object.fromEntries(equal.map(([column, value]) => [column.name, value])) : undefined,
-    expression: expressionOf(query),
-    orderBy:
-      orderBy.length > 0
-        ? orderBy.map(({ column, descending }) => [column.name, descending ? 'desc' : 'asc'])
-        : undefined,
-    keys,
-    after,
-    limit,
-    offset,
-    lock,
-  }
-  return stored
 }

@@ -5,9 +5,22 @@ import type { CallerRead } from '../format/steps.js'
 import type { Tape } from '../tape/tape.js'
 
 type Method = (...given: unknown[]) => Promise<unknown>
-type Methods = Record<CallerRead['read'] | 'dispatch', Method>
+type Methods = Record<keyof typeof READS | 'dispatch', Method>
 
-const READS = ['get', 'find', 'load', 'refresh', 'track'] as const
+/** Each call, and the read that it makes. */
+const READS = {
+  get: 'get',
+  getOrThrow: 'get',
+  find: 'find',
+  findOne: 'find',
+  findOneOrThrow: 'find',
+  page: 'find',
+  count: 'count',
+  load: 'load',
+  refresh: 'refresh',
+  track: 'track',
+} as const
+const WATCHED = [...Object.keys(READS), 'dispatch'] as (keyof Methods)[]
 
 /** One store, or one session on its way through a handle's own methods. */
 interface Reader {
@@ -58,7 +71,7 @@ function watched(
   call: () => Promise<unknown>,
 ): Promise<unknown> {
   try {
-    const read = name === 'dispatch' ? void reader.dispatches++ : describe(model, name, given, reader)
+    const read = name === 'dispatch' ? void reader.dispatches++ : describe(model, READS[name], given, reader)
     if (read !== undefined) tape.reading(reader, read)
   } catch (error) {
     return Promise.reject(error as Error)
@@ -68,7 +81,7 @@ function watched(
 
 export function watchStore<T extends object>(store: T, tape: Tape, model: Model): T {
   const [methods, reader] = [store as Methods, { dispatches: 0 }]
-  for (const name of [...READS, 'dispatch'] as const) {
+  for (const name of WATCHED) {
     const method = methods[name]
     methods[name] = (...given) => watched(tape, model, name, reader, given, () => method.apply(store, given))
   }
@@ -79,7 +92,7 @@ export function watchStore<T extends object>(store: T, tape: Tape, model: Model)
 export function watchHandle<T extends object>(handle: T, tape: Tape, model: Model): T {
   const methods = handle as Methods
   const readers = new WeakMap<object, Reader>()
-  for (const name of [...READS, 'dispatch'] as const) {
+  for (const name of WATCHED) {
     const method = methods[name]
     methods[name] = async (session, ...given) => {
       const reader = readers.get(session as object) ?? { dispatches: 0 }

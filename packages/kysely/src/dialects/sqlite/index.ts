@@ -5,7 +5,7 @@ import { describeTable } from './catalog.js'
 import { createTables } from './ddl.js'
 import { diagnose } from './errors.js'
 import { hasForms, isAmongInAnyForm } from './key-forms.js'
-import { decoder, equals, select, sortable, value } from './values.js'
+import { decoder, equals, equatable, select, sortable, value } from './values.js'
 import { writer } from './write.js'
 
 export const sqlite: Dialect = {
@@ -19,6 +19,7 @@ export const sqlite: Dialect = {
   decoder,
   value,
   equals,
+  equatable,
   sortable,
   matchKeys(given, columns, keys, parameters, scope) {
     const references = collated(given, columns)

@@ -1,0 +1,97 @@
+// Runs a query on the database of its entity.
+import { VarveError } from 'varve'
+import { type Column, namesOf } from '#core'
+import type { IsAfter } from '../sql/after-row.js'
+import type { RawRow, Run } from '../sql/dialect.js'
+import {
+  compileCount,
+  type CompiledSelect,
+  compileQuery,
+  ownReferences,
+  type SpecialOrder,
+} from '../sql/query.js'
+import { chunks, itemName, type Scope } from '../sql/scope.js'
+import { cursorOf, type Query, type Term, typeOf } from '../sql/terms.js'
+import type { Selection } from './backend.js'
+import type { ConnectionFor } from './connection.js'
+
+/** A driver gives a count as a number, a bigint, text or bytes. */
+function readNumber(raw: unknown): number {
+  return Number(String(raw))
+}
+
+function readerOf(term: Term, position: number, scope: Scope): (row: RawRow) => unknown {
+  const [type, name] = [typeOf(term), itemName(position)]
+  if (type === 'count') return (row) => readNumber(row[name])
+  if (type === 'condition') return (row) => readNumber(row[name]) === 1
+  if (type === 'unknown') return (row) => row[name]
+  const decode = scope.rowDecoder([type], position)
+  return (row) => decode(row)[0]
+}
+
+async function specialOrderOf(
+  { entity, after, afterRow }: Query,
+  scope: Scope,
+  run: Run,
+): Promise<SpecialOrder> {
+  const { dialect } = scope
+  if (dialect.keyAfter === undefined) return {}
+  const columns = new Map<Column, IsAfter>()
+  for (const [column, value] of afterRow ?? []) {
+    if (value === null || (column.type.kind !== 'enum' && column.definition.sqlType === undefined)) continue
+    const references = ownReferences(entity, [column], scope)
+    columns.set(column, await dialect.keyAfter({ ...entity, key: [column] }, references, [value], scope, run))
+  }
+  const key =
+    after && (await dialect.keyAfter(entity, ownReferences(entity, entity.key, scope), after, scope, run))
+  return { key, columns }
+}
+
+/** The query in parts that each name few enough keys. */
+function withinLimit(query: Query, scope: Scope): Query[] {
+  const { membersOf } = query
+  const keys = membersOf?.keys ?? query.keys
+  if (keys === undefined) return [query]
+  // The rest is left to the values of its conditions.
+  return chunks(keys, Math.floor(scope.dialect.mostKeyValues / (2 * (keys[0]?.length ?? 1)))).map((some) =>
+    membersOf === undefined
+      ? { ...query, keys: some }
+      : { ...query, membersOf: { ...membersOf, keys: some } },
+  )
+}
+
+export async function selectRows(query: Query, connectionFor: ConnectionFor): Promise<Selection> {
+  const { entity, values, withTotal, limit, offset = 0, afterRow, lock } = query
+  const { name, columns } = entity
+  const connection = await connectionFor(name)
+  const { scope, plain } = connection
+  const run: Run = (statement) => connection.run(statement, name)
+  const runSelect = async ({ statement, entities }: CompiledSelect): Promise<RawRow[]> => {
+    for (const other of entities) {
+      if (other === entity || (await connectionFor(other.name)) === connection) continue
+      const message = `${name} and ${other.name} are bound to different databases, so no condition, order or value can reach from one to the other. Read each by itself.`
+      throw new VarveError('unsupported', message, { entity: name })
+    }
+    return (await run(statement)).rows
+  }
+  let rows: RawRow[] = []
+  if (!withTotal || limit !== 0) {
+    const special = await specialOrderOf(query, scope, run)
+    const selects = withinLimit(query, scope).map((part) => compileQuery(plain, part, scope, special))
+    if (lock !== undefined) await scope.dialect.lockFirst?.(entity, scope, run)
+    for (const select of selects) rows = rows.concat(await runSelect(select))
+  }
+  const cursor = cursorOf(query)
+  if (cursor !== undefined) cursor.lastRow = rows.at(-1)
+  const totalOf = async (): Promise<number> => {
+    if (rows.length > 0) return readNumber(rows[0]![itemName(columns.length + (values?.length ?? 0))])
+    const hasSeenAll = limit !== 0 && offset === 0 && afterRow === undefined && lock?.onLocked !== 'skip'
+    return hasSeenAll ? 0 : readNumber((await runSelect(compileCount(plain, query, scope)))[0]![itemName(0)])
+  }
+  const readers = values?.map(({ term }, at) => readerOf(term, columns.length + at, scope))
+  return {
+    batch: { entity: name, attributes: namesOf(columns), rows: rows.map(scope.rowDecoder(columns)) },
+    values: readers && rows.map((row) => readers.map((read) => read(row))),
+    total: withTotal ? await totalOf() : undefined,
+  }
+}

@@ -1,0 +1,102 @@
+// The conditions that start a query after a row, in just the order that its ORDER BY gives.
+import type { Column, Stored } from '#core'
+import { itemName, type Parameters, tuple } from './scope.js'
+import type { TermWriter } from './term-writer.js'
+import { columnIn, cursorOf, type Query, type Term } from './terms.js'
+
+/** A dialect's own condition that a row sorts after a value, where `>` does not say so. */
+export type IsAfter = (parameters: Parameters) => string
+
+/** The types that SQLite keeps as text in more than one form, and sorts by that text. */
+const SORTED_AS_WRITTEN: readonly string[] = ['uuid', 'date', 'timestamp', 'timestamptz']
+
+/** For `query.after`. */
+export function isAfterKey(query: Query, writer: TermWriter): string {
+  const { scope, parameters } = writer
+  const lastRow = scope.dialect.name === 'sqlite' ? cursorOf(query)?.lastRow : undefined
+  const start = query.entity.key.map((column, at) =>
+    lastRow !== undefined && SORTED_AS_WRITTEN.includes(column.type.kind)
+      ? parameters.add(lastRow[itemName(column.index)])
+      : scope.dialect.value(column, query.after![at]!, parameters, scope),
+  )
+  return `${tuple(writer.references(query.row, query.entity.key))} > ${tuple(start)}`
+}
+
+/** How a row stands to the given one, by one term of the order. */
+interface Step {
+  readonly isLater: string
+  readonly isTied: string
+  /** Follows from either, and an index can serve it. */
+  readonly bound?: string | undefined
+}
+
+/** For `query.afterRow`. */
+export function isAfterRow(query: Query, writer: TermWriter, special: ReadonlyMap<Column, IsAfter>): string {
+  const { entity, row, orderBy } = query
+  const given = query.afterRow!
+  const { scope, parameters } = writer
+  const { dialect } = scope
+  const hasValue = (column: Column): string =>
+    dialect.equals(column, writer.references(row, [column])[0]!, given.get(column)!, parameters, scope)
+  const inGivenRow = (item: () => string, ...columns: Column[]): string =>
+    `(${writer.select([row], () => ({ items: [item()], where: [...entity.key, ...columns].map(hasValue) }))})`
+  const areNullsLast = (descending: boolean): boolean => (dialect.name === 'postgres') !== descending
+
+  const byColumn = (
+    column: Column,
+    own: () => string,
+    start: (value: Stored) => string,
+    descending: boolean,
+  ): Step => {
+    const [value, left] = [given.get(column)!, own()]
+    if (value === null)
+      return {
+        isLater: areNullsLast(descending) ? '1 = 0' : `${left} is not null`,
+        isTied: `${left} is null`,
+      }
+    const isAsWritten = dialect.name === 'sqlite' && SORTED_AS_WRITTEN.includes(column.type.kind)
+    const right = isAsWritten ? `coalesce(${inGivenRow(own, column)}, ${start(value)})` : start(value)
+    const isTied = `${left} = ${right}`
+    const orNull = column.nullable && areNullsLast(descending) ? ` or ${left} is null` : ''
+    const isGreater = special.get(column)?.(parameters)
+    if (isGreater !== undefined)
+      return { isLater: (descending ? `not (${isGreater} or ${isTied})` : isGreater) + orNull, isTied }
+    const operator = descending ? '<' : '>'
+    const bound = orNull === '' ? `${left} ${operator}= ${right}` : undefined
+    return { isLater: `${left} ${operator} ${right}${orNull}`, isTied, bound }
+  }
+
+  const byOtherTerm = (term: Term, descending: boolean): Step => {
+    const [left, right] = [`(${writer.sortable(term)})`, inGivenRow(() => writer.sortable(term))]
+    const [last, first] = areNullsLast(descending) ? [left, right] : [right, left]
+    return {
+      isLater: `${left} ${descending ? '<' : '>'} ${right} or ${last} is null and ${first} is not null`,
+      isTied: `${left} = ${right} or ${left} is null and ${right} is null`,
+    }
+  }
+
+  const steps = orderBy.map(({ term, direction }) => {
+    const column = columnIn(row, term)
+    return column === undefined
+      ? byOtherTerm(term, direction === 'desc')
+      : byColumn(
+          column,
+          () => writer.sortable(term),
+          (value) => writer.sortableValue(column, value),
+          direction === 'desc',
+        )
+  })
+  for (const column of entity.key) {
+    const own = (): string => writer.references(row, [column])[0]!
+    steps.push(byColumn(column, own, (value) => dialect.value(column, value, parameters, scope), false))
+  }
+  const isAfter = steps
+    .slice(0, -1)
+    .reduceRight(
+      (rest, { isLater, isTied }) => `${isLater} or (${isTied}) and (${rest})`,
+      steps.at(-1)!.isLater,
+    )
+  // A row that has just gone must not be taken for one that has only NULLs.
+  const isThere = orderBy.some(({ term }) => !columnIn(row, term)) && `exists ${inGivenRow(() => '1')}`
+  return [steps[0]!.bound, isThere, `(${isAfter})`].filter(Boolean).join(' and ')
+}

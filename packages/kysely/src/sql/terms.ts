@@ -1,0 +1,138 @@
+// What a read asks of the database, in the words of the schema. Conditions, orders and values are all terms.
+import type { OperationNode } from 'kysely'
+import type { Column, Entity, KeyValues, Relation, Stored } from '#core'
+import type { Lock, RawRow } from './dialect.js'
+
+/** A row that a query or a subquery ranges over. Two of one entity are told apart by identity, as by an alias. */
+export interface Row {
+  readonly entity: Entity
+  /** How many relations lead to it. */
+  readonly depth: number
+}
+
+/** The rows that a relation of `owner` leads to. */
+export interface Related {
+  readonly owner: Row
+  readonly relation: Relation
+  readonly member: Row
+}
+
+export interface AttributeTerm {
+  readonly kind: 'attribute'
+  readonly row: Row
+  readonly column: Column
+}
+
+/** An attribute against values in stored form: any number for `in`, two for `between`, and otherwise one. */
+export interface Comparison extends Omit<AttributeTerm, 'kind'> {
+  readonly kind: 'comparison'
+  readonly operator: string
+  readonly values: readonly Stored[]
+}
+
+/** A Kysely expression of the caller's. The bare column names in it are those of `row`. */
+export interface ExpressionTerm {
+  readonly kind: 'expression'
+  readonly row: Row
+  readonly isCondition: boolean
+  /** Raw SQL, which may end in a direction. */
+  readonly isRaw: boolean
+  /** It counts or sums over the rows of the query that it stands in. */
+  readonly isAggregate: boolean
+  /**
+   * Its node, with each term in it replaced, and with the row's columns under `alias` if one is given. `isHidden` says
+   * that a subquery of the caller's has taken the name of a table there.
+   */
+  expand(
+    write: (term: Term, isHidden: (table: string) => boolean) => OperationNode,
+    alias?: string,
+  ): OperationNode
+}
+
+export type Term =
+  | AttributeTerm
+  | Comparison
+  | ExpressionTerm
+  | (Related & { readonly kind: 'some' | 'none' | 'count'; readonly where: readonly Term[] })
+  /** A term of the one row that a relation leads to. */
+  | (Related & { readonly kind: 'through'; readonly term: Term })
+
+/** What a term gives. `unknown` is whatever the driver makes of it. */
+export function typeOf(term: Term): Column | 'count' | 'condition' | 'unknown' {
+  if (term.kind === 'through') return typeOf(term.term)
+  if (term.kind === 'attribute') return term.column
+  if (term.kind === 'count') return 'count'
+  return term.kind !== 'expression' || term.isCondition ? 'condition' : 'unknown'
+}
+
+export interface Value {
+  readonly term: Term
+  /** As `typeOf`, by name. The value of a column is in stored form. */
+  readonly type: readonly [entity: string, attribute: string] | 'count' | 'condition' | 'unknown'
+}
+
+export function valueOf(term: Term): Value {
+  if (term.kind === 'through') return { ...valueOf(term.term), term }
+  const type = typeOf(term)
+  return {
+    term,
+    type: typeof type === 'string' ? type : [(term as AttributeTerm).row.entity.name, type.name],
+  }
+}
+
+export interface Ordering {
+  readonly term: Term
+  /** Undefined where the caller's SQL may give its own. */
+  readonly direction: 'asc' | 'desc' | undefined
+}
+
+export interface Query {
+  readonly entity: Entity
+  readonly row: Row
+  readonly equal: readonly (readonly [Column, Stored])[]
+  /** All must hold. */
+  readonly where: readonly Term[]
+  readonly orderBy: readonly Ordering[]
+  /** Only rows with one of these primary keys. */
+  readonly keys?: readonly KeyValues[] | undefined
+  /** Only rows whose key is greater. */
+  readonly after?: KeyValues | undefined
+  /** Only rows that sort after this one. It has its key, and each of its own columns that the order names. */
+  readonly afterRow?: ReadonlyMap<Column, Stored> | undefined
+  /** Only the members of these owners, each as often as it is one. Limit and offset then count for each owner. */
+  readonly membersOf?: (Related & { readonly keys: readonly KeyValues[] }) | undefined
+  readonly limit?: number | undefined
+  readonly offset?: number | undefined
+  readonly lock?: Lock | undefined
+  /** Read beside each row. */
+  readonly values?: readonly Value[] | undefined
+  /** Counts the rows that match `equal` and `where`. With a limit of 0 it does nothing else. */
+  readonly withTotal?: boolean | undefined
+}
+
+/** One batch of a stream. */
+export interface BatchQuery extends Query {
+  /** Shared by all its batches: the row whose key is `after`, as the database gave it. */
+  readonly cursor: { lastRow?: RawRow | undefined }
+}
+
+export function cursorOf(query: Query): BatchQuery['cursor'] | undefined {
+  return (query as Partial<BatchQuery>).cursor
+}
+
+export function rowOf(entity: Entity): Row {
+  return { entity, depth: 0 }
+}
+
+export function allRows(row: Row): Query {
+  return { entity: row.entity, row, equal: [], where: [], orderBy: [] }
+}
+
+export function attributesOf(row: Row, columns: readonly Column[]): AttributeTerm[] {
+  return columns.map((column) => ({ kind: 'attribute', row, column }))
+}
+
+/** The column, if a term is just one of this row. */
+export function columnIn(row: Row, term: Term): Column | undefined {
+  return term.kind === 'attribute' && term.row === row ? term.column : undefined
+}

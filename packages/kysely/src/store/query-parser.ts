@@ -1,0 +1,268 @@
+// Checks a caller's `where`, `orderBy` and `after`, and turns them into terms.
+import { isOperationNodeSource } from 'kysely'
+import { VarveError } from 'varve'
+import {
+  type Column,
+  columnNamed,
+  type Entity,
+  isPlainObject,
+  type KeyValues,
+  kindOf,
+  namesOf,
+  parseValue,
+  type Relation,
+  relationNamed,
+  type Stored,
+} from '#core'
+import type { Lock } from '../sql/dialect.js'
+import { columnIn, type Ordering, type Query, type Related, type Row, type Term } from '../sql/terms.js'
+import { builder, expressionOf, termOf } from './expressions.js'
+import { countOption, type LooseOptions } from './options.js'
+
+/** The key of the object that a handle names. Undefined for anything that is no handle. */
+export type KeyOf = (entity: Entity, given: unknown) => KeyValues | undefined
+
+const MOST_LEVELS = 200
+
+/** What `list` of a collection gives: a request that only `$values` can use. */
+export class ListRequest {
+  constructor(
+    readonly owner: Row,
+    readonly relation: Relation,
+    readonly options: LooseOptions,
+  ) {}
+}
+
+export function relatedTo(owner: Row, relation: Relation): Related {
+  if (owner.depth < MOST_LEVELS)
+    return { owner, relation, member: { entity: relation.target, depth: owner.depth + 1 } }
+  const message = `The relations of this read contain themselves, or are over ${MOST_LEVELS} levels deep.`
+  throw new VarveError('limit-exceeded', message, { entity: owner.entity.name })
+}
+
+/** A term of the row at the end of a path, as the row at its start sees it. */
+export function through(path: readonly Related[], term: Term): Term {
+  return path.reduceRight((inner: Term, related) => ({ ...related, kind: 'through', term: inner }), term)
+}
+
+function equality(row: Row, column: Column, value: Stored): Term {
+  return { kind: 'comparison', row, column, operator: '=', values: [value] }
+}
+
+function isDirection(word: unknown): word is 'asc' | 'desc' {
+  return word === 'asc' || word === 'desc'
+}
+
+function refuseOption({ entity }: Row, message: string): never {
+  throw new VarveError('invalid-option', message, { entity: entity.name })
+}
+
+function lockFrom({ lock: mode, onLocked }: LooseOptions): Lock | undefined {
+  if (mode === undefined && onLocked === undefined) return undefined
+  if (
+    (mode === 'update' || mode === 'share') &&
+    (onLocked === undefined || ['wait', 'fail', 'skip'].includes(onLocked as string))
+  ) {
+    return { mode, onLocked: (onLocked ?? 'wait') as Lock['onLocked'] }
+  }
+  throw new VarveError(
+    'invalid-option',
+    "lock is 'update' or 'share', and with it onLocked may be 'wait', 'fail' or 'skip'.",
+  )
+}
+
+export class QueryParser {
+  constructor(private readonly keyOf: KeyOf) {}
+
+  /** Calls a function of the caller's with Kysely's expression builder and the attributes of a row. */
+  call(given: unknown, row: Row): unknown {
+    return (given as (...given: unknown[]) => unknown)(builder, this.#attributes(row, []))
+  }
+
+  /** `path` leads to the row by relations to one object. */
+  #attributes(row: Row, path: readonly Related[]): object {
+    const attribute = (name: string): unknown => {
+      const field = row.entity.fields.get(name) ?? columnNamed(row.entity, name)
+      if (field.field === 'column')
+        return expressionOf(through(path, { kind: 'attribute', row, column: field }))
+      if (field.toMany) return this.#collection(row, field, path)
+      const related = relatedTo(row, field)
+      return this.#attributes(related.member, [...path, related])
+    }
+    // Kysely and the runtime probe any object for these.
+    const isProbe = (name: string): boolean =>
+      !row.entity.fields.has(name) &&
+      (name in Object.prototype || ['toOperationNode', 'then', 'toJSON'].includes(name))
+    return new Proxy(
+      {},
+      { get: (_, name) => (typeof name === 'string' && !isProbe(name) ? attribute(name) : undefined) },
+    )
+  }
+
+  #collection(owner: Row, relation: Relation, path: readonly Related[]): object {
+    const members = (given: readonly unknown[]): Related & { where: Term[] } => {
+      const related = relatedTo(owner, relation)
+      return { ...related, where: given.length === 0 ? [] : this.#conditions(related.member, given[0]) }
+    }
+    // Without a parent there are no members, so the answer is yes or no, and never NULL.
+    const exists = (kind: 'some' | 'none', given: readonly unknown[]): unknown => {
+      const term = path.reduceRight<ReturnType<typeof members>>(
+        (inner, related) => ({ ...related, where: [{ ...inner, kind: 'some' as const }] }),
+        members(given),
+      )
+      return expressionOf({ ...term, kind })
+    }
+    return {
+      some: (...given: unknown[]) => exists('some', given),
+      none: (...given: unknown[]) => exists('none', given),
+      count: (...given: unknown[]) => expressionOf(through(path, { ...members(given), kind: 'count' })),
+      list: (options: LooseOptions = {}) => new ListRequest(owner, relation, options),
+    }
+  }
+
+  /** Whatever is undefined is refused, since leaving its condition out would match rows that were not meant. */
+  #conditions(row: Row, where: unknown, isInList = false): Term[] {
+    if (typeof where === 'function') {
+      const given = this.call(where, row)
+      return [
+        termOf(
+          typeof given === 'boolean' ? builder.lit(given) : given,
+          row,
+          'The result of a where function',
+        ),
+      ]
+    }
+    if (Array.isArray(where) && !isInList)
+      return [...(where as unknown[])].flatMap((each) =>
+        each === false ? [] : this.#conditions(row, each, true),
+      )
+    if (!isPlainObject(where)) {
+      const hint = isInList ? ' Only false leaves one out, as in [name !== undefined && { name }].' : ''
+      refuseOption(
+        row,
+        `A condition is an object of attributes or a function of Kysely's expression builder, not ${kindOf(where)}.${hint}`,
+      )
+    }
+    return Object.entries(where).map(([name, value]) => {
+      const field = row.entity.fields.get(name) ?? columnNamed(row.entity, name)
+      return field.field === 'column' ? this.#equality(row, field, value) : this.#related(row, field, value)
+    })
+  }
+
+  #equality(row: Row, column: Column, value: unknown): Term {
+    const { entity } = row
+    const { name, type, definition } = column
+    if (
+      (Array.isArray(value) || isPlainObject(value)) &&
+      !['json', 'array'].includes(type.kind) &&
+      !definition.custom
+    ) {
+      const message = `where: { ${name}: … } tests for equality. For any other test write where: (eb, row) => eb(row.${name}, 'in', …), or eb('${column.sqlName}', 'in', …) by the database's name.`
+      throw new VarveError('invalid-value', message, { entity: entity.name, attribute: name })
+    }
+    return equality(row, column, value === null ? null : parseValue(entity, column, value))
+  }
+
+  #related(owner: Row, relation: Relation, value: unknown): Term {
+    const related = relatedTo(owner, relation)
+    const { member } = related
+    const { name, target, toMany } = relation
+    if (value === null && !toMany) return { ...related, kind: 'none', where: [] }
+    const key = this.keyOf(target, value)
+    if (key !== undefined)
+      return {
+        ...related,
+        kind: 'some',
+        where: target.key.map((column, at) => equality(member, column, key[at]!)),
+      }
+    if (isPlainObject(value) || typeof value === 'function')
+      return { ...related, kind: 'some', where: this.#conditions(member, value) }
+    const message = `where: { ${name}: … } takes a condition on ${target.name}, or an object that was read, not ${kindOf(value)}.`
+    throw new VarveError('invalid-value', message, { entity: owner.entity.name, attribute: name })
+  }
+
+  /** An attribute, or a path to one such as `author.name`. */
+  #named(row: Row, name: string): Term {
+    const dot = row.entity.fields.has(name) ? -1 : name.indexOf('.')
+    if (dot < 0) return { kind: 'attribute', row, column: columnNamed(row.entity, name) }
+    const related = relatedTo(row, relationNamed(row.entity, name.slice(0, dot)))
+    if (related.relation.toMany)
+      refuseOption(
+        row,
+        `${row.entity.name}.${related.relation.name} is a collection, so it has no one value to order by.`,
+      )
+    return through([related], this.#named(related.member, name.slice(dot + 1)))
+  }
+
+  #order(row: Row, orderBy: unknown): Ordering[] {
+    const isFunction = typeof orderBy === 'function'
+    const given = isFunction ? (this.call(orderBy, row) ?? []) : orderBy
+    return (Array.isArray(given) ? (given as unknown[]) : [given]).map((each) => {
+      const [subject, direction] = (Array.isArray(each) ? each : [each, 'asc']) as unknown[]
+      const isName = typeof subject === 'string' && (!isDirection(subject) || row.entity.fields.has(subject))
+      if (!isDirection(direction) || !(isName || (isFunction && isOperationNodeSource(subject))))
+        refuseOption(
+          row,
+          `Write a direction as in orderBy: ${isFunction ? "(eb, row) => [[row.name, 'desc']]" : "[['name', 'desc']]"}.`,
+        )
+      if (!isFunction) return { term: this.#named(row, subject as string), direction }
+      const term = termOf(isName ? builder.ref(subject) : subject, row, 'A term of orderBy')
+      return { term, direction: term.kind === 'expression' && !Array.isArray(each) ? undefined : direction }
+    })
+  }
+
+  /** The key of the row, and the values for the order that the caller has given. */
+  #afterRow(row: Row, orderBy: readonly Ordering[], after: unknown): Map<Column, Stored> {
+    const { entity } = row
+    if (
+      orderBy.some(
+        ({ term, direction }) => direction === undefined && term.kind === 'expression' && term.isRaw,
+      )
+    )
+      refuseOption(
+        row,
+        "With after, give raw SQL its direction in a pair: orderBy: () => [[sql`…`, 'desc']].",
+      )
+    const key = this.keyOf(entity, after)
+    const fields = (key === undefined || typeof after === 'object' ? after : {}) as LooseOptions
+    if (!isPlainObject(fields))
+      refuseOption(
+        row,
+        `after takes an object that was read, or { ${namesOf(entity.key).join(', ')} }, not ${kindOf(after)}.`,
+      )
+    const values = new Map(
+      entity.key.map((column, at) => [column, key?.[at] ?? parseValue(entity, column, fields[column.name])]),
+    )
+    for (const { term } of orderBy) {
+      const column = columnIn(row, term)
+      const value = column && fields[column.name]
+      // A read does not tell JSON's null from NULL.
+      if (column === undefined || column.isKey || value === undefined || column.type.kind === 'json') continue
+      values.set(column, value === null ? null : parseValue(entity, column, value))
+    }
+    return values
+  }
+
+  query(row: Row, options: LooseOptions): Query {
+    const { where = {}, orderBy: order = [], after } = options
+    const equal = new Map<Column, Stored>()
+    const others: Term[] = []
+    for (const term of this.#conditions(row, where)) {
+      if (term.kind === 'comparison' && term.operator === '=' && term.row === row && !equal.has(term.column))
+        equal.set(term.column, term.values[0]!)
+      else others.push(term)
+    }
+    const orderBy = this.#order(row, order)
+    return {
+      entity: row.entity,
+      row,
+      equal: [...equal],
+      where: others,
+      orderBy,
+      afterRow: after === undefined ? undefined : this.#afterRow(row, orderBy, after),
+      limit: countOption(options, 'limit', 0),
+      offset: countOption(options, 'offset', 0),
+      lock: lockFrom(options),
+    }
+  }
+}

@@ -1,0 +1,228 @@
+// The types of a read's options.
+import type { AliasableExpression, Expression, ExpressionBuilder, ExpressionWrapper, SqlBool } from 'kysely'
+import type { Handle, Read, Schema } from 'varve'
+import type { Checked, None, Outline, TableName } from '#core'
+import type { Tables } from '../tables/types.js'
+
+type Inputs<S extends Schema, E> = Outline<S, E>['input']
+type Relations<S extends Schema, E> = Outline<S, E>['relations']
+type Builder<S extends Schema, E> = ExpressionBuilder<Tables<S>, TableName<S, E> & keyof Tables<S>>
+type AnyFunction = (...given: never) => unknown
+type Direction = 'asc' | 'desc'
+
+/** A column in an expression. It is compared with `Input`, and as a value it reads as `T`. */
+export interface Attribute<T, Input = T> extends AliasableExpression<Input> {
+  /** For type inference alone: it does not exist at run time. */
+  readonly '~read': T
+}
+
+/** Some members of a collection, as one of `$values`. */
+type List<T> = {
+  /** For type inference alone: it does not exist at run time. */
+  readonly '~read': readonly T[]
+}
+
+/** A relation to many objects, in an expression. */
+export interface Collection<E, S extends Schema> {
+  /** Whether it has a member, or one that matches. */
+  some<const W = unknown>(...where: [] | [GuidedWhere<S, E, W>]): ExpressionWrapper<never, never, SqlBool>
+  /** Whether it has no member, or none that matches. */
+  none<const W = unknown>(...where: [] | [GuidedWhere<S, E, W>]): ExpressionWrapper<never, never, SqlBool>
+  /** The number of its members, or of those that match. */
+  count<const W = unknown>(...where: [] | [GuidedWhere<S, E, W>]): Attribute<number>
+  /** For `$values`: its members, filtered, ordered and limited for each owner. */
+  list<const I extends object = None, const O = unknown>(
+    options?: Guided<S, E, O, ListOptions<S, E, I>>,
+  ): List<Read<S, E, I>>
+}
+
+/** The attributes and relations of an entity, as expressions. `Missing` is `null` behind an optional relation. */
+export type Attributes<S extends Schema, E, Missing = never> = [
+  {
+    [K in keyof Inputs<S, E>]: Attribute<Outline<S, E>['read'][K] | Missing, Inputs<S, E>[K] | Missing>
+  } & {
+    [K in keyof Relations<S, E>]: Relations<S, E>[K]['toMany'] extends true
+      ? Collection<Relations<S, E>[K]['target'], S>
+      : Attributes<S, Relations<S, E>[K]['target'], Missing | Relations<S, E>[K]['none']>
+  },
+][0]
+
+type Callback<S extends Schema, E, T> = (builder: Builder<S, E>, row: Attributes<S, E>) => T
+
+type Related<S extends Schema, R extends { target: unknown; toMany: boolean }> =
+  Handle<R['target'] & string> | (R['toMany'] extends true ? never : null) | Condition<S, R['target']>
+
+type Match<S extends Schema, E> = { readonly [K in keyof Inputs<S, E>]?: Inputs<S, E>[K] } & {
+  readonly [K in keyof Relations<S, E>]?: Related<S, Relations<S, E>[K]>
+}
+
+type Condition<S extends Schema, E> = Match<S, E> | Callback<S, E, Expression<SqlBool>>
+
+/**
+ * Attributes that must be equal and relations that must match, or a function that gives a Kysely expression, or a list
+ * of these that must all hold. In a list, `false` stands for no condition.
+ *
+ * @example
+ * const byAda: Where<typeof schema, 'Book'> = { author: { name: 'Ada' } }
+ */
+export type Where<S extends Schema, E> = Condition<S, E> | readonly (Condition<S, E> | false)[]
+
+type ParentColumn<S extends Schema, E, R = Relations<S, E>> = {
+  [K in keyof R]: R[K] extends { toMany: false; target: infer Target }
+    ? `${K & string}.${keyof Inputs<S, Target> & string}`
+    : never
+}[keyof R]
+
+type OrderName<S extends Schema, E> = [(keyof Inputs<S, E> & string) | ParentColumn<S, E>][0]
+type OrderTerms<T> = T | readonly (T | readonly [T, Direction])[]
+type OrderBy<S extends Schema, E> =
+  OrderTerms<OrderName<S, E>> | Callback<S, E, OrderTerms<Expression<unknown>>>
+
+/**
+ * The include of a read from the database: relations, and at each level `$values`.
+ *
+ * @example
+ * const withCount = {
+ *   $values: (eb, author) => ({ bookCount: author.books.count() }),
+ * } satisfies FindInclude<typeof schema, 'Author'>
+ */
+export type FindInclude<S extends Schema, E> = {
+  readonly [K in keyof Relations<S, E>]?: true | FindInclude<S, Relations<S, E>[K]['target']>
+} & {
+  /** Read-only values and lists to put beside each object. */
+  readonly $values?: Callback<S, E, Readonly<Record<string, Expression<unknown> | List<unknown> | boolean>>>
+}
+
+export type CheckedInclude<S extends Schema, E, I> = Checked<S, E, I, FindInclude<S, E>>
+
+export interface IncludeOptions<S extends Schema, E, I> {
+  /** The relations to load and read, with one query for each table and level, and `$values` to read beside them. */
+  readonly include?: CheckedInclude<S, E, I>
+}
+
+/** Options of `get`. */
+export interface GetOptions<S extends Schema, E, I> extends IncludeOptions<S, E, I> {
+  /** Locks the rows of the entity itself until the transaction ends, and reads them anew. */
+  readonly lock?: 'update' | 'share'
+  /** What to do about a row that another transaction has locked. The default is `wait`. */
+  readonly onLocked?: 'wait' | 'fail' | 'skip'
+}
+
+/** Options of `count`. */
+export interface CountOptions<S extends Schema, E> {
+  /** Attributes and relations that must match, a function that gives a Kysely expression, or a list of these. */
+  readonly where?: Where<S, E>
+}
+
+/** Options of `findOne`. */
+export interface FilterOptions<S extends Schema, E, I> extends GetOptions<S, E, I>, CountOptions<S, E> {}
+
+/** Options of a collection's `list`. */
+export interface ListOptions<S extends Schema, E, I> extends IncludeOptions<S, E, I>, CountOptions<S, E> {
+  /** Attributes, also of a parent as in `author.name`, or expressions, each perhaps with a direction. The primary key breaks ties. */
+  readonly orderBy?: OrderBy<S, E>
+  readonly limit?: number
+  readonly offset?: number
+}
+
+/** Options of `find` and `page`. */
+export interface FindOptions<S extends Schema, E, I = None>
+  extends GetOptions<S, E, I>, ListOptions<S, E, I> {
+  /** Starts after this object in the order: one that was read, or an object with its key. */
+  readonly after?: [Handle<E & string> | Partial<Inputs<S, E>> | undefined][0]
+}
+
+/** Options of `stream`. */
+export interface StreamOptions<S extends Schema, E, I> extends FilterOptions<S, E, I> {
+  /** The default is 1,000. */
+  readonly batchSize?: number
+}
+
+// The compiler reports a wrong name by printing the type that lacks it, and with that the schema. So an argument is
+// inferred, and then held against a type of its own shape that has a sentence in the place of each wrong name.
+
+type IfRight<Given, Check, Plain> = NoInfer<[Given] extends [Check] ? Plain : Check>
+
+type CheckedRelated<S extends Schema, R extends { target: unknown; toMany: boolean }, W> = W extends Handle
+  ? Handle<R['target'] & string>
+  : W extends readonly unknown[]
+    ? 'A relation takes one condition. Use a function for more'
+    : W extends object
+      ? CheckedCondition<S, R['target'], W>
+      : R['toMany'] extends true
+        ? object
+        : object | null
+
+type CheckedCondition<S extends Schema, E, W> = W extends AnyFunction
+  ? Callback<S, E, Expression<SqlBool>>
+  : W extends object
+    ? {
+        readonly [K in keyof W]?: K extends keyof Inputs<S, E>
+          ? Inputs<S, E>[K]
+          : K extends keyof Relations<S, E>
+            ? CheckedRelated<S, Relations<S, E>[K], W[K]>
+            : `${E & string} has no attribute ${K & string}`
+      }
+    : object
+
+type CheckedConditions<S extends Schema, E, W> = {
+  readonly [K in keyof W]: CheckedCondition<S, E, Exclude<W[K], false>> | false
+}
+
+type CheckedWhere<S extends Schema, E, W> = W extends readonly unknown[]
+  ? CheckedConditions<S, E, W>
+  : CheckedCondition<S, E, W>
+
+type GuidedWhere<S extends Schema, E, W> = [Where<S, E>] extends [W]
+  ? Where<S, E> | None
+  : [W] extends [never]
+    ? W
+    : IfRight<W, CheckedWhere<S, E, W>, Where<S, E>>
+
+type CheckedName<S extends Schema, E, T> =
+  T extends OrderName<S, E>
+    ? T
+    : string extends T
+      ? OrderName<S, E>
+      : `${E & string} has no column ${T & string}`
+
+type CheckedTerm<S extends Schema, E, T> = T extends readonly [infer Name, ...unknown[]]
+  ? readonly [CheckedName<S, E, Name>, Direction]
+  : T extends Direction
+    ? T extends OrderName<S, E>
+      ? T
+      : 'Write a direction as in [[name, direction]]'
+    : CheckedName<S, E, T>
+
+type CheckedTerms<S extends Schema, E, T> = { readonly [K in keyof T]: CheckedTerm<S, E, T[K]> }
+
+type CheckedOrder<S extends Schema, E, T> = T extends AnyFunction
+  ? Extract<OrderBy<S, E>, AnyFunction>
+  : T extends readonly unknown[]
+    ? CheckedTerms<S, E, T>
+    : T extends object
+      ? 'Write a direction as in [[name, direction]]'
+      : CheckedName<S, E, T>
+
+type CheckedOption<S extends Schema, E, K, Given, Expected> = [Exclude<Expected, undefined>] extends [Given]
+  ? Expected
+  : K extends 'where'
+    ? CheckedWhere<S, E, Exclude<Given, undefined>>
+    : K extends 'orderBy'
+      ? CheckedOrder<S, E, Exclude<Given, undefined>>
+      : Expected
+
+/** The type of an argument that takes `Options`, where `O` is inferred to be what was given. */
+export type Guided<S extends Schema, E, O, Options> = [Options] extends [O]
+  ? Options | None
+  : [O] extends [never]
+    ? O
+    : IfRight<O, CheckedOptions<S, E, O, Options>, Options>
+
+type CheckedOptions<S extends Schema, E, O, Options> = O extends object
+  ? {
+      readonly [K in keyof O]?: K extends keyof Options
+        ? CheckedOption<S, E, K, O[K], Options[K]>
+        : `There is no option ${K & string}`
+    }
+  : object
