@@ -10,6 +10,7 @@ export { rereadFor } from './effects/reread.js'
 export { PlannedFlush, type Reduced, tryReduce } from './effects/steps.js'
 export { WrittenWork } from './effects/written-work.js'
 export { checkOptions, kindOf, printable, quoteName, suggest } from './errors.js'
+export { DefaultValues } from './given/defaults.js'
 export { hasFewValues, madeUpValues } from './given/made-up-values.js'
 export { sessionWith } from './given/session-with.js'
 export {

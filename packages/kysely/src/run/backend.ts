@@ -1,5 +1,5 @@
 import type { IsolationLevel, Kysely } from 'kysely'
-import type { Plan } from 'varve'
+import type { Plan, Session } from 'varve'
 import type { FlushResults, Model, Need, RowBatch } from '#core'
 import type { AnyTables, Query } from '../sql/query.js'
 import type { Routes } from './routes.js'
@@ -59,6 +59,8 @@ export interface Source {
   readonly isJoined: boolean
   /** For a transaction of the caller's: whether nothing of it can last. */
   wasRolledBack?(): Promise<boolean>
+  /** Lets a recording see, and a replay replace, the session with which a store starts. */
+  enter?(session: Session): Session
   open(options: BackendOptions): Backend
   recover(olderThanMs: number): Promise<Recovery>
 }

@@ -183,7 +183,7 @@ export class DatabaseValue {
   }
 
   #open(start: Schema | Session, given: StoreOptions<Schema>): StoreValue {
-    const session = isSession(start) ? start : createSession(start)
+    const session = isSession(start) ? (this.#source.enter?.(start) ?? start) : createSession(start)
     const { isolation = this.#defaults.isolation, readOnly = this.#defaults.readOnly, middleware } = given
     const begun = LiveTransaction.of(new Progress(session))
     const isTooLate = this.#source.isJoined

@@ -76,6 +76,8 @@ const isPlan = shaped({ steps: listOf(isPlanStep) })
 
 const isFieldList = listOf(shaped({ attribute: isText }))
 
+const isDraft = shaped({ entity: isText, values: isPlainObject, defaults: isPlainObject })
+
 const HEAD = {
   schema: listOf(shaped({ entity: isText, columns: isFieldList, relations: isFieldList })),
   dialect: isDialect,
@@ -85,6 +87,7 @@ const HEAD = {
   triggers: optional(listOf(isText)),
   redacted: optional(listOf(isText)),
   inputs: optional(listOf(Array.isArray)),
+  handedIn: optional(listOf(shaped({ action: shaped({ payload: shaped({ objects: listOf(isDraft) }) }) }))),
   reads: optional(listOf(listOf(shaped({ read: isText })))),
   steps: listOf(isPlainObject),
 }

@@ -146,6 +146,8 @@ export interface Recording {
   readonly schema: readonly StoredEntity[]
   /** For each dispatch that had any: its results of default functions and its redacted values, in order. */
   readonly inputs?: readonly (readonly Stored[])[]
+  /** The new objects of sessions that were edited outside a store, where default functions gave them values. */
+  readonly handedIn?: readonly Pick<Step, 'action'>[]
   /** For each store that read anything: its reads, in order. */
   readonly reads?: readonly (readonly CallerRead[])[]
   readonly steps: readonly Step[]

@@ -1,9 +1,24 @@
 // The values that a run brings along and a file cannot be compared with: secrets, and results of default functions.
-import type { CellOrigin, Column, KnownAction, Model, Stored } from '#core'
+import {
+  type CellOrigin,
+  type Column,
+  columnNamed,
+  type Draft,
+  entityNamed,
+  type KnownAction,
+  type Model,
+  type Stored,
+} from '#core'
 import { cellsOf, type FoundCell, StepWalk } from '../format/cells.js'
 import type { Step } from '../format/steps.js'
 
 export type Redacted = Pick<ReadonlySet<Column>, 'has' | 'size'>
+
+/** For the inputs of an action, the recorded ones, as far as there are any. */
+export type RecordedFor = (
+  action: KnownAction,
+  inputs: readonly FoundCell[],
+) => readonly (Stored | undefined)[]
 
 function isInput(redacted: Redacted, column: Column, origin: CellOrigin): boolean {
   return origin === 'default' || (origin === undefined && redacted.has(column))
@@ -11,6 +26,18 @@ function isInput(redacted: Redacted, column: Column, origin: CellOrigin): boolea
 
 export function inputsOf(model: Model, redacted: Redacted, action: KnownAction): FoundCell[] {
   return cellsOf(model, { action }, (column, origin) => isInput(redacted, column, origin))
+}
+
+/** Objects that were made outside a store, as an action that shows only what a file may hold of them. */
+export function creationOf(model: Model, redacted: Redacted, drafts: readonly Draft[]): KnownAction {
+  const objects = drafts.map(({ entity, values, defaults = {} }) => {
+    const isOpen = ([name]: [string, unknown]): boolean =>
+      !redacted.has(columnNamed(entityNamed(model, entity), name))
+    const open = (given: Draft['values']): Draft['values'] =>
+      Object.fromEntries(Object.entries(given).filter(isOpen))
+    return { entity, values: open(values), defaults: open(defaults) }
+  })
+  return { type: 'varve/create', payload: { objects } }
 }
 
 /** A map whose keys are values of columns. */
@@ -43,11 +70,6 @@ export class Inputs {
   constructor(
     private readonly model: Model,
     private readonly redacted: Redacted,
-    /** For the inputs of an action, the recorded ones, as far as there are any. */
-    private readonly recordedFor: (
-      action: KnownAction,
-      inputs: readonly FoundCell[],
-    ) => readonly (Stored | undefined)[],
     /** A live database serves the real values, so no stand-in may reach it. */
     private readonly isLive: boolean,
   ) {}
@@ -60,10 +82,10 @@ export class Inputs {
   }
 
   /** The action as the recorded run would have had it. One that does not fit is left for the comparison to report. */
-  adapt(action: KnownAction): KnownAction {
+  adapt(action: KnownAction, recordedFor: RecordedFor): KnownAction {
     const inputs = inputsOf(this.model, this.redacted, action)
     if (inputs.length === 0) return action
-    const recorded = this.recordedFor(action, inputs)
+    const recorded = recordedFor(action, inputs)
     let at = 0
     const each = (value: Stored, column: Column, origin: CellOrigin): Stored => {
       const theirs = isInput(this.redacted, column, origin) ? recorded[at++] : undefined

@@ -1,6 +1,6 @@
 // Checks a run against its recording, with the database's answers taken from the file or from a live database.
 import type { VarveError } from 'varve'
-import type { KnownAction, Model } from '#core'
+import type { Draft, KnownAction, Model } from '#core'
 import type { DialectName } from '#kysely'
 import { firstDifference } from '../compare/difference.js'
 import { adviceFor, type Diverge, divergenceError } from '../compare/divergence.js'
@@ -20,7 +20,7 @@ import { asksOnlyForSpellings, Replay } from '../replay/replay.js'
 import { CallerReads } from './caller-reads.js'
 import { CallerSteps, isCallers } from './caller-steps.js'
 import { Comparer } from './comparer.js'
-import { Inputs } from './inputs.js'
+import { creationOf, Inputs } from './inputs.js'
 import { Interleaving } from './interleaving.js'
 import { RecordedInputs } from './recorded-inputs.js'
 import type { Redactor } from './redactor.js'
@@ -40,6 +40,8 @@ export class Player implements Tape, Script {
   readonly #reads: CallerReads | undefined
   readonly #interleaving: Interleaving
   readonly #inputs: Inputs
+  readonly #recordedInputs: RecordedInputs
+  readonly #creationOf: (objects: readonly Draft[]) => KnownAction
   readonly #comparer: Comparer
   /** Only against a live database. */
   readonly #generated: GeneratedValues | undefined
@@ -64,12 +66,9 @@ export class Player implements Tape, Script {
     )
     this.#reads = match === 'steps' && reads !== undefined ? new CallerReads(reads) : undefined
     this.#interleaving = new Interleaving(steps)
-    this.#inputs = new Inputs(
-      model,
-      columns,
-      new RecordedInputs(model, columns, recording, match).for,
-      isLive,
-    )
+    this.#inputs = new Inputs(model, columns, isLive)
+    this.#recordedInputs = new RecordedInputs(model, columns, recording, match)
+    this.#creationOf = (objects) => creationOf(model, columns, objects)
     this.#generated = isLive
       ? new GeneratedValues(
           model,
@@ -136,7 +135,13 @@ export class Player implements Tape, Script {
   dispatching(action: KnownAction): KnownAction {
     this.checkNotFailed()
     if (action.type === 'varve/prune') this.#prunes++
-    return this.#inputs.adapt(action)
+    return this.#inputs.adapt(action, this.#recordedInputs.ofDispatch)
+  }
+
+  handedIn(objects: readonly Draft[]): readonly Draft[] {
+    if (this.recording.handedIn === undefined) return objects
+    const { payload } = this.#inputs.adapt(this.#creationOf(objects), this.#recordedInputs.byLikeness)
+    return (payload as { objects: readonly Draft[] }).objects
   }
 
   applied(action: KnownAction, { session }: Place): void {

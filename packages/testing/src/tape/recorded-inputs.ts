@@ -1,8 +1,8 @@
 // Finds the inputs that the recorded run had for an action: by the number of the dispatch, or by what its objects hold.
-import { type Draft, entityNamed, type KnownAction, type Model, type Stored } from '#core'
+import { type Draft, entityNamed, type KnownAction, type Model } from '#core'
 import type { FoundCell } from '../format/cells.js'
 import type { Match, Recording } from '../format/steps.js'
-import { inputsOf, type Redacted } from './inputs.js'
+import { inputsOf, type RecordedFor, type Redacted } from './inputs.js'
 
 /** An object of an action, with its inputs. */
 interface Described {
@@ -23,8 +23,8 @@ export class RecordedInputs {
     private readonly recording: Recording,
     private readonly match: Match,
   ) {
-    if (match === 'steps' || recording.inputs === undefined) return
-    for (const object of recording.steps
+    const dispatched = match === 'steps' || recording.inputs === undefined ? [] : recording.steps
+    for (const object of [...(recording.handedIn ?? []), ...dispatched]
       .flatMap(({ action }) => (action ? this.#describe(action) : []))
       .reverse())
       for (const likeness of object.likenesses)
@@ -79,10 +79,7 @@ export class RecordedInputs {
     return alike.length === 0 ? undefined : Object.assign(alike.pop()!, { isTaken: true as const })
   }
 
-  readonly for = (action: KnownAction, inputs: readonly FoundCell[]): readonly (Stored | undefined)[] => {
-    const numbered = this.recording.inputs?.[this.#dispatches++]
-    const inOrder = numbered?.length === inputs.length ? numbered : []
-    if (this.match === 'steps') return inOrder
+  readonly byLikeness: RecordedFor = (action, inputs) => {
     const objects = this.#describe(action)
     const partners: (Described | undefined)[] = []
     for (const level of [0, 1, 2])
@@ -90,11 +87,15 @@ export class RecordedInputs {
     const found = objects.flatMap((object, at) =>
       object.inputs.map((_, cell) => partners[at]?.inputs[cell]!.value),
     )
+    return found.length === inputs.length ? found : []
+  }
+
+  readonly ofDispatch: RecordedFor = (action, inputs) => {
+    const numbered = this.recording.inputs?.[this.#dispatches++]
+    const inOrder = numbered?.length === inputs.length ? numbered : []
+    if (this.match === 'steps') return inOrder
+    const found = this.byLikeness(action, inputs)
     // An action that changed nothing is in no step, so only its number finds its secrets.
-    return inputs.map(
-      ({ column }, at) =>
-        (found.length === inputs.length ? found[at] : undefined) ??
-        (this.redacted.has(column) ? inOrder[at] : undefined),
-    )
+    return inputs.map(({ column }, at) => found[at] ?? (this.redacted.has(column) ? inOrder[at] : undefined))
   }
 }

@@ -1,4 +1,4 @@
-import { type KnownAction, type Model, type Stored, storeSchema, takeSnapshot } from '#core'
+import { type Draft, type KnownAction, type Model, type Stored, storeSchema, takeSnapshot } from '#core'
 import { writeRecording } from '../format/file.js'
 import {
   type CallerRead,
@@ -9,7 +9,7 @@ import {
   type Step,
   VERSION,
 } from '../format/steps.js'
-import { inputsOf } from './inputs.js'
+import { creationOf, inputsOf } from './inputs.js'
 import type { Redactor } from './redactor.js'
 import { RefNames } from './ref-names.js'
 import type { Exchange, Place, Tape } from './tape.js'
@@ -41,6 +41,7 @@ export class Recorder implements Tape {
   readonly #steps: Entry[] = []
   readonly #reads = new Map<object, CallerRead[]>()
   readonly #inputs: Stored[][] = []
+  readonly #handedIn: Step[] = []
   readonly #names = new RefNames()
   /** A step was lost, so the file would be wrong, even if the caller's code caught the error. */
   #failure: unknown
@@ -85,6 +86,11 @@ export class Recorder implements Tape {
     return action
   }
 
+  handedIn(objects: readonly Draft[]): readonly Draft[] {
+    this.#handedIn.push({ action: creationOf(this.model, this.redactor.columns, objects) })
+    return objects
+  }
+
   applied(action: KnownAction, place: Place): void {
     this.#steps.push({ placement: this.#placementOf(place), step: this.#stored({ action }) })
   }
@@ -120,6 +126,7 @@ export class Recorder implements Tape {
       ...(redacted.length > 0 && { redacted }),
       schema: storeSchema(this.model),
       ...(this.#inputs.length > 0 && { inputs: this.#inputs }),
+      ...(this.#handedIn.length > 0 && { handedIn: this.#handedIn.map((step) => this.redactor.scrub(step)) }),
       ...(this.#reads.size > 0 && { reads: [...this.#reads.values()] }),
       steps:
         redacted.length === 0

@@ -1,5 +1,5 @@
 import type { Session } from 'varve'
-import type { KnownAction } from '#core'
+import type { Draft, KnownAction } from '#core'
 import type { DialectName } from '#kysely'
 import type { Answer, CallerRead, Request } from '../format/steps.js'
 
@@ -26,6 +26,8 @@ export interface Exchange {
 export interface Tape {
   /** Sees each action of the caller's before the store does, and gives the one to dispatch. */
   dispatching(action: KnownAction): KnownAction
+  /** Sees the objects that got values from default functions outside a store, and gives them with those to use. */
+  handedIn(objects: readonly Draft[]): readonly Draft[]
   /** An action changed a session. */
   applied(action: KnownAction, place: Place): void
   /** The caller asks a store for objects. `store` is the same for all reads of one store. */

@@ -20,12 +20,14 @@ interface Applied {
   readonly session: Session
 }
 
-function tapedSource(run: Run, model: Model, live: Source | undefined, isJoined: boolean): Source {
+function tapedSource(run: Run, schema: Schema, live: Source | undefined, isJoined: boolean): Source {
+  const model = modelOf(schema)
   return {
     ...live,
     // An identity of its own keeps a session from going on in a transaction that the tape does not see.
     identity: {},
     isJoined,
+    enter: (session) => (session.schema === schema ? run.enter(session) : session),
     open(options) {
       const { surroundings } = run.options
       if (surroundings !== undefined) surroundings.hasBeginHook ||= options.onBegin !== undefined
@@ -67,7 +69,7 @@ export interface Parts {
 /** A handle whose actions and calls all pass through a run. */
 export function tapedDatabase(schema: Schema, run: Run, parts: Parts): Database {
   const model = modelOf(schema)
-  const source = tapedSource(run, model, parts.source, parts.isJoined)
+  const source = tapedSource(run, schema, parts.source, parts.isJoined)
   const listeners = new WeakMap([[schema, new Listeners(parts.listeners)]])
   const inner = new DatabaseValue(source, parts.defaults, listeners)
   const plain = inner as unknown as Database

@@ -1,6 +1,6 @@
 // Joins what the stores of a run do with what its transactions do, and passes both to the tape.
 import { type Plan, plan, type Session, VarveError } from 'varve'
-import type { KnownAction } from '#core'
+import { DefaultValues, type KnownAction } from '#core'
 import { reviveError, storeError } from '../format/errors.js'
 import type { Answer, Match, Request } from '../format/steps.js'
 import type { Surroundings } from '../tape/recorder.js'
@@ -42,9 +42,12 @@ export class Run {
   readonly #sessionIn = new Map<number, number>()
   /** The transactions that no session has begun in yet. */
   readonly #unbound: number[] = []
+  /** The sessions that came from a store, and so hold nothing that the tape has not seen. */
+  readonly #seen = new WeakSet<Session>()
   #transactions = 0
   readonly #sessions = new Sessions()
   readonly #unreported = new WeakMap<object, (place: Place) => void>()
+  readonly #defaults = new DefaultValues((objects) => this.tape.handedIn(objects))
   #isOver = false
 
   constructor(
@@ -61,6 +64,11 @@ export class Run {
     this.#isOver = true
     this.#stores.clear()
     this.#latest.clear()
+  }
+
+  /** The session to go on with, for one that the caller hands in. */
+  enter(session: Session): Session {
+    return this.#isOver || this.#seen.has(session) ? session : this.#defaults.applyTo(session)
   }
 
   /** Numbers a new transaction. */
@@ -112,6 +120,8 @@ export class Run {
     if (this.#isOver) return
     this.options.checkCaller?.()
     this.#stores.add(store)
+    this.#seen.add(after)
+    this.#defaults.keep(action)
     const place = this.#sessions.advance(store, before, after, action)
     this.#latest.set(place.session, store)
     if (action.type === 'varve/began' && this.#unbound.length > 0)
