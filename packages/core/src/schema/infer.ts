@@ -3,6 +3,12 @@ import type { ValueTypes } from './columns.js'
 import type { SnakeCase } from './naming.js'
 import type { Schema } from './schema.js'
 
+/**
+ * `T` without the name of the type that it is declared as, under which a message of the compiler would print all of the
+ * schema `S`.
+ */
+type Unnamed<S, T> = [S] extends [unknown] ? T : never
+
 declare const entityOf: unique symbol
 
 /** A ref or an object that was read. Either names one object of a session. */
@@ -14,7 +20,7 @@ export interface Handle<E extends string = string> {
 export type Ref<E extends string = string> = string & Handle<E>
 
 /** The names of a schema's entities. */
-export type EntityName<S extends Schema> = keyof S['~entities'] & string
+export type EntityName<S extends Schema> = Unnamed<S, keyof S['~entities'] & string>
 
 /** An entity's name, or a handle on one of its objects. */
 export type Subject<E extends string> = (E & { readonly [entityOf]?: never }) | Handle<E>
@@ -53,7 +59,7 @@ type OwnForeignKeys<F> = {
 type Writable<F> = Exclude<ColumnKeys<F>, Flagged<F, 'readOnly' | 'version'>>
 type MayOmit<F> = Flagged<F, 'nullable' | 'clientDefault' | 'databaseDefault'> | OwnForeignKeys<F>
 type IsToMany<R> = KindOf<R> extends 'hasMany' | 'manyToMany' ? true : false
-type InputOf<C> = TypesOf<C>['input'] | NullOf<C>
+type InputOf<C> = [TypesOf<C>['input'] | NullOf<C>][0]
 type ChangeOf<C> = InputOf<C> | TypesOf<C>['atomic']
 type Flat<T> = { [K in keyof T]: T[K] } & unknown
 
@@ -98,14 +104,14 @@ type CheckedLevel<S extends Schema, E, I, Expected> = I extends
         readonly [K in keyof I]: K extends RelationName<S, E>
           ? CheckedLevel<S, TargetName<S, E, K>, I[K], Expected>
           : K extends '$values' & keyof Expected
-            ? WithAnyArguments<Expected[K]>
+            ? WithAnyArguments<Expected[K]> | Extract<I[K], undefined>
             : `${E & string} has no relation ${K & string}`
       }
     : I extends false | undefined
       ? I
       : true
 
-type WithAnyArguments<F> = F extends (...given: never) => infer Result ? (...given: never) => Result : F
+type WithAnyArguments<F> = F extends (...given: never) => infer Result ? (...given: never) => Result : never
 
 /** No relations. As a keyword it needs no import in the declarations that users emit. */
 export type None = object
@@ -132,9 +138,9 @@ type ValuesIn<I> = [I] extends [{ readonly $values: (...given: never) => infer V
   ? { readonly [K in keyof V]: ValueOf<V[K]> }
   : unknown
 
-// The tuple hides the name of this type, under which the compiler would print the whole schema.
 /** A frozen object as it is read: its columns, and the relations and values in `I`. It is also a {@link Handle}. */
-export type Read<S extends Schema, E, I = None> = [
+export type Read<S extends Schema, E, I = None> = Unnamed<
+  S,
   Flat<
     Values<S, E> &
       ValuesIn<I> & {
@@ -143,8 +149,8 @@ export type Read<S extends Schema, E, I = None> = [
           | (I[K] extends boolean ? (false extends I[K] ? undefined : never) : never)
       }
   > &
-    Handle<E & string>,
-][0]
+    Handle<E & string>
+>
 
 /** An entity as a query sees it. */
 export interface Outline<S extends Schema, E, F = FieldsOf<S, E>> {
@@ -204,9 +210,10 @@ export type Allow<S extends Schema, E, F = FieldsOf<S, E>> = {
 }
 
 type IsUnion<T, All = T> = T extends unknown ? ([All] extends [T] ? false : true) : never
-type KeyOver<F, Keys extends keyof F> =
+type KeyOver<F, Keys extends keyof F> = [
   | { readonly [K in Keys]: TypesOf<F[K]>['input'] }
-  | (IsUnion<Keys> extends false ? TypesOf<F[Keys]>['input'] : never)
+  | (IsUnion<Keys> extends false ? TypesOf<F[Keys]>['input'] : never),
+][0]
 
 /** A primary key: its value, or an object of its columns. */
-export type Key<S extends Schema, E> = KeyOver<FieldsOf<S, E>, Flagged<FieldsOf<S, E>, 'key'>>
+export type Key<S extends Schema, E> = Unnamed<S, KeyOver<FieldsOf<S, E>, Flagged<FieldsOf<S, E>, 'key'>>>

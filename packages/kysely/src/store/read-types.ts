@@ -8,7 +8,8 @@ type Inputs<S extends Schema, E> = Outline<S, E>['input']
 type Relations<S extends Schema, E> = Outline<S, E>['relations']
 type Builder<S extends Schema, E> = ExpressionBuilder<Tables<S>, TableName<S, E> & keyof Tables<S>>
 type AnyFunction = (...given: never) => unknown
-type Direction = 'asc' | 'desc'
+type Direction = ['asc' | 'desc'][0]
+type Test = ExpressionWrapper<never, never, SqlBool>
 
 /** A column in an expression. It is compared with `Input`, and as a value it reads as `T`. */
 export interface Attribute<T, Input = T> extends AliasableExpression<Input> {
@@ -24,12 +25,18 @@ type List<T> = {
 
 /** A relation to many objects, in an expression. */
 export interface Collection<E, S extends Schema> {
-  /** Whether it has a member, or one that matches. */
-  some<const W = unknown>(...where: [] | [GuidedWhere<S, E, W>]): ExpressionWrapper<never, never, SqlBool>
-  /** Whether it has no member, or none that matches. */
-  none<const W = unknown>(...where: [] | [GuidedWhere<S, E, W>]): ExpressionWrapper<never, never, SqlBool>
-  /** The number of its members, or of those that match. */
-  count<const W = unknown>(...where: [] | [GuidedWhere<S, E, W>]): Attribute<number>
+  /** Whether it has a member. */
+  some(): Test
+  /** Whether it has a member that matches. */
+  some<const W = unknown>(where: GuidedWhere<S, E, W>): Test
+  /** Whether it has no member. */
+  none(): Test
+  /** Whether it has no member that matches. */
+  none<const W = unknown>(where: GuidedWhere<S, E, W>): Test
+  /** The number of its members. */
+  count(): Attribute<number>
+  /** The number of its members that match. */
+  count<const W = unknown>(where: GuidedWhere<S, E, W>): Attribute<number>
   /** For `$values`: its members, filtered, ordered and limited for each owner. */
   list<const I extends object = None, const O = unknown>(
     options?: Guided<S, E, O, ListOptions<S, E, I>>,
@@ -154,19 +161,23 @@ type CheckedRelated<S extends Schema, R extends { target: unknown; toMany: boole
         : object | null
 
 type CheckedCondition<S extends Schema, E, W> = W extends AnyFunction
-  ? Callback<S, E, Expression<SqlBool>>
+  ? (...given: never) => Expression<SqlBool>
   : W extends object
     ? {
         readonly [K in keyof W]?: K extends keyof Inputs<S, E>
           ? Inputs<S, E>[K]
           : K extends keyof Relations<S, E>
             ? CheckedRelated<S, Relations<S, E>[K], W[K]>
-            : `${E & string} has no attribute ${K & string}`
+            : [keyof Inputs<S, E>] extends [never]
+              ? unknown
+              : `${E & string} has no attribute ${K & string}`
       }
     : object
 
 type CheckedConditions<S extends Schema, E, W> = {
-  readonly [K in keyof W]: CheckedCondition<S, E, Exclude<W[K], false>> | false
+  readonly [K in keyof W]: [Exclude<W[K], object | false>] extends [never]
+    ? CheckedCondition<S, E, Exclude<W[K], false>> | false
+    : 'Only false leaves a condition out. Test with !== undefined'
 }
 
 type CheckedWhere<S extends Schema, E, W> = W extends readonly unknown[]
@@ -207,10 +218,14 @@ type CheckedOrder<S extends Schema, E, T> = T extends AnyFunction
 type CheckedOption<S extends Schema, E, K, Given, Expected> = [Exclude<Expected, undefined>] extends [Given]
   ? Expected
   : K extends 'where'
-    ? CheckedWhere<S, E, Exclude<Given, undefined>>
+    ? CheckedWhere<S, E, Exclude<Given, undefined>> | Extract<Given, undefined>
     : K extends 'orderBy'
-      ? CheckedOrder<S, E, Exclude<Given, undefined>>
-      : Expected
+      ? CheckedOrder<S, E, Exclude<Given, undefined>> | Extract<Given, undefined>
+      : K extends 'after'
+        ? [Given] extends [object | undefined]
+          ? Expected
+          : 'after takes an object, such as { id }'
+        : Expected
 
 /** The type of an argument that takes `Options`, where `O` is inferred to be what was given. */
 export type Guided<S extends Schema, E, O, Options> = [Options] extends [O]
@@ -221,7 +236,7 @@ export type Guided<S extends Schema, E, O, Options> = [Options] extends [O]
 
 type CheckedOptions<S extends Schema, E, O, Options> = O extends object
   ? {
-      readonly [K in keyof O]?: K extends keyof Options
+      readonly [K in keyof O]: K extends keyof Options
         ? CheckedOption<S, E, K, O[K], Options[K]>
         : `There is no option ${K & string}`
     }
