@@ -1,9 +1,11 @@
 // `npm run stress`: concurrent transfers on a throwaway PostgreSQL whose backends are terminated at random.
+// It runs once on each of the two dialects.
 import { randomInt } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { Kysely, PostgresDialect } from 'kysely'
+import { Kysely } from 'kysely'
 import pg from 'pg'
-import { connect, createTables, guardPool } from 'varve/kysely'
+import { connect, createTables } from 'varve/kysely'
+import { dialectOn, POSTGRES_DIALECTS, type PostgresDialectName } from '../support/engines.js'
 import { startPostgres } from '../support/postgres.js'
 import { audit } from './audit.js'
 import { attempt, openAccounts, type Outcome, schema, type Transfer } from './bank.js'
@@ -21,9 +23,9 @@ function randomTransfer(number: number): Transfer {
   return { number, payer, payee: (payer + randomInt(1, ACCOUNTS)) % ACCOUNTS, amount: randomInt(1, 100) }
 }
 
-async function stress(url: string, admin: pg.Client): Promise<boolean> {
-  const pool = guardPool(new pg.Pool({ connectionString: url, max: WORKERS, application_name: 'stress' }))
-  const kysely = new Kysely<unknown>({ dialect: new PostgresDialect({ pool }) })
+async function stress(url: string, admin: pg.Client, dialect: PostgresDialectName): Promise<boolean> {
+  const pool = new pg.Pool({ connectionString: url, max: WORKERS, application_name: 'stress' })
+  const kysely = new Kysely<unknown>({ dialect: dialectOn(pool, dialect) })
   const db = connect(kysely)
   await createTables(kysely, schema)
   await openAccounts(db, ACCOUNTS)
@@ -63,7 +65,7 @@ async function stress(url: string, admin: pg.Client): Promise<boolean> {
 
   for (const fault of faults.slice(0, MOST_FAULTS_SHOWN)) console.log(fault)
   console.log(
-    `${TRANSFERS} transfers in ${seconds} s: ${count('acknowledged')} acknowledged, ${count('refused')} refused, ` +
+    `The dialect of ${dialect}: ${TRANSFERS} transfers in ${seconds} s: ${count('acknowledged')} acknowledged, ${count('refused')} refused, ` +
       `${count('unknown')} unknown (${unknownPresent} present); ${conflicts} conflicts retried, ` +
       `${terminated} backends terminated; total ${total}; ${faults.length} faults`,
   )
@@ -72,10 +74,12 @@ async function stress(url: string, admin: pg.Client): Promise<boolean> {
 
 const server = await startPostgres()
 try {
-  const url = await server.createDatabase()
-  const admin = new pg.Client({ connectionString: url })
-  await admin.connect()
-  process.exitCode = (await stress(url, admin).finally(() => admin.end())) ? 0 : 1
+  for (const dialect of POSTGRES_DIALECTS) {
+    const url = await server.createDatabase()
+    const admin = new pg.Client({ connectionString: url })
+    await admin.connect()
+    if (!(await stress(url, admin, dialect).finally(() => admin.end()))) process.exitCode = 1
+  }
 } finally {
   await server.stop()
 }

@@ -7,7 +7,12 @@ import Sqlite from 'better-sqlite3'
 import { type DatabaseConnection, type Dialect, type Kysely, sql } from 'kysely'
 import { createConnection } from 'mysql2/promise'
 import pg from 'pg'
-import { type AnyTables, emptyDatabase, type Engine } from '../../support/engines.js'
+import {
+  type AnyTables,
+  emptyDatabase,
+  type Engine,
+  type PostgresDialectName,
+} from '../../support/engines.js'
 import type { Servers } from '../law.js'
 
 export type Row = Record<string, unknown>
@@ -85,7 +90,11 @@ async function openRival(engine: Engine, place: string): Promise<Rival | undefin
   return { run: async (text) => (await client.query(text)).rowCount ?? 0, close: () => client.end() }
 }
 
-export async function openBench(engine: Engine, servers: Servers): Promise<Bench> {
+export async function openBench(
+  engine: Engine,
+  dialect: PostgresDialectName,
+  servers: Servers,
+): Promise<Bench> {
   const isPostgres = engine === 'postgres' || engine === 'pglite'
   const folder = mkdtempSync(join(tmpdir(), 'varve-batching-'))
   const file = join(folder, 'bench.db')
@@ -93,8 +102,9 @@ export async function openBench(engine: Engine, servers: Servers): Promise<Bench
   sqlite?.exec('pragma journal_mode = wal; pragma synchronous = off')
   const { kysely, url, statements } = await emptyDatabase(engine, {
     serverUrl: engine === 'mysql' ? servers.mysql : servers.postgres,
+    dialect,
     ...(sqlite && { sqlite }),
-    wrap: (dialect) => intercepted(dialect, (send) => bench.around?.(send) ?? send()),
+    wrap: (inner) => intercepted(inner, (send) => bench.around?.(send) ?? send()),
   })
   const role = `narrow_${randomUUID().slice(0, 8)}`
   let tables: string[] = []

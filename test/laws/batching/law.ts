@@ -1,4 +1,4 @@
-import { closePGlite } from '../../support/engines.js'
+import { closePGlite, POSTGRES_DIALECTS } from '../../support/engines.js'
 import type { Law } from '../law.js'
 import { type Bench, openBench } from './bench.js'
 import { checkRace } from './races.js'
@@ -6,7 +6,7 @@ import { checkRows } from './rows.js'
 
 export const law: Law = {
   name: 'batching',
-  quickCases: 70,
+  quickCases: 90,
   open(servers) {
     const benches = new Map<string, Bench>()
     return {
@@ -21,8 +21,10 @@ export const law: Law = {
           isRace ? 'mysql' : 'pglite',
         ] as const)
         const engine = wanted === 'mysql' && servers.mysql === undefined ? 'postgres' : wanted
-        if (!benches.has(engine)) benches.set(engine, await openBench(engine, servers))
-        await (isRace ? checkRace : checkRows)(benches.get(engine)!, random)
+        const dialect = engine === 'postgres' ? random.pick(POSTGRES_DIALECTS) : 'kysely'
+        const name = `${engine} ${dialect}`
+        if (!benches.has(name)) benches.set(name, await openBench(engine, dialect, servers))
+        await (isRace ? checkRace : checkRows)(benches.get(name)!, random)
       },
       async close() {
         for (const bench of benches.values()) await bench.close()

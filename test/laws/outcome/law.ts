@@ -8,7 +8,7 @@ import type { Law } from '../law.js'
 import type { Random } from '../random.js'
 import { type Fault, Injector, randomFault } from './faults.js'
 import { type Effect, NOTHING, Program, randomSteps, schema, type Step } from './program.js'
-import { mariadb, pglite, postgres, sqlite, type Target } from './targets.js'
+import { mariadb, pglite, pipelined, postgres, sqlite, type Target } from './targets.js'
 
 interface Case {
   readonly main: Target
@@ -138,17 +138,20 @@ async function runOnce(given: Case, injector: Injector, at: number): Promise<num
 
 export const law: Law = {
   name: 'outcome',
-  quickCases: 30,
+  quickCases: 42,
   async open(servers) {
     const injector = new Injector()
-    const [bare, guarded, ...others] = await Promise.all([
+    const [bare, guarded, batched, piped, ...others] = await Promise.all([
       postgres(servers.postgres, injector, false),
       postgres(servers.postgres, injector, true),
+      pipelined(servers.postgres, injector, false),
+      pipelined(servers.postgres, injector, true),
       sqlite(injector),
       pglite(injector),
       ...(servers.mysql === undefined ? [] : [mariadb(servers.mysql, injector)]),
     ])
-    const all = [bare, guarded, ...others]
+    const onServers = [bare, guarded, batched, piped]
+    const all = [...onServers, ...others]
     const remote = await postgres(servers.postgres, injector, true)
 
     function randomCase(random: Random): Case {
@@ -163,7 +166,7 @@ export const law: Law = {
         'prepared',
       ] as const)
       const hasTwo = mode === 'two-phase' || mode === 'prepared'
-      const main = random.pick(hasTwo ? [bare, guarded] : all)
+      const main = random.pick(hasTwo ? onServers : all)
       return {
         main,
         second: hasTwo ? remote : main,

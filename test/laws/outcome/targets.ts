@@ -4,11 +4,19 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { PGlite } from '@electric-sql/pglite'
 import Sqlite from 'better-sqlite3'
-import { type Dialect, Kysely, MysqlDialect, PostgresDialect, SqliteDialect } from 'kysely'
+import {
+  CompiledQuery,
+  type DatabaseConnection,
+  type Dialect,
+  Kysely,
+  MysqlDialect,
+  PostgresDialect,
+  SqliteDialect,
+} from 'kysely'
 import { createPool } from 'mysql2'
 import { createConnection } from 'mysql2/promise'
 import pg from 'pg'
-import { guardPool, pgliteDialect } from 'varve/kysely'
+import { guardPool, pgliteDialect, postgresDialect } from 'varve/kysely'
 import type { AnyTables } from '../../support/engines.js'
 import { createMariaDbDatabase } from '../../support/mariadb.js'
 import { createPostgresDatabase } from '../../support/postgres.js'
@@ -70,6 +78,34 @@ export async function postgres(server: string, injector: Injector, isGuarded: bo
       observe: async (sql) => (await observer.query<Row>(sql)).rows,
     },
     new PostgresDialect({ pool: isGuarded ? guardPool(pool) : pool }),
+    () => observer.end(),
+  )
+}
+
+/** A batch is one call of the client, so the faults come in above it, where each statement is a call. */
+export async function pipelined(server: string, injector: Injector, pipeline: boolean): Promise<Target> {
+  const connectionString = await createPostgresDatabase(server)
+  const observer = new pg.Client({ connectionString })
+  await observer.connect()
+  const onCreateConnection = async (connection: DatabaseConnection): Promise<void> => {
+    const execute = connection.executeQuery.bind(connection)
+    const kill = () => execute(CompiledQuery.raw('select pg_terminate_backend(pg_backend_pid())'))
+    connection.executeQuery = ((query: CompiledQuery) =>
+      injector.pass(
+        connection,
+        query.sql,
+        (text, isOriginal) => execute(isOriginal ? query : CompiledQuery.raw(text)),
+        kill,
+      )) as never
+  }
+  return target(
+    {
+      name: `postgresDialect with pipeline: ${pipeline}`,
+      canReplace: true,
+      canKill: true,
+      observe: async (sql) => (await observer.query<Row>(sql)).rows,
+    },
+    postgresDialect(new pg.Pool({ connectionString, max: 1, pipeline }), { onCreateConnection }),
     () => observer.end(),
   )
 }

@@ -41,6 +41,7 @@ export class Batch {
   #wire: Wire | undefined
   #asksForMarker = false
   #isClosed = false
+  #closesWhenSent = false
 
   constructor(
     private readonly client: PgClient,
@@ -49,6 +50,10 @@ export class Batch {
 
   get isOpen(): boolean {
     return !this.#isClosed
+  }
+
+  get startsWithBegin(): boolean {
+    return this.#requests[0]?.kind === 'begin'
   }
 
   add(request: Request): void {
@@ -60,6 +65,12 @@ export class Batch {
     if (this.#isClosed) return
     this.#isClosed = true
     this.#write()
+  }
+
+  /** While it waits for the client, it can as well take more. */
+  closeWhenSent(): void {
+    if (this.#wire === undefined) this.#closesWhenSent = true
+    else this.close()
   }
 
   /** Calls `done` once. */
@@ -77,6 +88,7 @@ export class Batch {
     }
     query.submit = (wire) => {
       this.#wire = wire
+      this.#isClosed ||= this.#closesWhenSent
       if (this.#isClosed || this.#requests.some((request) => lengthOf(request) >= LARGE)) this.#write()
       return null
     }
@@ -134,7 +146,7 @@ export class Batch {
 
   /** A pooler may give each transaction another server. Before BEGIN, finding that out costs no work. */
   #writeStart(wire: Wire): void {
-    const marker = this.#requests[0]!.kind === 'begin' ? this.prepared.marker() : undefined
+    const marker = this.startsWithBegin ? this.prepared.marker() : undefined
     for (const name of this.prepared.takeUnwanted()) wire.close({ type: 'S', name })
     this.#asksForMarker = marker !== undefined
     if (marker?.isParsed) wire.describe({ type: 'S', name: marker.name })

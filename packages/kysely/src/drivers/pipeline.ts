@@ -1,7 +1,7 @@
 // All that is sent on one pg client, in order. Varve's statements that are made in one turn of the event loop leave
 // together. The caller's own go through the client as they would under Kysely's dialect.
 import { CompiledQuery, type DatabaseConnection } from 'kysely'
-import type { Statement } from '../sql/dialect.js'
+import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
 import { Batch, type Request } from './batch.js'
 import { markLostBeforeCommit } from './guard-pool.js'
 import { isRefusal, type PgClient, type PgResult, queryClassOf } from './pg.js'
@@ -27,7 +27,7 @@ export function pipelineOf(connection: DatabaseConnection): Pipeline | undefined
 }
 
 /** A statement of Varve's, marked so that it is known below Kysely's log. */
-export function ownQuery({ sql, parameters }: Statement): CompiledQuery {
+function ownQuery({ sql, parameters }: Statement): CompiledQuery {
   return { ...CompiledQuery.raw(sql, parameters as unknown[]), [OWN]: true } as CompiledQuery
 }
 
@@ -43,6 +43,10 @@ export class Pipeline {
   readonly #tasks: Task[] = []
   #loss: Error | undefined
   #hasLastFailed = false
+  #connection!: DatabaseConnection
+  #lastArrival: string | undefined
+  /** A statement that something above the pipeline has held back, or one that waits for such. */
+  #held: Promise<unknown> | undefined
 
   constructor(
     private readonly client: PgClient,
@@ -54,7 +58,29 @@ export class Pipeline {
   }
 
   serve(connection: DatabaseConnection): void {
+    this.#connection = connection
     if (this.takesBatches) pipelines.set(connection, this)
+  }
+
+  /**
+   * Sends a statement of Varve's by way of Kysely's log and whatever else wraps the connection. If that does not pass
+   * it on at once, the next ones wait for its answer, so that none overtakes it or runs though it has failed.
+   */
+  send(statement: Statement): Promise<RawResult> {
+    const execute = (): Promise<RawResult> => this.#connection.executeQuery<RawRow>(ownQuery(statement))
+    this.#lastArrival = undefined
+    const running = this.#held?.then(execute) ?? execute()
+    if (this.#lastArrival === statement.sql) return running
+    const release = (): void => void (this.#held === running && (this.#held = undefined))
+    this.#held = running
+    running.then(release, release)
+    return running
+  }
+
+  /** Whether BEGIN is in a batch that has yet to leave. */
+  get isBeginning(): boolean {
+    const last = this.#tasks.at(-1)
+    return last instanceof Batch && last.isOpen && last.startsWithBegin
   }
 
   get isLost(): boolean {
@@ -63,7 +89,7 @@ export class Pipeline {
 
   /** The last statement has succeeded, so the transaction has not failed. */
   get isSound(): boolean {
-    return !this.#hasLastFailed && !this.isLost && this.#tasks.length === 0
+    return !this.#hasLastFailed && !this.isLost && this.#tasks.length === 0 && this.#held === undefined
   }
 
   /** The server rolls back what is open. */
@@ -73,6 +99,7 @@ export class Pipeline {
   }
 
   query(sql: string, parameters: readonly unknown[], kind: Request['kind']): Promise<PgResult> {
+    this.#lastArrival = sql
     return new Promise((resolve, reject) => {
       const last = this.#tasks.at(-1)
       const open = last instanceof Batch && last.isOpen ? last : undefined
@@ -98,7 +125,7 @@ export class Pipeline {
   #newBatch(): Batch {
     const batch = new Batch(this.client, this.prepared)
     // A tick that is asked for in a microtask comes after all microtasks.
-    void Promise.resolve().then(() => process.nextTick(() => batch.close()))
+    void Promise.resolve().then(() => process.nextTick(() => batch.closeWhenSent()))
     return batch
   }
 

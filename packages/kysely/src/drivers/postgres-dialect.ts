@@ -13,6 +13,7 @@ import { checkOptions, kindOf } from '#core'
 import type { Request } from './batch.js'
 import type { PgClient } from './pg.js'
 import { isOwnQuery, Pipeline, pipelineOf } from './pipeline.js'
+import { reportSize } from './pool-size.js'
 import { PreparedStatements, PreparePolicy } from './prepared.js'
 
 /** The part of a `pg.Pool` that is used. */
@@ -105,6 +106,7 @@ class PipelineDriver extends PostgresDriver {
     const begun = super.beginTransaction(connection, settings)
     if (!pipeline?.defersBegin) return begun
     pipeline.defersBegin = false
+    if (!pipeline.isBeginning) return begun
     // Each statement that follows fails with the same error.
     begun.catch((error: Error) => pipeline.destroy(error))
   }
@@ -155,5 +157,5 @@ export function postgresDialect(pool: PgPoolLike, options: PostgresDialectOption
       throw new VarveError('invalid-option', `${name} takes a function, not ${kindOf(options[name])}.`)
   // The pool drops an idle client that fails, and no query is waiting to hear of it.
   pool.on?.('error', () => undefined)
-  return new PipelineDialect(pool, { ...options })
+  return new PipelineDialect(reportSize(pool), { ...options })
 }

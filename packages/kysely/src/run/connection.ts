@@ -1,7 +1,7 @@
 import { CompiledQuery, type Kysely } from 'kysely'
 import { VarveError } from 'varve'
 import { wasLostBeforeCommit } from '../drivers/guard-pool.js'
-import { ownQuery, type Pipeline, pipelineOf } from '../drivers/pipeline.js'
+import { type Pipeline, pipelineOf } from '../drivers/pipeline.js'
 import type { RawResult, RawRow, Run, Statement } from '../sql/dialect.js'
 import { command, runAll } from '../sql/jobs.js'
 import type { AnyTables } from '../sql/query.js'
@@ -71,7 +71,7 @@ export class Connection {
   /** Why no more statements may run. */
   #refusal: (() => VarveError) | undefined
   #lastStatement: Promise<unknown> | undefined
-  readonly #turn: SharedTurn
+  readonly #turn: SharedTurn | undefined
 
   private constructor(
     readonly scope: Scope,
@@ -82,7 +82,7 @@ export class Connection {
     private readonly pipeline: Pipeline | undefined,
   ) {
     this.plain = transaction.withoutPlugins()
-    this.#turn = new SharedTurn(transaction)
+    this.#turn = pipeline && new SharedTurn(transaction, pipeline)
   }
 
   static async begin(source: Database, scope: Scope, options: BackendOptions): Promise<Connection> {
@@ -114,14 +114,14 @@ export class Connection {
   }
 
   #execute(statement: Statement): Promise<RawResult> {
-    if (!this.isPipelined)
+    if (this.#turn === undefined)
       return this.plain.executeQuery<RawRow>(
         CompiledQuery.raw(statement.sql, statement.parameters as unknown[]),
       )
     // Only queries of the caller's can be in Kysely's queue.
     return this.own === undefined || this.hasRunCallersCode
-      ? this.#turn.execute(ownQuery(statement))
-      : this.own.send(ownQuery(statement))
+      ? this.#turn.execute(statement)
+      : this.own.send(statement)
   }
 
   async #send(statement: Statement, entity?: string): Promise<RawResult> {

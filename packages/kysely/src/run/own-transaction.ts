@@ -1,7 +1,7 @@
 // Every transaction that Varve begins, from BEGIN until its connection is back in the pool or destroyed.
 import { CompiledQuery, type DatabaseConnection, type Kysely } from 'kysely'
 import { type Pipeline, pipelineOf } from '../drivers/pipeline.js'
-import type { RawResult, RawRow } from '../sql/dialect.js'
+import type { RawResult, Statement } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
 import type { Dialect } from '../sql/scope.js'
 import type { BackendOptions, Borrow } from './backend.js'
@@ -32,7 +32,6 @@ export class OwnTransaction {
   hasLastStatementFailed = false
   /** How many calls of the caller's own code are running. It may go on after an error. */
   loans = 0
-  #connection!: DatabaseConnection
   #refusal: Error | undefined
   #isOver = false
   #running: Promise<unknown> | undefined
@@ -62,7 +61,7 @@ export class OwnTransaction {
     onBegun: (own: OwnTransaction) => void,
     report: (failure: Failure) => void,
   ): Promise<Failure | undefined> {
-    const connection = (this.#connection = await connectionOf(pinned))
+    const connection = await connectionOf(pinned)
     this.pipeline = pipelineOf(connection)
     if (this.pipeline !== undefined) this.pipeline.defersBegin = true
     this.#guardStatements(pinned)
@@ -150,10 +149,10 @@ export class OwnTransaction {
   }
 
   /** Passes by Kysely's queue, which only a pipeline can do without. */
-  send(query: CompiledQuery): Promise<RawResult> {
+  send(statement: Statement): Promise<RawResult> {
     if (this.#isOver || this.#refusal !== undefined)
       return Promise.reject(this.#refusal ?? transactionEnded())
-    return this.#connection.executeQuery<RawRow>(query)
+    return this.pipeline!.send(statement)
   }
 
   /** No more statements may run, whoever sends them. */

@@ -1,5 +1,5 @@
 import type { PlanStep } from 'varve'
-import { type Generated, isGenerated, type KeyValues, type PlanValue, type Stored } from '#core'
+import { type Generated, isGenerated, type KeyValues, type PlanValue, type StepOf, type Stored } from '#core'
 import { ownersOf, rootKeysOf, withOwners, withRootKeys } from '../sql/sets.js'
 
 type Resolve = (symbol: Generated) => Stored
@@ -34,26 +34,45 @@ export function resolveStep(step: PlanStep, resolve: Resolve): PlanStep {
   return { ...step, rows } as PlanStep
 }
 
+/** Leaves `resolveStep` at the first symbol that has no value yet. */
+const NOT_YET = new Error('A generated value has not arrived')
+
 /** The values that the database has generated so far in one flush. */
 export class GeneratedValues {
+  /** Until this is set, no step holds a symbol. */
+  isExpected = false
   readonly #rows = new Map<
     string,
     { readonly returning: readonly string[]; readonly values: readonly Stored[] }
   >()
+  /** The children of one parent come one after another. */
+  #last: { readonly symbol: Generated; readonly value: Stored } | undefined
 
-  get isEmpty(): boolean {
-    return this.#rows.size === 0
-  }
-
-  remember(step: PlanStep, results: readonly (readonly Stored[])[]): void {
-    if (step.kind !== 'insert' || step.returning.length === 0) return
+  remember(step: StepOf<'insert'>, results: readonly (readonly Stored[])[]): void {
     step.rows.forEach(({ ref }, at) =>
       this.#rows.set(ref, { returning: step.returning, values: results[at]! }),
     )
   }
 
-  readonly resolve: Resolve = ({ ref, attribute }) => {
-    const { returning, values } = this.#rows.get(ref)!
-    return values[returning.indexOf(attribute)]!
+  /** The step with a value in place of each symbol. Undefined while one of them is still to come. */
+  resolve(step: PlanStep): PlanStep | undefined {
+    if (!this.isExpected) return step
+    try {
+      // The last row is the likeliest to wait, and then none is copied in vain.
+      if ('rows' in step && step.rows.length > 1)
+        resolveStep({ ...step, rows: step.rows.slice(-1) } as PlanStep, this.#valueOf)
+      return resolveStep(step, this.#valueOf)
+    } catch (error) {
+      if (error === NOT_YET) return undefined
+      throw error
+    }
+  }
+
+  readonly #valueOf: Resolve = (symbol) => {
+    if (this.#last?.symbol === symbol) return this.#last.value
+    const row = this.#rows.get(symbol.ref)
+    if (row === undefined) throw NOT_YET
+    this.#last = { symbol, value: row.values[row.returning.indexOf(symbol.attribute)]! }
+    return this.#last.value
   }
 }

@@ -1,36 +1,40 @@
 // A Kysely transaction runs one query at a time. Statements that are to leave together take one turn between them.
-import type { CompiledQuery, DatabaseConnection, Kysely } from 'kysely'
-import type { RawResult, RawRow } from '../sql/dialect.js'
+import type { Kysely } from 'kysely'
+import type { Pipeline } from '../drivers/pipeline.js'
+import type { RawResult, Statement } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
 
 interface Waiting {
-  readonly query: CompiledQuery
+  readonly statement: Statement
   resolve(result: Promise<RawResult>): void
   reject(error: unknown): void
 }
 
 export class SharedTurn {
   readonly #waiting: Waiting[] = []
-  #turn: { readonly connection: DatabaseConnection; end(): void } | undefined
+  #endTurn: (() => void) | undefined
   #unanswered = 0
 
-  constructor(private readonly transaction: Kysely<AnyTables>) {}
+  constructor(
+    private readonly transaction: Kysely<AnyTables>,
+    private readonly pipeline: Pipeline,
+  ) {}
 
-  /** The queries are sent in the order of these calls. The turn lasts until the last is answered. */
-  execute(query: CompiledQuery): Promise<RawResult> {
-    if (this.#turn !== undefined) return this.#send(query)
+  /** The statements are sent in the order of these calls. The turn lasts until the last is answered. */
+  execute(statement: Statement): Promise<RawResult> {
+    if (this.#endTurn !== undefined) return this.#send(statement)
     return new Promise((resolve, reject) => {
-      if (this.#waiting.push({ query, resolve, reject }) === 1) void this.#take()
+      if (this.#waiting.push({ statement, resolve, reject }) === 1) void this.#take()
     })
   }
 
   async #take(): Promise<void> {
     try {
       await this.transaction.getExecutor().provideConnection(
-        (connection) =>
+        () =>
           new Promise<void>((end) => {
-            this.#turn = { connection, end }
-            for (const waiting of this.#waiting.splice(0)) waiting.resolve(this.#send(waiting.query))
+            this.#endTurn = end
+            for (const waiting of this.#waiting.splice(0)) waiting.resolve(this.#send(waiting.statement))
           }),
       )
     } catch (error) {
@@ -38,15 +42,14 @@ export class SharedTurn {
     }
   }
 
-  async #send(query: CompiledQuery): Promise<RawResult> {
-    const turn = this.#turn!
+  async #send(statement: Statement): Promise<RawResult> {
     this.#unanswered++
     try {
-      return await turn.connection.executeQuery<RawRow>(query)
+      return await this.pipeline.send(statement)
     } finally {
       if (--this.#unanswered === 0) {
-        this.#turn = undefined
-        turn.end()
+        this.#endTurn!()
+        this.#endTurn = undefined
       }
     }
   }

@@ -1,20 +1,26 @@
-// Runs the steps of a plan, each on the database of its entity.
+// Runs the steps of a plan, each on the database of its entity. On a pipeline a step leaves without waiting for those
+// before it, unless it needs a key that one of them generates, or one of them may have more to run.
 import type { Plan, PlanStep } from 'varve'
-import type { FlushResults, Stored } from '#core'
-import type { Job, Writer } from '../sql/dialect.js'
-import { runJob } from '../sql/jobs.js'
+import type { FlushResults, StepOf, Stored } from '#core'
+import type { Job, Statement, Writer } from '../sql/dialect.js'
+import { command, runJob } from '../sql/jobs.js'
 import { checkReplacement } from '../sql/replacement.js'
 import type { Connection, ConnectionFor } from './connection.js'
+import { hasCode, isAnswer, sqlStateOf } from './errors.js'
 import { localise } from './localise.js'
-import { GeneratedValues, resolveStep } from './resolve.js'
+import { GeneratedValues } from './resolve.js'
 import type { Routes } from './routes.js'
+import { SentJobs } from './sent-jobs.js'
 
 const MOST_HINTS = 10_000
+const CHECKPOINT = 'varve_catalog'
+/** SQL has no way to raise an error, so a check casts its message to a number. */
+const INVALID_TEXT = '22P02'
 
 /** By Kysely's adapter, which an instance shares with its transactions and with no other database. */
-const hintsByDatabase = new WeakMap<object, Map<string, boolean>>()
+const hintsByDatabase = new WeakMap<object, Map<string, unknown>>()
 
-function hintsOf({ source }: Connection): Map<string, boolean> {
+function hintsOf({ source }: Connection): Map<string, unknown> {
   const { adapter } = source.getExecutor()
   let hints = hintsByDatabase.get(adapter)
   if (hints === undefined || hints.size > MOST_HINTS) hintsByDatabase.set(adapter, (hints = new Map()))
@@ -26,46 +32,134 @@ export async function writePlan(
   routes: Routes,
   connectionFor: ConnectionFor,
 ): Promise<FlushResults> {
-  const writers = new Map<Connection, Writer>()
-  const write = async (entity: string, jobOf: (writer: Writer) => Job): Promise<Stored[][]> => {
-    const connection = await connectionFor(entity)
-    let writer = writers.get(connection)
-    if (writer === undefined) {
-      const { scope, source } = connection
-      const holds = (name: string): boolean => routes.databaseOf(name) === source
-      const share = { steps: steps.filter((step) => holds(step.entity)), holds, hints: hintsOf(connection) }
-      writers.set(connection, (writer = scope.dialect.writer(share, scope)))
-      await connection.startWriting()
-      await writer.prepare((statement) => connection.run(statement, entity))
-    }
-    return runJob(jobOf(writer), (statement) => connection.run(statement, entity))
-  }
-  const generated = new GeneratedValues()
-  const results: Stored[][][] = []
+  const first = new PlanWriter(steps, routes, connectionFor, true)
   try {
-    for (const planned of steps) {
-      const resolved = generated.isEmpty ? planned : resolveStep(planned, generated.resolve)
-      const step =
-        routes.databases.length === 1
-          ? resolved
-          : await localise(resolved, routes, (set) => write(set.entity, (writer) => writer.keysOf(set)))
-      const connection = await connectionFor(planned.entity)
-      const { scope } = connection
-      await checkReplacement(resolved, scope, (statement) => connection.run(statement, planned.entity))
-      const rows = step === undefined ? [] : await write(step.entity, (writer) => writer.job(step))
-      const isNamedLater = (later: PlanStep): boolean =>
-        later.entity === planned.entity && later.kind !== 'insert'
-      if (
-        planned.kind === 'insert' &&
-        (scope.entity(planned.entity).sides.length > 0 || steps.slice(results.length).some(isNamedLater))
-      )
-        generated.remember(planned, rows)
-      results.push(rows)
-    }
+    return await first.write()
   } catch (error) {
-    // A hint that was out of date may be the cause.
-    for (const connection of writers.keys()) hintsOf(connection).clear()
-    throw error
+    if (!(await first.undoWrongAssumption())) throw error
+    return new PlanWriter(steps, routes, connectionFor, false).write()
   }
-  return results
+}
+
+/** One attempt at a plan. */
+class PlanWriter {
+  readonly #writers = new Map<Connection, Writer>()
+  readonly #generated = new GeneratedValues()
+  readonly #sent = new SentJobs()
+  /** The check that the catalog is as the writer has assumed. No step runs unless it passes. */
+  #assumption: { readonly connection: Connection; readonly isWrong: Promise<boolean> } | undefined
+
+  constructor(
+    private readonly steps: readonly PlanStep[],
+    private readonly routes: Routes,
+    private readonly connectionFor: ConnectionFor,
+    private readonly mayAssume: boolean,
+  ) {}
+
+  async write(): Promise<FlushResults> {
+    const results = this.steps.map((): Stored[][] => [])
+    try {
+      for (const [at, step] of this.steps.entries()) {
+        const connection = await this.connectionFor(step.entity)
+        const isNamedLater = (later: PlanStep): boolean =>
+          later.entity === step.entity && later.kind !== 'insert'
+        const isReferredTo =
+          step.kind === 'insert' &&
+          step.returning.length > 0 &&
+          (connection.scope.entity(step.entity).sides.length > 0 || this.steps.slice(at).some(isNamedLater))
+        const writer = this.#isPipelined(connection)
+          ? await this.#writerFor(connection, step.entity)
+          : undefined
+        for (const part of writer?.partsOf?.(step) ?? [step]) {
+          await this.#send(part, connection, (rows) => {
+            if (isReferredTo) this.#generated.remember(part as StepOf<'insert'>, rows)
+            results[at] = results[at]!.length === 0 ? rows : results[at]!.concat(rows)
+          })
+          this.#generated.isExpected ||= isReferredTo
+        }
+      }
+      await this.#sent.finishAll()
+    } catch (thrown) {
+      const error = await this.#sent.firstError(thrown)
+      await this.#forgetHints(error)
+      throw error
+    }
+    return results
+  }
+
+  /** Between databases, nothing would stop the later steps after an error. */
+  #isPipelined(connection: Connection): boolean {
+    return connection.isPipelined && this.routes.databases.length === 1
+  }
+
+  async #send(planned: PlanStep, connection: Connection, take: (rows: Stored[][]) => void): Promise<void> {
+    let resolved: PlanStep | undefined
+    while ((resolved = this.#generated.resolve(planned)) === undefined) await this.#sent.finishNext()
+    const step =
+      this.routes.databases.length === 1
+        ? resolved
+        : await localise(resolved, this.routes, (set) =>
+            this.#run(set.entity, (writer) => writer.keysOf(set)),
+          )
+    const run = connection.runnerFor(planned.entity)
+    await checkReplacement(resolved, connection.scope, run)
+    if (step === undefined) return take([])
+    if (!this.#isPipelined(connection))
+      return take(await this.#run(step.entity, (writer) => writer.job(step)))
+    const job = this.#writers.get(connection)!.job(step)
+    this.#sent.add(job, run, take)
+    if (job.isComplete !== true) await this.#sent.finishAll()
+  }
+
+  async #run(entity: string, jobOf: (writer: Writer) => Job): Promise<Stored[][]> {
+    const connection = await this.connectionFor(entity)
+    return runJob(jobOf(await this.#writerFor(connection, entity)), connection.runnerFor(entity))
+  }
+
+  async #writerFor(connection: Connection, entity: string): Promise<Writer> {
+    const known = this.#writers.get(connection)
+    if (known !== undefined) return known
+    const { scope, source } = connection
+    const holds = (name: string): boolean => this.routes.databaseOf(name) === source
+    const steps = this.steps.filter((step) => holds(step.entity))
+    const isPipelined = this.#isPipelined(connection)
+    const writer = scope.dialect.writer({ steps, holds, hints: hintsOf(connection), isPipelined }, scope)
+    this.#writers.set(connection, writer)
+    await connection.startWriting()
+    const check = isPipelined && this.mayAssume ? writer.assume?.() : undefined
+    if (check === undefined) await writer.prepare(connection.runnerFor(entity))
+    else this.#sendCheck(check, connection)
+    return writer
+  }
+
+  /** Its savepoint holds no write, so it costs the server no transaction id. */
+  #sendCheck(check: Statement, connection: Connection): void {
+    const sent = [command(`savepoint ${CHECKPOINT}`), check, command(`release savepoint ${CHECKPOINT}`)].map(
+      (statement) => connection.run(statement),
+    )
+    const isWrong = Promise.allSettled(sent).then(
+      ([before, during]) =>
+        before!.status === 'fulfilled' && during!.status === 'rejected' && isFailedCheck(during!.reason),
+    )
+    this.#assumption = { connection, isWrong }
+    this.#sent.addRunning(Promise.all(sent))
+  }
+
+  /** Call after a failure. If this returns true nothing was written, and the transaction can go on. */
+  async undoWrongAssumption(): Promise<boolean> {
+    if (!(await this.#assumption?.isWrong)) return false
+    await this.#assumption!.connection.rollbackTo(CHECKPOINT)
+    return true
+  }
+
+  /** A hint that was out of date may have led to a statement that the table does not take. */
+  async #forgetHints(error: unknown): Promise<void> {
+    if (await this.#assumption?.isWrong) return
+    for (const connection of this.#writers.keys())
+      if (!this.#isPipelined(connection) || hasCode(error, 'database-error')) hintsOf(connection).clear()
+  }
+}
+
+function isFailedCheck(error: unknown): boolean {
+  return isAnswer(error) && sqlStateOf(error.cause) === INVALID_TEXT
 }

@@ -3,6 +3,11 @@ import type { Job, RawResult, Run, Statement } from './dialect.js'
 
 export const NOTHING: Job = { statements: [], finish: () => [], isComplete: true }
 
+/** Marks a job as one that the next may follow at once. */
+export function complete(job: Job, isComplete = true): Job {
+  return { ...job, isComplete }
+}
+
 export function command(sql: string): Statement {
   return { sql, parameters: [] }
 }

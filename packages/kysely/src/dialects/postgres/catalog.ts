@@ -1,9 +1,6 @@
-// What the server knows of its tables. It is asked anew in each flush that needs it, under the role and the search
-// path of that flush.
+// What the server knows of its tables, and how to ask.
 import type { Table } from '#core'
 import { PLAIN_TABLE, type TableFacts, type Verb } from '../../sql/batching.js'
-import type { Job, RawResult, Statement } from '../../sql/dialect.js'
-import { andThen } from '../../sql/jobs.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
 
 export interface Facts extends TableFacts {
@@ -20,9 +17,11 @@ export interface Facts extends TableFacts {
   readonly mayLock: boolean
   /** PL/pgSQL may be used. */
   readonly mayLoop: boolean
+  /** Nothing can tell one batch from several. */
+  readonly maySplit: boolean
 }
 
-const PLAIN: Facts = {
+export const PLAIN: Facts = {
   ...PLAIN_TABLE,
   isRewritten: false,
   uncounted: [],
@@ -31,6 +30,7 @@ const PLAIN: Facts = {
   takesOnConflict: true,
   mayLock: true,
   mayLoop: true,
+  maySplit: false,
 }
 
 /** For a table that the catalog does not show. If there is none, its first statement says so. */
@@ -46,6 +46,7 @@ const UNKNOWN: Facts = {
   takesOnConflict: false,
   mayLock: false,
   mayLoop: false,
+  maySplit: false,
 }
 
 // Conditions on the row `c` of pg_class.
@@ -135,12 +136,22 @@ interface Lists {
 
 type Answers = Lists & Record<Exclude<keyof typeof ANSWERS, keyof Lists>, boolean>
 
-const QUERY =
+/** The subquery hides the list from the planner, which would otherwise plan a prepared statement anew each time. */
+export const QUERY =
   `select t.name as c0, json_build_object(${Object.entries(ANSWERS)
     .map(([name, sql]) => `'${name}', ${sql}`)
     .join(', ')})::text as c1 ` +
-  `from unnest($1::text[]) t(name), lateral (select c.oid, relkind, relhasrules, ${FAMILY} as family ` +
+  `from unnest((select $1::text[])) t(name), lateral (select c.oid, relkind, relhasrules, ${FAMILY} as family ` +
   'from pg_class c where c.oid = to_regclass(t.name) offset 0) c'
+
+/** Fails unless the answers for the tables `$1` are `$2`. */
+export const CHECK =
+  `select (case when string_agg(c1, '' order by c0) = (select string_agg(x, '' order by n) from unnest($1::text[], $2::text[]) e(n, x)) then '0' ` +
+  `else 'Varve reads these tables again, since their triggers, rules or grants have changed' end)::integer from (${QUERY}) a`
+
+export function factsOf(answer: string | undefined): Facts {
+  return answer === undefined ? UNKNOWN : factsFrom(JSON.parse(answer) as Answers)
+}
 
 function factsFrom(answers: Answers): Facts {
   const { isRewritten, isTable, triggers, insertsInOrder, takesOnConflict, mayLoop } = answers
@@ -173,6 +184,8 @@ function factsFrom(answers: Answers): Facts {
     takesOnConflict,
     mayLock,
     mayLoop,
+    maySplit:
+      isTable && !isWatched && !callsDefault('insert') && triggers.length === 0 && !answers.hasLateConstraint,
   }
 }
 
@@ -188,44 +201,4 @@ export function guard(
     return `(select bool_or(${CHANGES_VERB}) from pg_rewrite where ev_class = ${id} and is_instead and ev_type = '${COMMANDS.delete}') is not true`
   const condition = insertsInOrder(FAMILY) + (need === 'links' ? ` and ${takesOnConflict(FAMILY)}` : '')
   return `(select ${condition} from pg_class c where c.oid = ${id})`
-}
-
-/** The facts that one flush has read. */
-export class Catalog {
-  readonly #facts = new Map<string, Facts>()
-
-  constructor(
-    private readonly hints: Map<string, boolean>,
-    private readonly scope: Scope,
-  ) {}
-
-  /** A table whose facts were not read is taken to be plain. */
-  of(table: Table): Facts {
-    return this.#facts.get(this.scope.table(table)) ?? PLAIN
-  }
-
-  /** Whether a guarded INSERT would have written when the facts were last read. Undefined if they never were. */
-  hint(table: Table): boolean | undefined {
-    return this.hints.get(this.scope.table(table))
-  }
-
-  /** Makes a job once the facts of these tables are known. */
-  with(tables: readonly Table[], jobOf: () => Job): Job {
-    const lacking = tables.filter((table) => !this.#facts.has(this.scope.table(table)))
-    if (lacking.length === 0) return jobOf()
-    const names = [...new Set(lacking.map((table) => this.scope.table(table)))]
-    const list = names.map((name) => `"${name.replace(/["\\]/g, '\\$&')}"`).join()
-    const statement: Statement = { sql: QUERY, parameters: [`{${list}}`] }
-    return andThen([statement], ([result]) => (this.#read(lacking, result!), jobOf()))
-  }
-
-  #read(tables: readonly Table[], { rows }: RawResult): void {
-    const found = new Map(rows.map(({ c0, c1 }) => [c0, factsFrom(JSON.parse(c1 as string) as Answers)]))
-    for (const table of tables) {
-      const name = this.scope.table(table)
-      const facts = found.get(name) ?? UNKNOWN
-      this.#facts.set(name, facts)
-      this.hints.set(name, facts.insertsInOrder && ('key' in table || facts.takesOnConflict))
-    }
-  }
 }

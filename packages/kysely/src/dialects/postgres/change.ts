@@ -3,9 +3,10 @@ import type { Column, RowOf, StepOf, Stored } from '#core'
 import { assignedBy, byShape, chooseWay, hasDefaults } from '../../sql/batching.js'
 import { affectedRows, checkCount, isChecked, staleRow } from '../../sql/counts.js'
 import type { Job, RawResult } from '../../sql/dialect.js'
-import { preceded, runJob } from '../../sql/jobs.js'
+import { complete, preceded, runJob } from '../../sql/jobs.js'
 import { itemName, type Parameters, type Scope } from '../../sql/scope.js'
-import { type Catalog, type Facts, guard } from './catalog.js'
+import { type Facts, guard } from './catalog.js'
+import type { Catalog } from './known-facts.js'
 import { lockFor, lockRows, manyRows, matching, oneRow, type Step } from './change-text.js'
 import { eachRow, type RowStatement } from './loop.js'
 import { orTogether } from './retry.js'
@@ -20,7 +21,7 @@ export function changeJob(step: Step, catalog: Catalog, scope: Scope): Job {
   const facts = catalog.of(entity)
   if (facts.uncounted.includes(step.kind)) return rowByRow(step, facts, scope)
   if (step.rows.length === 1)
-    return step.kind === 'delete' && step.certain !== false
+    return step.kind === 'delete' && step.certain !== false && !catalog.knows(entity)
       ? guardedDelete(step, catalog, scope)
       : rowByRow(step, facts, scope)
   const ways = {
@@ -78,7 +79,7 @@ function rowByRow(step: Step, facts: Facts, scope: Scope): Job {
       (list && ` returning ${list}`),
     givesRow: list !== '',
   }))
-  return eachRow([...finds, ...writes], facts, scope, (results, run) => {
+  const job = eachRow([...finds, ...writes], facts, scope, (results, run) => {
     const missing = results.slice(0, finds.length).findIndex(({ rows }) => rows.length === 0)
     if (missing >= 0) throw staleRow(step, missing)
     if (isUncounted || !isChecked(step)) return []
@@ -96,6 +97,7 @@ function rowByRow(step: Step, facts: Facts, scope: Scope): Job {
     }
     return runJob(eachRow(checks, facts, scope, checkGone), run)
   })
+  return complete(job, !mayBeGone)
 }
 
 /** One statement, in which no row assigns a column that it does not change. */
@@ -124,6 +126,7 @@ function togetherJob(step: Step, facts: Facts, scope: Scope): Job {
   )
   return preceded(locks ? [lock] : [], {
     statements: [statement],
+    isComplete: true,
     finish([result]) {
       const order = groups.flat()
       const reached = result!.rows.map((row) => order[Number(row[itemName(columns.length)]) - 1]!)
@@ -144,6 +147,7 @@ function batchJob(step: Step, locks: boolean, isRewritten: boolean, scope: Scope
   })
   return {
     statements: [statement],
+    isComplete: true,
     finish([result]) {
       const { rows } = result!
       const numbers = isJoined

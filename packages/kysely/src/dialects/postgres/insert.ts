@@ -3,9 +3,10 @@ import { type Column, type Entity, isAtomic, type RowOf, type StepOf, type Store
 import { chooseWay } from '../../sql/batching.js'
 import { affectedRows, checkCount } from '../../sql/counts.js'
 import type { Job, RawResult } from '../../sql/dialect.js'
-import { runJob } from '../../sql/jobs.js'
+import { complete, runJob } from '../../sql/jobs.js'
 import { chunks, itemName, type Parameters, type Scope } from '../../sql/scope.js'
-import { type Catalog, type Facts, guard } from './catalog.js'
+import { type Facts, guard } from './catalog.js'
+import type { Catalog } from './known-facts.js'
 import { eachRow } from './loop.js'
 import { orTogether } from './retry.js'
 import { scalar, unnested, vector } from './values.js'
@@ -123,6 +124,7 @@ export function insertJob(step: StepOf<'insert'>, catalog: Catalog, scope: Scope
       scope,
     )
   if (parts.length > 1 || parts[0]!.length > 1 || !facts.insertsInOrder) return choose(facts)
+  if (catalog.knows(entity)) return batch()
   const guarded = batchJob(step, parts, true, scope)
   return {
     statements: guarded.statements,
@@ -146,7 +148,7 @@ function rowByRow(step: StepOf<'insert'>, facts: Facts, scope: Scope): Job {
     text: (parameters: Parameters) => oneRow(entity, row, parameters, scope) + returning,
     givesRow,
   }))
-  return eachRow(statements, facts, scope, (results) => {
+  const job = eachRow(statements, facts, scope, (results) => {
     for (const result of results) {
       const count = givesRow ? result.rows.length : affectedRows([result])
       if (count !== 1) checkCount({ ...step, rows: step.rows.slice(0, 1) }, count)
@@ -154,6 +156,7 @@ function rowByRow(step: StepOf<'insert'>, facts: Facts, scope: Scope): Job {
     const decode = scope.rowDecoder(columns)
     return givesRow ? results.map(({ rows }) => decode(rows[0]!)) : []
   })
+  return complete(job)
 }
 
 function batchJob(
@@ -197,6 +200,7 @@ function batchJob(
   }
   return {
     statements,
+    isComplete: true,
     finish: (results) => (returning === '' ? (checkCount(step, affectedRows(results)), []) : paired(results)),
   }
 }

@@ -3,11 +3,12 @@ import type { Join, KeyValues, StepOf, Stored } from '#core'
 import { goesRowByRow } from '../../sql/batching.js'
 import { affectedRows, checkCount } from '../../sql/counts.js'
 import type { Job, RawResult, Run } from '../../sql/dialect.js'
-import { NOTHING, runJob } from '../../sql/jobs.js'
+import { complete, NOTHING, runJob } from '../../sql/jobs.js'
 import { endOf, type JoinColumn, joinColumns, joinRows } from '../../sql/joins.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
-import { type Catalog, guard } from './catalog.js'
+import { guard } from './catalog.js'
+import type { Catalog } from './known-facts.js'
 import { eachRow } from './loop.js'
 import { orTogether } from './retry.js'
 import { scalar, unnested, vector } from './values.js'
@@ -79,7 +80,7 @@ export function linkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope): J
   const table = new JoinTable(step, scope)
   const rows = joinRows(step, table.columns)
   const facts = catalog.of(table.join)
-  const isGuarded = facts.insertsInOrder && facts.takesOnConflict
+  const isGuarded = !catalog.knows(table.join)
   const onConflict = facts.takesOnConflict ? ' on conflict do nothing' : ''
   // Looking first needs the SELECT privilege, which a link that is certain does without.
   const unlessThere = (items: readonly string[]): string[] => (step.certain ? [] : [table.lacks(items)])
@@ -120,7 +121,11 @@ export function linkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope): J
     // An anti-join may give its rows in any order, and two flushes must take them in the same.
     return `${table.insert(items, from, [...guards, ...unlessThere(items)])} order by v.n${onConflict}`
   })
-  const batch = { statements: [statement], finish }
+  const batch = {
+    statements: [statement],
+    finish,
+    isComplete: !isGuarded && !facts.watched.includes('insert'),
+  }
   if (facts.insertsInOrder) return batch
   const statements = rows.map((row) => ({
     text(parameters: Parameters) {
@@ -169,7 +174,7 @@ export function unlinkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope):
     })
     return rows.length > 1
       ? orTogether('delete', facts, rowByRow, () => unlinkAll(step, table, scope))
-      : rowByRow
+      : complete(rowByRow)
   }
   return unlinkAll(step, table, scope)
 }
@@ -185,6 +190,7 @@ function unlinkAll(step: StepOf<'link'>, table: JoinTable, scope: Scope): Job {
   })
   return {
     statements: [statement],
+    isComplete: true,
     finish: ([result]) => (checkCount(step, Number(result!.rows[0]!.c0)), []),
   }
 }

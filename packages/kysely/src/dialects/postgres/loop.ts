@@ -85,6 +85,7 @@ export function eachFound(
   const code = `for varve_row in ${select(parameters)} loop ${write}; ${report} end loop;`
   return {
     statements: block(code, [[null, ...parameters.values]]),
+    isComplete: true,
     finish: (results) => finish(resultsOf(results)),
   }
 }

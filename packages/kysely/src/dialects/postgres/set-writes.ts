@@ -8,7 +8,8 @@ import { endOf, tableOf } from '../../sql/joins.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 import { clearing, isIn, type LockClause, refersTo, type SetStep } from '../../sql/sets.js'
 import { leavesFirst, parentsQuery } from '../../sql/trees.js'
-import type { Catalog, Facts } from './catalog.js'
+import type { Facts } from './catalog.js'
+import type { Catalog } from './known-facts.js'
 import { eachFound, eachRow } from './loop.js'
 import { orTogether } from './retry.js'
 import { scalar } from './values.js'
@@ -58,7 +59,7 @@ export function setJob(step: SetStep, catalog: Catalog, scope: Scope): Job {
   if (step.kind === 'unlinkSet') {
     const text = (parameters: Parameters): string =>
       `${startOf(step, scope)} where ${reaches(step, parameters, scope, lock)}`
-    return { statements: [scope.statement(text)], finish: () => [] }
+    return { statements: [scope.statement(text)], finish: () => [], isComplete: true }
   }
   const facts = catalog.of(scope.entity(step.entity))
   const batch = (): Job => inOneStatement(step, facts, lock, scope)
@@ -86,6 +87,7 @@ function inOneStatement(step: Step, facts: Facts, lock: LockClause, scope: Scope
   })
   return {
     statements: readsFirst ? [placesOf(step.set, lock, scope), write] : [write],
+    isComplete: true,
     finish: ([result]) => result!.rows.map(scope.rowDecoder(key)),
   }
 }

@@ -8,7 +8,7 @@ import { preceded } from '../../sql/jobs.js'
 import { endOf, joinColumns, tableOf } from '../../sql/joins.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
 import { isNested, type SetStep } from '../../sql/sets.js'
-import type { Catalog } from './catalog.js'
+import type { Catalog } from './known-facts.js'
 import { lockRows } from './change-text.js'
 import { lockWhereAllowed, placeColumns, placesOf, reaches, selectPlaces, setJob } from './set-writes.js'
 
@@ -129,6 +129,7 @@ export class Sets {
     if (step.kind !== 'deleteSet') return job
     return {
       statements: job.statements,
+      isComplete: job.isComplete === true && this.catalog.of(this.scope.entity(step.entity)).mayLock,
       finish: async (results, run) => {
         const keys = await job.finish(results, run)
         await this.#checkNoneMoved(step.set, run)

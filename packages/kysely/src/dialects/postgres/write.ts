@@ -1,16 +1,29 @@
-// On a plain table, each step is one statement, whatever its number of rows.
+// On a plain table, each step is one statement, whatever its number of rows. On a pipeline a large one is a few.
 import type { PlanStep } from 'varve'
-import { isGenerated, type PlanValue, type RowSet, type Table } from '#core'
+import { isGenerated, type PlanValue, type RowSet, type StepOf, type Table } from '#core'
 import type { Job, Share, Writer } from '../../sql/dialect.js'
-import { NOTHING, runJob } from '../../sql/jobs.js'
+import { complete, NOTHING, runJob } from '../../sql/jobs.js'
 import { tableOf } from '../../sql/joins.js'
-import type { Scope } from '../../sql/scope.js'
+import { chunks, type Scope } from '../../sql/scope.js'
 import { entitiesOf, isNested, ownersOf, rootKeysOf, withOwners, withRootKeys } from '../../sql/sets.js'
-import { Catalog } from './catalog.js'
 import { changeJob } from './change.js'
 import { hasOneShape, insertJob } from './insert.js'
+import { Catalog } from './known-facts.js'
 import { linkJob, unlinkJob } from './links.js'
 import { Sets } from './sets.js'
+
+const LEAST_ROWS_IN_PART = 500
+const MOST_PARTS = 4
+
+function partCount(step: PlanStep): number {
+  const rows = step.kind === 'insert' || step.kind === 'update' ? step.rows.length : 0
+  return Math.min(Math.floor(rows / LEAST_ROWS_IN_PART), MOST_PARTS)
+}
+
+/** Without the facts it has a guard, and what is to follow must wait to see whether that held. */
+function isGuarded(step: PlanStep): boolean {
+  return step.kind === 'insert' ? step.rows.length > 1 : step.kind === 'link' || step.kind === 'delete'
+}
 
 /** Steps of one row and plain inserts do without, and guard their statements where they must. */
 function needsFacts(step: PlanStep, catalog: Catalog, scope: Scope): boolean {
@@ -38,8 +51,8 @@ function withStoredKeys(step: PlanStep): PlanStep[] {
   return keys.length === 0 ? [] : [withOwners(step, withRootKeys(ownersOf(step), keys))]
 }
 
-export function writer({ steps, holds, hints }: Share, scope: Scope): Writer {
-  const catalog = new Catalog(hints as Map<string, boolean>, scope)
+export function writer({ steps, holds, hints, isPipelined }: Share, scope: Scope): Writer {
+  const catalog = new Catalog(hints, scope)
   const isLocal = (step: PlanStep): boolean =>
     'rows' in step || entitiesOf(ownersOf(step)).slice(0, -1).every(holds)
   const first = steps.findIndex(isNested)
@@ -50,6 +63,14 @@ export function writer({ steps, holds, hints }: Share, scope: Scope): Writer {
       .filter(holds)
       .map((name) => scope.entity(name))
 
+  // A link that finds a pair there already looks for it afterwards, when a later step may have taken it away.
+  const afterLinks = steps.slice(steps.findIndex(({ kind }) => kind === 'link'))
+  const linksStay = afterLinks.every(({ kind }) => kind === 'link' || kind === 'insert')
+  const link = (step: StepOf<'link'>): Job => {
+    const made = linkJob(step, catalog, scope)
+    return step.certain || linksStay ? made : complete(made, false)
+  }
+
   const job = (step: PlanStep): Job => {
     switch (step.kind) {
       case 'insert':
@@ -58,18 +79,29 @@ export function writer({ steps, holds, hints }: Share, scope: Scope): Writer {
       case 'delete':
         return changeJob(step, catalog, scope)
       case 'link':
-        return linkJob(step, catalog, scope)
+        return link(step)
       case 'unlink':
         return unlinkJob(step, catalog, scope)
       default:
         return sets.job(step)
     }
   }
+  const wantsFacts = (step: PlanStep, at: number): boolean =>
+    needsFacts(step, catalog, scope) ||
+    (isPipelined === true && (partCount(step) > 1 || (isGuarded(step) && at < steps.length - 1)))
+  const tables = [...steps.filter(wantsFacts), ...remaining].flatMap((step) => [
+    tableOf(step, scope),
+    ...('rows' in step ? [] : tablesOf(ownersOf(step))),
+  ])
   return {
+    assume: () => catalog.assume(tables),
+    partsOf(step) {
+      const count = partCount(step)
+      if (count < 2 || !('rows' in step) || !catalog.of(tableOf(step, scope)).maySplit) return [step]
+      const parts = chunks<unknown>(step.rows, Math.ceil(step.rows.length / count))
+      return parts.map((rows) => ({ ...step, rows }) as PlanStep)
+    },
     async prepare(run) {
-      const tables = [...steps.filter((step) => needsFacts(step, catalog, scope)), ...remaining].flatMap(
-        (step) => [tableOf(step, scope), ...('rows' in step ? [] : tablesOf(ownersOf(step)))],
-      )
       if (tables.length > 0)
         await runJob(
           catalog.with(tables, () => NOTHING),
