@@ -51,5 +51,6 @@ export function transaction<DB, S extends Schema, E, A>(
 export function commit<DB>(
   db: Database<DB>,
 ): <S extends Schema>(session: Session<S>) => TaskEither<VarveError, Session<S>> {
-  return (session) => taskOf(async () => (await db.transaction(session, (store) => store)).getState())
+  return (session) =>
+    taskOf(async () => (await db.transaction(session, (store) => store, { nested: 'separate' })).getState())
 }

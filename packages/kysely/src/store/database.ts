@@ -19,17 +19,21 @@ import { Routes } from '../run/routes.js'
 import type { Tables } from '../tables/types.js'
 import { type HookName, type Listener, Listeners } from './listeners.js'
 import {
+  checkFlag,
   checkIsolation,
+  checkNested,
   checkStoreOptions,
   countOption,
+  type Defaults,
   type FlushOptions,
-  type IsolationOptions,
   type StoreOptions,
   type TransactionOptions,
 } from './options.js'
+import { outerStoreFor } from './outer-transaction.js'
 import type { DatabaseReads, With } from './reads.js'
 import { runTransaction } from './run-transaction.js'
 import { type HookListener, type Store, StoreValue } from './store.js'
+import { runningWork } from './surroundings.js'
 import { LiveTransaction } from './transaction.js'
 
 /** The tables that a caller's own queries see: those of their Kysely instance, or the schema's if it is untyped. */
@@ -93,7 +97,7 @@ export interface Database<DB = unknown> extends DatabaseReads {
 }
 
 /** Options of {@link connect}. */
-export interface ConnectOptions extends IsolationOptions {
+export interface ConnectOptions extends Defaults {
   /** For each entity that lives in another database, that database's Kysely instance. */
   readonly binds?: Readonly<Record<string, Pick<Kysely<never>, 'isTransaction'>>>
   /** Commit on several PostgreSQL databases all or not at all. The name must be this application's own. */
@@ -130,10 +134,10 @@ const READS = [
 /** The untyped inside of {@link Database}. */
 export class DatabaseValue {
   readonly #source: Source
-  readonly #defaults: IsolationOptions
+  readonly #defaults: Defaults
   readonly #listeners: WeakMap<Schema, Listeners>
 
-  constructor(source: Source, defaults: IsolationOptions = {}, listeners = new WeakMap<Schema, Listeners>()) {
+  constructor(source: Source, defaults: Defaults = {}, listeners = new WeakMap<Schema, Listeners>()) {
     this.#source = source
     this.#defaults = defaults
     this.#listeners = listeners
@@ -143,7 +147,7 @@ export class DatabaseValue {
   static partsOf(
     database: DatabaseValue,
     schema: Schema,
-  ): { source: Source; defaults: IsolationOptions; listeners: Listeners } {
+  ): { source: Source; defaults: Defaults; listeners: Listeners } {
     return {
       source: database.#source,
       defaults: database.#defaults,
@@ -166,6 +170,9 @@ export class DatabaseValue {
           const result = await (store[name] as (...given: unknown[]) => Promise<unknown>)(...given)
           await dispatcher.turns.drain()
           dispatcher.turns.close()
+          const transaction = LiveTransaction.of(dispatcher.progress)
+          if (transaction?.isActive && transaction !== LiveTransaction.of(new Progress(session)))
+            runningWork()[0]?.begun?.add(transaction)
           return isRead ? [dispatcher.session, result] : dispatcher.session
         } catch (error) {
           // The caller gets no session that knows of a transaction begun here, and so could never end it.
@@ -198,7 +205,8 @@ export class DatabaseValue {
       )
     }
     const options = { isolation, readOnly, middleware }
-    return new StoreValue(session, this.#source, this.#listenersOf(session.schema), options)
+    const listeners = this.#listenersOf(session.schema)
+    return StoreValue.open(session, this.#source, listeners, options, this.#defaults.strict === true)
   }
 
   open(start: Schema | Session, options: StoreOptions<Schema> = {}): StoreValue {
@@ -211,13 +219,28 @@ export class DatabaseValue {
     work: (store: never) => Promise<T>,
     options: TransactionOptions<Schema> = {},
   ): Promise<T> {
-    checkStoreOptions('transaction()', options, ['retries'])
+    checkStoreOptions('transaction()', options, ['retries', 'nested'])
+    checkNested(options)
     if (typeof work !== 'function')
       throw new VarveError(
         'invalid-value',
         'Call it as db.transaction(schema, async (store) => { … }, options).',
       )
     const retries = countOption({ retries: options.retries }, 'retries', 0) ?? 0
+    const { strict = false, ...defaults } = this.#defaults
+    const {
+      nested = defaults.nested ?? (strict ? 'savepoint' : 'separate'),
+      isolation = defaults.isolation,
+      readOnly = defaults.readOnly,
+    } = options
+    if (nested !== 'separate' && runningWork().length > 0) {
+      const listeners = this.#listenersOf((isSession(start) ? start : createSession(start)).schema)
+      const outer = outerStoreFor({ start, source: this.#source, listeners, isolation, readOnly })
+      if (outer !== undefined) {
+        const store = StoreValue.behind(outer, options.middleware)
+        return StoreValue.nestingOf(store)[nested](store, work, strict)
+      }
+    }
     if (
       retries > 0 &&
       (this.#source.isJoined || (isSession(start) && LiveTransaction.of(new Progress(start))?.isActive))
@@ -244,14 +267,16 @@ export class DatabaseValue {
  * Puts Varve on a Kysely instance, or inside a Kysely transaction of yours. It opens no connection yet.
  *
  * @example
- * const db = connect(kysely)
+ * const db = connect(kysely, { strict: true })
  */
 export function connect<DB, Savepoints extends string[] = []>(
   // Each is named, since the compiler cannot infer the tables of a subclass through Kysely alone.
   kysely: Kysely<DB> | Transaction<DB> | ControlledTransaction<DB, Savepoints>,
   options: ConnectOptions = {},
 ): Database<DB> {
-  checkIsolation('connect()', options, ['binds', 'twoPhase'])
+  checkIsolation('connect()', options, ['binds', 'twoPhase', 'nested', 'strict'])
+  checkNested(options)
+  checkFlag('strict', options.strict)
   const { binds = {}, twoPhase, ...defaults } = options
   if (twoPhase !== undefined) checkOptions('twoPhase', twoPhase, ['name'])
   if (!isPlainObject(binds))

@@ -50,7 +50,7 @@ export class Dispatcher {
     public session: Session,
     readonly source: Source,
     readonly listeners: Listeners,
-    private readonly options: IsolationOptions,
+    readonly options: IsolationOptions,
     /** What listeners are given. */
     store: { getState(): Session },
   ) {
@@ -257,8 +257,10 @@ export class Dispatcher {
       if (round >= MOST_HOOK_ROUNDS) throw endlessHook('An afterFlush hook or a listener')
   }
 
-  async commit(): Promise<void> {
+  /** `check` may refuse the commit, once the hooks of the flush have run. */
+  async commit(check?: () => void): Promise<void> {
     await this.flushAll()
+    check?.()
     const transaction = LiveTransaction.continuing(this.progress, this.source)
     await transaction?.commit(this.progress)
     this.hasCommitted ||= transaction !== undefined

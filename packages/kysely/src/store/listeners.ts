@@ -71,6 +71,13 @@ export class Listeners {
     return this.#watchers > 0 || this.inherited?.watchesActions === true
   }
 
+  /** Whether all that would hear through `other` hear through this too. */
+  includes(other: Listeners): boolean {
+    return (Object.keys(HOOKS) as HookName[]).every((name) =>
+      other.of(name).every((listener) => this.of(name).includes(listener)),
+    )
+  }
+
   of(name: HookName): readonly Listener[] {
     const [first, own] = [this.inherited?.of(name) ?? NONE, this.#byName.get(name) ?? NONE]
     return own.length === 0 ? first : [...first, ...own]

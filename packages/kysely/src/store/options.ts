@@ -26,8 +26,25 @@ export interface StoreOptions<S extends Schema> extends IsolationOptions {
   readonly middleware?: readonly Middleware<S>[]
 }
 
+export interface NestingOptions {
+  /**
+   * What a `db.transaction` does within another on the same database: `join` it, run in a `savepoint` of it, or be a
+   * `separate` transaction on another connection. The default is `separate`, and with `strict` it is `savepoint`.
+   */
+  readonly nested?: 'join' | 'savepoint' | 'separate'
+}
+
+/** What `connect` sets for all that passes through a handle. */
+export interface Defaults extends IsolationOptions, NestingOptions {
+  /**
+   * Refuse to commit work that has lost an edit or returns an object with no key, and refuse a request body that
+   * lacks a version or chooses a parent by an unlisted key.
+   */
+  readonly strict?: boolean
+}
+
 /** Options of `db.transaction`. */
-export interface TransactionOptions<S extends Schema> extends StoreOptions<S> {
+export interface TransactionOptions<S extends Schema> extends StoreOptions<S>, NestingOptions {
   /** How often to run the work again after a serialization failure or a deadlock. The default is 0. */
   readonly retries?: number
 }
@@ -67,6 +84,11 @@ export function checkStoreOptions(
       'middleware is an array of functions of the form (store) => (next) => (action) => next(action).',
     )
   }
+}
+
+export function checkNested({ nested }: NestingOptions): void {
+  if (nested !== undefined && !['join', 'savepoint', 'separate'].includes(nested))
+    throw new VarveError('invalid-option', "nested is 'join', 'savepoint' or 'separate'.")
 }
 
 export function checkIsolation(place: string, options: IsolationOptions, others: readonly string[]): void {

@@ -1,18 +1,13 @@
 import { type Schema, VarveError } from 'varve'
 import { hasCode } from '../run/errors.js'
 import type { Tables } from '../tables/types.js'
-import { Context, contextLoading, hasAsyncContext, isBrowser } from './context.js'
+import { contextLoading, hasAsyncContext, isBrowser } from './context.js'
 import { type Store, StoreValue } from './store.js'
+import { workAround } from './surroundings.js'
 
 const FIRST_PAUSE_MS = 10
 const LONGEST_PAUSE_MS = 1000
 
-interface Current {
-  readonly store: StoreValue
-  readonly outer: Current | undefined
-}
-
-const current = new Context<Current>()
 /** Kept only where there is no async context. */
 const running = new Set<StoreValue>()
 
@@ -21,11 +16,11 @@ const running = new Set<StoreValue>()
  * lie between. Wrap each web request in a transaction, and code anywhere below can reach its store.
  *
  * @example
- * await currentStore(schema).dispatch(actions.add('AuditEntry', { text: 'seen' }))
+ * await currentStore(schema).add('AuditEntry', { text: 'seen' })
  */
 export function currentStore<S extends Schema, DB = Tables<S>>(schema: S): Store<S, DB> {
-  for (let at = current.getStore(); at !== undefined; at = at.outer) {
-    if (at.store.getState().schema === schema) return at.store as unknown as Store<S, DB>
+  for (const { store } of workAround()) {
+    if ((store as Store).getState().schema === schema) return store as Store<S, DB>
   }
   const candidates = [...running].filter((store) => store.getState().schema === schema)
   // On a server even the only one may be that of another request.
@@ -49,12 +44,7 @@ export async function runTransaction<T>(
     const dispatcher = StoreValue.unitOf(store)
     if (!hasAsyncContext()) running.add(store)
     try {
-      return await current.run({ store, outer: current.getStore() }, async () => {
-        const result = await work(store as never)
-        await dispatcher.turns.drain()
-        await dispatcher.turns.takeLast(() => dispatcher.commit())
-        return result
-      })
+      return await StoreValue.nestingOf(store).transaction(store, work)
     } catch (error) {
       await dispatcher.turns.takeLast(() => dispatcher.abandon('any'))
       const isPassing = hasCode(error, 'serialization-failure', 'deadlock')

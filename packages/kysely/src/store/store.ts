@@ -1,19 +1,10 @@
 import type { Transaction } from 'kysely'
-import {
-  type Action,
-  type EntityName,
-  type Handle,
-  type Plan,
-  type Read,
-  type Schema,
-  type Session,
-  VarveError,
-} from 'varve'
-import { type AttributeName, checkAction, checkOptions, entityNamed, isOutcome } from '#core'
+import type { Action, EntityName, Handle, Plan, Read, Ref, Schema, Session } from 'varve'
+import { type AttributeName, checkOptions, entityNamed, type None } from '#core'
 import type { Source } from '../run/backend.js'
 import type { Tables } from '../tables/types.js'
-import { rereadChangedRows } from './apply-changes.js'
 import { Dispatcher } from './dispatcher.js'
+import { EDITS, prepareEdit, readFinished, type StoreEdits } from './edits.js'
 import { type HookName, type HookPayloads, type Listener, Listeners } from './listeners.js'
 import {
   count,
@@ -27,15 +18,19 @@ import {
   refresh,
   track,
 } from './loading.js'
+import { Nesting } from './nesting.js'
 import {
   checkFlag,
   checkFunction,
   type FlushOptions,
   type LooseOptions,
+  type Middleware,
   type StoreOptions,
 } from './options.js'
+import { Pipeline } from './pipeline.js'
+import { borrowFor } from './pool-waits.js'
+import type { CheckedInclude } from './read-types.js'
 import type { StoreReads } from './reads.js'
-import { takeTurn } from './stream-uses.js'
 import { stream } from './stream.js'
 
 /** A listener for one event or hook, for writing it as a named function. */
@@ -47,7 +42,7 @@ export type HookListener<S extends Schema, Name extends HookName, DB = Tables<S>
  * Holds the current session for async code, and loads what an action needs. Its calls run one after another, in the
  * order in which they were made. A transaction begins with the first statement.
  */
-export interface Store<S extends Schema = Schema, DB = Tables<S>> extends StoreReads<S> {
+export interface Store<S extends Schema = Schema, DB = Tables<S>> extends StoreReads<S>, StoreEdits<S> {
   /** The current session. */
   getState(): Session<S>
   /** Applies an action, first fetching the rows that it needs. A refused one rejects and changes no object. */
@@ -57,6 +52,27 @@ export interface Store<S extends Schema = Schema, DB = Tables<S>> extends StoreR
   /** Listens to an event or a hook. The store waits for an async listener. Returns a function that ends this. */
   on<Name extends HookName>(name: Name, listener: HookListener<S, Name, DB>): () => void
 
+  // As with `load`, four overloads keep the compiler's messages short.
+  /** Flushes, loads and reads, so that the object is finished: it has its generated values, and all of `include`. */
+  read<E extends EntityName<S>, const I extends object = None>(
+    object: Ref<E>,
+    include?: CheckedInclude<S, E, I>,
+  ): Promise<Read<S, E, I>>
+  /** Flushes, and reads an object again as it is then, with all of `include`. */
+  read<E extends EntityName<S>, const I extends object = None>(
+    object: Handle<E>,
+    include?: CheckedInclude<S, E, I>,
+  ): Promise<Read<S, E, I>>
+  /** Flushes, and reads many objects, with one query for each table and level. */
+  read<E extends EntityName<S>, const I extends object = None>(
+    objects: readonly Handle<E>[],
+    include?: CheckedInclude<S, E, I>,
+  ): Promise<Read<S, E, I>[]>
+  /** Flushes, and reads one object or many. */
+  read<E extends EntityName<S>, const I extends object = None>(
+    objects: Handle<E> | readonly Handle<E>[],
+    include?: CheckedInclude<S, E, I>,
+  ): Promise<Read<S, E, I> | Read<S, E, I>[]>
   /** Drops an object's unflushed edits and reads it again now: all of it, or the named attributes. */
   refresh<E extends EntityName<S>>(
     object: Handle<E>,
@@ -82,6 +98,11 @@ export interface Store<S extends Schema = Schema, DB = Tables<S>> extends StoreR
   rollback(): Promise<Session<S>>
   /** Rolls back, frees the connection and takes every object out of the session. */
   close(): Promise<Session<S>>
+  /**
+   * Runs work in a savepoint, which is released when it returns and rolled back if it or its flush fails. Calls from
+   * outside the work wait for it, so a rollback undoes nothing of theirs.
+   */
+  savepoint<T>(work: (store: Store<S, DB>) => Promise<T> | T): Promise<T>
   /** Flushes and opens a savepoint. They nest. */
   savepoint(): Promise<Session<S>>
   /** Flushes, and keeps the work of the innermost savepoint. */
@@ -93,21 +114,73 @@ export interface Store<S extends Schema = Schema, DB = Tables<S>> extends StoreR
 /** The untyped inside of {@link Store}. */
 export class StoreValue {
   readonly #dispatcher: Dispatcher
+  readonly #nesting: Nesting
+  readonly #pipeline: Pipeline
 
-  constructor(session: Session, source: Source, inherited: Listeners, options: StoreOptions<Schema>) {
-    this.#dispatcher = new Dispatcher(session, source, new Listeners(inherited), options, this)
-    if (options.middleware === undefined) return
+  private constructor(
+    pipelineFor: (store: StoreValue) => Pipeline,
+    middleware: readonly Middleware<Schema>[] = [],
+  ) {
+    const pipeline = pipelineFor(this)
+    this.#nesting = pipeline.nesting
+    this.#dispatcher = pipeline.nesting.dispatcher
     const api = { getState: this.getState, dispatch: (action: Action) => this.dispatch(action) }
-    const chain = options.middleware.reduceRight((next, middleware) => middleware(api)(next), this.dispatch)
-    this.dispatch = async (action) => chain(action)
+    // Middleware may dispatch while it is being set up.
+    this.#pipeline = pipeline
+    this.#pipeline = pipeline.behind(middleware, api)
+  }
+
+  static open(
+    session: Session,
+    source: Source,
+    inherited: Listeners,
+    options: StoreOptions<Schema>,
+    isStrict: boolean,
+  ): StoreValue {
+    return new StoreValue((store) => {
+      const borrow = borrowFor(() => dispatcher)
+      const watched: Source = { ...source, open: (given) => source.open({ ...given, borrow }) }
+      const dispatcher: Dispatcher = new Dispatcher(
+        session,
+        watched,
+        new Listeners(inherited),
+        options,
+        store,
+      )
+      return Pipeline.to(new Nesting(dispatcher, isStrict))
+    }, options.middleware)
+  }
+
+  /** The store itself, or a view of it whose actions first pass through more middleware. */
+  static behind(store: StoreValue, middleware: readonly Middleware<Schema>[] | undefined): StoreValue {
+    const more = store.#pipeline.lacking(middleware)
+    return more.length === 0 ? store : new StoreValue(() => store.#pipeline, more)
   }
 
   static unitOf(store: StoreValue): Dispatcher {
     return store.#dispatcher
   }
 
+  static nestingOf(store: StoreValue): Nesting {
+    return store.#nesting
+  }
+
+  static {
+    for (const name of EDITS) {
+      // Not async, as `dispatch` is not.
+      const value = function (this: StoreValue, ...given: unknown[]): Promise<unknown> {
+        try {
+          return this.#inTurn(prepareEdit(this.#dispatcher, name, given, this.#pipeline.sendInTurn))
+        } catch (error) {
+          return Promise.reject(error as Error)
+        }
+      }
+      Object.defineProperty(this.prototype, name, { value, writable: true, configurable: true })
+    }
+  }
+
   #inTurn<T>(task: (dispatcher: Dispatcher) => Promise<T> | T): Promise<T> {
-    return takeTurn(this.#dispatcher, task)
+    return this.#nesting.inTurn(task)
   }
 
   #step(task: (dispatcher: Dispatcher) => Promise<unknown> | undefined): Promise<Session> {
@@ -124,22 +197,7 @@ export class StoreValue {
     return () => void this.#dispatcher.subscribers.delete(entry)
   }
 
-  // Not async: whoever waits for the unfinished calls must hold the very promise that the caller was given.
-  readonly dispatch = (given: Action): Promise<Session> => {
-    try {
-      const action = checkAction(this.#dispatcher.model, given)
-      if (!isOutcome(action))
-        return this.#step(
-          (dispatcher) =>
-            rereadChangedRows(dispatcher, action)?.then(() => dispatcher.dispatch(action)) ??
-            dispatcher.dispatch(action),
-        )
-      const message = `Only the store itself reports ${action.type}. Call its method instead.`
-      return Promise.reject(new VarveError('invalid-action', message))
-    } catch (error) {
-      return Promise.reject(error as Error)
-    }
-  }
+  readonly dispatch = (action: Action): Promise<Session> => this.#pipeline.dispatch(action)
 
   on(name: HookName, listener: Listener): () => void {
     return this.#dispatcher.listeners.add(name, listener)
@@ -175,6 +233,10 @@ export class StoreValue {
 
   load(objects: unknown, include?: unknown): Promise<unknown> {
     return this.#inTurn((dispatcher) => load(dispatcher, objects, include))
+  }
+
+  read(objects: unknown, include?: unknown): Promise<unknown> {
+    return this.#inTurn((dispatcher) => readFinished(dispatcher, objects, include))
   }
 
   refresh(object: unknown, attributes?: readonly string[]): Promise<unknown> {
@@ -222,30 +284,32 @@ export class StoreValue {
   }
 
   commit(): Promise<Session> {
-    return this.#step((dispatcher) => dispatcher.commit())
+    return this.#step(() => this.#nesting.commit())
   }
 
   prepare(): Promise<Session> {
-    return this.#step((dispatcher) => dispatcher.prepare())
+    return this.#step(() => this.#nesting.prepare())
   }
 
   rollback(): Promise<Session> {
-    return this.#step((dispatcher) => dispatcher.end('varve/rolledBack'))
+    return this.#step(() => this.#nesting.end('rollback'))
   }
 
   close(): Promise<Session> {
-    return this.#step((dispatcher) => dispatcher.end('varve/closed'))
+    return this.#step(() => this.#nesting.end('close'))
   }
 
-  savepoint(): Promise<Session> {
+  savepoint(work?: unknown): Promise<unknown> {
+    if (typeof work === 'function') return this.#nesting.savepoint(this, work as () => unknown)
+    if (work instanceof Promise) return this.#inTurn(() => checkFunction('savepoint()', work))
     return this.#step((dispatcher) => dispatcher.savepoint())
   }
 
   releaseSavepoint(): Promise<Session> {
-    return this.#step((dispatcher) => dispatcher.releaseSavepoint())
+    return this.#step(() => this.#nesting.endSavepoint('releaseSavepoint'))
   }
 
   rollbackSavepoint(): Promise<Session> {
-    return this.#step((dispatcher) => dispatcher.rollbackSavepoint())
+    return this.#step(() => this.#nesting.endSavepoint('rollbackSavepoint'))
   }
 }

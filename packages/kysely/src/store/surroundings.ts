@@ -1,15 +1,18 @@
 // What running code is a part of. It is one context, since each context slows every promise of the process.
+import type { StrictWork } from '#core'
 import { Context } from './context.js'
 
-/** The function of one `db.transaction` or `store.savepoint`, while it runs. */
+/** The function of one `db.transaction` or `store.savepoint`, from its call until its outcome is known. */
 export interface Work {
   readonly store: object
-  /** Stands for the transaction. Work that joins another, or runs in a savepoint of it, has the same. */
-  readonly unit: object
-  readonly kind: 'transaction' | 'join' | 'savepoint'
+  /** Work that joins another, or runs in a savepoint of it, has the same. */
+  readonly dispatcher: object
   readonly outer: Work | undefined
+  readonly strict: StrictWork | undefined
   /** The work that has joined this one and is still running. None of these rejects. */
   readonly joined: Set<Promise<unknown>>
+  /** If it is strict: the transactions that its session-passing calls have begun. */
+  readonly begun: Set<{ readonly isActive: boolean; rollback(): Promise<void> }> | undefined
   status: 'running' | 'done' | 'failed'
 }
 
@@ -27,4 +30,8 @@ export function workAround(): Work[] {
   const found: Work[] = []
   for (let work = surroundings.getStore()?.work; work !== undefined; work = work.outer) found.push(work)
   return found
+}
+
+export function runningWork(): Work[] {
+  return workAround().filter(({ status }) => status === 'running')
 }

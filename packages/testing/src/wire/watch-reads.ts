@@ -1,6 +1,7 @@
 // Tells a tape which objects the caller asks for. That is the same in every release, as the loads behind it are not.
 import { VarveError } from 'varve'
 import { entityNamed, isPlainObject, type Model, parseKey } from '#core'
+import { EDITS } from '#kysely'
 import type { CallerRead } from '../format/steps.js'
 import type { Tape } from '../tape/tape.js'
 
@@ -17,6 +18,7 @@ const READS = {
   page: 'find',
   count: 'count',
   load: 'load',
+  read: 'load',
   refresh: 'refresh',
   track: 'track',
 } as const
@@ -79,8 +81,18 @@ function watched(
   return call()
 }
 
+/** A nested transaction may be given the store of its outer one. */
+const watchedStores = new WeakSet<object>()
+
 export function watchStore<T extends object>(store: T, tape: Tape, model: Model): T {
-  const [methods, reader] = [store as Methods, { dispatches: 0 }]
+  if (watchedStores.has(store)) return store
+  watchedStores.add(store)
+  const [methods, reader] = [store as Methods & Record<(typeof EDITS)[number], Method>, { dispatches: 0 }]
+  for (const name of EDITS) {
+    const method = methods[name]
+    methods[name] = (...given) =>
+      watched(tape, model, 'dispatch', reader, given, () => method.apply(store, given))
+  }
   for (const name of WATCHED) {
     const method = methods[name]
     methods[name] = (...given) => watched(tape, model, name, reader, given, () => method.apply(store, given))
@@ -92,7 +104,7 @@ export function watchStore<T extends object>(store: T, tape: Tape, model: Model)
 export function watchHandle<T extends object>(handle: T, tape: Tape, model: Model): T {
   const methods = handle as Methods
   const readers = new WeakMap<object, Reader>()
-  for (const name of WATCHED) {
+  for (const name of WATCHED.filter((each) => each in handle)) {
     const method = methods[name]
     methods[name] = async (session, ...given) => {
       const reader = readers.get(session as object) ?? { dispatches: 0 }
