@@ -70,6 +70,7 @@ const libraries = [
   '@types/better-sqlite3',
   '@reduxjs/toolkit',
   'vitest',
+  'zod',
 ]
 project.install(libraries.map(tested), '--ignore-scripts')
 

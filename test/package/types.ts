@@ -30,6 +30,7 @@ import {
   uuid,
 } from 'varve'
 import { connect, type HookListener, type Store, type Tables } from 'varve/kysely'
+import { z } from 'zod'
 
 type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false
 declare function typeOf<Actual>(value: Actual): {
@@ -217,3 +218,23 @@ hasMany('Book', { inverse: 'author', cascades: ['all'] })
 hasMany('Book', { inverse: 'author', cascade: ['delete-orphans'] })
 // @ts-expect-error a default of the wrong type
 integer().default('1')
+
+// Validators
+export const checked = defineSchema({
+  Page: entity({
+    id: integer().primaryKey().validate(z.number().min(1)),
+    views: integer().validate(z.number()).default(0),
+    look: json().validate(
+      z.object({ theme: z.enum(['light', 'dark']).default('light'), font: z.string().optional() }),
+    ),
+  }),
+})
+const page = ref('Page')
+const pages = createSession(checked).add(page, { id: 1, look: {} })
+typeOf(pages.read(page).look.theme).is<'light' | 'dark'>()
+// @ts-expect-error not what the validator takes
+pages.update(page, { look: { theme: 'blue' } })
+// @ts-expect-error a validator cannot check a sum
+pages.update(page, { views: increment() })
+// @ts-expect-error a validator of another type
+integer().validate(z.string())

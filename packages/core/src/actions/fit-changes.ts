@@ -2,8 +2,10 @@
 import { quoteName, VarveError } from '../errors.js'
 import { type Entity, type Model, namesOf } from '../schema/model.js'
 import { describeKey, identityOfKey } from '../state/identity.js'
-import { type KeyValues, Mismatch } from '../values/stored.js'
+import { type KeyValues, Mismatch, sameValue } from '../values/stored.js'
+import { parseValid } from '../values/validation.js'
 import { CHANGES, type ChangeSet, changeSetOf, readChanges, type RowValues } from './change-set.js'
+import { faultAt } from './paths.js'
 import { schemaMismatch } from './stored-format.js'
 
 export function keyOfRow(entity: Entity, row: RowValues): KeyValues {
@@ -46,6 +48,32 @@ function fitKey(entity: Entity, key: RowValues): RowValues {
   })
 }
 
+/** A change set is exact, so each value that it changes must be one that the validators leave as it is. */
+function checkValid(entity: Entity, before: RowValues | null, after: RowValues | null): void {
+  for (const { name, codec, definition } of entity.columns) {
+    const [value, old] = [after?.[name] ?? null, before?.[name] ?? null]
+    if (definition.validators === undefined || value === null || sameValue(codec, value, old)) continue
+    const asRead = codec.read === undefined ? value : codec.read(value)
+    try {
+      if (!sameValue(codec, codec.parse(asRead), parseValid(definition.validators, codec, asRead)))
+        throw new Mismatch('its validator would change the value')
+    } catch (error) {
+      if (!(error instanceof Mismatch)) throw error
+      const { code, reason, cause, inside } = error
+      const key = keyOfRow(entity, after!)
+      throw faultAt({ objects: [] }, 0, {
+        code,
+        entity,
+        attribute: name,
+        key,
+        problem: `${reason}.`,
+        cause,
+        inside,
+      })
+    }
+  }
+}
+
 export function fitChanges(model: Model, given: unknown): ChangeSet {
   const { rows, links } = readChanges(given, model.limits.objects)
   const seen = new Set<string>()
@@ -60,12 +88,10 @@ export function fitChanges(model: Model, given: unknown): ChangeSet {
   return changeSetOf(
     rows.map((row) => {
       const entity = fitEntity(model, row.entity)
-      return {
-        entity: entity.name,
-        key: fitKey(entity, row.key),
-        before: fitRow(entity, 'before', row.before),
-        after: fitRow(entity, 'after', row.after),
-      }
+      const key = fitKey(entity, row.key)
+      const [before, after] = [fitRow(entity, 'before', row.before), fitRow(entity, 'after', row.after)]
+      checkValid(entity, before, after)
+      return { entity: entity.name, key, before, after }
     }),
     links.map((link) => {
       const entity = fitEntity(model, link.entity)

@@ -7,6 +7,7 @@ import { entityOfRef, refOf } from '../state/refs.js'
 import { hasEdits } from '../state/tracked.js'
 import { type Atomic, parseAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
+import { parseValid } from '../values/validation.js'
 import type { Draft, Target } from './action.js'
 import { type Permit, restrict } from './allow.js'
 import { asRef, readsWithEditedMembers, Stamp } from './handles.js'
@@ -46,6 +47,11 @@ export function flatten(
   const flattener = new Flattener(model, reading, isList)
   flattener.run(entity, data)
   return flattener.graph
+}
+
+/** An object that was read is frozen, so its values are those that a session had: they were checked, or are stored. */
+function isAsRead(data: unknown, entity: Entity): boolean {
+  return Stamp.sourceOf(data)?.entity === entity
 }
 
 class Flattener {
@@ -89,7 +95,7 @@ class Flattener {
     entity: Entity,
     attribute: string | undefined,
     problem: string,
-    cause?: unknown,
+    { cause, inside }: Partial<Mismatch> = {},
   ): never {
     const index = this.graph.objects.length - 1
     throw faultAt(index < 0 ? { objects: [] } : this.graph, index, {
@@ -98,6 +104,7 @@ class Flattener {
       attribute,
       problem,
       cause,
+      inside,
     })
   }
 
@@ -145,7 +152,7 @@ class Flattener {
       if (field.field === 'relation') {
         this.#readRelation(visit, draft, field, input, rule as Permit | undefined)
       } else {
-        const value = this.#readColumn(entity, field, input)
+        const value = this.#readColumn(entity, field, input, data)
         if (value !== undefined) values[name] = value
       }
     }
@@ -204,7 +211,7 @@ class Flattener {
     this.#path[depth] = data
   }
 
-  #readColumn(entity: Entity, column: Column, input: unknown): Stored | Atomic | undefined {
+  #readColumn(entity: Entity, column: Column, input: unknown, data?: unknown): Stored | Atomic | undefined {
     const isVersion = column === entity.version
     if (column.readOnly || isVersion) {
       if (!this.#isMerge)
@@ -226,13 +233,15 @@ class Flattener {
       this.#refuse('invalid-value', entity, column.name, `it is not nullable, but got null.${hint}`)
     }
     try {
-      return (
-        (this.#isMerge ? undefined : parseAtomic(column, input, column.codec.parse)) ??
-        column.codec.parse(input)
-      )
+      const { codec, definition } = column
+      const atomic = this.#isMerge ? undefined : parseAtomic(column, input, codec.parse)
+      if (definition.validators === undefined || this.reading.mode === 'clean' || isAsRead(data, entity))
+        return atomic ?? codec.parse(input)
+      if (atomic !== undefined)
+        throw new Mismatch('its validator cannot check a value that the database works out')
+      return parseValid(definition.validators, codec, input)
     } catch (error) {
-      if (error instanceof Mismatch)
-        this.#refuse(error.code, entity, column.name, `${error.reason}.`, error.cause)
+      if (error instanceof Mismatch) this.#refuse(error.code, entity, column.name, `${error.reason}.`, error)
       throw error
     }
   }

@@ -39,15 +39,17 @@ export interface Fault {
   readonly key?: KeyValues
   readonly problem: string
   readonly cause?: unknown
+  /** The place inside the attribute's value. */
+  readonly inside?: string | undefined
 }
 
 /** An error about one place in the data of an action. */
 export function faultAt(
   graph: Graph,
   index: number,
-  { code, entity, attribute, key, problem, cause }: Fault,
+  { code, entity, attribute, key, problem, cause, inside = '' }: Fault,
 ): VarveError {
-  const path = pathOf(graph, index, attribute)
+  const path = pathOf(graph, index, attribute) + inside
   const subject = attribute === undefined ? entity.name : `${entity.name}.${attribute}`
   const place = path === '' || path === attribute ? subject : `${subject} at ${path}`
   return new VarveError(code, `${place}: ${problem}`, {

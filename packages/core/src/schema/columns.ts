@@ -2,6 +2,7 @@ import { checkOptions, kindOf, VarveError } from '../errors.js'
 import type { DatabaseNow, Increment } from '../values/atomic.js'
 import type { ColumnDefinition, ColumnType, CustomCodec, UniqueOptions } from '../values/column-definition.js'
 import type { Json, JsonNull } from '../values/json.js'
+import { isValidator, type Validator } from '../values/validation.js'
 
 /** What a column type means to TypeScript. */
 export interface ValueTypes {
@@ -24,6 +25,19 @@ export interface ColumnTypes<Read, Input = Read, Atomic = never, Sql = Input> {
 }
 
 export type ColumnFlag = 'nullable' | 'key' | 'clientDefault' | 'databaseDefault' | 'readOnly' | 'version'
+
+type IsAnyJson<T extends ValueTypes> = NonNullable<Json> extends T['read'] ? true : false
+
+/** A JSON column without a type takes the validator's. No column takes a value that only the database will know. */
+type Validated<T extends ValueTypes, Input, Output> =
+  IsAnyJson<T> extends true
+    ? ColumnTypes<
+        JsonValue<Output>,
+        JsonValue<unknown extends Input ? Output : Input | Output>,
+        never,
+        Output | string
+      >
+    : ColumnTypes<T['read'], T['input'], never, T['sql']>
 
 /** A column of an entity. Each modifier returns a new column. */
 export class ColumnBuilder<
@@ -93,6 +107,23 @@ export class ColumnBuilder<
     return this.#with({ version: maintainedBy })
   }
 
+  /**
+   * Checks each value that an edit gives with a Standard Schema, such as one of zod or valibot, and keeps its result.
+   *
+   * @example
+   * text().validate(z.email())
+   */
+  validate<Input, Output extends (IsAnyJson<T> extends true ? unknown : T['input'])>(
+    validator: Validator<Input, Output>,
+  ): ColumnBuilder<Validated<T, Input, Output>, Flags, Name> {
+    if (!isValidator(validator))
+      throw new VarveError(
+        'invalid-schema',
+        `validate() takes a Standard Schema, such as z.string(), not ${kindOf(validator)}.`,
+      )
+    return this.#with({ validators: [...(this.definition.validators ?? []), validator] })
+  }
+
   /** The column's name in the database. The default is the attribute's name in snake_case. */
   column<const N extends string>(name: N): ColumnBuilder<T, Flags, N> {
     return this.#with({ name })
@@ -109,8 +140,14 @@ function columnOf<T extends ValueTypes>(type: ColumnType): ColumnBuilder<T> {
 }
 
 function definitionOf(column: unknown, caller: string): ColumnDefinition {
-  if (column instanceof ColumnBuilder) return column.definition
-  throw new VarveError('invalid-schema', `${caller} takes a column such as text(), not ${kindOf(column)}.`)
+  if (!(column instanceof ColumnBuilder))
+    throw new VarveError('invalid-schema', `${caller} takes a column such as text(), not ${kindOf(column)}.`)
+  if (column.definition.validators !== undefined)
+    throw new VarveError(
+      'invalid-schema',
+      `A validator sees the whole value, so call validate() on the result of ${caller}.`,
+    )
+  return column.definition
 }
 
 /** A 32-bit integer, read as a number. */

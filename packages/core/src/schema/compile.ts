@@ -3,6 +3,7 @@ import { checkOptions, suggest, VarveError } from '../errors.js'
 import { codecFor } from '../values/codecs.js'
 import type { ColumnDefinition, ColumnType, UniqueOptions } from '../values/column-definition.js'
 import { type Codec, Mismatch, type Stored } from '../values/stored.js'
+import { parseValid } from '../values/validation.js'
 import { compileRelations } from './compile-relations.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
 import { type Column, type Entity, type Model, namesOf, type Unique } from './model.js'
@@ -232,7 +233,9 @@ function constantDefault(place: string, definition: ColumnDefinition, codec: Cod
   try {
     if (given === undefined) return definition.version === 'counter' ? codec.revive(1) : undefined
     if (given === null && definition.nullable) return null
-    return definition.storedDefault === undefined ? codec.parse(given) : codec.revive(given)
+    return definition.storedDefault === undefined
+      ? parseValid(definition.validators ?? [], codec, given)
+      : codec.revive(given)
   } catch (error) {
     if (error instanceof Mismatch) refuseSchema(place, `its default does not fit: ${error.reason}.`)
     throw error

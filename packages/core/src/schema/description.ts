@@ -19,7 +19,7 @@ export interface StoredEntity extends Omit<EntityDefinition, 'columns' | 'relati
 function withoutFunctions(definition: ColumnDefinition): ColumnDefinition {
   const { type } = definition
   const element = type.kind === 'array' ? { type: { ...type, element: withoutFunctions(type.element) } } : {}
-  return { ...definition, ...element, custom: undefined, default: undefined }
+  return { ...definition, ...element, custom: undefined, default: undefined, validators: undefined }
 }
 
 function describeColumns({ columns }: Entity): Listed<ColumnDefinition> {

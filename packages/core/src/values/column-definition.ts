@@ -1,5 +1,6 @@
-// A column as the builders record it: plain data, apart from custom codecs and default functions.
+// A column as the builders record it: plain data, apart from the functions of the application.
 import type { Stored } from './stored.js'
+import type { Validator } from './validation.js'
 
 export type ColumnType =
   | { readonly kind: 'integer' | 'bigint' | 'float' | 'boolean' | 'uuid' | 'json' | 'bytes' }
@@ -40,5 +41,6 @@ export interface ColumnDefinition {
   /** A constant default in stored form, as a schema description has it. */
   readonly storedDefault?: Stored
   readonly version?: 'counter' | 'database'
+  readonly validators?: readonly Validator[]
   readonly custom?: readonly CustomCodec<unknown, unknown>[]
 }

@@ -16,6 +16,8 @@ export class Mismatch {
     readonly reason: string,
     readonly code: 'invalid-value' | 'limit-exceeded' = 'invalid-value',
     readonly cause?: unknown,
+    /** The place inside the value, such as `.tags[0]`. */
+    readonly inside?: string,
   ) {}
 }
 
