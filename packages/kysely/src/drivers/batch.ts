@@ -1,6 +1,7 @@
 // Statements that leave together and end in one Sync. After an error the server skips the rest of them.
 import { itemName } from '../sql/scope.js'
 import {
+  type Encoded,
   isRefusal,
   type PgClient,
   type PgResult,
@@ -14,9 +15,9 @@ import { type Naming, type PreparedStatements, UNNAMED } from './prepared.js'
 
 export interface Request {
   readonly sql: string
-  readonly values: readonly (string | null)[]
-  /** Varve's own statements select text and name it by position, so they need no description and no type parser. */
-  readonly kind: 'begin' | 'own' | 'caller'
+  readonly values: readonly Encoded[]
+  /** Varve's `own` statements name their items by position, and need no type parser. `described` ones are Varve's that do. */
+  readonly kind: 'begin' | 'own' | 'described' | 'caller'
   resolve(result: PgResult): void
   reject(error: unknown): void
 }
@@ -135,7 +136,7 @@ export class Batch {
       if (evicted !== undefined) wire.close({ type: 'S', name: evicted })
       if (!isParsed) wire.parse({ name, text: sql })
       wire.bind({ statement: name, values })
-      if (kind === 'caller') wire.describe({ type: 'P', name: '' })
+      if (kind === 'caller' || kind === 'described') wire.describe({ type: 'P', name: '' })
       wire.execute({})
       // The server would hold the answer back until the Sync.
       if (length >= LARGE) wire.flush()

@@ -1,10 +1,12 @@
 // What is used of pg, which is never imported. A query object is how pg-cursor and its like reach the protocol too.
 
+export type Encoded = string | Uint8Array | null
+
 /** Writes the messages of PostgreSQL's extended query protocol. */
 export interface Wire {
   readonly stream: { cork?(): void; uncork?(): void; destroy(): void }
   parse(message: { name: string; text: string }): void
-  bind(message: { statement: string; values: readonly (string | null)[] }): void
+  bind(message: { statement: string; values: readonly Encoded[] }): void
   describe(message: { type: 'S' | 'P'; name: string }): void
   execute(message: { rows?: number }): void
   close(message: { type: 'S'; name: string }): void
@@ -55,6 +57,21 @@ type QueryClass = new (config: { text: string; values?: readonly unknown[] }) =>
 export function queryClassOf(client: PgClient): QueryClass | undefined {
   const { Query } = client.constructor as { Query?: QueryClass }
   return typeof client.connection?.parse === 'function' ? Query : undefined
+}
+
+/** The parameters as the client would send them. Undefined if it cannot. */
+export function encode(client: PgClient, parameters: readonly unknown[]): readonly Encoded[] | undefined {
+  if (parameters.every((value) => typeof value === 'string' || value === null)) return parameters
+  let encoded: Encoded[] | undefined
+  // pg does not hand out its encoder, except to the wire on which a query is submitted.
+  const bind = ({ valueMapper }: { valueMapper: (value: unknown) => Encoded }): void =>
+    void (encoded = parameters.map((value) => valueMapper(value)))
+  const nothing = (): object => ({})
+  const wire = new Proxy({ bind }, { get: (_, name) => (name === 'bind' ? bind : nothing) })
+  const query = new (queryClassOf(client)!)({ text: 'select', values: parameters })
+  query.callback = nothing
+  query.submit(wire as unknown as Wire)
+  return encoded
 }
 
 /** The server has refused a statement, and the connection goes on. */

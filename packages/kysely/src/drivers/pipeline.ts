@@ -4,7 +4,7 @@ import { CompiledQuery, type DatabaseConnection } from 'kysely'
 import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
 import { Batch, type Request } from './batch.js'
 import { markLostBeforeCommit } from './guard-pool.js'
-import { isRefusal, type PgClient, type PgResult, queryClassOf } from './pg.js'
+import { encode, isRefusal, type PgClient, type PgResult, queryClassOf } from './pg.js'
 import { readPortal } from './portal.js'
 import type { PreparedStatements } from './prepared.js'
 
@@ -16,7 +16,7 @@ interface Task {
 
 /** One statement that needs nothing but a batch's messages. */
 const FITS_IN_BATCH = /^\s*(?:select|set|with|insert|update|delete)\b[^;]*;?\s*$/i
-const SENT_AS_ITS_TEXT = ['string', 'number', 'boolean', 'bigint']
+const BEGIN = /^(?:begin|start transaction [a-z ]+)$/
 
 const pipelines = new WeakMap<DatabaseConnection, Pipeline>()
 const OWN = Symbol('A statement of Varve')
@@ -27,23 +27,29 @@ export function pipelineOf(connection: DatabaseConnection): Pipeline | undefined
 }
 
 /** A statement of Varve's, marked so that it is known below Kysely's log. */
-function ownQuery({ sql, parameters }: Statement): CompiledQuery {
-  return { ...CompiledQuery.raw(sql, parameters as unknown[]), [OWN]: true } as CompiledQuery
+function ownQuery({ sql, parameters, hasCallersItems }: Statement): CompiledQuery {
+  return { ...CompiledQuery.raw(sql, parameters as unknown[]), [OWN]: hasCallersItems ? 'described' : 'own' } as CompiledQuery
 }
 
 export function isOwnQuery(query: CompiledQuery): boolean {
   return OWN in query
 }
 
+export function kindOfQuery(query: CompiledQuery): Request['kind'] {
+  return (query as { [OWN]?: Request['kind'] })[OWN] ?? (BEGIN.test(query.sql) ? 'begin' : 'caller')
+}
+
 export class Pipeline {
   /** Set by a transaction of Varve's for its BEGIN, which then leaves with the statements that follow it. */
   defersBegin = false
   readonly takesBatches: boolean
+  connection!: DatabaseConnection
+  /** The text with which the last transaction began. */
+  lastBegin = 'begin'
   /** The first one is running. */
   readonly #tasks: Task[] = []
   #loss: Error | undefined
   #hasLastFailed = false
-  #connection!: DatabaseConnection
   #lastArrival: string | undefined
   /** A statement that something above the pipeline has held back, or one that waits for such. */
   #held: Promise<unknown> | undefined
@@ -58,7 +64,7 @@ export class Pipeline {
   }
 
   serve(connection: DatabaseConnection): void {
-    this.#connection = connection
+    this.connection = connection
     if (this.takesBatches) pipelines.set(connection, this)
   }
 
@@ -67,7 +73,7 @@ export class Pipeline {
    * it on at once, the next ones wait for its answer, so that none overtakes it or runs though it has failed.
    */
   send(statement: Statement): Promise<RawResult> {
-    const execute = (): Promise<RawResult> => this.#connection.executeQuery<RawRow>(ownQuery(statement))
+    const execute = (): Promise<RawResult> => this.connection.executeQuery<RawRow>(ownQuery(statement))
     this.#lastArrival = undefined
     const running = this.#held?.then(execute) ?? execute()
     if (this.#lastArrival === statement.sql) return running
@@ -100,15 +106,14 @@ export class Pipeline {
 
   query(sql: string, parameters: readonly unknown[], kind: Request['kind']): Promise<PgResult> {
     this.#lastArrival = sql
+    if (kind === 'begin') this.lastBegin = sql
     return new Promise((resolve, reject) => {
       const last = this.#tasks.at(-1)
       const open = last instanceof Batch && last.isOpen ? last : undefined
-      const isBatched =
-        this.takesBatches &&
-        (kind !== 'caller' || (open !== undefined && !this.client.binary && FITS_IN_BATCH.test(sql))) &&
-        parameters.every((value) => value === null || SENT_AS_ITS_TEXT.includes(typeof value))
-      if (!isBatched) return this.#add(this.#plain(sql, parameters, resolve, reject))
-      const values = parameters.map((value) => (value === null ? null : (value as string).toString()))
+      const isBatched = kind !== 'caller' || (open !== undefined && !this.client.binary && FITS_IN_BATCH.test(sql))
+      // Where a value cannot be encoded, the client is left to say so.
+      const values = this.takesBatches && isBatched ? encode(this.client, parameters) : undefined
+      if (values === undefined) return this.#add(this.#plain(sql, parameters, resolve, reject))
       const batch = open ?? this.#newBatch()
       // Whatever followed a BEGIN that failed would commit by itself.
       const fail = (error: Error): void => (kind === 'begin' && this.destroy(error), reject(error))

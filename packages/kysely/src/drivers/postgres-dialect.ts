@@ -12,7 +12,7 @@ import { VarveError } from 'varve'
 import { checkOptions, kindOf } from '#core'
 import type { Request } from './batch.js'
 import type { PgClient } from './pg.js'
-import { isOwnQuery, Pipeline, pipelineOf } from './pipeline.js'
+import { kindOfQuery, Pipeline, pipelineOf } from './pipeline.js'
 import { reportSize } from './pool-size.js'
 import { PreparedStatements, PreparePolicy } from './prepared.js'
 
@@ -34,7 +34,6 @@ export interface PostgresDialectOptions {
 }
 
 const PREPARED_STATEMENTS = 200
-const BEGIN = /^(?:begin|start transaction [a-z ]+)$/
 
 /** Kysely's own driver, on clients that send through a {@link Pipeline}. */
 class PipelineDriver extends PostgresDriver {
@@ -81,7 +80,7 @@ class PipelineDriver extends PostgresDriver {
     const connection = await driver.acquireConnection()
     const execute = connection.executeQuery.bind(connection)
     connection.executeQuery = (query: CompiledQuery) => {
-      kind = isOwnQuery(query) ? 'own' : BEGIN.test(query.sql) ? 'begin' : 'caller'
+      kind = kindOfQuery(query)
       try {
         return execute(query)
       } finally {

@@ -1,7 +1,8 @@
 import type { IsolationLevel, Kysely } from 'kysely'
 import type { Plan, Session } from 'varve'
-import type { FlushResults, Model, Need, RowBatch } from '#core'
+import type { Entity, FlushResults, Model, Need, RowBatch } from '#core'
 import type { AnyTables, Query } from '../sql/query.js'
+import type { Included, ReadAhead } from '../sql/read-ahead.js'
 import type { Routes } from './routes.js'
 
 /** The answer to a query. */
@@ -12,14 +13,23 @@ export interface Selection {
   readonly total?: number | undefined
 }
 
+/** What lets a backend save round trips. It may ignore them, and its answers are the same. */
+export interface ReadHints {
+  /** The include of the call that reads, and the entity that it starts at. */
+  readonly reading: (Included & { readonly entity: Entity }) | undefined
+  readonly ahead: ReadAhead
+  /** To be called when a statement is on a pipeline, where that of the next call may follow it. */
+  onSent(): void
+}
+
 /**
  * One transaction, as the store sees it: all of its I/O passes here, which is where a recording takes its place.
- * Nothing begins before the first statement. Calls overlap only if one session value is used in several at once.
+ * Nothing begins before the first statement. Calls overlap only after `onSent`, or if one session value is used in several at once.
  */
 export interface Backend {
   /** With `isForFlush` it locks the children that it finds, since the flush is about to delete or release them by key. */
-  fetch(needs: readonly Need[], isForFlush?: boolean): Promise<RowBatch[]>
-  select(query: Query): Promise<Selection>
+  fetch(needs: readonly Need[], isForFlush?: boolean, hints?: ReadHints): Promise<RowBatch[]>
+  select(query: Query, hints?: ReadHints): Promise<Selection>
   write(plan: Plan): Promise<FlushResults>
   /** Runs the caller's own queries on the database of an entity, or on the main one. */
   execute<T>(entity: string | undefined, work: (kysely: Kysely<AnyTables>) => Promise<T>): Promise<T>

@@ -25,6 +25,12 @@ type Database = Kysely<AnyTables>
 /** The connection to the database of an entity, or to the main one. The first call for each begins its transaction. */
 export type ConnectionFor = (entity: string | undefined) => Promise<Connection>
 
+/** What a read uses of a connection. For one that takes no lock, the begin hook may still be running. */
+export type ReadConnection = Pick<Connection, 'scope' | 'source' | 'plain' | 'isPipelined'> & {
+  run(statement: Statement, entity: string): Promise<RawResult>
+}
+export type ReadConnectionFor = (entity: string | undefined) => Promise<ReadConnection>
+
 /** All that Kysely tells of a callback transaction that is over. */
 const ALREADY_ENDED = /^Transaction is already (committ|roll)/
 const NO_SAVEPOINT = /SQLSTATE 3B001|error 1305|no such savepoint/
@@ -113,23 +119,23 @@ export class Connection {
     return this.pipeline !== undefined
   }
 
-  #execute(statement: Statement): Promise<RawResult> {
+  #execute(statement: Statement, isBesideCaller: boolean): Promise<RawResult> {
     if (this.#turn === undefined)
       return this.plain.executeQuery<RawRow>(
         CompiledQuery.raw(statement.sql, statement.parameters as unknown[]),
       )
     // Only queries of the caller's can be in Kysely's queue.
-    return this.own === undefined || this.hasRunCallersCode
+    return this.own === undefined || (this.hasRunCallersCode && !isBesideCaller)
       ? this.#turn.execute(statement)
       : this.own.send(statement)
   }
 
-  async #send(statement: Statement, entity?: string): Promise<RawResult> {
+  async #send(statement: Statement, entity?: string, isBesideCaller = false): Promise<RawResult> {
     // In some versions of Kysely a derived handle does not learn that its controlled transaction has ended.
     if (this.own === undefined && endOf(this.source) !== undefined) throw transactionEnded()
     let running: Promise<RawResult> | undefined
     try {
-      const result = await (this.#lastStatement = running = this.#execute(statement))
+      const result = await (this.#lastStatement = running = this.#execute(statement, isBesideCaller))
       this.#hasRead ||= entity !== undefined && !this.hasWritten
       return Array.isArray(result.rows[0]) ? { ...result, rows: result.rows.map(withItemNames) } : result
     } catch (cause) {
@@ -145,6 +151,15 @@ export class Connection {
 
   run(statement: Statement, entity?: string): Promise<RawResult> {
     return this.#refusal === undefined ? this.#send(statement, entity) : Promise.reject(this.#refusal())
+  }
+
+  /** On the pipeline of a transaction of our own: follows a query of the caller's that has no answer yet. */
+  runBesideCaller(statement: Statement, entity: string): Promise<RawResult> {
+    return this.#send(statement, entity, true)
+  }
+
+  get ownPipeline(): Pipeline | undefined {
+    return this.own?.pipeline
   }
 
   /** Runs statements that are about an entity. */

@@ -4,8 +4,9 @@ import { type Plan, VarveError } from 'varve'
 import type { FlushResults, Need, RowBatch } from '#core'
 import { scopeOf } from '../dialects/index.js'
 import type { AnyTables, Query } from '../sql/query.js'
-import type { Backend, BackendOptions, Selection, Source } from './backend.js'
-import { Connection, type ConnectionFor, newSavepointName, wasRolledBack } from './connection.js'
+import type { Backend, BackendOptions, ReadHints, Selection, Source } from './backend.js'
+import { BeginHook } from './begin-hook.js'
+import { Connection, type ConnectionFor, newSavepointName, type ReadConnection, type ReadConnectionFor, wasRolledBack } from './connection.js'
 import { hasCode, transactionEnded } from './errors.js'
 import { fetchNeeds } from './read-rows.js'
 import type { Routes } from './routes.js'
@@ -39,6 +40,8 @@ class KyselyBackend implements Backend {
   readonly #connections = new Map<Database, Connection>()
   /** Also those that are still being opened. */
   readonly #wanted = new Map<Database, Promise<Connection>>()
+  /** For those whose begin hook is running. */
+  readonly #readable = new Map<Database, Promise<ReadConnection>>()
   readonly #savepoints: string[] = []
   #prepared: Prepared | undefined
   #isOver = false
@@ -58,13 +61,34 @@ class KyselyBackend implements Backend {
     return wanted
   }
 
+  readonly #readConnectionFor: ReadConnectionFor = (entity) => {
+    const wanted = this.#connectionFor(entity)
+    const early = this.#readable.get(this.routes.databaseOf(entity))
+    return early === undefined ? wanted : Promise.race([wanted, early])
+  }
+
+  /** `onReadable` is called if reads can be sent before the hook has ended. */
+  #runHook(
+    connection: Connection,
+    onBegin: (kysely: Database) => Promise<void>,
+    onReadable: (connection: ReadConnection) => void,
+  ): Promise<void> {
+    const { scope, source, plain, ownPipeline } = connection
+    if (ownPipeline === undefined || this.#savepoints.length > 0) return connection.prime(onBegin)
+    const [hook, opened] = [new BeginHook(connection, ownPipeline), this.#wanted.get(source)!]
+    const run: ReadConnection['run'] = (statement, entity) => hook.read(statement, entity, opened)
+    return hook.run(onBegin, () => onReadable({ scope, source, plain, isPipelined: true, run }))
+  }
+
   async #open(database: Database): Promise<Connection> {
     const { model, onBegin } = this.options
     const scope = scopeOf(database, model)
     let connection: Connection | undefined
+    let onReadable!: (connection: ReadConnection) => void
+    if (onBegin !== undefined) this.#readable.set(database, new Promise((resolve) => (onReadable = resolve)))
     try {
       connection = await Connection.begin(database, scope, this.options)
-      if (onBegin !== undefined) await connection.prime(onBegin)
+      if (onBegin !== undefined) await this.#runHook(connection, onBegin, onReadable)
       for (const name of this.#savepoints) await connection.savepoint(name)
       if (this.#isOver) throw transactionEnded()
     } catch (error) {
@@ -72,17 +96,21 @@ class KyselyBackend implements Backend {
       await connection?.rollback()
       this.#wanted.delete(database)
       throw error
+    } finally {
+      this.#readable.delete(database)
     }
     this.#connections.set(database, connection)
     return connection
   }
 
-  fetch(needs: readonly Need[], isForFlush = false): Promise<RowBatch[]> {
-    return fetchNeeds(needs, isForFlush, this.options.model, this.routes, this.#connectionFor)
+  fetch(needs: readonly Need[], isForFlush = false, hints?: ReadHints): Promise<RowBatch[]> {
+    const connectionFor = isForFlush ? this.#connectionFor : this.#readConnectionFor
+    return fetchNeeds(needs, isForFlush, this.options.model, this.routes, connectionFor, hints)
   }
 
-  select(query: Query): Promise<Selection> {
-    return selectRows(query, this.#connectionFor)
+  select(query: Query, hints?: ReadHints): Promise<Selection> {
+    const connectionFor = query.lock === undefined ? this.#readConnectionFor : this.#connectionFor
+    return selectRows(query, this.routes, connectionFor, hints)
   }
 
   write(plan: Plan): Promise<FlushResults> {

@@ -9,18 +9,33 @@ import {
   type Need,
   type RowBatch,
 } from '#core'
+import type { Run } from '../sql/dialect.js'
+import { eachOf } from '../sql/jobs.js'
 import type { Compare } from '../sql/matching.js'
+import { includedBelow } from '../sql/read-ahead.js'
 import { fetchRows, type Reader, targetOf } from '../sql/reads.js'
 import { compareKeys } from '../sql/spellings.js'
-import type { ConnectionFor } from './connection.js'
+import type { ReadHints } from './backend.js'
+import type { ReadConnection, ReadConnectionFor } from './connection.js'
 import type { Routes } from './routes.js'
+
+export function readerOn(connection: ReadConnection, entity: string, hints: ReadHints | undefined): Run {
+  const { isPipelined } = connection
+  const run: Run = (statement) => {
+    const running = connection.run(statement, entity)
+    if (isPipelined) hints?.onSent()
+    return running
+  }
+  return Object.assign(run, { isPipelined })
+}
 
 export async function fetchNeeds(
   needs: readonly Need[],
   locksChildren: boolean,
   model: Model,
   routes: Routes,
-  connectionFor: ConnectionFor,
+  connectionFor: ReadConnectionFor,
+  hints: ReadHints | undefined,
 ): Promise<RowBatch[]> {
   const compare: Compare = async (comparison) => {
     const { name } = comparison.entity
@@ -46,15 +61,29 @@ export async function fetchNeeds(
     const target = targetOf(need, entity)
     byTarget.set(target, [...(byTarget.get(target) ?? []), need])
   }
-  for (const [target, some] of [...byTarget].sort(([a], [b]) => a.index - b.index)) {
+  const targets = [...byTarget].sort(([a], [b]) => a.index - b.index)
+  const fetch = async ([target, some]: (typeof targets)[number]): Promise<RowBatch[]> => {
     const connection = await connectionFor(target.name)
+    const { scope } = connection
+    const canJoin = ({ name }: Entity): boolean => routes.databaseOf(name) === routes.databaseOf(target.name)
     const reader: Reader = {
-      run: (statement) => connection.run(statement, target.name),
+      // Locks must be taken in the order of the tables.
+      run: Object.assign(readerOn(connection, target.name, hints), locksChildren && { isPipelined: false }),
       compare,
       locksChildren,
-      canJoin: ({ name }) => routes.databaseOf(name) === routes.databaseOf(target.name),
+      canJoin,
+      readAhead: (asked) => hints?.ahead.answer(target, asked, scope),
+      below(need) {
+        const include = hints?.reading && includedBelow(need, hints.reading.entity, hints.reading)
+        return include && { include, ahead: hints!.ahead, canJoin }
+      },
     }
-    batches.push(...(await fetchRows(target, some, connection.scope, reader)))
+    return fetchRows(target, some, scope, reader)
   }
-  return batches
+  const isAtOnce =
+    targets.length > 1 &&
+    !locksChildren &&
+    routes.databases.length === 1 &&
+    (await connectionFor(undefined)).isPipelined
+  return batches.concat((await eachOf(targets, fetch, isAtOnce)).flat())
 }

@@ -1,8 +1,9 @@
 // Runs a query on the database of its entity.
 import { VarveError } from 'varve'
-import { type Column, namesOf } from '#core'
+import { type Column, type Entity, namesOf, type Stored } from '#core'
 import type { IsAfter } from '../sql/after-row.js'
-import type { RawRow, Run } from '../sql/dialect.js'
+import type { RawRow, Run, Statement } from '../sql/dialect.js'
+import { MANY_ROWS, readRows } from '../sql/packed-read.js'
 import {
   compileCount,
   type CompiledSelect,
@@ -12,8 +13,10 @@ import {
 } from '../sql/query.js'
 import { chunks, itemName, type Scope } from '../sql/scope.js'
 import { cursorOf, type Query, type Term, typeOf } from '../sql/terms.js'
-import type { Selection } from './backend.js'
-import type { ConnectionFor } from './connection.js'
+import type { ReadHints, Selection } from './backend.js'
+import type { ReadConnectionFor } from './connection.js'
+import { readerOn } from './read-rows.js'
+import type { Routes } from './routes.js'
 
 /** A driver gives a count as a number, a bigint, text or bytes. */
 function readNumber(raw: unknown): number {
@@ -60,37 +63,59 @@ function withinLimit(query: Query, scope: Scope): Query[] {
   )
 }
 
-export async function selectRows(query: Query, connectionFor: ConnectionFor): Promise<Selection> {
+/** Whether it may well find many rows. */
+function isLarge({ equal, where, keys, limit, lock }: Query): boolean {
+  const isFiltered = equal.length > 0 || where.length > 0
+  return lock === undefined && (limit ?? keys?.length ?? (isFiltered ? 0 : Infinity)) >= MANY_ROWS
+}
+
+export async function selectRows(
+  query: Query,
+  routes: Routes,
+  connectionFor: ReadConnectionFor,
+  hints: ReadHints | undefined,
+): Promise<Selection> {
   const { entity, values, withTotal, limit, offset = 0, afterRow, lock } = query
   const { name, columns } = entity
   const connection = await connectionFor(name)
   const { scope, plain } = connection
-  const run: Run = (statement) => connection.run(statement, name)
-  const runSelect = async ({ statement, entities }: CompiledSelect): Promise<RawRow[]> => {
+  const run = readerOn(connection, name, hints)
+  const canJoin = (other: Entity): boolean => routes.databaseOf(other.name) === connection.source
+  const hasCallersItems = values?.some(({ term }) => typeOf(term) === 'unknown') === true
+  const statementOf = ({ statement: { sql, parameters }, entities }: CompiledSelect): Statement => {
     for (const other of entities) {
-      if (other === entity || (await connectionFor(other.name)) === connection) continue
+      if (canJoin(other)) continue
       const message = `${name} and ${other.name} are bound to different databases, so no condition, order or value can reach from one to the other. Read each by itself.`
       throw new VarveError('unsupported', message, { entity: name })
     }
-    return (await run(statement)).rows
+    return { sql, parameters, hasCallersItems }
   }
-  let rows: RawRow[] = []
+  // What lies below a locked row must be read once the lock is held, which takes a statement of its own.
+  const below =
+    hints?.reading && lock === undefined ? { include: hints.reading, ahead: hints.ahead, canJoin } : undefined
+  const read = { columns, more: (values?.length ?? 0) + Number(withTotal === true), isLarge: isLarge(query), below }
+  let rows: readonly RawRow[] = []
+  let decoded: Stored[][] = []
   if (!withTotal || limit !== 0) {
     const special = await specialOrderOf(query, scope, run)
-    const selects = withinLimit(query, scope).map((part) => compileQuery(plain, part, scope, special))
+    const selects = withinLimit(query, scope).map((part) => statementOf(compileQuery(plain, part, scope, special)))
     if (lock !== undefined) await scope.dialect.lockFirst?.(entity, scope, run)
-    for (const select of selects) rows = rows.concat(await runSelect(select))
+    for (const statement of selects) {
+      const found = await readRows({ ...read, statement }, scope, run)
+      rows = rows.concat(found.raw)
+      decoded = decoded.concat(found.rows)
+    }
   }
   const cursor = cursorOf(query)
   if (cursor !== undefined) cursor.lastRow = rows.at(-1)
   const totalOf = async (): Promise<number> => {
     if (rows.length > 0) return readNumber(rows[0]![itemName(columns.length + (values?.length ?? 0))])
     const hasSeenAll = limit !== 0 && offset === 0 && afterRow === undefined && lock?.onLocked !== 'skip'
-    return hasSeenAll ? 0 : readNumber((await runSelect(compileCount(plain, query, scope)))[0]![itemName(0)])
+    return hasSeenAll ? 0 : readNumber((await run(statementOf(compileCount(plain, query, scope)))).rows[0]![itemName(0)])
   }
   const readers = values?.map(({ term }, at) => readerOf(term, columns.length + at, scope))
   return {
-    batch: { entity: name, attributes: namesOf(columns), rows: rows.map(scope.rowDecoder(columns)) },
+    batch: { entity: name, attributes: namesOf(columns), rows: decoded },
     values: readers && rows.map((row) => readers.map((read) => read(row))),
     total: withTotal ? await totalOf() : undefined,
   }

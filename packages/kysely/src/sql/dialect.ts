@@ -10,6 +10,8 @@ export type DialectName = 'postgres' | 'sqlite' | 'mysql'
 export interface Statement {
   readonly sql: string
   readonly parameters: readonly unknown[]
+  /** It selects an expression of the caller's, whose value the driver is to parse as it would for them. */
+  readonly hasCallersItems?: boolean
 }
 
 /** A selected item is named by its position: c0, c1 and so on. A driver is slower to fill a name that is a number. */
@@ -65,6 +67,31 @@ export interface Writer {
   job(step: PlanStep): Job
   /** Gives the keys of a set that is about to be deleted, and keeps its rows from leaving it unnoticed. */
   keysOf(set: ChildSet): Job
+}
+
+/** The rows that are related to those of another level. */
+export interface PackedLevel {
+  /** The number of that level. The root has 0. */
+  readonly above: number
+  /** Lacks its WHERE. */
+  readonly select: string
+  readonly selected: readonly Column[]
+  /** These, which have the types of `columns`, equal the columns `from` of a row above. */
+  readonly references: readonly string[]
+  readonly columns: readonly Column[]
+  readonly from: readonly Column[]
+}
+
+/**
+ * A SELECT with more levels. They come as one JSON text, with a list of columns for each, or as NULL if that would be too
+ * long. With `rootColumns` the root is the first of them, and the text is the only item. Otherwise the root's rows come
+ * as they are, each with its number after its `width` items, and the first with the text after that.
+ */
+export interface PackedRead {
+  readonly root: string
+  readonly rootColumns: readonly Column[] | undefined
+  readonly width: number
+  readonly levels: readonly PackedLevel[]
 }
 
 export interface Lock {
@@ -139,6 +166,12 @@ export interface DialectOver<Scope, Parameters> {
   readonly castsAsStored?: boolean
   /** Where a plain join is slow: the rows of `select` that are children of a row in the table `found`. */
   nextLevel?(select: string, isChildOf: (parent: string) => string, found: string, lock: string): string
+  /** Where one statement can read several tables. */
+  readonly packing?: {
+    /** Whether a level can be found by comparing these two columns. */
+    canFollow(from: Column, to: Column): boolean
+    write(read: PackedRead, scope: Scope): string
+  }
   /** Where a SELECT cannot lock: takes the lock before it. */
   lockFirst?(table: Table, scope: Scope, run: Run): Promise<void>
   /** Whether a locking SELECT on the table is allowed, and hides no row. */

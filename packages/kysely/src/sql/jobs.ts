@@ -12,20 +12,27 @@ export function command(sql: string): Statement {
   return { sql, parameters: [] }
 }
 
-/** Waits for all, and fails with the first in the list that has. */
-export async function inOrder<T>(running: readonly Promise<T>[]): Promise<T[]> {
-  if (running.length === 1) return [await running[0]!]
-  return (await Promise.allSettled(running)).map((outcome) => {
-    if (outcome.status === 'rejected') throw outcome.reason
-    return outcome.value
-  })
+/** Does the work for each item, one after another or all at once. Either way, the first item to fail gives the error. */
+export async function eachOf<Item, T>(
+  items: readonly Item[],
+  work: (item: Item) => Promise<T>,
+  isAtOnce = false,
+): Promise<T[]> {
+  const results: T[] = []
+  if (!isAtOnce || items.length === 1) {
+    for (const item of items) results.push(await work(item))
+    return results
+  }
+  const outcomes = await Promise.allSettled(items.map((item) => work(item)))
+  const errors = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason as unknown] : []))
+  // Work of several statements may have been refused only because that of a later item has failed.
+  const isCause = (error: unknown): boolean => (error as { code?: unknown }).code !== 'transaction-failed'
+  if (errors.length > 0) throw errors.find(isCause) ?? errors[0]
+  return outcomes.map((outcome) => (outcome as PromiseFulfilledResult<T>).value)
 }
 
-export async function runAll(statements: readonly Statement[], run: Run): Promise<RawResult[]> {
-  if (run.isPipelined) return inOrder(statements.map((statement) => run(statement)))
-  const results: RawResult[] = []
-  for (const statement of statements) results.push(await run(statement))
-  return results
+export function runAll(statements: readonly Statement[], run: Run): Promise<RawResult[]> {
+  return eachOf(statements, run, run.isPipelined)
 }
 
 export async function runJob(job: Job, run: Run): Promise<Stored[][]> {

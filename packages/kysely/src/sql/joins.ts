@@ -4,11 +4,12 @@ import {
   type Join,
   type JoinEnd,
   type KeyValues,
+  type Side,
   sideNamed,
   type StepOf,
   type Table,
 } from '#core'
-import type { Scope } from './scope.js'
+import { allEqual, type Scope } from './scope.js'
 
 export function endOf(step: StepOf<'link' | 'unlinkSet'>, scope: Scope): JoinEnd {
   return sideNamed(scope.entity(step.entity), step.side).end!
@@ -43,4 +44,16 @@ export function joinRows({ rows }: StepOf<'link'>, columns: readonly JoinColumn[
 /** The table that a step writes. */
 export function tableOf(step: PlanStep, scope: Scope): Table {
   return 'table' in step ? endOf(step, scope).join : scope.entity(step.entity)
+}
+
+/** Selects each member of a join table's side, and then its owner's key, which is in `own`. It lacks its WHERE. */
+export function throughJoin({ owner, member, end }: Side, scope: Scope): { select: string; own: string[] } {
+  const { join, position } = end!
+  const [own, far] = [position, 1 - position].map((at) =>
+    join.ends[at]!.columns.map((name) => `j.${scope.dialect.quote(name)}`),
+  )
+  const select =
+    `select ${scope.wholeRow(member)}, ${scope.selectList(owner.key, own!, member.columns.length)} from ${scope.table(join)} j ` +
+    `join ${scope.table(member)} t on ${allEqual(scope.references(member.key, 't'), far!)}`
+  return { select, own: own! }
 }

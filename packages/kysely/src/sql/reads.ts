@@ -15,7 +15,11 @@ import {
   type Table,
 } from '#core'
 import type { Run, Statement } from './dialect.js'
+import { eachOf } from './jobs.js'
+import { throughJoin } from './joins.js'
 import { type Compare, isSpeltOneWay, matchRows, type Search } from './matching.js'
+import { type Below, MANY_ROWS, readRows } from './packed-read.js'
+import type { Rows } from './read-ahead.js'
 import { allEqual, chunks, type Parameters, type Scope, tuple } from './scope.js'
 import { isAtOrAbove, isIn, refersTo } from './sets.js'
 
@@ -26,6 +30,10 @@ export interface Reader {
   readonly locksChildren: boolean
   /** Whether it holds the table of another entity too. */
   canJoin(entity: Entity): boolean
+  /** The answer to needs with one target, if it was read ahead. */
+  readAhead(needs: readonly Need[]): Rows | undefined
+  /** What is to be read ahead with the rows of a need. */
+  below(need: Need): Below | undefined
 }
 
 /** The entity whose rows answer a need. */
@@ -40,44 +48,45 @@ export async function fetchRows(
   scope: Scope,
   reader: Reader,
 ): Promise<RowBatch[]> {
-  const batches: RowBatch[] = []
+  const fetches: (() => Promise<RowBatch>)[] = []
   const direct: Need[] = []
   for (const need of needs) {
     const side = need.kind === 'members' ? sideNamed(scope.entity(need.entity), need.side) : undefined
     if (side?.end === undefined) direct.push(need)
-    else batches.push(await fetchThroughJoin(side, need.keys, scope, reader))
+    else fetches.push(() => fetchThroughJoin(side, need, scope, reader))
   }
-  if (direct.length === 0) return batches
-  const decode = scope.rowDecoder(target.columns)
-  let rows: Stored[][] = []
-  let spellings: Spellings[] = []
+  if (direct.length > 0) fetches.push(() => fetchDirect(target, direct, scope, reader))
+  const batches = await eachOf(fetches, (fetch) => fetch(), reader.run.isPipelined)
+  return direct.length === 0 ? batches : [batches.pop()!, ...batches]
+}
+
+async function fetchDirect(target: Entity, needs: readonly Need[], scope: Scope, reader: Reader): Promise<RowBatch> {
   const { dialect } = scope
+  const { columns } = target
+  const only = needs.length === 1 ? needs[0] : undefined
+  const known = reader.readAhead(needs)
+  let rows: Stored[][] = known ?? []
+  let spellings: Spellings[] = []
   const locks =
     reader.locksChildren &&
-    direct.some(({ kind }) => kind === 'members') &&
+    needs.some(({ kind }) => kind === 'members') &&
     (await dialect.mayLockRows(target, scope, reader.run))
   const ending = locks
     ? ` order by ${scope.references(target.key, 't').join(', ')} ${dialect.lock({ mode: 'update', onLocked: 'wait' })}`
     : ''
-  for (const part of withinLimit(direct, scope)) {
+  for (const part of known === undefined ? withinLimit(needs, scope) : []) {
     const select = selectWhereAny(target, part, scope, reader)
-    const { rows: raw } = await reader.run({ ...select, sql: select.sql + ending })
-    const found = raw.map(decode)
+    const statement = { ...select, sql: select.sql + ending }
+    const isLarge = !locks && part.some(({ keys }) => keys.length >= MANY_ROWS)
+    const below = only && reader.below(only)
+    const { rows: found } = await readRows({ statement, columns, more: 0, isLarge, below }, scope, reader.run)
     rows = rows.concat(found)
     if (part.every((need) => columnsOf(need, scope).every(isSpeltOneWay))) continue
     const searches = part.map((need) => searchOf(target, need, found, scope))
     spellings = spellings.concat(await matchRows(target, searches, reader.compare))
   }
   rows.sort((a, b) => compareCells(target.key, a, b))
-  return [
-    {
-      entity: target.name,
-      attributes: namesOf(target.columns),
-      rows,
-      ...(spellings.length > 0 && { spellings }),
-    },
-    ...batches,
-  ]
+  return { entity: target.name, attributes: namesOf(columns), rows, ...(spellings.length > 0 && { spellings }) }
 }
 
 /** The columns whose values a need holds. */
@@ -161,35 +170,31 @@ function orByParent(
   )
 }
 
-async function fetchThroughJoin(
-  { owner, member, end, id }: Side,
-  ownerKeys: readonly KeyValues[],
-  scope: Scope,
-  { run, compare }: Reader,
-): Promise<RowBatch> {
-  const { join, position } = end!
-  const [own, far] = [position, 1 - position].map((at) =>
-    join.ends[at]!.columns.map((name) => `j.${scope.dialect.quote(name)}`),
-  )
+async function fetchThroughJoin(side: Side, need: Need, scope: Scope, reader: Reader): Promise<RowBatch> {
+  const { owner, member, end, id } = side
+  const { select, own } = throughJoin(side, scope)
   const width = member.columns.length
-  const [decodeRow, decodeOwner] = [scope.rowDecoder(member.columns), scope.rowDecoder(owner.key, width)]
-  const found: { row: Stored[]; owner: Stored[] }[] = []
+  const columns = [...member.columns, ...owner.key]
+  const split = (row: Stored[]): { row: Stored[]; owner: Stored[] } => ({
+    row: row.slice(0, width),
+    owner: row.slice(width),
+  })
+  const known = reader.readAhead([need])
+  let found = known?.map(split) ?? []
   let spellings: Spellings[] = []
-  for (const keys of chunks(ownerKeys, keysPerStatement(ownerKeys, scope))) {
+  for (const keys of known === undefined ? chunks(need.keys, keysPerStatement(need.keys, scope)) : []) {
     const statement = scope.statement(
       (parameters) =>
-        `select ${scope.wholeRow(member)}, ${scope.selectList(owner.key, own!, width)} from ${scope.table(join)} j ` +
-        `join ${scope.table(member)} t on ${allEqual(scope.references(member.key, 't'), far!)} ` +
-        `where ${scope.dialect.matchKeys(own!, owner.key, keys, parameters, scope)}` +
-        orByParent('j', join, end!.columns.map(scope.dialect.quote), owner, keys, parameters, scope),
+        `${select} where ${scope.dialect.matchKeys(own, owner.key, keys, parameters, scope)}` +
+        orByParent('j', end!.join, end!.columns.map(scope.dialect.quote), owner, keys, parameters, scope),
     )
-    const start = found.length
-    for (const raw of (await run(statement)).rows)
-      found.push({ row: decodeRow(raw), owner: decodeOwner(raw) })
+    const read = { statement, columns, more: 0, isLarge: keys.length >= MANY_ROWS, below: reader.below(need) }
+    const some = (await readRows(read, scope, reader.run)).rows.map(split)
+    found = found.concat(some)
     if (owner.key.every(isSpeltOneWay)) continue
-    const owners = found.slice(start).map((each) => each.owner)
+    const owners = some.map((each) => each.owner)
     const search: Search = { entity: owner, columns: owner.key, asked: keys, found: owners, by: 'join' }
-    spellings = spellings.concat(await matchRows(member, [search], compare))
+    spellings = spellings.concat(await matchRows(member, [search], reader.compare))
   }
   const compareOwners = (a: KeyValues, b: KeyValues): number =>
     owner.key.reduce((order, { codec }, at) => order || codec.compare(a[at]!, b[at]!), 0)

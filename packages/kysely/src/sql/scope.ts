@@ -102,12 +102,14 @@ export class Scope {
     )
   }
 
+  #decoderOf(column: Column): (raw: unknown) => Stored {
+    if (!this.#decoders.has(column)) this.#decoders.set(column, this.dialect.decoder(column))
+    return this.#decoders.get(column)!
+  }
+
   /** Reads the items of a `selectList`. */
   rowDecoder(columns: readonly Column[], first = 0): (row: RawRow) => Stored[] {
-    const decoders = columns.map((column) => {
-      if (!this.#decoders.has(column)) this.#decoders.set(column, this.dialect.decoder(column))
-      return this.#decoders.get(column)!
-    })
+    const decoders = columns.map((column) => this.#decoderOf(column))
     const names = columns.map((_, at) => itemName(first + at))
     return (row) => {
       const values = new Array<Stored>(decoders.length)
@@ -118,20 +120,34 @@ export class Scope {
           values[at] = raw === null ? null : decoders[at]!(raw)
         }
       } catch (error) {
-        if (!(error instanceof Mismatch)) throw error
-        const { name } = this.ownerOf(columns[at]!)
-        const details = { entity: name, attribute: columns[at]!.name }
-        if (error.code === 'limit-exceeded')
-          throw new VarveError(
-            error.code,
-            `A value of ${name}.${details.attribute} cannot be read: ${error.reason}.`,
-            details,
-          )
-        const message = `The database holds a value that ${name}.${columns[at]!.name} cannot: ${error.reason}. Declare the column with the type that it has there.`
-        throw new VarveError('schema-mismatch', message, details)
+        throw this.#explain(error, columns[at]!)
       }
       return values
     }
+  }
+
+  /** Makes rows of the items of a `selectList` that come as one list each. With no rows there may be no lists. */
+  decodeColumns(columns: readonly Column[], lists: readonly (readonly unknown[])[]): Stored[][] {
+    const rows = (lists[0] ?? []).map(() => new Array<Stored>(columns.length))
+    lists.forEach((list, at) => {
+      const decode = this.#decoderOf(columns[at]!)
+      try {
+        for (let row = 0; row < rows.length; row++) rows[row]![at] = list[row] === null ? null : decode(list[row])
+      } catch (error) {
+        throw this.#explain(error, columns[at]!)
+      }
+    })
+    return rows
+  }
+
+  #explain(error: unknown, column: Column): unknown {
+    if (!(error instanceof Mismatch)) return error
+    const details = { entity: this.ownerOf(column).name, attribute: column.name }
+    const name = `${details.entity}.${column.name}`
+    if (error.code === 'limit-exceeded')
+      return new VarveError(error.code, `A value of ${name} cannot be read: ${error.reason}.`, details)
+    const message = `The database holds a value that ${name} cannot: ${error.reason}. Declare the column with the type that it has there.`
+    return new VarveError('schema-mismatch', message, details)
   }
 
   statement(write: (parameters: Parameters) => string): Statement {

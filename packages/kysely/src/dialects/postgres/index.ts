@@ -4,6 +4,7 @@ import { createTables } from './ddl.js'
 import { describeTable, mayLockRows } from './describe.js'
 import { endingOf } from './endings.js'
 import { diagnose } from './errors.js'
+import { canFollow, packRead } from './packed-read.js'
 import { select } from './select.js'
 import { comparable, decoder, equalsAny, scalar, unnested, vector } from './values.js'
 import { writer } from './write.js'
@@ -63,6 +64,7 @@ export const postgres: Dialect = {
     `(with varve_level as (select * from ${found}) ` +
     `select c.* from varve_level l, lateral (${select} where ${isChildOf('l')} offset 0${lock}) c where (select count(*) from varve_level) <= ${NARROW_LEVEL} ` +
     `union all select * from (${select} join varve_level l on ${isChildOf('l')} where (select count(*) from varve_level) > ${NARROW_LEVEL}${lock}) c)`,
+  packing: { canFollow, write: packRead },
   mayLockRows,
   describeTable,
   lock: ({ mode, onLocked }) => `for ${mode}${{ wait: '', fail: ' nowait', skip: ' skip locked' }[onLocked]}`,

@@ -1,0 +1,103 @@
+// Runs a SELECT. Where the dialect can, the levels of an include ride on it, and a large result comes by columns.
+import type { Column, Entity, Side } from '#core'
+import type { PackedLevel, RawRow, Run, Statement } from './dialect.js'
+import { throughJoin } from './joins.js'
+import type { Included, ReadAhead, Rows } from './read-ahead.js'
+import { itemName, type Scope } from './scope.js'
+
+/** The levels after these are read by a later statement. */
+const MOST_LEVELS = 16
+/** From so many on, rows are worth reading by columns. */
+export const MANY_ROWS = 100
+
+export interface Select {
+  readonly statement: Statement
+  /** The items that are decoded, which begin with all the columns of an entity. */
+  readonly columns: readonly Column[]
+  /** How many items follow those, which the caller reads from `raw`. */
+  readonly more: number
+  readonly isLarge: boolean
+  readonly below: Below | undefined
+}
+
+export interface Below {
+  readonly include: Included
+  readonly ahead: ReadAhead
+  /** Whether the same database holds the table of another entity. */
+  canJoin(entity: Entity): boolean
+}
+
+interface Level extends PackedLevel {
+  readonly side: Side
+  readonly isUpward: boolean
+}
+
+/** Nearest first. Level 0 is the root, so one at index `at` is level `at + 1`. */
+function levelsOf({ include, canJoin }: Below, scope: Scope): Level[] {
+  const levels: Level[] = []
+  const includes = [include]
+  for (const [above, { branches }] of includes.entries()) {
+    for (const { relation, shape } of branches) {
+      const { side, target } = relation
+      const level = levelOf(side, relation.kind === 'belongsTo', above, scope)
+      const canFollow = level.from.every((column, at) => scope.dialect.packing!.canFollow(column, level.columns[at]!))
+      if (!canFollow || !canJoin(target) || levels.length === MOST_LEVELS) continue
+      levels.push(level)
+      includes.push(shape)
+    }
+  }
+  return levels
+}
+
+function levelOf(side: Side, isUpward: boolean, above: number, scope: Scope): Level {
+  const { owner, member, foreignKey } = side
+  const common = { side, isUpward, above }
+  if (foreignKey === undefined) {
+    const { select, own } = throughJoin(side, scope)
+    const selected = [...member.columns, ...owner.key]
+    return { ...common, select, selected, references: own, columns: owner.key, from: owner.key }
+  }
+  const [target, columns, from] = isUpward
+    ? [owner, owner.key, foreignKey.columns]
+    : [member, foreignKey.columns, owner.key]
+  const select = `select ${scope.wholeRow(target)} from ${scope.table(target)} t`
+  return { ...common, select, selected: target.columns, references: scope.references(columns, 't'), columns, from }
+}
+
+function once(make: () => Rows): () => Rows {
+  let rows: Rows | undefined
+  return () => (rows ??= make())
+}
+
+/** `raw` is empty if the rows came by columns, which they never do beside more items. */
+export async function readRows(
+  select: Select,
+  scope: Scope,
+  run: Run,
+): Promise<{ rows: Rows; raw: readonly RawRow[] }> {
+  const { statement, columns, more, below } = select
+  const { packing } = scope.dialect
+  const levels = packing === undefined || below === undefined ? [] : levelsOf(below, scope)
+  // Only a pipeline's own driver is known to give one long text as cheaply as many short ones.
+  const isByColumns = packing !== undefined && select.isLarge && more === 0 && (levels.length > 0 || run.isPipelined)
+  if (levels.length === 0 && !isByColumns) {
+    const { rows: raw } = await run(statement)
+    return { rows: raw.map(scope.rowDecoder(columns)), raw }
+  }
+  const width = columns.length + more
+  const sql = packing!.write({ root: statement.sql, rootColumns: isByColumns ? columns : undefined, width, levels }, scope)
+  const { rows: raw } = await run({ ...statement, sql })
+  const pack = raw[0]?.[itemName(isByColumns ? 0 : width + 1)] as string | null | undefined
+  if (typeof pack !== 'string') {
+    // There are no rows, or they are too large for one text.
+    if (isByColumns) return readRows({ ...select, isLarge: false, below: undefined }, scope, run)
+    return { rows: raw.map(scope.rowDecoder(columns)), raw }
+  }
+  const lists = JSON.parse(pack) as (string | null)[][][]
+  const rows = isByColumns ? scope.decodeColumns(columns, lists.shift()!) : raw.map(scope.rowDecoder(columns))
+  const rowsOf = [() => rows, ...levels.map(({ selected }, at) => once(() => scope.decodeColumns(selected, lists[at]!)))]
+  levels.forEach(({ side, isUpward, above }, at) =>
+    below!.ahead.add({ side, isUpward, rows: rowsOf[at + 1]!, rowsAbove: rowsOf[above]! }),
+  )
+  return { rows, raw: isByColumns ? [] : raw }
+}
