@@ -110,6 +110,11 @@ export class Reading {
     return this.#shape.hasValues
   }
 
+  /** The relations of the include, each with those below it. */
+  get branches(): Shape['branches'] {
+    return this.#shape.branches
+  }
+
   /** The key of the row that a handle stands for, or that it has none. Undefined for what is no handle. */
   static keyOf(session: Session, entity: Entity, given: unknown): KeyValues | 'no row' | undefined {
     const [state, ref] = [stateOf(session), asRef(given)]

@@ -105,12 +105,17 @@ class KyselyBackend implements Backend {
 
   fetch(needs: readonly Need[], isForFlush = false, hints?: ReadHints): Promise<RowBatch[]> {
     const connectionFor = isForFlush ? this.#connectionFor : this.#readConnectionFor
-    return fetchNeeds(needs, isForFlush, this.options.model, this.routes, connectionFor, hints)
+    return fetchNeeds(needs, isForFlush, this.options.model, this.routes, connectionFor, this.#usable(hints))
   }
 
   select(query: Query, hints?: ReadHints): Promise<Selection> {
     const connectionFor = query.lock === undefined ? this.#readConnectionFor : this.#connectionFor
-    return selectRows(query, this.routes, connectionFor, hints)
+    return selectRows(query, this.routes, connectionFor, this.#usable(hints))
+  }
+
+  /** The next read could begin a transaction on another database, and run its hook out of turn. */
+  #usable(hints: ReadHints | undefined): ReadHints | undefined {
+    return hints && this.routes.databases.length > 1 ? { ...hints, onSent: () => undefined } : hints
   }
 
   write(plan: Plan): Promise<FlushResults> {

@@ -27,6 +27,7 @@ export class Level {
   readonly reading: Reading
   /** The include without the collections that a query of their own loads, to read their values beside them. */
   readonly early: LooseOptions
+  readonly earlyReading: Reading
 
   constructor(
     readonly row: Row,
@@ -38,6 +39,7 @@ export class Level {
     this.reading = new Reading(session, entity.name, include)
     const { $values, ...relations } = (isPlainObject(include) ? include : {}) as Record<string, unknown>
     this.early = relations
+    this.earlyReading = this.reading
     if (!this.reading.hasValues) return
     if ($values !== undefined) this.#addValues($values, session, parser)
     for (const [name, inner] of Object.entries(relations)) {
@@ -48,6 +50,7 @@ export class Level {
       this.branches.push({ ...related, level })
       relations[name] = related.relation.toMany && level.carried().length > 0 ? undefined : level.early
     }
+    this.earlyReading = new Reading(session, entity.name, relations)
   }
 
   #refuse(message: string, attribute?: string): never {

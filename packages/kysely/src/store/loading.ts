@@ -17,12 +17,11 @@ import {
   type RowBatch,
 } from '#core'
 import { allRows, columnIn, type Query, rowOf } from '../sql/terms.js'
-import type { Dispatcher } from './dispatcher.js'
 import { Level } from './levels.js'
 import type { LooseOptions } from './options.js'
 import { QueryParser } from './query-parser.js'
+import type { ReadTurn } from './read-turn.js'
 import { ValueReader } from './read-values.js'
-import { select } from './select.js'
 
 const GET_OPTIONS = ['include', 'lock', 'onLocked']
 export const FILTER_OPTIONS = [...GET_OPTIONS, 'where']
@@ -40,29 +39,29 @@ function rowsNeed(entity: Entity, keys: readonly KeyValues[]): Need {
 
 /** Options that name an object are read again after the autoflush, which may give it its key. */
 export async function requestOf(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   options: LooseOptions,
 ): Promise<Request> {
-  const row = rowOf(entityNamed(dispatcher.model, name))
+  const row = rowOf(entityNamed(turn.model, name))
   const named: { entity: Entity; hasRow: boolean }[] = []
   const parser = new QueryParser((entity, given) => {
-    const key = Reading.keyOf(dispatcher.session, entity, given)
+    const key = Reading.keyOf(turn.session, entity, given)
     if (key !== undefined) named.push({ entity, hasRow: key !== 'no row' })
     return key === 'no row' ? entity.key.map(() => null) : key
   })
   const parse = (): Request => {
     named.length = 0
     return {
-      level: new Level(row, options['include'], dispatcher.session, parser),
+      level: new Level(row, options['include'], turn.session, parser),
       query: parser.query(row, options),
     }
   }
   let request = parse()
   if (named.length === 0) return request
-  const before = dispatcher.session
-  await dispatcher.autoflush()
-  if (dispatcher.session !== before) request = parse()
+  const before = turn.session
+  await turn.autoflush()
+  if (turn.session !== before) request = parse()
   const entity = named.find(({ hasRow }) => !hasRow)?.entity.name
   if (entity === undefined) return request
   const message = `This read names a ${entity} that has no row. Add it and flush first.`
@@ -71,22 +70,22 @@ export async function requestOf(
 
 /** The objects of rows that the session has taken in. */
 export function readRows(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   level: Level,
   batch: RowBatch,
-  reader = new ValueReader(dispatcher),
+  reader = new ValueReader(turn),
 ): Promise<object[]> {
-  return reader.read(level, (reading) => reading.ofRows(dispatcher.session, batch))
+  return reader.read(level, (reading) => reading.ofRows(turn.session, batch))
 }
 
 /** Reads the row that a page starts after, unless the caller has given all that decides its place. */
-async function withStart(dispatcher: Dispatcher, query: Query): Promise<Query> {
+async function withStart(turn: ReadTurn, query: Query): Promise<Query> {
   const { entity, row, orderBy, afterRow } = query
   if (afterRow === undefined) return query
   const columns = orderBy.map(({ term }) => columnIn(row, term))
   if (columns.every((column) => column !== undefined && afterRow.has(column))) return query
   const key = entity.key.map((column) => afterRow.get(column)!)
-  const [stored] = (await select(dispatcher, { ...allRows(row), keys: [key] })).batch.rows
+  const [stored] = (await turn.select({ ...allRows(row), keys: [key] })).batch.rows
   if (stored === undefined) {
     const message = `The page was to start after ${describeKey(entity.name, key)}, which does not exist, so its place in the order is not known.`
     throw new VarveError('not-found', message, { entity: entity.name, key })
@@ -96,106 +95,106 @@ async function withStart(dispatcher: Dispatcher, query: Query): Promise<Query> {
 }
 
 async function findPage(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   { level, query }: Request,
 ): Promise<{ items: object[]; total: number | undefined }> {
-  const reader = new ValueReader(dispatcher)
-  const { batch, total } = await reader.select(level, await withStart(dispatcher, query))
-  return { items: await readRows(dispatcher, level, batch, reader), total }
+  const reader = new ValueReader(turn)
+  const { batch, total } = await reader.select(level, await withStart(turn, query))
+  return { items: await readRows(turn, level, batch, reader), total }
 }
 
 export async function find(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   options: LooseOptions = {},
 ): Promise<object[]> {
   checkOptions('find()', options, FIND_OPTIONS)
-  return (await findPage(dispatcher, await requestOf(dispatcher, name, options))).items
+  return (await findPage(turn, await requestOf(turn, name, options))).items
 }
 
 export async function page(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   options: LooseOptions = {},
 ): Promise<object> {
   checkOptions('page()', options, FIND_OPTIONS)
-  const { level, query } = await requestOf(dispatcher, name, options)
-  return findPage(dispatcher, { level, query: { ...query, withTotal: true } })
+  const { level, query } = await requestOf(turn, name, options)
+  return findPage(turn, { level, query: { ...query, withTotal: true } })
 }
 
 export async function count(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   options: LooseOptions = {},
 ): Promise<number> {
   checkOptions('count()', options, ['where'])
-  const { query } = await requestOf(dispatcher, name, options)
-  return (await select(dispatcher, { ...query, limit: 0, withTotal: true })).total!
+  const { query } = await requestOf(turn, name, options)
+  return (await turn.select({ ...query, limit: 0, withTotal: true })).total!
 }
 
 export async function findOne(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   options: LooseOptions = {},
   call = 'findOne()',
 ): Promise<object | undefined> {
   checkOptions(call, options, FILTER_OPTIONS)
-  const { level, query } = await requestOf(dispatcher, name, options)
-  const reader = new ValueReader(dispatcher)
+  const { level, query } = await requestOf(turn, name, options)
+  const reader = new ValueReader(turn)
   const { batch } = await reader.select(level, { ...query, limit: 2 })
-  if (batch.rows.length < 2) return (await readRows(dispatcher, level, batch, reader))[0]
+  if (batch.rows.length < 2) return (await readRows(turn, level, batch, reader))[0]
   const entity = query.entity.name
   const message = `${call} found several rows of ${entity}. Narrow the condition, or use find with orderBy and limit: 1.`
   throw new VarveError('multiple-found', message, { entity })
 }
 
 export async function findOneOrThrow(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   options?: LooseOptions,
 ): Promise<object> {
-  const found = await findOne(dispatcher, name, options, 'findOneOrThrow()')
+  const found = await findOne(turn, name, options, 'findOneOrThrow()')
   if (found !== undefined) return found
   const entity = name as string
   throw new VarveError('not-found', `No ${entity} matches the condition.`, { entity })
 }
 
 export async function get(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   givenKey: unknown,
   options: LooseOptions = {},
   call = 'get()',
 ): Promise<object | undefined> {
   checkOptions(call, options, GET_OPTIONS)
-  const { level, query } = await requestOf(dispatcher, name, options)
+  const { level, query } = await requestOf(turn, name, options)
   const { entity, lock } = query
   const key = parseKey(entity, givenKey)
-  const reader = new ValueReader(dispatcher)
-  const held = (reading: Reading): ReturnType<Reading['ofHeld']> => reading.ofHeld(dispatcher.session, key)
+  const reader = new ValueReader(turn)
+  const held = (reading: Reading): ReturnType<Reading['ofHeld']> => reading.ofHeld(turn.session, key)
   if (lock !== undefined || level.carried().length > 0) {
     const { batch } = await reader.select(level, {
       ...query,
       equal: entity.key.map((column, at) => [column, key[at]!]),
     })
-    return (await readRows(dispatcher, level, batch, reader))[0]
+    return (await readRows(turn, level, batch, reader))[0]
   }
-  if (level.reading.hasValues) await dispatcher.autoflush()
+  if (level.reading.hasValues) await turn.autoflush()
   if (held(level.reading) !== undefined) return (await reader.read(level, (reading) => held(reading)!))[0]
-  await dispatcher.autoflush()
-  const [batch] = await dispatcher.fetch([rowsNeed(entity, [key])])
-  return (await readRows(dispatcher, level, batch!, reader))[0]
+  await turn.autoflush()
+  const [batch] = await turn.fetch([rowsNeed(entity, [key])], level.earlyReading)
+  return (await readRows(turn, level, batch!, reader))[0]
 }
 
 export async function getOrThrow(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   givenKey: unknown,
   options?: LooseOptions,
 ): Promise<object> {
-  const found = await get(dispatcher, name, givenKey, options, 'getOrThrow()')
+  const found = await get(turn, name, givenKey, options, 'getOrThrow()')
   if (found !== undefined) return found
-  const entity = entityNamed(dispatcher.model, name)
+  const entity = entityNamed(turn.model, name)
   const key = parseKey(entity, givenKey)
   throw new VarveError('not-found', `There is no ${describeKey(entity.name, key)}.`, {
     entity: entity.name,
@@ -204,28 +203,28 @@ export async function getOrThrow(
 }
 
 export async function load(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   given: unknown,
   include: unknown,
 ): Promise<object | object[]> {
   const handles: readonly unknown[] = Array.isArray(given) ? given : [given]
-  const entity = Reading.entityOf(dispatcher.session, handles)
+  const entity = Reading.entityOf(turn.session, handles)
   if (entity === undefined) return []
-  const { level } = await requestOf(dispatcher, entity.name, { include })
-  if (level.reading.hasValues) await dispatcher.autoflush()
-  const objects = await new ValueReader(dispatcher).read(level, (reading) =>
-    reading.ofHandles(dispatcher.session, handles),
+  const { level } = await requestOf(turn, entity.name, { include })
+  if (level.reading.hasValues) await turn.autoflush()
+  const objects = await new ValueReader(turn).read(level, (reading) =>
+    reading.ofHandles(turn.session, handles),
   )
   return Array.isArray(given) ? objects : objects[0]!
 }
 
 export async function refresh(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   handle: unknown,
   attributes: readonly string[] | undefined,
 ): Promise<object> {
-  await dispatcher.dispatch(creatorsOf(dispatcher.model).expire(handle, attributes))
-  return (await dispatcher.load(Reading.ofExpired(dispatcher.session, handle, attributes)))[0]!
+  await turn.dispatcher.dispatch(creatorsOf(turn.model).expire(handle, attributes))
+  return (await turn.load(Reading.ofExpired(turn.session, handle, attributes)))[0]!
 }
 
 /** A column's name as CamelCasePlugin hands it out. */
@@ -235,13 +234,13 @@ function camelCased(name: string): string {
 
 /** The rows give only their keys. A driver or a plugin may have bent their other values, so those are read again. */
 export async function track(
-  dispatcher: Dispatcher,
+  turn: ReadTurn,
   name: unknown,
   rows: unknown,
   options: LooseOptions = {},
 ): Promise<object[]> {
   checkOptions('track()', options, ['include'])
-  const { level } = await requestOf(dispatcher, name, options)
+  const { level } = await requestOf(turn, name, options)
   const { entity } = level.row
   if (!Array.isArray(rows))
     throw new VarveError('invalid-value', `track() takes an array of rows, not ${kindOf(rows)}.`)
@@ -262,7 +261,7 @@ export async function track(
     }),
   )
   if (keys.length === 0) return []
-  if (level.reading.hasValues) await dispatcher.autoflush()
-  await dispatcher.fetch([rowsNeed(entity, keys)], true)
-  return new ValueReader(dispatcher).read(level, (reading) => reading.ofKeys(dispatcher.session, keys))
+  if (level.reading.hasValues) await turn.autoflush()
+  await turn.fetch([rowsNeed(entity, keys)], level.earlyReading, true)
+  return new ValueReader(turn).read(level, (reading) => reading.ofKeys(turn.session, keys))
 }

@@ -4,10 +4,16 @@ export class Queue {
   readonly #unfinished = new Set<Promise<unknown>>()
   readonly #deferred: (() => void)[] = []
   #last: Promise<unknown> | undefined
+  #lastGiven: Promise<unknown> | undefined
   #isStarting = false
 
   get isIdle(): boolean {
     return this.#unfinished.size === 0
+  }
+
+  /** What the caller of the last task was given, if that is unfinished and no other is about to follow it. */
+  get lastCall(): Promise<unknown> | undefined {
+    return this.#isStarting ? undefined : this.#lastGiven
   }
 
   run<T>(task: () => Promise<T> | T): Promise<T> {
@@ -37,9 +43,9 @@ export class Queue {
     // The caller gets a promise of its own, so that a rejection which nobody awaits is still reported.
     const given = running.finally(() => {
       this.#unfinished.delete(given)
-      if (this.#last === running) this.#last = undefined
+      if (this.#last === running) this.#last = this.#lastGiven = undefined
     })
-    this.#unfinished.add(given)
+    this.#unfinished.add((this.#lastGiven = given))
     return given
   }
 

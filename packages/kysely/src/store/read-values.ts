@@ -12,10 +12,9 @@ import {
 } from '#core'
 import type { Selection } from '../run/backend.js'
 import { allRows, attributesOf, type Query, type Term, typeOf, valueOf } from '../sql/terms.js'
-import type { Dispatcher } from './dispatcher.js'
 import type { Branch, Level, List } from './levels.js'
 import { through } from './query-parser.js'
-import { select } from './select.js'
+import type { ReadTurn } from './read-turn.js'
 
 type Identity = ReturnType<typeof identityOfKey>
 type Fields = Readonly<Record<string, unknown>>
@@ -32,7 +31,7 @@ export class ValueReader {
   readonly #lists = new Map<List, Map<Identity, object[]>>()
   readonly #finished = new Map<Level, Map<object, object | undefined>>()
 
-  constructor(private readonly dispatcher: Dispatcher) {}
+  constructor(private readonly turn: ReadTurn) {}
 
   #resultsOf(level: Level): Map<Identity, readonly unknown[]> {
     if (!this.#results.has(level)) this.#results.set(level, new Map())
@@ -40,7 +39,8 @@ export class ValueReader {
   }
 
   /** Runs a query for the rows of a level, with all the values that it can carry. The key of an owner comes first. */
-  async select(level: Level, query: Query): Promise<Selection> {
+  async select(level: Level, query: Query, isLoaded = false): Promise<Selection> {
+    const reading = isLoaded ? undefined : level.earlyReading
     const owner = query.membersOf?.owner
     const terms: Term[] = owner === undefined ? [] : attributesOf(owner, owner.entity.key)
     const carried = level.carried().map(({ level: each, path }) => {
@@ -50,8 +50,8 @@ export class ValueReader {
       terms.push(...[...key, ...each.terms].map((term) => through(path, term)))
       return { each, start, middle: start + key.length, end: terms.length }
     })
-    if (terms.length === 0) return select(this.dispatcher, query)
-    const selection = await select(this.dispatcher, { ...query, values: terms.map(valueOf) })
+    if (terms.length === 0) return this.turn.select(query, reading)
+    const selection = await this.turn.select({ ...query, values: terms.map(valueOf) }, reading)
     for (const { each, start, middle, end } of carried) {
       const { entity } = each.row
       const results = this.#resultsOf(each)
@@ -68,18 +68,16 @@ export class ValueReader {
 
   /** The objects of a level, complete. `find` picks them, to be read in some way. */
   async read(level: Level, find: (reading: Reading) => Load): Promise<object[]> {
-    const { dispatcher } = this
-    if (!level.reading.hasValues) return dispatcher.load(find(level.reading))
-    const early = await dispatcher.load(
-      find(new Reading(dispatcher.session, level.row.entity.name, level.early)),
-    )
+    const { turn } = this
+    if (!level.reading.hasValues) return turn.load(find(level.reading), level.reading)
+    const early = await turn.load(find(level.earlyReading), level.earlyReading)
     await this.#gather(level, early)
-    const objects = await dispatcher.load(level.reading.ofHandles(dispatcher.session, early))
+    const objects = await turn.load(level.reading.ofHandles(turn.session, early))
     return objects.map((object) => this.#finish(level, object) ?? this.#refuseGone(level, object))
   }
 
   #keyOf({ row: { entity } }: Level, object: object): KeyValues {
-    const key = Reading.keyOf(this.dispatcher.session, entity, object)
+    const key = Reading.keyOf(this.turn.session, entity, object)
     if (key !== undefined && key !== 'no row') return key
     const message = `This ${entity.name} has no row, so the database cannot give its $values. Add it and flush first.`
     throw new VarveError('not-persisted', message, { entity: entity.name })
@@ -97,13 +95,13 @@ export class ValueReader {
 
   /** Reads all that is missing, at this level and below it. The objects have the level's early include. */
   async #gather(level: Level, objects: readonly object[]): Promise<void> {
-    const { dispatcher } = this
+    const { turn } = this
     if (objects.length === 0) return
     const keys = (): KeyValues[] => objects.map((object) => this.#keyOf(level, object))
     if (level.terms.length > 0) {
       const results = this.#resultsOf(level)
       const missing = keys().filter((key) => !results.has(identityOfKey(level.row.entity.key, key)))
-      if (missing.length > 0) await this.select(level, { ...allRows(level.row), keys: missing })
+      if (missing.length > 0) await this.select(level, { ...allRows(level.row), keys: missing }, true)
     }
     for (const value of level.values.values())
       if (typeof value === 'object' && 'query' in value) await this.#readList(value, keys())
@@ -112,8 +110,8 @@ export class ValueReader {
       let owners = objects
       if (level.early[name] === undefined) {
         await this.#readMembers(branch, objects, keys())
-        const reading = new Reading(dispatcher.session, level.row.entity.name, { [name]: branch.level.early })
-        owners = await dispatcher.load(reading.ofHandles(dispatcher.session, objects))
+        const reading = new Reading(turn.session, level.row.entity.name, { [name]: branch.level.early })
+        owners = await turn.load(reading.ofHandles(turn.session, objects), reading)
       }
       await this.#gather(branch.level, [
         ...new Set(owners.flatMap((owner) => ((owner as Fields)[name] ?? []) as object[])),
@@ -135,13 +133,13 @@ export class ValueReader {
 
   /** Reads a whole collection with its values. The same rows load it, where the session lacks it. */
   async #readMembers(branch: Branch, objects: readonly object[], keys: readonly KeyValues[]): Promise<void> {
-    const { dispatcher } = this
+    const { turn } = this
     const { entity, name, side } = branch.relation
     const { batch, owners } = await this.#selectMembers(branch, allRows(branch.member), keys)
     // Only a fetch finds out in which other ways a foreign key spells its owner.
     if (side.end === undefined && entity.key.some(({ hasSpellings }) => hasSpellings)) return
-    const lacking = new Reading(dispatcher.session, entity.name, { [name]: true })
-      .ofHandles(dispatcher.session, objects)
+    const lacking = new Reading(turn.session, entity.name, { [name]: true })
+      .ofHandles(turn.session, objects)
       .next()
     const need = lacking.done ? undefined : lacking.value.find(({ kind }) => kind === 'members')
     if (need === undefined) return
@@ -152,14 +150,14 @@ export class ValueReader {
       rows: batch.rows.filter(isWanted),
       ...(side.end && { through: { entity: entity.name, side: side.id, owners: owners.filter(isWanted) } }),
     }
-    await dispatcher.report({ type: 'varve/loaded', payload: { needs: [need], batches: [members] } })
+    await turn.dispatcher.report({ type: 'varve/loaded', payload: { needs: [need], batches: [members] } })
   }
 
   async #readList(list: List, keys: readonly KeyValues[]): Promise<void> {
     const { level, owner } = list
     const { entity } = level.row
     const { batch, owners } = await this.#selectMembers(list, list.query, keys)
-    const objects = await this.read(level, (reading) => reading.ofRows(this.dispatcher.session, batch))
+    const objects = await this.read(level, (reading) => reading.ofRows(this.turn.session, batch))
     const byKey = new Map(objects.map((object) => [this.#identityOf(level, object), object]))
     const lists = new Map<Identity, object[]>()
     batch.rows.forEach((row, at) => {

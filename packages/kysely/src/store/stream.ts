@@ -3,6 +3,7 @@ import type { BatchQuery } from '../sql/terms.js'
 import type { Dispatcher } from './dispatcher.js'
 import { FILTER_OPTIONS, readRows, requestOf } from './loading.js'
 import { countOption, type LooseOptions } from './options.js'
+import { ReadTurn } from './read-turn.js'
 import { ValueReader } from './read-values.js'
 import { OpenStream } from './stream-uses.js'
 
@@ -19,7 +20,7 @@ export async function* stream(
 ): AsyncIterable<object[]> {
   checkOptions('stream()', options, [...FILTER_OPTIONS, 'batchSize'])
   const limit = countOption(options, 'batchSize', 1) ?? BATCH_SIZE
-  const { level, query: first } = await dispatcher.turns.take(() => requestOf(dispatcher, name, options))
+  const { level, query: first } = await dispatcher.turns.take(() => requestOf(new ReadTurn(dispatcher), name, options))
   const { entity } = first
   const query: BatchQuery = { ...first, limit, cursor: {} }
   const open = await OpenStream.on(dispatcher)
@@ -31,11 +32,12 @@ export async function* stream(
     do {
       const objects = await dispatcher.turns.take(() =>
         open.run(async () => {
-          const reader = new ValueReader(dispatcher)
+          const turn = new ReadTurn(dispatcher)
+          const reader = new ValueReader(turn)
           const { batch } = await reader.select(level, { ...query, after })
           const last = batch.rows[limit - 1]
           after = last && entity.key.map(({ index }) => last[index]!)
-          return readRows(dispatcher, level, batch, reader)
+          return readRows(turn, level, batch, reader)
         }),
       )
       if (objects.length > 0) yield objects

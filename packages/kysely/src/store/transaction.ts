@@ -18,6 +18,8 @@ export class LiveTransaction {
   lastFlush: object | undefined
   /** It holds locks, a snapshot or queries of the caller's, so starting over would not be the same. */
   hasUntrackedWork: boolean
+  /** Another object whenever its rows may have changed, so that what was read ahead is out of date. */
+  contents: object = {}
   readonly #savepoints: { readonly isInnermostOf: (progress: Progress) => boolean; readonly span: Span }[] =
     []
   readonly #span: Span
@@ -120,6 +122,21 @@ export class LiveTransaction {
     }
   }
 
+  /** For a read whose outcome is given to `use` afterwards. */
+  async read<T>(work: (backend: Backend) => Promise<T>): Promise<T> {
+    return work(this.#backend)
+  }
+
+  /** Wraps whatever may change rows, or what is seen of them. */
+  async change<T>(work: () => Promise<T>): Promise<T> {
+    this.contents = {}
+    try {
+      return await work()
+    } finally {
+      this.contents = {}
+    }
+  }
+
   async #fail(error: unknown, mayWait: boolean): Promise<void> {
     if (!this.isActive) return
     this.#failure = error
@@ -148,9 +165,7 @@ export class LiveTransaction {
     try {
       await recordWrites(flush, span, this.source)
       // A failure must leave a transaction of the caller's as it was. At first, rolling back our part does that.
-      return await (recoverable || (this.source.isJoined && !isFirstWork)
-        ? this.#writeInSavepoint(flush)
-        : this.#write(flush))
+      return await this.change(() => recoverable || (this.source.isJoined && !isFirstWork) ? this.#writeInSavepoint(flush) : this.#write(flush))
     } catch (error) {
       span.isUndone = true
       this.lastFlush = before.lastFlush
@@ -205,7 +220,7 @@ export class LiveTransaction {
     this.status = 'open'
     this.#savepoints.pop()!.span.isUndone = true
     try {
-      await this.#backend.rollbackSavepoint()
+      await this.change(() => this.#backend.rollbackSavepoint())
     } catch (error) {
       await this.#fail(error, false)
       throw error

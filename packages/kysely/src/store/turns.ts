@@ -99,6 +99,11 @@ export class Turns {
     return this.#endless === undefined ? callout.queue.run(task) : Promise.resolve(undefined as T)
   }
 
+  /** The promise of the call that one made from here would wait behind. */
+  get lastCall(): Promise<unknown> | undefined {
+    return (this.#callout()?.queue ?? this.#queue).lastCall
+  }
+
   /** Whether a call that is made from here would get a turn. */
   get isOpenToCaller(): boolean {
     const callout = this.#callout()
