@@ -1,10 +1,11 @@
 import type { Kysely } from 'kysely'
 import { VarveError } from 'varve'
 import { kindOf, type Model, quoteName } from '#core'
+import { isPreparing } from '../drivers/prepared.js'
 import type { AnyTables } from '../sql/query.js'
 import { type Dialect, Scope } from '../sql/scope.js'
 import { mysql } from './mysql/index.js'
-import { postgres } from './postgres/index.js'
+import { postgres, preparedPostgres } from './postgres/index.js'
 import { schemaOf } from './schema-of.js'
 import { sqlite } from './sqlite/index.js'
 
@@ -33,14 +34,22 @@ export function asKysely(value: unknown): Kysely<AnyTables> {
   )
 }
 
+const dialectsByAdapter = new WeakMap<object, Dialect>()
+
 /** Compiles a query that is never run, to see the dialect. No plugin has a say in that. */
-export function scopeOf(kysely: Kysely<AnyTables>, model: Model): Scope {
+function probe(kysely: Kysely<AnyTables>): Dialect {
   const { sql } = kysely.withoutPlugins().selectFrom('probe').limit(1).compile()
   const found = DIALECTS.find(([, limit]) => sql.includes(limit))
-  if (found === undefined)
-    throw new VarveError(
-      'unsupported',
-      'Varve writes SQL for PostgreSQL, SQLite and MySQL, and this Kysely dialect is none of them.',
-    )
-  return Scope.of(model, found[0], schemaOf(kysely, model))
+  if (found !== undefined) return found[0]
+  throw new VarveError(
+    'unsupported',
+    'Varve writes SQL for PostgreSQL, SQLite and MySQL, and this Kysely dialect is none of them.',
+  )
+}
+
+export function scopeOf(kysely: Kysely<AnyTables>, model: Model): Scope {
+  const { adapter } = kysely.getExecutor()
+  if (!dialectsByAdapter.has(adapter))
+    dialectsByAdapter.set(adapter, isPreparing(adapter) ? preparedPostgres : probe(kysely))
+  return Scope.of(model, dialectsByAdapter.get(adapter)!, schemaOf(kysely, model))
 }

@@ -2,6 +2,7 @@ import {
   type CompiledQuery,
   type DatabaseConnection,
   type Dialect,
+  type DialectAdapter,
   type Driver,
   PostgresDialect,
   PostgresDriver,
@@ -14,7 +15,7 @@ import type { Request } from './batch.js'
 import type { PgClient } from './pg.js'
 import { kindOfQuery, Pipeline, pipelineOf } from './pipeline.js'
 import { reportSize } from './pool-size.js'
-import { PreparedStatements, PreparePolicy } from './prepared.js'
+import { markAsPreparing, PreparedStatements, PreparePolicy } from './prepared.js'
 
 /** The part of a `pg.Pool` that is used. */
 export interface PgPoolLike {
@@ -121,6 +122,10 @@ class PipelineDialect extends PostgresDialect {
     private readonly options: PostgresDialectOptions,
   ) {
     super({ pool: pool as PostgresPool })
+  }
+
+  override createAdapter(): DialectAdapter {
+    return markAsPreparing(super.createAdapter())
   }
 
   override createDriver(): Driver {

@@ -11,6 +11,18 @@ const UNSURE_PARAMETER =
 const MOST_PARAMETER_LENGTH = 2000
 const LOSSES_TO_GIVE_UP = 3
 
+const preparing = new WeakSet<object>()
+
+/** An instance of Kysely shares its adapter with its transactions, and with no other database. */
+export function markAsPreparing<Adapter extends object>(adapter: Adapter): Adapter {
+  preparing.add(adapter)
+  return adapter
+}
+
+export function isPreparing(adapter: object): boolean {
+  return preparing.has(adapter)
+}
+
 /** What the connections of one pool have in common. */
 export class PreparePolicy {
   #transactions = 0

@@ -26,7 +26,7 @@ export function itemName(position: number): string {
 
 /** A schema on one kind of database, under one default database schema. It keeps what is prepared once for each. */
 export class Scope {
-  static readonly #known = new WeakMap<Model, Map<string, Scope>>()
+  static readonly #known = new WeakMap<Model, Map<Dialect, Map<string | undefined, Scope>>>()
   readonly #texts = new Map<object, string>()
   readonly #decoders = new Map<Column, (raw: unknown) => Stored>()
   readonly #owners = new Map<Column, Entity>()
@@ -40,13 +40,15 @@ export class Scope {
   }
 
   static of(model: Model, dialect: Dialect, defaultSchema: string | undefined): Scope {
-    const scopes = Scope.#known.get(model) ?? new Map<string, Scope>()
-    const name = `${dialect.name} ${defaultSchema ?? ''}`
-    if (!scopes.has(name)) {
-      if (scopes.size >= MOST_SCOPES) scopes.delete(scopes.keys().next().value!)
-      Scope.#known.set(model, scopes.set(name, new Scope(model, dialect, defaultSchema)))
+    if (!Scope.#known.has(model)) Scope.#known.set(model, new Map())
+    const byDialect = Scope.#known.get(model)!
+    if (!byDialect.has(dialect)) byDialect.set(dialect, new Map())
+    const scopes = byDialect.get(dialect)!
+    if (!scopes.has(defaultSchema)) {
+      if (scopes.size >= MOST_SCOPES) scopes.delete(scopes.keys().next().value)
+      scopes.set(defaultSchema, new Scope(model, dialect, defaultSchema))
     }
-    return scopes.get(name)!
+    return scopes.get(defaultSchema)!
   }
 
   #text(key: object, make: () => string): string {

@@ -19,6 +19,8 @@ const BY_SQLSTATE: Record<string, ErrorCode> = {
 const REMEDIES: Record<string, string> = {
   '42703':
     "An expression names columns as the database does. compareSchema lists the schema's differences from it.",
+  '26000':
+    'The connection has lost its prepared statements. If a pooler takes them away, pass preparedStatements: 0 to postgresDialect.',
   '42P01': 'Run your migrations, or createTables.',
 }
 

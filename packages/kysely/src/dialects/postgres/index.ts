@@ -76,3 +76,12 @@ export const postgres: Dialect = {
   }),
   createTables,
 }
+
+/** A prepared statement fails once a migration has changed the type of an item, and a collation is a part of that. */
+export const preparedPostgres: Dialect = {
+  ...postgres,
+  select(column, reference) {
+    const mayHaveCollation = ['text', 'enum', 'array'].includes(column.type.kind)
+    return select(column, reference) + (mayHaveCollation ? ' collate "default"' : '')
+  },
+}
