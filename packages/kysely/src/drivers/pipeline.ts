@@ -28,7 +28,10 @@ export function pipelineOf(connection: DatabaseConnection): Pipeline | undefined
 
 /** A statement of Varve's, marked so that it is known below Kysely's log. */
 function ownQuery({ sql, parameters, hasCallersItems }: Statement): CompiledQuery {
-  return { ...CompiledQuery.raw(sql, parameters as unknown[]), [OWN]: hasCallersItems ? 'described' : 'own' } as CompiledQuery
+  return {
+    ...CompiledQuery.raw(sql, parameters as unknown[]),
+    [OWN]: hasCallersItems ? 'described' : 'own',
+  } as CompiledQuery
 }
 
 export function isOwnQuery(query: CompiledQuery): boolean {
@@ -110,7 +113,8 @@ export class Pipeline {
     return new Promise((resolve, reject) => {
       const last = this.#tasks.at(-1)
       const open = last instanceof Batch && last.isOpen ? last : undefined
-      const isBatched = kind !== 'caller' || (open !== undefined && !this.client.binary && FITS_IN_BATCH.test(sql))
+      const isBatched =
+        kind !== 'caller' || (open !== undefined && !this.client.binary && FITS_IN_BATCH.test(sql))
       // Where a value cannot be encoded, the client is left to say so.
       const values = this.takesBatches && isBatched ? encode(this.client, parameters) : undefined
       if (values === undefined) return this.#add(this.#plain(sql, parameters, resolve, reject))

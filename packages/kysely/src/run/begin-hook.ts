@@ -20,7 +20,8 @@ const endingsByDatabase = new WeakMap<object, Map<string, boolean>>()
 function endingsOf({ source }: Connection): Map<string, boolean> {
   const { adapter } = source.getExecutor()
   let endings = endingsByDatabase.get(adapter)
-  if (endings === undefined || endings.size > MOST_STATEMENTS) endingsByDatabase.set(adapter, (endings = new Map()))
+  if (endings === undefined || endings.size > MOST_STATEMENTS)
+    endingsByDatabase.set(adapter, (endings = new Map()))
   return endings
 }
 

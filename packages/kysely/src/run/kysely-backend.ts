@@ -6,7 +6,14 @@ import { scopeOf } from '../dialects/index.js'
 import type { AnyTables, Query } from '../sql/query.js'
 import type { Backend, BackendOptions, ReadHints, Selection, Source } from './backend.js'
 import { BeginHook } from './begin-hook.js'
-import { Connection, type ConnectionFor, newSavepointName, type ReadConnection, type ReadConnectionFor, wasRolledBack } from './connection.js'
+import {
+  Connection,
+  type ConnectionFor,
+  newSavepointName,
+  type ReadConnection,
+  type ReadConnectionFor,
+  wasRolledBack,
+} from './connection.js'
 import { hasCode, transactionEnded } from './errors.js'
 import { fetchNeeds } from './read-rows.js'
 import type { Routes } from './routes.js'

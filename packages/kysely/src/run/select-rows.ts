@@ -93,12 +93,19 @@ export async function selectRows(
   // What lies below a locked row must be read once the lock is held, which takes a statement of its own.
   const below =
     hints?.reading && lock === undefined ? { include: hints.reading, ahead: hints.ahead, canJoin } : undefined
-  const read = { columns, more: (values?.length ?? 0) + Number(withTotal === true), isLarge: isLarge(query), below }
+  const read = {
+    columns,
+    more: (values?.length ?? 0) + Number(withTotal === true),
+    isLarge: isLarge(query),
+    below,
+  }
   let rows: readonly RawRow[] = []
   let decoded: Stored[][] = []
   if (!withTotal || limit !== 0) {
     const special = await specialOrderOf(query, scope, run)
-    const selects = withinLimit(query, scope).map((part) => statementOf(compileQuery(plain, part, scope, special)))
+    const selects = withinLimit(query, scope).map((part) =>
+      statementOf(compileQuery(plain, part, scope, special)),
+    )
     if (lock !== undefined) await scope.dialect.lockFirst?.(entity, scope, run)
     for (const statement of selects) {
       const found = await readRows({ ...read, statement }, scope, run)
@@ -111,7 +118,9 @@ export async function selectRows(
   const totalOf = async (): Promise<number> => {
     if (rows.length > 0) return readNumber(rows[0]![itemName(columns.length + (values?.length ?? 0))])
     const hasSeenAll = limit !== 0 && offset === 0 && afterRow === undefined && lock?.onLocked !== 'skip'
-    return hasSeenAll ? 0 : readNumber((await run(statementOf(compileCount(plain, query, scope)))).rows[0]![itemName(0)])
+    return hasSeenAll
+      ? 0
+      : readNumber((await run(statementOf(compileCount(plain, query, scope)))).rows[0]![itemName(0)])
   }
   const readers = values?.map(({ term }, at) => readerOf(term, columns.length + at, scope))
   return {

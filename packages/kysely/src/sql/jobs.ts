@@ -24,7 +24,9 @@ export async function eachOf<Item, T>(
     return results
   }
   const outcomes = await Promise.allSettled(items.map((item) => work(item)))
-  const errors = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason as unknown] : []))
+  const errors = outcomes.flatMap((outcome) =>
+    outcome.status === 'rejected' ? [outcome.reason as unknown] : [],
+  )
   // Work of several statements may have been refused only because that of a later item has failed.
   const isCause = (error: unknown): boolean => (error as { code?: unknown }).code !== 'transaction-failed'
   if (errors.length > 0) throw errors.find(isCause) ?? errors[0]

@@ -40,7 +40,9 @@ function levelsOf({ include, canJoin }: Below, scope: Scope): Level[] {
     for (const { relation, shape } of branches) {
       const { side, target } = relation
       const level = levelOf(side, relation.kind === 'belongsTo', above, scope)
-      const canFollow = level.from.every((column, at) => scope.dialect.packing!.canFollow(column, level.columns[at]!))
+      const canFollow = level.from.every((column, at) =>
+        scope.dialect.packing!.canFollow(column, level.columns[at]!),
+      )
       if (!canFollow || !canJoin(target) || levels.length === MOST_LEVELS) continue
       levels.push(level)
       includes.push(shape)
@@ -61,7 +63,14 @@ function levelOf(side: Side, isUpward: boolean, above: number, scope: Scope): Le
     ? [owner, owner.key, foreignKey.columns]
     : [member, foreignKey.columns, owner.key]
   const select = `select ${scope.wholeRow(target)} from ${scope.table(target)} t`
-  return { ...common, select, selected: target.columns, references: scope.references(columns, 't'), columns, from }
+  return {
+    ...common,
+    select,
+    selected: target.columns,
+    references: scope.references(columns, 't'),
+    columns,
+    from,
+  }
 }
 
 function once(make: () => Rows): () => Rows {
@@ -79,13 +88,17 @@ export async function readRows(
   const { packing } = scope.dialect
   const levels = packing === undefined || below === undefined ? [] : levelsOf(below, scope)
   // Only a pipeline's own driver is known to give one long text as cheaply as many short ones.
-  const isByColumns = packing !== undefined && select.isLarge && more === 0 && (levels.length > 0 || run.isPipelined)
+  const isByColumns =
+    packing !== undefined && select.isLarge && more === 0 && (levels.length > 0 || run.isPipelined)
   if (levels.length === 0 && !isByColumns) {
     const { rows: raw } = await run(statement)
     return { rows: raw.map(scope.rowDecoder(columns)), raw }
   }
   const width = columns.length + more
-  const sql = packing!.write({ root: statement.sql, rootColumns: isByColumns ? columns : undefined, width, levels }, scope)
+  const sql = packing!.write(
+    { root: statement.sql, rootColumns: isByColumns ? columns : undefined, width, levels },
+    scope,
+  )
   const { rows: raw } = await run({ ...statement, sql })
   const pack = raw[0]?.[itemName(isByColumns ? 0 : width + 1)] as string | null | undefined
   if (typeof pack !== 'string') {
@@ -95,7 +108,10 @@ export async function readRows(
   }
   const lists = JSON.parse(pack) as (string | null)[][][]
   const rows = isByColumns ? scope.decodeColumns(columns, lists.shift()!) : raw.map(scope.rowDecoder(columns))
-  const rowsOf = [() => rows, ...levels.map(({ selected }, at) => once(() => scope.decodeColumns(selected, lists[at]!)))]
+  const rowsOf = [
+    () => rows,
+    ...levels.map(({ selected }, at) => once(() => scope.decodeColumns(selected, lists[at]!))),
+  ]
   levels.forEach(({ side, isUpward, above }, at) =>
     below!.ahead.add({ side, isUpward, rows: rowsOf[at + 1]!, rowsAbove: rowsOf[above]! }),
   )

@@ -1,6 +1,16 @@
 // The rows that the levels of an include are about to ask for, read along with their root. The session still asks for
 // each level, by its own rules, and is answered from here where these rows are sure to be the whole answer.
-import { type Column, type Entity, identityOfKey, keyIn, type KeyValues, KeySet, type Need, type Side, type Stored } from '#core'
+import {
+  type Column,
+  type Entity,
+  identityOfKey,
+  keyIn,
+  type KeyValues,
+  KeySet,
+  type Need,
+  type Side,
+  type Stored,
+} from '#core'
 import type { Scope } from './scope.js'
 
 /** An include, as a tree. */
@@ -38,7 +48,9 @@ export class ReadAhead {
   /** The rows of `target` that answer the needs, in a new list. Undefined unless each is answered in full. */
   answer(target: Entity, needs: readonly Need[], scope: Scope): Rows | undefined {
     if (this.#levels.length === 0) return undefined
-    const answers = needs.map((need) => (need.deep ? undefined : this.#answer(need, scope.entity(need.entity))))
+    const answers = needs.map((need) =>
+      need.deep ? undefined : this.#answer(need, scope.entity(need.entity)),
+    )
     if (!answers.every((rows) => rows !== undefined)) return undefined
     return answers.length === 1 ? answers[0]!.slice() : distinct(answers.flat(), target.key)
   }
@@ -48,7 +60,8 @@ export class ReadAhead {
       ({ side, isUpward }) =>
         side.owner === entity && (need.kind === 'rows' ? isUpward : !isUpward && side.id === need.side),
     )
-    if (need.kind === 'rows') return isKey(need.by, entity) ? rowsWith(need.keys, entity.key, levels) : undefined
+    if (need.kind === 'rows')
+      return isKey(need.by, entity) ? rowsWith(need.keys, entity.key, levels) : undefined
     for (const level of levels) {
       const rows = membersOf(need.keys, level)
       if (rows !== undefined) return rows
@@ -66,7 +79,11 @@ function distinct(rows: Rows, key: readonly Column[]): Rows {
 }
 
 /** A key that no row has may be spelt in another way, so only the database can say that it is missing. */
-function rowsWith(keys: readonly KeyValues[], columns: readonly Column[], levels: ReadLevel[]): Rows | undefined {
+function rowsWith(
+  keys: readonly KeyValues[],
+  columns: readonly Column[],
+  levels: ReadLevel[],
+): Rows | undefined {
   const asked = new KeySet(columns, keys)
   const found = levels.flatMap((level) => level.rows().filter((row) => asked.has(keyIn(row, columns))))
   const rows = levels.length > 1 ? distinct(found, columns) : found

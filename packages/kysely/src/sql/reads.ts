@@ -60,7 +60,12 @@ export async function fetchRows(
   return direct.length === 0 ? batches : [batches.pop()!, ...batches]
 }
 
-async function fetchDirect(target: Entity, needs: readonly Need[], scope: Scope, reader: Reader): Promise<RowBatch> {
+async function fetchDirect(
+  target: Entity,
+  needs: readonly Need[],
+  scope: Scope,
+  reader: Reader,
+): Promise<RowBatch> {
   const { dialect } = scope
   const { columns } = target
   const only = needs.length === 1 ? needs[0] : undefined
@@ -86,7 +91,12 @@ async function fetchDirect(target: Entity, needs: readonly Need[], scope: Scope,
     spellings = spellings.concat(await matchRows(target, searches, reader.compare))
   }
   rows.sort((a, b) => compareCells(target.key, a, b))
-  return { entity: target.name, attributes: namesOf(columns), rows, ...(spellings.length > 0 && { spellings }) }
+  return {
+    entity: target.name,
+    attributes: namesOf(columns),
+    rows,
+    ...(spellings.length > 0 && { spellings }),
+  }
 }
 
 /** The columns whose values a need holds. */

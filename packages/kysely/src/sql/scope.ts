@@ -134,7 +134,8 @@ export class Scope {
     lists.forEach((list, at) => {
       const decode = this.#decoderOf(columns[at]!)
       try {
-        for (let row = 0; row < rows.length; row++) rows[row]![at] = list[row] === null ? null : decode(list[row])
+        for (let row = 0; row < rows.length; row++)
+          rows[row]![at] = list[row] === null ? null : decode(list[row])
       } catch (error) {
         throw this.#explain(error, columns[at]!)
       }

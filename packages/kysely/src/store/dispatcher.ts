@@ -3,7 +3,6 @@
 import { type Session, type SessionEvent, VarveError } from 'varve'
 import {
   type KnownAction,
-  type Load,
   Lookalikes,
   type Model,
   modelOf,
@@ -141,13 +140,6 @@ export class Dispatcher {
     return this.fetch(needs, false, isForFlush).then(() => this.#withRows(attempt, isForFlush, needs))
   }
 
-  /** Fetches what a read lacks until it has its objects. */
-  async load(load: Load): Promise<object[]> {
-    let step = load.next()
-    for (; !step.done; step = load.next(this.session)) await this.fetch(step.value)
-    return step.value
-  }
-
   async transaction(): Promise<LiveTransaction> {
     const continuing = LiveTransaction.continuing(this.progress, this.source)
     if (continuing !== undefined) return continuing
@@ -166,15 +158,19 @@ export class Dispatcher {
   }
 
   async fetch(needs: readonly Need[], overwrite = false, isForFlush = false): Promise<readonly RowBatch[]> {
-    this.#lookalikes.forgetMissing(this.session)
     const batches = await (await this.transaction()).use((backend) => backend.fetch(needs, isForFlush))
+    await this.takeFetched(needs, batches, overwrite)
+    return batches
+  }
+
+  async takeFetched(needs: readonly Need[], batches: readonly RowBatch[], overwrite: boolean): Promise<void> {
+    this.#lookalikes.forgetMissing(this.session)
     await this.report({
       type: 'varve/loaded',
       payload: overwrite ? { needs, batches, overwrite } : { needs, batches },
     })
     const lookalikes = this.#lookalikes.afterFetch(this.session, needs)
     if (lookalikes.length > 0) await this.fetch(lookalikes)
-    return batches
   }
 
   async execute<T>(entity: string | undefined, work: (kysely: never) => Promise<T>): Promise<T> {
@@ -183,7 +179,9 @@ export class Dispatcher {
     transaction.hasUntrackedWork = true
     try {
       return await transaction.use((backend) =>
-        backend.execute(entity, (kysely) => this.turns.callOut(() => work(kysely as never))),
+        transaction.change(() =>
+          backend.execute(entity, (kysely) => this.turns.callOut(() => work(kysely as never))),
+        ),
       )
     } finally {
       // Rows that the session knows to be missing may be there now.

@@ -3,6 +3,7 @@ import { type Action, type EntityName, type Handle, type Schema, VarveError } fr
 import { creatorsOf, type Edits, type KnownAction, type Reduced } from '#core'
 import type { Dispatcher } from './dispatcher.js'
 import { load } from './loading.js'
+import { ReadTurn } from './read-turn.js'
 
 /** What each edit resolves to. Any edit of a session can be listed here. */
 const RESULTS = {
@@ -40,7 +41,9 @@ export function prepareEdit(
     const object = given[0] as Handle<EntityName<Schema>>
     const run = (): unknown => send(create(dispatcher.session.read(object), given[1]))?.then(() => undefined)
     return () =>
-      dispatcher.session.isExpired(object) ? load(dispatcher, object, undefined).then(run) : run()
+      dispatcher.session.isExpired(object)
+        ? load(new ReadTurn(dispatcher), object, undefined).then(run)
+        : run()
   }
   const action = create(...given)
   if (RESULTS[name] === undefined) return () => send(action)?.then(() => undefined)
@@ -89,7 +92,7 @@ export async function readFinished(
   // A handle that names nothing is refused before anything is written.
   for (const handle of handles) dispatcher.session.refOf(handle)
   await dispatcher.flushAll()
-  const result = await load(dispatcher, given, include)
+  const result = await load(new ReadTurn(dispatcher), given, include)
   const { session } = dispatcher
   for (const handle of handles) {
     const state = session.stateOf(handle)

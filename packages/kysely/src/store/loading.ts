@@ -38,11 +38,7 @@ function rowsNeed(entity: Entity, keys: readonly KeyValues[]): Need {
 }
 
 /** Options that name an object are read again after the autoflush, which may give it its key. */
-export async function requestOf(
-  turn: ReadTurn,
-  name: unknown,
-  options: LooseOptions,
-): Promise<Request> {
+export async function requestOf(turn: ReadTurn, name: unknown, options: LooseOptions): Promise<Request> {
   const row = rowOf(entityNamed(turn.model, name))
   const named: { entity: Entity; hasRow: boolean }[] = []
   const parser = new QueryParser((entity, given) => {
@@ -103,30 +99,18 @@ async function findPage(
   return { items: await readRows(turn, level, batch, reader), total }
 }
 
-export async function find(
-  turn: ReadTurn,
-  name: unknown,
-  options: LooseOptions = {},
-): Promise<object[]> {
+export async function find(turn: ReadTurn, name: unknown, options: LooseOptions = {}): Promise<object[]> {
   checkOptions('find()', options, FIND_OPTIONS)
   return (await findPage(turn, await requestOf(turn, name, options))).items
 }
 
-export async function page(
-  turn: ReadTurn,
-  name: unknown,
-  options: LooseOptions = {},
-): Promise<object> {
+export async function page(turn: ReadTurn, name: unknown, options: LooseOptions = {}): Promise<object> {
   checkOptions('page()', options, FIND_OPTIONS)
   const { level, query } = await requestOf(turn, name, options)
   return findPage(turn, { level, query: { ...query, withTotal: true } })
 }
 
-export async function count(
-  turn: ReadTurn,
-  name: unknown,
-  options: LooseOptions = {},
-): Promise<number> {
+export async function count(turn: ReadTurn, name: unknown, options: LooseOptions = {}): Promise<number> {
   checkOptions('count()', options, ['where'])
   const { query } = await requestOf(turn, name, options)
   return (await turn.select({ ...query, limit: 0, withTotal: true })).total!
@@ -148,11 +132,7 @@ export async function findOne(
   throw new VarveError('multiple-found', message, { entity })
 }
 
-export async function findOneOrThrow(
-  turn: ReadTurn,
-  name: unknown,
-  options?: LooseOptions,
-): Promise<object> {
+export async function findOneOrThrow(turn: ReadTurn, name: unknown, options?: LooseOptions): Promise<object> {
   const found = await findOne(turn, name, options, 'findOneOrThrow()')
   if (found !== undefined) return found
   const entity = name as string
@@ -202,11 +182,7 @@ export async function getOrThrow(
   })
 }
 
-export async function load(
-  turn: ReadTurn,
-  given: unknown,
-  include: unknown,
-): Promise<object | object[]> {
+export async function load(turn: ReadTurn, given: unknown, include: unknown): Promise<object | object[]> {
   const handles: readonly unknown[] = Array.isArray(given) ? given : [given]
   const entity = Reading.entityOf(turn.session, handles)
   if (entity === undefined) return []

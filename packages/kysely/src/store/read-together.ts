@@ -120,18 +120,25 @@ class SharingTurn extends ReadTurn {
     return this.early?.hasLock ? Promise.reject(START_AGAIN) : super.load(load, reading)
   }
 
-  protected override async ask<T>(request: Request<T>, reading: Reading | undefined, locks: boolean): Promise<T> {
+  protected override async ask<T>(
+    request: Request<T>,
+    reading: Reading | undefined,
+    locks: boolean,
+  ): Promise<T> {
     const { early, call, dispatcher } = this
     this.early = undefined
     const transaction = early?.transaction ?? (await dispatcher.transaction())
     const lead = { transaction, hasLock: locks || early?.hasLock === true }
     const send = (): Promise<T> =>
-      this.send(transaction, request, reading, locks, () => call.passOn(lead)).finally(() => call.passOn(undefined))
+      this.send(transaction, request, reading, locks, () => call.passOn(lead)).finally(() =>
+        call.passOn(undefined),
+      )
     if (early === undefined) return transaction.use(() => this.#explained(send()))
     const { contents } = transaction
     const sent = (this.sentEarly = send())
     await Promise.allSettled([sent, early.turn])
-    const isSame = LiveTransaction.of(dispatcher.progress) === transaction && transaction.contents === contents
+    const isSame =
+      LiveTransaction.of(dispatcher.progress) === transaction && transaction.contents === contents
     if (!isSame || transaction.status !== 'open' || hasEdits(dispatcher)) throw START_AGAIN
     return transaction.use(() => sent)
   }

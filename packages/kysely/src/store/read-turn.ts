@@ -39,7 +39,11 @@ export class ReadTurn {
     return selection
   }
 
-  async fetch(needs: readonly Need[], reading: Reading | undefined, overwrite = false): Promise<readonly RowBatch[]> {
+  async fetch(
+    needs: readonly Need[],
+    reading: Reading | undefined,
+    overwrite = false,
+  ): Promise<readonly RowBatch[]> {
     const batches = await this.ask((backend, hints) => backend.fetch(needs, false, hints), reading, false)
     await this.dispatcher.takeFetched(needs, batches, overwrite)
     return batches

@@ -31,6 +31,8 @@ import { Pipeline } from './pipeline.js'
 import { borrowFor } from './pool-waits.js'
 import type { CheckedInclude } from './read-types.js'
 import type { StoreReads } from './reads.js'
+import { queueRead } from './read-together.js'
+import { ReadTurn } from './read-turn.js'
 import { stream } from './stream.js'
 
 /** A listener for one event or hook, for writing it as a named function. */
@@ -183,6 +185,10 @@ export class StoreValue {
     return this.#nesting.inTurn(task)
   }
 
+  #read<T>(read: (turn: ReadTurn) => Promise<T>): Promise<T> {
+    return queueRead(this.#dispatcher, read, (task) => this.#inTurn(task))
+  }
+
   #step(task: (dispatcher: Dispatcher) => Promise<unknown> | undefined): Promise<Session> {
     return this.#inTurn((dispatcher) => task(dispatcher)?.then(this.getState) ?? dispatcher.session)
   }
@@ -204,35 +210,35 @@ export class StoreValue {
   }
 
   get(entity: unknown, key: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((dispatcher) => get(dispatcher, entity, key, options))
+    return this.#read((turn) => get(turn, entity, key, options))
   }
 
   getOrThrow(entity: unknown, key: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((dispatcher) => getOrThrow(dispatcher, entity, key, options))
+    return this.#read((turn) => getOrThrow(turn, entity, key, options))
   }
 
   find(entity: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((dispatcher) => find(dispatcher, entity, options))
+    return this.#read((turn) => find(turn, entity, options))
   }
 
   findOne(entity: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((dispatcher) => findOne(dispatcher, entity, options))
+    return this.#read((turn) => findOne(turn, entity, options))
   }
 
   findOneOrThrow(entity: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((dispatcher) => findOneOrThrow(dispatcher, entity, options))
+    return this.#read((turn) => findOneOrThrow(turn, entity, options))
   }
 
   page(entity: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((dispatcher) => page(dispatcher, entity, options))
+    return this.#read((turn) => page(turn, entity, options))
   }
 
   count(entity: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((dispatcher) => count(dispatcher, entity, options))
+    return this.#read((turn) => count(turn, entity, options))
   }
 
   load(objects: unknown, include?: unknown): Promise<unknown> {
-    return this.#inTurn((dispatcher) => load(dispatcher, objects, include))
+    return this.#read((turn) => load(turn, objects, include))
   }
 
   read(objects: unknown, include?: unknown): Promise<unknown> {
@@ -240,11 +246,11 @@ export class StoreValue {
   }
 
   refresh(object: unknown, attributes?: readonly string[]): Promise<unknown> {
-    return this.#inTurn((dispatcher) => refresh(dispatcher, object, attributes))
+    return this.#inTurn((dispatcher) => refresh(new ReadTurn(dispatcher), object, attributes))
   }
 
   track(entity: unknown, rows: unknown, options?: LooseOptions): Promise<unknown> {
-    return this.#inTurn((dispatcher) => track(dispatcher, entity, rows, options))
+    return this.#inTurn((dispatcher) => track(new ReadTurn(dispatcher), entity, rows, options))
   }
 
   stream(entity: unknown, options?: LooseOptions): AsyncIterable<object[]> {

@@ -20,7 +20,9 @@ export async function* stream(
 ): AsyncIterable<object[]> {
   checkOptions('stream()', options, [...FILTER_OPTIONS, 'batchSize'])
   const limit = countOption(options, 'batchSize', 1) ?? BATCH_SIZE
-  const { level, query: first } = await dispatcher.turns.take(() => requestOf(new ReadTurn(dispatcher), name, options))
+  const { level, query: first } = await dispatcher.turns.take(() =>
+    requestOf(new ReadTurn(dispatcher), name, options),
+  )
   const { entity } = first
   const query: BatchQuery = { ...first, limit, cursor: {} }
   const open = await OpenStream.on(dispatcher)

@@ -165,7 +165,11 @@ export class LiveTransaction {
     try {
       await recordWrites(flush, span, this.source)
       // A failure must leave a transaction of the caller's as it was. At first, rolling back our part does that.
-      return await this.change(() => recoverable || (this.source.isJoined && !isFirstWork) ? this.#writeInSavepoint(flush) : this.#write(flush))
+      return await this.change(() =>
+        recoverable || (this.source.isJoined && !isFirstWork)
+          ? this.#writeInSavepoint(flush)
+          : this.#write(flush),
+      )
     } catch (error) {
       span.isUndone = true
       this.lastFlush = before.lastFlush

@@ -8,7 +8,8 @@ import { startPgBouncer } from '../../../../test/support/pgbouncer.js'
 import { actions, column, failureOf, library, schema } from '../store/library.js'
 import { countedLibrary, pipelinedOn } from './support.js'
 
-const preparedOn = (kysely: Kysely<AnyTables>) => column(kysely, 'select statement from pg_prepared_statements')
+const preparedOn = (kysely: Kysely<AnyTables>) =>
+  column(kysely, 'select statement from pg_prepared_statements')
 
 function rename(db: Database, name: string) {
   return db.transaction(schema, async (store) => {
@@ -24,7 +25,9 @@ describe.each([true, false])('your own queries on a pool with pipeline: %s', (pi
   test('get their values, counts, errors and savepoints', async () => {
     const { kysely, other } = await countedLibrary({ pipeline })
     const values = sql`select ${new Date(5)}::timestamptz as at, ${[1, 2]}::int[] as list, ${Buffer.of(0)}::bytea as bytes`
-    expect((await values.execute(kysely)).rows).toEqual([{ at: new Date(5), list: [1, 2], bytes: Buffer.of(0) }])
+    expect((await values.execute(kysely)).rows).toEqual([
+      { at: new Date(5), list: [1, 2], bytes: Buffer.of(0) },
+    ])
     await sql`select 1; select 2`.execute(kysely)
     const own = await kysely.startTransaction().setIsolationLevel('serializable').execute()
     expect((await own.updateTable('account').set({ balance: 1 }).executeTakeFirst()).numUpdatedRows).toBe(3n)
@@ -38,13 +41,19 @@ describe.each([true, false])('your own queries on a pool with pipeline: %s', (pi
   test('stream, also when they stop early or fail', async () => {
     const { kysely } = await countedLibrary({ pipeline })
     const read = async (on: Kysely<AnyTables>, last: number, stopAt = 0) => {
-      const numbers = on.selectFrom(sql`generate_series(1, ${last}::int)`.as('n')).select(sql<number>`n + 0 / (n - 8)`.as('n'))
+      const numbers = on
+        .selectFrom(sql`generate_series(1, ${last}::int)`.as('n'))
+        .select(sql<number>`n + 0 / (n - 8)`.as('n'))
       const found: number[] = []
       for await (const { n } of numbers.stream(2)) if (found.push(n) === stopAt) break
       return found
     }
     const check = async (on: Kysely<AnyTables>) => {
-      expect([await read(on, 0), await read(on, 4), await read(on, 5)]).toEqual([[], [1, 2, 3, 4], [1, 2, 3, 4, 5]])
+      expect([await read(on, 0), await read(on, 4), await read(on, 5)]).toEqual([
+        [],
+        [1, 2, 3, 4],
+        [1, 2, 3, 4, 5],
+      ])
       expect(await read(on, 9, 3)).toEqual([1, 2, 3])
     }
     await check(kysely)
@@ -56,7 +65,11 @@ describe.each([true, false])('your own queries on a pool with pipeline: %s', (pi
 describe('prepared statements', () => {
   test('are kept up to a bound, or not at all', async () => {
     const { url } = await library()
-    for (const [preparedStatements, expected] of [[200, 13], [4, 4], [0, 0]] as const) {
+    for (const [preparedStatements, expected] of [
+      [200, 13],
+      [4, 4],
+      [0, 0],
+    ] as const) {
       const { db, kysely } = pipelinedOn(url!, {}, { preparedStatements })
       for (let limit = 0; limit < 24; limit++)
         await db.transaction(schema, (store) => store.find('Tag', { limit: 1 + (limit % 12) }))
@@ -118,6 +131,8 @@ test('postgresDialect refuses what is no pool, and options that it does not know
   const pool = new pg.Pool()
   expect(() => postgresDialect({ pool } as never)).toThrow(/takes a pg.Pool/)
   expect(() => postgresDialect(new pg.Client())).toThrow(/takes a pg.Pool/)
-  expect(() => postgresDialect(pool, { preparedStatements: -1 })).toThrow(/preparedStatements is a whole number/)
+  expect(() => postgresDialect(pool, { preparedStatements: -1 })).toThrow(
+    /preparedStatements is a whole number/,
+  )
   expect(() => postgresDialect(pool, { prepare: false } as never)).toThrow(/preparedStatements/)
 })

@@ -12,7 +12,9 @@ describe('a flush on a pipeline', () => {
     const { db, log, other } = await countedLibrary()
     const running = db.transaction(schema, async (store) => {
       const [ada, account] = await Promise.all([store.get('Author', 1), store.get('Account', 1)])
-      await other.query('delete from book_tag; delete from review; delete from book; delete from author where id = 1')
+      await other.query(
+        'delete from book_tag; delete from review; delete from book; delete from author where id = 1',
+      )
       await store.dispatch(actions.update(ada!, { penName: 'A' }))
       await store.dispatch(actions.update(account!, { balance: 0 }))
       await store.dispatch(actions.add('Tag', { name: 'maps' }))
@@ -29,7 +31,8 @@ describe('a flush on a pipeline', () => {
     const { db, other } = await countedLibrary()
     const pay = (balance: number) =>
       db.transaction(schema, async (store) => {
-        for (const account of await store.find('Account')) await store.dispatch(actions.update(account, { balance }))
+        for (const account of await store.find('Account'))
+          await store.dispatch(actions.update(account, { balance }))
         await store.dispatch(actions.add('Tag', { name: `paid ${balance}` }))
       })
     await pay(0)
@@ -59,7 +62,11 @@ describe('reads that are started together', () => {
     const { db } = await countedLibrary()
     for (const lock of [undefined, 'share'] as const) {
       const running = db.transaction(schema, (store) =>
-        Promise.all([store.get('Author', 1, { lock, include: { books: true } }), store.find('Tag', BAD), store.find('Book')]),
+        Promise.all([
+          store.get('Author', 1, { lock, include: { books: true } }),
+          store.find('Tag', BAD),
+          store.find('Book'),
+        ]),
       )
       expect((await failureOf(running)).cause).toMatchObject({ code: '22012' })
     }
@@ -98,7 +105,10 @@ describe('reads that are started together', () => {
         await store.dispatch(actions.add('Tag', { name: 'a' }))
         if (flushes) await store.execute((own) => sql`update book set pages = 1`.execute(own))
       })
-      const [ada, tags] = await Promise.all([store.get('Author', 1, { include: { books: true } }), store.count('Tag')])
+      const [ada, tags] = await Promise.all([
+        store.get('Author', 1, { include: { books: true } }),
+        store.count('Tag'),
+      ])
       expect([ada!.books[0]!.pages, tags]).toEqual([flushes ? 1 : 60, 3])
     })
   })
@@ -110,18 +120,18 @@ describe('a begin hook that does more than it used to', () => {
     counted.db.on(schema, 'begin', async ({ kysely, session }) => {
       await sql.raw(first).execute(kysely)
       if (session.info === 'stranger') throw new Error('Unknown user')
-      if (session.info === 'guest') await sql`select set_config('app.user', 'Bob', true)`.execute(kysely)
+      if (session.info === 'guest') await sql`select set_config('app.name', 'Bob', true)`.execute(kysely)
     })
     const mine = (info: string) =>
       counted.db.transaction(createSession(schema, { info }), (store) =>
-        store.findOne('Author', { where: (eb) => eb('name', '=', sql<string>`current_setting('app.user')`) }),
+        store.findOne('Author', { where: (eb) => eb('name', '=', sql<string>`current_setting('app.name')`) }),
       )
     await mine('member')
     return { ...counted, mine }
   }
 
   test('has all its settings made before any read that counts', async () => {
-    const { mine, log } = await hooked(`set local app.user = 'Ada'`)
+    const { mine, log } = await hooked(`set local app.name = 'Ada'`)
     await expect(mine('stranger')).rejects.toThrow('Unknown user')
     expect((await mine('guest'))!.name).toBe('Bob')
     log.length = 0
@@ -130,7 +140,7 @@ describe('a begin hook that does more than it used to', () => {
   })
 
   test('fails if what it has seen is no longer so', async () => {
-    const { mine, kysely } = await hooked(`select set_config('app.user', 'Ada', true), txid_current()`)
+    const { mine, kysely } = await hooked(`select set_config('app.name', 'Ada', true), txid_current()`)
     expect(await codeOf(mine('guest'))).toBe('serialization-failure')
     expect((await mine('guest'))!.name).toBe('Bob')
     expect(await column(kysely, 'select 1')).toEqual([1])

@@ -36,7 +36,14 @@ describe.each([true, false])('round trips on a pool with pipeline: %s', (pipelin
           store.get('Audit', run + 1),
         ])
         for (const account of accounts) await store.dispatch(actions.update(account, { balance: run }))
-        await store.dispatch(actions.add('Book', { title: `B${run}`, author: bob!, tags, reviews: [{ stars: 1 }, { stars: 2 }] }))
+        await store.dispatch(
+          actions.add('Book', {
+            title: `B${run}`,
+            author: bob!,
+            tags,
+            reviews: [{ stars: 1 }, { stars: 2 }],
+          }),
+        )
         await store.dispatch(actions.delete(audit!))
       }),
     )
@@ -58,7 +65,9 @@ describe('round trips', () => {
     expect(await proxy.during(async () => (found = await store.find('Author', { include: GRAPH })))).toBe(1)
     expect(found).toEqual(expected)
     await store.close()
-    expect(await proxy.during(() => store.page('Author', { orderBy: 'name', limit: 2, include: GRAPH }))).toBe(1)
+    expect(
+      await proxy.during(() => store.page('Author', { orderBy: 'name', limit: 2, include: GRAPH })),
+    ).toBe(1)
     await store.close()
     const books = await store.find('Book')
     expect(await proxy.during(() => store.load(books, { author: { books: true }, tags: true }))).toBe(1)
@@ -70,7 +79,10 @@ describe('round trips', () => {
     const statements = await during(() =>
       db.transaction(schema, async (store) => {
         const ada = await store.get('Author', 1, { include: GRAPH })
-        expect(ada!.books.map(({ reviews, tags }) => [reviews.length, tags.length])).toEqual([[2, 1], [0, 0]])
+        expect(ada!.books.map(({ reviews, tags }) => [reviews.length, tags.length])).toEqual([
+          [2, 1],
+          [0, 0],
+        ])
       }),
     )
     expect(verbs(statements)).toEqual(['begin', 'select', 'commit'])
@@ -78,11 +90,13 @@ describe('round trips', () => {
 
   test('the begin hook leaves with BEGIN and the first reads, which see its settings', async () => {
     const { db, tripsOf } = await countedLibrary()
-    db.on(schema, 'begin', ({ kysely, session }) => sql`select set_config('app.user', ${session.info}, true)`.execute(kysely))
+    db.on(schema, 'begin', ({ kysely, session }) =>
+      sql`select set_config('app.name', ${session.info}, true)`.execute(kysely),
+    )
     const trips = await tripsOf((run) =>
       db.transaction(createSession(schema, { info: ['Ada', 'Bob'][run] }), async (store) => {
         const [mine] = await Promise.all([
-          store.find('Author', { where: (eb) => eb('name', '=', sql<string>`current_setting('app.user')`) }),
+          store.find('Author', { where: (eb) => eb('name', '=', sql<string>`current_setting('app.name')`) }),
           store.count('Book'),
         ])
         expect(mine.map(({ id }) => id)).toEqual([run + 1])
@@ -106,7 +120,10 @@ describe('round trips', () => {
   test('in a transaction of yours the steps leave together too', async () => {
     const { kysely, proxy, other } = await countedLibrary()
     await kysely.transaction().execute(async (own) => {
-      const session = empty.add('Audit', { text: 'a' }).add('Tag', { name: 'a' }).add('Author', { name: 'Di' })
+      const session = empty
+        .add('Audit', { text: 'a' })
+        .add('Tag', { name: 'a' })
+        .add('Author', { name: 'Di' })
       // SAVEPOINT, the inserts, RELEASE
       expect(await proxy.during(() => (connect(own) as Database).commit(session))).toBe(3)
     })
@@ -115,7 +132,10 @@ describe('round trips', () => {
 
   test('a large flush goes in parts, and each object gets its own key', async () => {
     const { db, other, log } = await countedLibrary()
-    const authors = Array.from({ length: 1200 }, (_, at) => ({ name: `n${at}`, books: [{ title: `n${at}` }] }))
+    const authors = Array.from({ length: 1200 }, (_, at) => ({
+      name: `n${at}`,
+      books: [{ title: `n${at}` }],
+    }))
     const session = await db.commit(empty.addAll('Author', authors))
     expect(log.filter(({ query }) => query.sql.startsWith('insert'))).toHaveLength(4)
     const held = session.readAll('Book').map(({ id, authorId, title }) => `${id} ${authorId} ${title}`)

@@ -10,7 +10,10 @@ import { library } from '../store/library.js'
 export function pipelinedOn(url: string, config: pg.PoolConfig = {}, options?: PostgresDialectOptions) {
   const pool = new pg.Pool({ connectionString: url, max: 1, ...config })
   const log: LogEvent[] = []
-  const kysely = new Kysely<AnyTables>({ dialect: postgresDialect(pool, options), log: (event) => void log.push(event) })
+  const kysely = new Kysely<AnyTables>({
+    dialect: postgresDialect(pool, options),
+    log: (event) => void log.push(event),
+  })
   onTestFinished(() => kysely.destroy())
   return { pool, kysely, log, db: connect(kysely) as Database }
 }

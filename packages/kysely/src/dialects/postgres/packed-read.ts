@@ -29,7 +29,8 @@ export function canFollow(from: Column, to: Column): boolean {
 function isAmong({ above, references, columns, from }: PackedLevel, scope: Scope): string {
   const lists = from.map((column) => {
     const { kind } = column.type
-    const item = itemName(column.index) + (kind === 'text' ? ' collate "default"' : `::${castType(column, scope)}`)
+    const item =
+      itemName(column.index) + (kind === 'text' ? ' collate "default"' : `::${castType(column, scope)}`)
     return `array(select ${item} from ${nameOf(above)})`
   })
   return `${tuple(collated(references, columns))} in (select * from unnest(${lists.join(', ')}))`
