@@ -104,7 +104,9 @@ describe.each(availableEngines())('on %s', (engine) => {
 
   test('a list is filtered, ordered and limited for each owner, in one statement', async () => {
     const { store, selects } = await blog(engine)
-    expect(await selects(() => store.find('Article', { include: forViewer(3) }))).toBe(3)
+    expect(await selects(() => store.find('Article', { include: forViewer(3) }))).toBe(
+      engine === 'sqlite' || engine === 'mysql' ? 3 : 2,
+    )
     const found = await store.find('Article', {
       include: {
         $values: (_, a) => ({

@@ -71,7 +71,7 @@ describe('find', () => {
     expect(reviewed).toEqual(['Atlas'])
   })
 
-  test('loads nested relations with one query for each table, and none for what it holds', async () => {
+  test('loads nested relations with one statement, and none for what it holds', async () => {
     const { db, statements, during } = await library()
     const store = db.open(schema)
     const include = { books: { reviews: true, tags: true, author: true } } as const
@@ -91,7 +91,7 @@ describe('find', () => {
       { books: [{ title: 'Atlas', reviews: [{ stars: 2 }], tags: [{ name: 'maps' }] }] },
       { books: [] },
     ])
-    expect(verbs(statements)).toEqual(['begin', 'select', 'select', 'select', 'select'])
+    expect(verbs(statements)).toEqual(['begin', 'select'])
     expect(await during(() => store.load(authors, include))).toEqual([])
   })
 
