@@ -1,5 +1,5 @@
 // What must compile and what must not. This is type-checked against the packed package, and never run.
-import type { Insertable, Kysely, Selectable } from 'kysely'
+import type { ControlledTransaction, Insertable, Kysely, Selectable, Transaction } from 'kysely'
 import {
   array,
   belongsTo,
@@ -29,7 +29,7 @@ import {
   timestamptz,
   uuid,
 } from 'varve'
-import { connect, type HookListener, type Store, type Tables } from 'varve/kysely'
+import { connect, type Database, type HookListener, type Store, type Tables } from 'varve/kysely'
 import { z } from 'zod'
 
 type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false
@@ -209,6 +209,27 @@ typeOf(tableName).is<'writer' | 'book' | 'desk' | 'tag' | 'book_tag'>()
 typeOf(row.nick_name).is<string | null>()
 export const inserted: Insertable<Tables<S>['desk']> = { room: 'a', seat: 1, author_id: 1 }
 export const [next, one] = await connect(kysely).get(session, 'Author', 1)
+declare const inner: Transaction<Tables<S>>
+declare const controlled: ControlledTransaction<Tables<S>, ['first']>
+typeOf(connect(kysely)).is<Database<Tables<S>>>()
+typeOf(connect(inner)).is<Database<Tables<S>>>()
+typeOf(connect(controlled)).is<Database<Tables<S>>>()
+connect<Tables<S>, ['first']>(controlled)
+// @ts-expect-error a part of Kysely is no instance
+connect(kysely.schema)
+
+export const spread = defineSchema({
+  Person: entity(
+    {
+      id: integer().primaryKey(),
+      pals: manyToMany('Person', { through: 'pal', schema: 'hr', ownKey: 'a', targetKey: 'b' }),
+    },
+    { schema: 'sales' },
+  ),
+  Shop: entity('shops', { id: integer().primaryKey() }, { schema: String('known only at run time') }),
+})
+declare const qualified: keyof Tables<typeof spread>
+typeOf(qualified).is<'person' | 'sales.person' | 'pal' | 'hr.pal' | 'shops'>()
 // @ts-expect-error a missing await
 connect(kysely).commit(session).read(ada)
 

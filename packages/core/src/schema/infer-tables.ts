@@ -15,11 +15,16 @@ import type { SnakeCase } from './naming.js'
 import type { Schema } from './schema.js'
 
 type DeclaredTable<S extends Schema, E> = S['~entities'][E & keyof S['~entities']]['~entity']['table']
+type SchemaOption<Options> = Options extends { readonly schema: infer In } ? In : never
 
 /** The name of an entity's table. */
 export type TableName<S extends Schema, E> = [DeclaredTable<S, E>] extends [never]
   ? SnakeCase<E & string>
   : DeclaredTable<S, E>
+
+/** A table's name, and also `schema.name` if its database schema is known. */
+type Spellings<Name, In> =
+  Name | (In extends string ? (string extends In ? never : `${In}.${Name & string}`) : never)
 
 type SqlValue<C> = TypesOf<C>['sql'] | NullOf<C>
 
@@ -33,7 +38,10 @@ type KeyColumns<Names, F> = Record<
 type JoinsOf<S extends Schema, F> = {
   [K in keyof F]: 'manyToMany' extends KindOf<F[K]>
     ? OptionsOf<F[K]> extends { through: infer Table extends string; ownKey: infer Own; targetKey: infer Far }
-      ? { table: Table; row: KeyColumns<Own, F> & KeyColumns<Far, FieldsOf<S, TargetOf<F[K]>>> }
+      ? {
+          table: Spellings<Table, SchemaOption<OptionsOf<F[K]>>>
+          row: KeyColumns<Own, F> & KeyColumns<Far, FieldsOf<S, TargetOf<F[K]>>>
+        }
       : never
     : never
 }[keyof F]
@@ -56,8 +64,18 @@ type SqlColumn<C> =
 
 type Row<F> = { [K in ColumnKeys<F> as SqlNameOf<K, F[K]>]: SqlColumn<F[K]> }
 
-export type SqlTables<S extends Schema> = {
-  [E in EntityName<S> as TableName<S, E>]: Row<FieldsOf<S, E>>
+type RowsByTable<S extends Schema> = {
+  [E in EntityName<S> as Spellings<TableName<S, E>, SchemaOption<S['~entities'][E]['~entity']>>]: Row<
+    FieldsOf<S, E>
+  >
 } & {
   [J in AllJoins<S> as (J & { table: string })['table']]: (J & { row: unknown })['row']
 }
+
+/**
+ * The compiler works out the keys of a mapped type with `as` anew at each use, and Kysely asks for them all the time.
+ * Those of this copy are worked out once.
+ */
+type WithSettledKeys<T> = { [K in keyof T]: T[K] }
+
+export type SqlTables<S extends Schema> = WithSettledKeys<RowsByTable<S>>

@@ -13,9 +13,9 @@ export type Fields = Readonly<
 >
 
 /** What {@link entity} returns. */
-export class EntityBuilder<Table extends string, F> {
+export class EntityBuilder<Table extends string, F, DatabaseSchema extends string = string> {
   /** For type inference alone: it does not exist at run time. */
-  declare readonly '~entity': { readonly table: Table; readonly fields: F }
+  declare readonly '~entity': { readonly table: Table; readonly fields: F; readonly schema: DatabaseSchema }
 
   /** @internal */
   readonly parts: { table: unknown; fields: unknown; options: EntityOptions }
@@ -36,15 +36,19 @@ export type Entities = Readonly<
  * @example
  * entity('author', { id: integer().primaryKey().generated(), name: text() })
  */
-export function entity<const Table extends string, F extends Fields>(
+export function entity<
+  const Table extends string,
+  F extends Fields,
+  const DatabaseSchema extends string = string,
+>(
   table: Table,
   fields: F,
-  options?: EntityOptions<keyof F & string>,
-): EntityBuilder<Table, F>
-export function entity<F extends Fields>(
+  options?: EntityOptions<keyof F & string> & { readonly schema?: DatabaseSchema },
+): EntityBuilder<Table, F, DatabaseSchema>
+export function entity<F extends Fields, const DatabaseSchema extends string = string>(
   fields: F,
-  options?: EntityOptions<keyof F & string>,
-): EntityBuilder<never, F>
+  options?: EntityOptions<keyof F & string> & { readonly schema?: DatabaseSchema },
+): EntityBuilder<never, F, DatabaseSchema>
 export function entity(...given: unknown[]): EntityBuilder<string, unknown> {
   const [table, fields, options = {}] = typeof given[0] === 'string' ? given : [undefined, ...given]
   return new EntityBuilder(table as string, fields, options as EntityOptions)

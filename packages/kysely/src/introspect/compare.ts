@@ -1,10 +1,10 @@
-import type { Kysely } from 'kysely'
 import { type Schema, VarveError } from 'varve'
 import { type Entity, modelOf, quoteName, type Table } from '#core'
 import { asKysely, scopeOf } from '../dialects/index.js'
 import { possibleTypes } from '../dialects/postgres/types.js'
 import { translate } from '../run/errors.js'
 import { joinColumns } from '../sql/joins.js'
+import type { KyselyOrTransaction } from '../tables/types.js'
 import { type CatalogTable, readCatalog } from './catalog.js'
 import { compareColumns } from './compare-columns.js'
 import { compareConstraints, compareJoin } from './compare-constraints.js'
@@ -17,12 +17,15 @@ import type { Finding, SchemaDifference } from './difference.js'
  * @example
  * for (const { message } of await compareSchema(kysely, schema)) console.error(message)
  */
-export async function compareSchema<DB>(kysely: Kysely<DB>, schema: Schema): Promise<SchemaDifference[]> {
+export async function compareSchema<DB>(
+  kysely: KyselyOrTransaction<DB>,
+  schema: Schema,
+): Promise<SchemaDifference[]> {
   const model = modelOf(schema)
   const scope = scopeOf(asKysely(kysely), model)
   if (scope.dialect.name !== 'postgres')
     throw new VarveError('unsupported', `compareSchema() reads PostgreSQL alone, not ${scope.dialect.name}.`)
-  const catalog = await readCatalog(kysely, {
+  const catalog = await readCatalog(asKysely(kysely), {
     tables: [...model.entities, ...model.joins].map((table) => scope.table(table)),
     types: [
       ...new Set(

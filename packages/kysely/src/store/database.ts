@@ -1,4 +1,4 @@
-import type { ControlledTransaction, Kysely, Transaction } from 'kysely'
+import type { Kysely, Transaction } from 'kysely'
 import {
   type Action,
   createSession,
@@ -16,7 +16,7 @@ import { asKysely } from '../dialects/index.js'
 import type { Recovery, Source } from '../run/backend.js'
 import { kyselySource } from '../run/kysely-backend.js'
 import { Routes } from '../run/routes.js'
-import type { Tables } from '../tables/types.js'
+import type { KyselyOrTransaction, Tables } from '../tables/types.js'
 import { type HookName, type Listener, Listeners } from './listeners.js'
 import {
   checkFlag,
@@ -269,11 +269,11 @@ export class DatabaseValue {
  * @example
  * const db = connect(kysely, { strict: true })
  */
-export function connect<DB, Savepoints extends string[] = []>(
-  // Each is named, since the compiler cannot infer the tables of a subclass through Kysely alone.
-  kysely: Kysely<DB> | Transaction<DB> | ControlledTransaction<DB, Savepoints>,
-  options: ConnectOptions = {},
-): Database<DB> {
+export function connect<
+  DB,
+  // eslint-disable-next-line @typescript-eslint/no-unused-vars -- Callers may name both type arguments.
+  Savepoints extends string[] = [],
+>(kysely: KyselyOrTransaction<DB>, options: ConnectOptions = {}): Database<DB> {
   checkIsolation('connect()', options, ['binds', 'twoPhase', 'nested', 'strict'])
   checkNested(options)
   checkFlag('strict', options.strict)
