@@ -11,7 +11,7 @@ import { entityOfRef, isRef } from '../state/refs.js'
 import { type Atomic, parseAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
 import type { AllowEntry, Draft, DraftValues, Graph, Target } from './action.js'
-import { expect, type Fields, fields, list, optional, refText, text } from './shapes.js'
+import { expect, type Fields, fields, list, refText, text } from './shapes.js'
 
 export function reviveCell(column: Column, value: unknown): Stored {
   return value === null ? null : column.codec.revive(value)
@@ -96,20 +96,15 @@ export function checkGraph(
     return draft
   })
   expect(roots !== undefined || drafts.length > 0, 'at least one object', objects)
-  return {
-    ...optional('origin', origin, refText),
-    objects: drafts,
-    ...optional('roots', roots, (value) => list(value, index)),
-  }
+  const graph = origin === undefined ? { objects: drafts } : { origin: refText(origin), objects: drafts }
+  return roots === undefined ? graph : { ...graph, roots: list(roots, index) }
 }
 
 /** A ref that names the first object must be of its entity. */
 export function checkRootRef(model: Model, ref: unknown, graph: Graph): string {
-  expect(
-    graph.objects.length === 0 || entityOfRef(model, refText(ref)).name === graph.objects[0]!.entity,
-    `a ref of ${graph.objects[0]?.entity}`,
-    ref,
-  )
+  const entity = graph.objects[0]?.entity
+  if (entity !== undefined && entityOfRef(model, refText(ref)).name !== entity)
+    expect(false, `a ref of ${entity}`, ref)
   return ref as string
 }
 

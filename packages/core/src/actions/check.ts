@@ -179,11 +179,10 @@ const CHECKS: {
     const graph = checkGraph(model, payload)
     expect(graph.objects.length === 1 || graph.origin !== undefined, 'an origin', graph.origin)
     const ref = checkRootRef(model, payload['ref'], graph)
-    return {
-      ref,
-      ...graph,
-      ...optional('was', payload['was'], (was) => checkValues(entityOfRef(model, ref), was)),
-    }
+    const { was } = payload
+    return was === undefined
+      ? { ref, ...graph }
+      : { ref, ...graph, was: checkValues(entityOfRef(model, ref), was) }
   },
   link: (model, payload) => ({ ...checkRelation(model, payload), target: refText(payload['target']) }),
   unlink: checkRelation,
@@ -258,6 +257,8 @@ const CHECKS: {
   closed: undefined,
 }
 
+const CHECKS_BY_TYPE = new Map(Object.entries(CHECKS).map(([name, check]) => [`varve/${name}`, check]))
+
 const MOST_BATCH_LEVELS = 32
 
 function flattenBatch(
@@ -296,13 +297,12 @@ export function checkAction(model: Model, action: unknown): KnownAction {
   noteUse(action)
   if (isSealed(model, action)) return action
   const { type, payload } = action as { type: string; payload: unknown }
-  const name = type.slice('varve/'.length) as ActionName
-  if (!type.startsWith('varve/') || !Object.hasOwn(CHECKS, name)) {
-    const known = Object.keys(CHECKS).map((each) => `varve/${each}`)
+  const check = CHECKS_BY_TYPE.get(type)
+  if (check === undefined && !CHECKS_BY_TYPE.has(type)) {
+    const known = [...CHECKS_BY_TYPE.keys()]
     throw new VarveError('invalid-action', `There is no action ${quoteName(type)}. ${suggest(type, known)}`)
   }
   try {
-    const check = CHECKS[name]
     return (check === undefined ? { type } : { type, payload: check(model, fields(payload)) }) as KnownAction
   } catch (error) {
     if (!(error instanceof Mismatch)) throw error

@@ -34,9 +34,13 @@ export function bindReads(state: State, action: KnownAction): KnownAction {
     : { type: action.type, payload: { actions } }
 }
 
+function isUnbound({ readAt }: Draft): boolean {
+  return readAt !== undefined
+}
+
 /** Leaves `read` only on the drafts that this session read, along with all that they hold. */
 export function bindMerge(state: State, payload: MergePayload): MergePayload {
-  if (payload.objects.every(({ readAt }) => readAt === undefined)) return payload
+  if (!payload.objects.some(isUnbound)) return payload
   const objects = payload.objects.slice()
   for (let index = objects.length - 1; index >= 0; index--) {
     const { read, readAt, ...draft } = objects[index]!

@@ -21,7 +21,8 @@ function sampleDrafts(): Draft[] {
   return [{ entity: '', values: {} }, Object.assign({ entity: '', values: {} }, { links: {} })]
 }
 
-keepHiddenClass([sampleDrafts(), sampleDrafts().map((draft) => Object.freeze(draft))])
+keepHiddenClass([sampleDrafts(), Object.freeze(sampleDrafts().map((draft) => Object.freeze(draft)))])
+keepHiddenClass([Object.freeze([0]), Object.freeze(new Array<number>(1))])
 
 export function seal(model: Model, action: KnownAction): KnownAction {
   const { type, payload } = action

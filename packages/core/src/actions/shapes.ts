@@ -16,7 +16,10 @@ export function fields(value: unknown): Fields {
 
 export function list<T>(value: unknown, each: (item: unknown, index: number) => T): T[] {
   expect(Array.isArray(value), 'an array', value)
-  return Array.from(value as unknown[], each)
+  const items = value as unknown[]
+  const checked: T[] = []
+  for (let at = 0; at < items.length; at++) checked.push(each(items[at], at))
+  return checked
 }
 
 export function text(value: unknown): string {

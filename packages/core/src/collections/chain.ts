@@ -28,6 +28,6 @@ export function itemsOf<T>(chain: Chain<T> | undefined, since?: Chain<T>): reado
     batches.push(link.items)
   }
   const items: T[] = []
-  batches.reverse().forEach((batch) => batch.forEach((item) => items.push(item)))
+  for (const batch of batches.reverse()) for (let at = 0; at < batch.length; at++) items.push(batch[at]!)
   return items
 }

@@ -24,6 +24,13 @@ function hashOf(key: Key): number {
 }
 
 function positionOf(items: readonly unknown[], key: Key): number {
+  if (typeof key === 'number') return positionOfNumber(items, key)
+  for (let at = 0; at < items.length; at += 2) if (items[at] === key) return at
+  return -1
+}
+
+/** A comparison that has only ever met numbers is one machine instruction, where one that has met text is a call. */
+function positionOfNumber(items: readonly unknown[], key: number): number {
   for (let at = 0; at < items.length; at += 2) if (items[at] === key) return at
   return -1
 }

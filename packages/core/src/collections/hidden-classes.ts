@@ -1,4 +1,6 @@
 // What Varve does for the sake of V8's hidden classes. The figures are for Node 20 and rows of six columns.
+// For the same reason, the work for each row of a large loop is in a named function or a method. The optimised code of
+// a closure is dropped at the first full collection after its last use.
 type Fields = Record<string, unknown>
 
 const kept: object[] = []

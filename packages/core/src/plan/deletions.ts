@@ -53,11 +53,15 @@ export function findDeletions(state: State, changed: readonly Tracked[], pairs: 
     taking: new Set(),
     unread: [],
   }
-  const stored = changed.filter((object) => object.state === 'persistent')
-  stored.forEach((object) => object.marked && deletions.toDelete.set(object.slot, 'deleted'))
-  stored.forEach((object) => findOrphans(state, deletions, object))
+  const stored = changed.filter(isPersistent)
+  let hasExpired = false
+  for (const object of stored) {
+    if (object.marked) deletions.toDelete.set(object.slot, 'deleted')
+    hasExpired ||= isExpired(state, object)
+  }
+  for (const object of stored) findOrphans(state, deletions, object)
   for (const pair of pairs) if (!pair.present) findJoinOrphans(state, deletions, pair)
-  if (deletions.toDelete.size > 0 || stored.some((object) => isExpired(state, object))) {
+  if (deletions.toDelete.size > 0 || hasExpired) {
     for (const object of changed) if (takesUniqueValue(object)) deletions.taking.add(object.entity)
   }
   // The loop also visits the entries that it adds.
@@ -69,6 +73,10 @@ export function findDeletions(state: State, changed: readonly Tracked[], pairs: 
     }
   }
   return deletions
+}
+
+function isPersistent({ state }: Tracked): boolean {
+  return state === 'persistent'
 }
 
 function takesUniqueValue(object: Tracked): boolean {

@@ -1,6 +1,6 @@
 // The next statement of one row: what it would do to the tables, and the edges of the constraints that it would break.
 import type { Column, ForeignKey } from '../schema/model.js'
-import { identityIn } from '../state/identity.js'
+import { hasNull, identityIn } from '../state/identity.js'
 import { type Cell, parentIn } from '../state/tracked.js'
 import { type Cells, differIn, type Edge, entityOf, ignores, type RowWrite, type Write } from './graph.js'
 import { defersOnUpdate, onDeleteOf } from './referential-actions.js'
@@ -24,15 +24,16 @@ export class Move {
     const { now, counterpart, isTaken } = row
     if (isTaken) return
     if (this.cells === undefined) {
-      if (counterpart === undefined) this.#followDelete()
-      else this.#after(counterpart)
+      if (counterpart !== undefined) this.#after(counterpart)
+      else if (entityOf(row).sides.length > 0) this.#followDelete()
       return
     }
     if (now !== undefined && differIn(now, this.cells, entityOf(row).key)) this.#followKey()
     if (now === undefined && counterpart !== undefined) this.#replace(counterpart)
     if (row.detour !== undefined || row.ignored !== undefined) this.#checkGenerated()
     this.#check(row, this.cells)
-    this.effects?.forEach((cells, other) => cells !== undefined && this.#check(other, cells))
+    if (this.effects === undefined) return
+    for (const [other, cells] of this.effects) if (cells !== undefined) this.#check(other, cells)
   }
 
   wait(edge: Edge): void {
@@ -71,7 +72,6 @@ export class Move {
 
   #followDelete(): void {
     const { tables, row: to } = this
-    if (entityOf(to).sides.length === 0) return
     /** The rows that go, each with the number of cascades that lead to it. */
     const going = new Map([[to, 0]])
     const inTheWay: (Edge & { kind: 'referrer' | 'reference' })[] = []
@@ -183,13 +183,29 @@ export class Move {
   }
 
   #check(subject: RowWrite, cells: Cells): void {
+    const { now, goal } = subject
+    // A row that goes straight to its goal can wait only for a value that another gives up.
+    if (this.tables.mayFreeValues || cells !== goal || this.effects !== undefined)
+      this.#checkUniques(subject, cells)
+    for (const foreignKey of entityOf(subject).foreignKeys) {
+      if (cells[foreignKey.cell] === null) continue
+      const isSame = now !== undefined && !differIn(now, cells, foreignKey.columns)
+      if (
+        !isSame ||
+        (cells[foreignKey.cell] !== undefined && cells[foreignKey.cell] !== now[foreignKey.cell])
+      )
+        this.#checkReference(subject, foreignKey)
+    }
+  }
+
+  #checkUniques(subject: RowWrite, cells: Cells): void {
     const { tables, row: to } = this
     const entity = entityOf(subject)
     const { now, goal } = subject
     for (const cause of uniquesOf(entity)) {
       if (now !== undefined && !differIn(now, cells, cause.columns)) continue
       const isFinal = goal !== undefined && !differIn(cells, goal, cause.columns)
-      this.isTransitory ||= !isFinal && !cause.columns.some(({ index }) => cells[index] === null)
+      this.isTransitory ||= !isFinal && !hasNull(cells, cause.columns)
       for (const from of tables.rowsWith(entity, cause, cells)) {
         const held = from === subject ? undefined : this.#cellsOf(from)
         if (held === undefined || differIn(held, from.now!, cause.columns)) continue
@@ -206,15 +222,6 @@ export class Move {
         if (isSame && tables.isPending(from) && !ignores(to, 'unique', cause))
           this.wait({ kind: 'unique', from, to, subject, cause })
       }
-    }
-    for (const foreignKey of entity.foreignKeys) {
-      if (cells[foreignKey.cell] === null) continue
-      const isSame = now !== undefined && !differIn(now, cells, foreignKey.columns)
-      if (
-        !isSame ||
-        (cells[foreignKey.cell] !== undefined && cells[foreignKey.cell] !== now[foreignKey.cell])
-      )
-        this.#checkReference(subject, foreignKey)
     }
   }
 

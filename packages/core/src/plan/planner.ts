@@ -80,11 +80,9 @@ export function planFlush(before: State): Flush | NotLoaded {
       slots: ordered.slots,
       state,
       events: editor.events,
-      written: slotsOf(rows, ({ goal }) => goal !== undefined),
-      deleted: slotsOf(rows, ({ goal }) => goal === undefined),
-      changedByDatabase: [...tables.byEntity.values()].flatMap((some) =>
-        slotsOf(some, (row) => row.isChangedByDatabase),
-      ),
+      written: slotsOf(rows, isKept),
+      deleted: slotsOf(rows, isDeleted),
+      changedByDatabase: slotsChangedByDatabase(tables),
       doubtfulLinks: unloaded.doubtfulLinks,
       pairs: writtenPairs(state, deletions, links),
     }
@@ -99,7 +97,20 @@ export function planFlush(before: State): Flush | NotLoaded {
 }
 
 function slotsOf(rows: readonly RowWrite[], which: (row: RowWrite) => boolean): number[] {
-  return rows.filter(which).map(({ object }) => object.slot)
+  const slots: number[] = []
+  for (let at = 0; at < rows.length; at++) if (which(rows[at]!)) slots.push(rows[at]!.object.slot)
+  return slots
+}
+
+const isKept = ({ goal }: RowWrite): boolean => goal !== undefined
+const isDeleted = ({ goal }: RowWrite): boolean => goal === undefined
+
+function slotsChangedByDatabase({ byEntity }: Tables): number[] {
+  const slots: number[] = []
+  for (const rows of byEntity.values())
+    for (let at = 0; at < rows.length; at++)
+      if (rows[at]!.isChangedByDatabase) slots.push(rows[at]!.object.slot)
+  return slots
 }
 
 function rowsOf(
@@ -109,7 +120,8 @@ function rowsOf(
   reasons: Map<number, string>,
 ): RowWrite[] {
   const rows: RowWrite[] = []
-  for (const object of changed) {
+  for (let at = 0; at < changed.length; at++) {
+    const object = changed[at]!
     if (!isInSession(object) || toDelete.has(object.slot)) continue
     const row =
       object.state === 'pending' ? insertOf(state, object) : updateOf(state, object, reasons.get(object.slot))

@@ -64,13 +64,14 @@ export function askForPrerequisites(
     )
       needs.row(object)
   }
-  changed.forEach((object) => {
+  for (let at = 0; at < changed.length; at++) {
+    const object = changed[at]!
     const { entity } = object
     if (object.members !== undefined && object.stored !== undefined) {
       for (const side of entity.sides)
         if (object.members[side.index]?.displacedBy !== undefined) askForMembers(object, side)
     }
-    if (!isInSession(object) || deletions.toDelete.has(object.slot)) return
+    if (!isInSession(object) || deletions.toDelete.has(object.slot)) continue
     if (object.restricted) checkNoDisplacement(state, object, deletions.toDelete, askForMembers)
     if (
       isExpired(state, object) &&
@@ -91,7 +92,7 @@ export function askForPrerequisites(
       if (parent !== undefined)
         checkSingleParent(objectAt(state, parent), foreignKey.side, foreignKey.toParent!)
     }
-  })
+  }
   for (const pair of pairs) {
     for (const end of pair.join.ends) {
       const owner = objectAt(state, pair.slots[end.position])

@@ -21,9 +21,11 @@ function isEmpty(values: Values): boolean {
 
 /** The key by which a statement finds the row at this point of the plan. */
 export function currentKey({ state }: Tables, { object, now }: RowWrite): (Stored | Generated)[] {
-  return object.entity.key.map(
-    (column) => (now![column.index] ?? finalValue(state, object, column)) as Stored | Generated,
-  )
+  const { key } = object.entity
+  const values = keyIn(now!, key) as (Stored | Generated)[]
+  for (let at = 0; at < key.length; at++)
+    values[at] ??= finalValue(state, object, key[at]!) as Stored | Generated
+  return values
 }
 
 export class RowStep {
@@ -65,10 +67,14 @@ export class RowStep {
       const again = this.#hasEffects && effects !== undefined ? new Move(this.tables, row) : move
       return again.edges === undefined ? again : undefined
     }
-    if (this.#dragged.has(row)) return undefined
+    if (this.#dragged.size > 0 && this.#dragged.has(row)) return undefined
     if (effects === undefined) return this.#isTransitory ? undefined : move
+    return this.#withEffects(move, [...effects.keys()])
+  }
+
+  #withEffects(move: Move, others: readonly RowWrite[]): Move | undefined {
+    const { row } = move
     const isOwnTable = (other: RowWrite): boolean => entityOf(other) === entityOf(row)
-    const others = [...effects.keys()]
     const isApart = !others.some((other) => this.#dragged.has(other) || other.step === this)
     const isAlone =
       move.isTransitory && (this.#hasEffects || (this.slots.length > 0 && others.some(isOwnTable)))
@@ -180,13 +186,23 @@ export class RowStep {
     const returning = entity.columns.filter((column) => {
       const { name, readOnly, isKey, databaseDefault } = column
       if (readOnly) return verb === 'insert' || !isKey
-      const isLeftOut = ({ values, defaults }: UpdateRow): boolean =>
-        verb === 'insert' ? !Object.hasOwn(values, name) : defaults?.includes(name) === true
-      if (databaseDefault && rows.some(isLeftOut)) return true
-      return takesAtomic(column) && rows.some(({ values }) => isAtomic(values[name]))
+      return (
+        (databaseDefault && leavesOut(verb, rows, name)) || (takesAtomic(column) && hasAtomic(rows, name))
+      )
     })
     return { kind: verb, entity: entity.name, rows, returning: namesOf(returning), ...order }
   }
+}
+
+function leavesOut(verb: Verb, rows: readonly UpdateRow[], name: string): boolean {
+  for (const { values, defaults } of rows)
+    if (verb === 'insert' ? !Object.hasOwn(values, name) : defaults?.includes(name)) return true
+  return false
+}
+
+function hasAtomic(rows: readonly UpdateRow[], name: string): boolean {
+  for (let at = 0; at < rows.length; at++) if (isAtomic(rows[at]!.values[name])) return true
+  return false
 }
 
 /** A counter is checked until the last statement raises it. The database moves its own version with the first. */

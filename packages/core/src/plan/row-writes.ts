@@ -88,7 +88,8 @@ function noValue(object: Tracked, column: Column, reason: string): VarveError {
 }
 
 function valueToWrite(state: State, object: Tracked, column: Column, reason: string): PlanValue {
-  const value = object.values[column.index] ?? finalValue(state, object, column)
+  const cell = object.values[column.index]
+  const value = cell === undefined ? finalValue(state, object, column) : cell
   if (value === undefined || (value === null && !column.nullable)) throw noValue(object, column, reason)
   return value
 }
@@ -153,7 +154,8 @@ export function nextVersion(counter: Column, version: Stored): Stored {
 /** An increment of a unique value is ordered by the sum that it is expected to give. */
 function expectedCells({ entity, values, stored }: Tracked): Cells {
   let cells = values
-  for (const column of entity.uniques.length === 0 ? [] : entity.uniques.flatMap(({ columns }) => columns)) {
+  if (entity.uniques.length === 0 || !values.some(isAtomic)) return cells
+  for (const column of entity.uniques.flatMap(({ columns }) => columns)) {
     const [cell, old] = [cells[column.index], stored![column.index]]
     if (!isAtomic(cell) || cell.$varve !== 'increment' || old === undefined) continue
     try {

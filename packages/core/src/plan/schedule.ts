@@ -31,22 +31,29 @@ const DELETE_ORDER = ['unlinkSet', 'taken', 'delete', 'deleteSet', 'clearSet']
  * Writes of one rank can share a step. Join rows go first, then writes from parents to children, then new join rows,
  * then deletes from children to parents. The rank is the same in every session, and so is the order of locks.
  */
-function rankOf({ entities, joins }: Model, write: RowWrite | LinkWrite | SetWrite): number {
-  const firstLink = 2 * entities.length
-  const deleting = (kind: string, { index }: Entity): number =>
-    firstLink +
-    2 * joins.length +
-    DELETE_ORDER.length * (entities.length - index) +
-    DELETE_ORDER.indexOf(kind)
-  if (write instanceof SetWrite)
-    return deleting(write.kind, write.kind === 'unlinkSet' ? write.relation.entity : write.relation.target)
-  if (write instanceof LinkWrite) {
-    const { join, present } = write.pair
-    return (present ? firstLink : -2 * joins.length) + 2 * join.index + (write.isCertain ? 0 : 1)
+function rankOf(model: Model, write: RowWrite | LinkWrite | SetWrite): number {
+  if (write instanceof RowWrite) {
+    const verb = verbOf(write)
+    if (verb === 'delete') return rankOfDelete(model, write.isTaken ? 'taken' : verb, entityOf(write))
+    return 2 * entityOf(write).index + (verb === 'insert' ? 1 : 0)
   }
-  const verb = verbOf(write)
-  if (verb === 'delete') return deleting(write.isTaken ? 'taken' : verb, entityOf(write))
-  return 2 * entityOf(write).index + (verb === 'insert' ? 1 : 0)
+  if (write instanceof SetWrite)
+    return rankOfDelete(
+      model,
+      write.kind,
+      write.kind === 'unlinkSet' ? write.relation.entity : write.relation.target,
+    )
+  const { join, present } = write.pair
+  return (
+    (present ? 2 * model.entities.length : -2 * model.joins.length) +
+    2 * join.index +
+    (write.isCertain ? 0 : 1)
+  )
+}
+
+function rankOfDelete({ entities, joins }: Model, kind: string, { index }: Entity): number {
+  const afterLinks = 2 * entities.length + 2 * joins.length
+  return afterLinks + DELETE_ORDER.length * (entities.length - index) + DELETE_ORDER.indexOf(kind)
 }
 
 export interface Ordered {
@@ -145,8 +152,12 @@ export class Schedule {
 
   #moveOf(row: RowWrite): Move {
     const move = new Move(this.tables, row)
-    this.unloaded.addEdges(move, (edge) => this.#isInForce(edge) && move.wait(edge))
+    if (!this.unloaded.isEmpty) this.#addUnloadedEdges(move)
     return move
+  }
+
+  #addUnloadedEdges(move: Move): void {
+    this.unloaded.addEdges(move, (edge) => this.#isInForce(edge) && move.wait(edge))
   }
 
   #isInForce({ from }: Edge): boolean {
@@ -181,12 +192,16 @@ export class Schedule {
   #dequeue(rank: number): Write[] {
     const queued = this.#ready.get(rank) ?? []
     this.#ready.delete(rank)
-    return queued.filter((write) => {
+    let count = 0
+    for (let at = 0; at < queued.length; at++) {
+      const write = queued[at]!
       write.isQueued = false
-      if (!write.isWritten && rankOf(this.tables.state.model, write as RowWrite) === rank) return true
-      this.#enqueue(write)
-      return false
-    })
+      if (!write.isWritten && rankOf(this.tables.state.model, write as RowWrite) === rank)
+        queued[count++] = write
+      else this.#enqueue(write)
+    }
+    if (count < queued.length) queued.length = count
+    return queued
   }
 
   #takeStep(rank: number): void {
@@ -204,14 +219,23 @@ export class Schedule {
     this.#ordered.slots.push(slots)
   }
 
+  /** The moves of the rows that need not wait. */
+  #freeMoves(rows: readonly RowWrite[]): Move[] {
+    const moves: Move[] = []
+    for (let at = 0; at < rows.length; at++) moves.push(this.#moveOf(rows[at]!))
+    let count = 0
+    for (let at = 0; at < moves.length; at++)
+      if (!this.#wait(rows[at]!, moves[at]!.edges)) moves[count++] = moves[at]!
+    if (count < moves.length) moves.length = count
+    return moves
+  }
+
   /** One step: the rows that wait for nothing, and then those that waited only for a place behind them. */
   #takeRows(rank: number, first: RowWrite[]): void {
     const step = new RowStep(this.tables)
     for (let level = first; level.length > 0; level = this.#dequeue(rank) as RowWrite[]) {
       // All are tried before any is made, so that none counts on another of its level.
-      const moves = inKeyOrder(level)
-        .map((row) => this.#moveOf(row))
-        .filter(({ row, edges }) => !this.#wait(row, edges))
+      const moves = this.#freeMoves(inKeyOrder(level))
       for (const move of step.add(moves)) this.#cutEdges(move.row, true)
     }
     for (const row of step.changed) {
@@ -233,8 +257,11 @@ export class Schedule {
 
 /** Every session locks rows in the same order. Rows with keys yet to be generated stay in the order of their creation. */
 function inKeyOrder(rows: RowWrite[]): RowWrite[] {
-  const { key } = entityOf(rows[0]!)
-  const compare = ({ object: a }: RowWrite, { object: b }: RowWrite): number =>
-    compareCells(key, a.stored ?? a.values, b.stored ?? b.values) || a.slot - b.slot
-  return rows.every((row, at) => at === 0 || compare(rows[at - 1]!, row) < 0) ? rows : rows.sort(compare)
+  for (let at = 1; at < rows.length; at++)
+    if (compareKeys(rows[at - 1]!, rows[at]!) >= 0) return rows.sort(compareKeys)
+  return rows
+}
+
+function compareKeys({ object: a }: RowWrite, { object: b }: RowWrite): number {
+  return compareCells(a.entity.key, a.stored ?? a.values, b.stored ?? b.values) || a.slot - b.slot
 }

@@ -1,4 +1,5 @@
 // The rows that a flush concerns, as the database holds them after the steps that are planned so far.
+import { Vector } from '../collections/vector.js'
 import type { Column, Entity, ForeignKey, Unique } from '../schema/model.js'
 import { identityIn, likenessIn } from '../state/identity.js'
 import { candidatesOf } from '../state/members.js'
@@ -12,15 +13,17 @@ type Index = Map<Identity, Set<RowWrite>>
 
 const MOST_ALIKE = 16
 const NO_ROWS: ReadonlySet<RowWrite> = new Set()
+const NO_UNIQUES: readonly Unique[] = []
 const constraints = new WeakMap<Entity, readonly Unique[]>()
 
 /** The primary key, then the unique constraints. */
 export function uniquesOf(entity: Entity): readonly Unique[] {
-  if (!constraints.has(entity)) {
+  let uniques = constraints.get(entity)
+  if (uniques === undefined) {
     const key = { name: `${entity.table}_pkey`, columns: entity.key, deferrable: false, assumed: false }
-    constraints.set(entity, [key, ...entity.uniques])
+    constraints.set(entity, (uniques = [key, ...entity.uniques]))
   }
-  return constraints.get(entity)!
+  return uniques
 }
 
 /**
@@ -51,26 +54,44 @@ function put(index: Index, identity: Identity | undefined, row: RowWrite): void 
   if (identity !== undefined) index.set(identity, (index.get(identity) ?? new Set<RowWrite>()).add(row))
 }
 
+function changesKey({ object, goal }: RowWrite): boolean {
+  return goal !== undefined && isKeyEdited(object)
+}
+
+function changesUnique({ object, now, goal }: RowWrite): boolean {
+  if (now === undefined || goal === undefined) return false
+  for (const { columns } of uniquesOf(object.entity)) if (differIn(now, goal, columns)) return true
+  return false
+}
+
+function isGoing(row: RowWrite): boolean {
+  return row.isGoing
+}
+
 export class Tables {
   /** The rows that the session writes, and those that the database's own actions reach. */
   readonly byEntity = new Map<Entity, RowWrite[]>()
   /** The sets that start from deleted rows. */
   readonly sets: SetWrite[] = []
-  readonly #bySlot = new Map<number, RowWrite>()
+  #bySlot: Vector<RowWrite> = Vector.empty
   readonly #rowsWith = new Map<Unique, Index>()
   /** The constraints that hold so many similar values that they plainly tell those apart. */
   readonly #exact = new Set<Unique>()
   /** The rows whose link is known only by its value. */
   readonly #unlinked = new Map<ForeignKey, Index>()
   readonly #hasKeyChanges: boolean
+  readonly #hasUniqueChanges: boolean
+  readonly hasDeletes: boolean
 
   constructor(
     readonly state: State,
     writes: readonly RowWrite[],
   ) {
     for (const row of writes) this.#add(row)
-    this.#hasKeyChanges = writes.some(({ object, goal }) => goal !== undefined && isKeyEdited(object))
-    const going = writes.filter(({ isGoing }) => isGoing)
+    this.#hasKeyChanges = writes.some(changesKey)
+    this.#hasUniqueChanges = writes.some(changesUnique)
+    const going = writes.filter(isGoing)
+    this.hasDeletes = going.length > 0
     for (const parent of going) {
       for (const side of entityOf(parent).sides) {
         if (side.foreignKey === undefined || !actsOnDelete(side)) continue
@@ -85,7 +106,7 @@ export class Tables {
 
   #add(row: RowWrite): RowWrite {
     const { slot, entity } = row.object
-    this.#bySlot.set(slot, row)
+    this.#bySlot = this.#bySlot.set(slot, row, this)
     if (this.byEntity.get(entity)?.push(row) === undefined) this.byEntity.set(entity, [row])
     return row
   }
@@ -132,6 +153,11 @@ export class Tables {
     return identity !== undefined && identity === identityIn(parent.now!, foreignKey.parent.key)
   }
 
+  /** Whether any row may give up a unique value. If none does, no write has to wait for one. */
+  get mayFreeValues(): boolean {
+    return this.#hasKeyChanges || this.hasDeletes || this.#hasUniqueChanges
+  }
+
   /** The rows that hold these values now, or similar ones, and may give them up. */
   rowsWith(entity: Entity, unique: Unique, cells: Cells): ReadonlySet<RowWrite> {
     const index = this.#rowsWith.get(unique) ?? this.#indexBy(entity, unique)
@@ -162,7 +188,10 @@ export class Tables {
   }
 
   #isReached(row: RowWrite, cells: Cells): boolean {
-    return entityOf(row).foreignKeys.some((foreignKey) => this.goingParent(cells, foreignKey) !== undefined)
+    if (!this.hasDeletes) return false
+    for (const foreignKey of entityOf(row).foreignKeys)
+      if (this.goingParent(cells, foreignKey) !== undefined) return true
+    return false
   }
 
   /** The parent whose ON DELETE has yet to act on a row. */
@@ -182,24 +211,19 @@ export class Tables {
   /** A cascade may have taken a row that was written away from its goal. One that ON DELETE acts on has no way back. */
   isAstray(row: RowWrite): boolean {
     const { now, goal } = row
-    return (
-      now !== undefined &&
-      goal !== undefined &&
-      now !== goal &&
-      !row.isGoing &&
-      entityOf(row).foreignKeys.some(
-        (foreignKey) =>
-          differIn(now, goal, foreignKey.columns) &&
-          !(actsOnDelete(foreignKey.side) && this.find(parentIn(goal, foreignKey))?.isGoing),
-      )
-    )
+    if (now === undefined || goal === undefined || now === goal || row.isGoing) return false
+    for (const foreignKey of entityOf(row).foreignKeys) {
+      if (!differIn(now, goal, foreignKey.columns)) continue
+      if (!(actsOnDelete(foreignKey.side) && this.find(parentIn(goal, foreignKey))?.isGoing)) return true
+    }
+    return false
   }
 
   set(row: RowWrite, cells: Cells | undefined): void {
     const entity = entityOf(row)
     const before = row.now
     row.now = cells
-    for (const unique of this.#rowsWith.size === 0 ? [] : uniquesOf(entity)) {
+    for (const unique of this.#rowsWith.size === 0 ? NO_UNIQUES : uniquesOf(entity)) {
       const index = this.#rowsWith.get(unique)
       if (index === undefined || (before && cells && !differIn(before, cells, unique.columns))) continue
       if (before !== undefined && index.size > 0) index.get(this.#nameOf(before, unique)!)?.delete(row)

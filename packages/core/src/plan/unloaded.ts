@@ -49,7 +49,8 @@ function cascadesOf({ sides }: Reach): Side[] {
 /** A delete does the work of the deletes that its cascade takes over, too. */
 function groupsOf({ row, effects }: Move): Iterable<Entity> {
   if (row.isTaken) return []
-  const taken = [...(effects ?? [])].filter(([other, cells]) => cells === undefined && !other.isWritten)
+  if (effects === undefined) return row.isGoing ? [entityOf(row)] : []
+  const taken = [...effects].filter(([other, cells]) => cells === undefined && !other.isWritten)
   return new Set([row, ...taken.map(([other]) => other)].filter(({ isGoing }) => isGoing).map(entityOf))
 }
 
@@ -67,6 +68,7 @@ export class Unloaded {
     private readonly sets: readonly SetWrite[],
     private readonly links: readonly LinkWrite[],
   ) {
+    if (!tables.hasDeletes && sets.length === 0) return
     const withKnownRows = new Set<Side>()
     for (const [entity, rows] of tables.byEntity) {
       const going = rows.filter(({ isGoing }) => isGoing)
@@ -120,6 +122,7 @@ export class Unloaded {
 
   /** The foreign keys along which the database may act on a row whose parent the session cannot place. */
   get doubtfulLinks(): ForeignKey[] {
+    if (this.isEmpty) return []
     const sides = [...this.#reaches.values()].flatMap((reach) =>
       [...reach.sides].filter(({ owner }) => reach.unloaded.has(owner)),
     )
@@ -145,6 +148,11 @@ export class Unloaded {
     }
   }
 
+  /** The flush deletes nothing, so no edge follows from unloaded rows. */
+  get isEmpty(): boolean {
+    return this.#reaches.size === 0
+  }
+
   /** Has the exposed writes worked out again, since some rows have moved. */
   forget(): void {
     this.#exposed.clear()
@@ -152,7 +160,6 @@ export class Unloaded {
 
   /** Adds the edges that follow from unloaded rows, to a set or to the next statement of a row. */
   addEdges(subject: Move | SetWrite, wait: (edge: Edge) => void): void {
-    if (this.#reaches.size === 0) return
     const to = subject instanceof Move ? subject.row : subject
     const waitFor = (kind: 'exposed' | 'freeing', from: Barrier): void => {
       if (!from.isWritten && !ignores(to, kind, kind === 'freeing' ? from : undefined))

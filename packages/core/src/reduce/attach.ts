@@ -15,11 +15,13 @@ export function add(editor: Editor, root: number): void {
   if (!isInSession(editor.get(root))) enter(editor, root)
   else if (editor.get(root).marked) editor.edit(root).marked = false
   const reached = [root]
-  const take = ({ slot }: Tracked): void => {
-    enter(editor, slot)
-    reached.push(slot)
-  }
+  const take = enterAndNote.bind(undefined, editor, reached)
   for (let at = 0; at < reached.length; at++) forEachSavedWith(editor.state, editor.get(reached[at]!), take)
+}
+
+function enterAndNote(editor: Editor, reached: number[], { slot }: Tracked): void {
+  enter(editor, slot)
+  reached.push(slot)
 }
 
 /** Links two objects, and takes one into the session where the other is there and its relation says so. */

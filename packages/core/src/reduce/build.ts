@@ -121,8 +121,8 @@ export function build(
     editor.name(origin.ref, slots.length === 1 ? slots[0]! : slots)
   }
   // From the last to the first, so that a patched object takes in its new members when those are whole.
-  objects.forEach((_, count) => assignLinks(editor, objects, slots, objects.length - 1 - count))
-  slots.forEach((slot, index) => index >= firstNew && linkByColumns(editor, slot))
+  for (let index = objects.length - 1; index >= 0; index--) assignLinks(editor, objects, slots, index)
+  for (let index = firstNew; index < slots.length; index++) linkByColumns(editor, slots[index]!)
   return slots
 }
 

@@ -4,7 +4,7 @@ import type { Column } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followColumns } from '../state/foreign-keys.js'
 import { describeObject, detailsOf } from '../state/refs.js'
-import { isColumnExpired } from '../state/state.js'
+import { isColumnExpired, isExpired } from '../state/state.js'
 import type { Cell, Tracked } from '../state/tracked.js'
 import { addStored, addToIncrement, type Atomic, isAtomic } from '../values/atomic.js'
 import { Mismatch, sameValue, type Stored } from '../values/stored.js'
@@ -14,12 +14,14 @@ export function setColumns(editor: Editor, slot: number, values: DraftValues): v
   // An edit of one column leaves the others as they are here.
   const object = editor.get(slot)
   const { entity } = object
+  const mayForce = isExpired(editor.state, object)
   let linking: Column[] | undefined
   for (const name in values) {
     const column = entity.fields.get(name) as Column
     if (column.readOnly || column === entity.version) continue
-    const cell = nextCell(object, column, values[name] as Stored | Atomic)
-    const isForced = !column.isKey && isColumnExpired(editor.state, object, column)
+    const given = values[name] as Stored | Atomic
+    const cell = given === object.values[column.index] ? given : nextCell(object, column, given)
+    const isForced = mayForce && !column.isKey && isColumnExpired(editor.state, object, column)
     if (
       cell === object.values[column.index] &&
       !isForced &&
@@ -53,7 +55,7 @@ export function checkRecipeValues(object: Tracked, was: DraftValues): void {
 function nextCell(object: Tracked, column: Column, given: Stored | Atomic): Cell {
   const { codec, index } = column
   const current = object.values[index]
-  if (given === current || given === null) return given
+  if (given === null) return given
   if (isAtomic(given)) return given.$varve === 'increment' ? incremented(object, column, given.by) : given
   if (codec.canonical === undefined) return given
   const stored = object.stored?.[index] as Stored | undefined

@@ -4,12 +4,12 @@ import { reviveCell } from '../actions/check-graph.js'
 import { checkKey } from '../actions/check.js'
 import { append } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
-import type { ClearSetStep, DeleteSetStep, UpdateRow } from '../plan/plan.js'
+import type { ClearSetStep, DeleteSetStep, InsertStep, UpdateRow, UpdateStep } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
 import { actsOnDelete } from '../plan/referential-actions.js'
 import { type Column, columnNamed, entityNamed, type ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { handDownKey, indexPendingIdentity, moveChildren } from '../state/foreign-keys.js'
+import { handDownKey, indexPendingIdentity, isKeyColumn, moveChildren } from '../state/foreign-keys.js'
 import { byStoredKey, identityIn, identityOfKey, lookupName } from '../state/identity.js'
 import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
@@ -25,19 +25,22 @@ import { clearTouched } from './transaction.js'
 /** The editor must start from `flush.state`. */
 export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults): void {
   const { state } = editor
-  flush.written.concat(flush.deleted).forEach((slot) => editor.journal(slot))
+  const { written } = flush
+  for (const slot of written) editor.journal(slot)
+  for (const slot of flush.deleted) editor.journal(slot)
   try {
     takeReturnedValues(editor, flush, results)
   } catch (error) {
     if (error instanceof Mismatch) throw misfit(error.reason)
     throw error
   }
-  const rekeyed = flush.written.filter((slot) => isKeyEdited(editor.get(slot)))
-  flush.deleted.concat(rekeyed).forEach((slot) => noteFormerVersion(editor, slot))
-  flush.deleted.forEach((slot) => noteDeleted(editor, slot))
-  rekeyed.forEach((slot) => editor.unidentify(editor.edit(slot)))
+  const rekeyed: number[] = []
+  for (const slot of written) if (isKeyEdited(editor.get(slot))) rekeyed.push(slot)
+  for (const slot of flush.deleted.concat(rekeyed)) noteFormerVersion(editor, slot)
+  for (const slot of flush.deleted) noteDeleted(editor, slot)
+  for (const slot of rekeyed) editor.unidentify(editor.edit(slot))
   if (flush.doubtfulLinks.length > 0) expireLeftToDatabase(editor, replacedStubs(editor, flush), [])
-  flush.written.forEach((slot) => markStored(editor, slot))
+  for (const slot of written) markStored(editor, slot)
   for (const { pair, stored } of flush.pairs) {
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }
     putPair(editor, { ...pair, stored, epoch: state.epoch })
@@ -76,23 +79,35 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
     const rows = results[at]!
     if (columns.length > 0 && rows.length !== step.rows.length)
       throw misfit(`expected ${step.rows.length} rows for ${entity.name}`)
-    const counter = entity.version?.readOnly === false ? entity.version : undefined
-    const givesKey = columns.some((column) => column.isKey)
-    slots[at]!.forEach((slot, row) => {
-      const { values, defaults } = step.rows[row] as UpdateRow
-      for (let position = 0; position < columns.length; position++) {
-        const column = columns[position]!
-        // A step returns the same columns for all of its rows, though not every row left them to the database.
-        const isFromDatabase = Object.hasOwn(values, column.name)
-          ? isAtomic(values[column.name])
-          : step.kind === 'insert' || column.readOnly || defaults?.includes(column.name)
-        if (isFromDatabase) editor.setCell(slot, column.index, reviveCell(column, rows[row]![position]))
-      }
-      if (counter !== undefined && Object.hasOwn(values, counter.name))
-        editor.setCell(slot, counter.index, values[counter.name] as number)
-      if (givesKey && entity.sides.length > 0) handDownKey(editor, slot)
-    })
+    if (columns.length === 0 && entity.version?.readOnly !== false) return
+    const givesKey = entity.sides.length > 0 && columns.some(isKeyColumn)
+    for (let row = 0; row < step.rows.length; row++) {
+      const slot = slots[at]![row]!
+      takeReturnedRow(editor, slot, step, step.rows[row] as UpdateRow, columns, rows[row]!)
+      if (givesKey) handDownKey(editor, slot)
+    }
   })
+}
+
+function takeReturnedRow(
+  editor: Editor,
+  slot: number,
+  { kind }: InsertStep | UpdateStep,
+  { values, defaults }: UpdateRow,
+  columns: readonly Column[],
+  returned: readonly Stored[],
+): void {
+  for (let at = 0; at < columns.length; at++) {
+    const column = columns[at]!
+    // A step returns the same columns for all of its rows, though not every row left them to the database.
+    const isFromDatabase = Object.hasOwn(values, column.name)
+      ? isAtomic(values[column.name])
+      : kind === 'insert' || column.readOnly || defaults?.includes(column.name)
+    if (isFromDatabase) editor.setCell(slot, column.index, reviveCell(column, returned[at]))
+  }
+  const { version } = editor.get(slot).entity
+  if (version?.readOnly === false && Object.hasOwn(values, version.name))
+    editor.setCell(slot, version.index, values[version.name] as number)
 }
 
 /** The rows that were never read and whose keys the flush has given to others, so that a cascade must have taken them. */
@@ -135,6 +150,7 @@ function expireLeftToDatabase(
   doubtful: readonly ForeignKey[],
 ): void {
   const { state } = editor
+  if (deleted.length + doubtful.length === 0) return
   const going = new Set(deleted)
   const reach = (slot: number, foreignKey: ForeignKey): void => {
     if (editor.get(slot).state !== 'persistent') return

@@ -1,5 +1,6 @@
 // Takes in rows that the effect layer has read.
 import { HashMap } from '../collections/hash-map.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import {
   type Column,
   columnNamed,
@@ -30,7 +31,7 @@ import { isPairEdited, pairFrom, pairOf, putPair, slotsFrom } from '../state/pai
 import { newStub, takeNewRow } from '../state/rows.js'
 import { takeSpellings } from '../state/spellings.js'
 import { isExpired } from '../state/state.js'
-import { blankCells, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
 import { refresh, refreshLink, refreshUnique } from './refresh.js'
 
@@ -61,34 +62,55 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
   for (const batch of batches) {
     const entity = entityNamed(model, batch.entity)
     const slots = takeRows(editor, entity, batch, overwrite, askedLinks, askedUniques(entity, needs))
-    read.set(entity, (read.get(entity) ?? []).concat(slots))
+    read.set(entity, read.get(entity)?.concat(slots) ?? slots)
     if (batch.through !== undefined) takePairs(editor, batch.through, slots, pairsRead)
   }
-  let earlier: Set<number> | undefined
-  const wasRead = ({ slot }: Tracked): boolean =>
-    slot >= firstNewSlot ||
-    (earlier ??= new Set(
-      [...read.values()].flatMap((slots) => slots.filter((each) => each < firstNewSlot)),
-    )).has(slot)
+  const rowsRead = new RowsRead(firstNewSlot, read, pairsRead)
   for (const [need, side] of collections) {
-    ownersOf(editor, need, side, read).forEach((owner) =>
-      confirmMembers(
-        editor,
-        owner,
-        side,
-        side.end === undefined ? wasRead : (member) => pairsRead.has(`${side.id} ${owner} ${member.slot}`),
-      ),
-    )
+    const owners = ownersOf(editor, need, side, read)
+    for (let at = 0; at < owners.length; at++) confirmMembers(editor, owners[at]!, side, rowsRead)
   }
   for (const [entity, slots] of read) displaceLateComers(editor, entity, slots)
   for (const need of needs) {
     if (need.kind !== 'rows' || need.spellingsOnly) continue
     const entity = entityNamed(model, need.entity)
     const columns = uniqueOver(entity, need.by)
-    if (columns === entity.key) noteMissing(editor, entity, need, wasRead)
+    if (columns === entity.key) noteMissing(editor, entity, need, rowsRead)
     else if (columns !== undefined) noteUniques(editor, entity, columns, need, read.get(entity) ?? [])
   }
 }
+
+/** Tells which of the members that a session knows of are in the database's collection. */
+export interface Witness {
+  confirms(owner: number, side: Side, member: Tracked): boolean
+}
+
+/** The objects whose rows, and the pairs whose join rows, one load has brought. */
+class RowsRead implements Witness {
+  #earlier: Set<number> | undefined
+
+  constructor(
+    private readonly firstNewSlot: number,
+    private readonly slots: ReadonlyMap<Entity, readonly number[]>,
+    private readonly pairs: ReadonlySet<string>,
+  ) {}
+
+  has({ slot }: Tracked): boolean {
+    return slot >= this.firstNewSlot || (this.#earlier ??= this.#heldBefore()).has(slot)
+  }
+
+  #heldBefore(): Set<number> {
+    return new Set(
+      [...this.slots.values()].flatMap((slots) => slots.filter((slot) => slot < this.firstNewSlot)),
+    )
+  }
+
+  confirms(owner: number, side: Side, member: Tracked): boolean {
+    return side.end === undefined ? this.has(member) : this.pairs.has(`${side.id} ${owner} ${member.slot}`)
+  }
+}
+
+keepHiddenClass(new RowsRead(0, new Map(), new Set()))
 
 function askedUniques(entity: Entity, needs: readonly Need[]): (readonly Column[])[] {
   return needs.flatMap((need) => {
@@ -110,17 +132,34 @@ function takeRows(
   const blank = blankCells(entity)
   // A recording may predate a nullable column.
   for (const column of entity.columns) if (column.nullable) blank[column.index] = null
-  return rows.map((row) => {
-    const cells = blank.slice()
-    for (let at = 0; at < indexes.length; at++) cells[indexes[at]!] = row[at]
-    const mapped = byStoredKey(editor.state, entity, identityIn(cells, entity.key)!)
-    if (mapped?.state !== 'persistent') return takeNewRow(editor, entity, cells, mapped).slot
-    if (overwrite || isExpired(editor.state, mapped)) refresh(editor, mapped, cells, overwrite)
-    for (const foreignKey of askedLinks)
-      if (foreignKey.child === entity) refreshLink(editor, editor.get(mapped.slot), foreignKey, cells)
-    for (const columns of uniques) refreshUnique(editor, editor.get(mapped.slot), columns, cells)
-    return mapped.slot
-  })
+  const slots = new Array<number>(rows.length)
+  for (let at = 0; at < rows.length; at++)
+    slots[at] = takeRow(editor, entity, cellsOf(rows[at]!, indexes, blank), overwrite, askedLinks, uniques)
+  return slots
+}
+
+function cellsOf(row: readonly Cell[], indexes: readonly number[], blank: readonly Cell[]): Cell[] {
+  const cells = blank.slice()
+  for (let at = 0; at < indexes.length; at++) cells[indexes[at]!] = row[at]
+  return cells
+}
+
+function takeRow(
+  editor: Editor,
+  entity: Entity,
+  cells: Cell[],
+  overwrite: boolean,
+  askedLinks: readonly ForeignKey[],
+  uniques: readonly (readonly Column[])[],
+): number {
+  const identity = identityIn(cells, entity.key)!
+  const mapped = byStoredKey(editor.state, entity, identity)
+  if (mapped?.state !== 'persistent') return takeNewRow(editor, entity, cells, mapped, identity).slot
+  if (overwrite || isExpired(editor.state, mapped)) refresh(editor, mapped, cells, overwrite)
+  for (const foreignKey of askedLinks)
+    if (foreignKey.child === entity) refreshLink(editor, editor.get(mapped.slot), foreignKey, cells)
+  for (const columns of uniques) refreshUnique(editor, editor.get(mapped.slot), columns, cells)
+  return mapped.slot
 }
 
 /** A row may turn out to be the child that another has displaced in a one-to-one. */
@@ -177,9 +216,11 @@ function ownersOf(
   side: Side,
   read: ReadonlyMap<Entity, readonly number[]>,
 ): number[] {
-  const asked = need.keys
-    .map((key) => byStoredKey(editor.state, side.owner, identityOfKey(side.owner.key, key))?.slot)
-    .filter((slot) => slot !== undefined)
+  const asked: number[] = []
+  for (let at = 0; at < need.keys.length; at++) {
+    const owner = byStoredKey(editor.state, side.owner, identityOfKey(side.owner.key, need.keys[at]!))
+    if (owner !== undefined) asked.push(owner.slot)
+  }
   if (!need.deep) return asked
   const owners = new Set(asked)
   const rows = new Set(read.get(side.member))
@@ -191,13 +232,8 @@ function ownersOf(
   return [...owners]
 }
 
-/** Marks a collection as loaded, and forgets the stored members that `isThere` does not confirm. */
-export function confirmMembers(
-  editor: Editor,
-  owner: number,
-  side: Side,
-  isThere: (member: Tracked) => boolean,
-): void {
+/** Marks a collection as loaded, and forgets the stored members that the witness does not confirm. */
+export function confirmMembers(editor: Editor, owner: number, side: Side, witness: Witness): void {
   const { state } = editor
   const { foreignKey, end } = side
   let hasOutsiders = false
@@ -208,8 +244,8 @@ export function confirmMembers(
     if (member.state !== 'persistent') {
       hasOutsiders ||= member.stored !== undefined
       if (end !== undefined && member.state === 'detached')
-        confirmDetachedPair(editor, end, owner, member, isThere)
-    } else if (isThere(member)) {
+        confirmDetachedPair(editor, end, owner, member, witness.confirms.bind(witness, owner, side))
+    } else if (witness.confirms(owner, side, member)) {
       continue
     } else if (foreignKey !== undefined) {
       if (isLinkEdited(member, foreignKey) || member.values[foreignKey.cell] !== owner) continue
@@ -241,21 +277,16 @@ function noteLookup(editor: Editor, name: string, slot: number): void {
 }
 
 /** Remembers which of the rows that were asked for do not exist. */
-function noteMissing(
-  editor: Editor,
-  entity: Entity,
-  { keys }: RowsNeed,
-  wasRead: (object: Tracked) => boolean,
-): void {
-  keys.forEach((key) => {
-    const identity = identityOfKey(entity.key, key)
+function noteMissing(editor: Editor, entity: Entity, { keys }: RowsNeed, rowsRead: RowsRead): void {
+  for (let at = 0; at < keys.length; at++) {
+    const identity = identityOfKey(entity.key, keys[at]!)
     const mapped = byStoredKey(editor.state, entity, identity)
-    if (mapped?.state === 'persistent' && wasRead(mapped)) return
+    if (mapped?.state === 'persistent' && rowsRead.has(mapped)) continue
     noteLookup(editor, lookupName(entity, entity.key, identity), MISSING)
     // An object with edits stays, so that its flush fails instead of losing them.
     if (mapped?.state === 'persistent' && !mapped.marked && !hasEdits(mapped))
       noteDeleted(editor, mapped.slot)
-  })
+  }
 }
 
 /** Remembers which row has each of the unique values that were asked for. */

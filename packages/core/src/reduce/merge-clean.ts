@@ -26,7 +26,7 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
     ),
   )
   for (const object of outdated.values()) if (object.wasDeleted) throw wasDeleted(object)
-  const matches = readDrafts(editor, payload, () => true, outdated)
+  const matches = readDrafts(editor, payload, { has: () => true }, outdated)
   const copies = new Map<number, Cell[]>()
   const slots = matches.map((match, index) => {
     if (outdated.has(index)) return match.object!.slot
@@ -67,7 +67,7 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
       const members = new Set(slotsOfTargets(editor, links[name]!, slots))
       if (side.end !== undefined)
         for (const member of members) confirmPair(editor, side.end, slots[index]!, member)
-      confirmMembers(editor, slots[index]!, side, (member) => members.has(member.slot))
+      confirmMembers(editor, slots[index]!, side, { confirms: (_, __, { slot }) => members.has(slot) })
     }
   })
   if (slots.length > 0) nameResult(editor, payload, slots)

@@ -49,9 +49,10 @@ export function checkVersion(
   object: Tracked,
   isStranger: boolean,
 ): void {
-  const { entity, cells } = matches[index]!
+  const { entity } = matches[index]!
   const { version } = entity
   if (version === undefined) return
+  const { cells } = matches[index]!
   const { values } = payload.objects[index]!
   const [given, stored] = [cells[version.index], object.stored?.[version.index]]
   if (

@@ -1,5 +1,5 @@
 // The first half of a merge: which object does each draft stand for?
-import type { Draft, MergePayload } from '../actions/action.js'
+import { type Draft, type DraftValues, type MergePayload, targetsIn } from '../actions/action.js'
 import { isRestricted } from '../actions/allow.js'
 import { faultAt } from '../actions/paths.js'
 import { keepHiddenClass } from '../collections/hidden-classes.js'
@@ -7,10 +7,13 @@ import { VarveError } from '../errors.js'
 import { type Column, type Entity, entityNamed, type Relation, type Side } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
+import { isKeyColumn } from '../state/foreign-keys.js'
 import {
   byCurrentKey,
   identityIn,
+  identityOfKey,
   isKnownMissing,
+  isSettled,
   keyIn,
   lookedUp,
   MISSING,
@@ -21,55 +24,96 @@ import {
 import { describeObject, lookUpRef, resolveRef } from '../state/refs.js'
 import { isExpired } from '../state/state.js'
 import { blankCells, type Cell, isInSession, type Tracked } from '../state/tracked.js'
-import type { Identity } from '../values/stored.js'
+import type { Identity, KeyValues } from '../values/stored.js'
 import { entityOf, writeCells } from './build.js'
 import { agreesWith, doubtsAbout, inDoubt } from './merge-spellings.js'
 import { unflushedBy } from './merge-unflushed.js'
 import { requireMembers } from './relations.js'
 
-export interface DraftMatch {
-  readonly entity: Entity
-  /** The draft's values as cells, at least those that identify it, with the foreign keys that its nesting gives. */
-  readonly cells: Cell[]
+/** The children whose foreign keys all follow from the nesting, not only those that are a part of their key. */
+type InheritingAll = Pick<ReadonlySet<Entity>, 'has'>
+
+export class DraftMatch {
   /** The object that it stands for, if that exists. */
-  object: Tracked | undefined
-  /** The first draft that stands for the same new object. */
-  first: number
+  object: Tracked | undefined = undefined
+  #cells: Cell[] | undefined = undefined
+
+  constructor(
+    readonly entity: Entity,
+    private readonly values: DraftValues,
+    private readonly hasAllCells: boolean,
+    /** The first draft that stands for the same new object. */
+    public first: number,
+  ) {}
+
+  /**
+   * The draft's values as cells, at least those that identify it, with the foreign keys that its nesting gives. Most
+   * drafts are found by a key of one column, and never need them.
+   */
+  get cells(): Cell[] {
+    if (this.#cells !== undefined) return this.#cells
+    const { entity, values } = this
+    const cells = (this.#cells = blankCells(entity))
+    if (this.hasAllCells) return writeCells(entity, cells, values)
+    for (const column of entity.key) cells[column.index] = valueIn(values, column)
+    if (entity.version !== undefined) cells[entity.version.index] = valueIn(values, entity.version)
+    return cells
+  }
+
+  /** Its primary key. A part that is not given is undefined. */
+  get key(): Cell[] {
+    const { key } = this.entity
+    return this.#cells === undefined && key.length === 1
+      ? [valueIn(this.values, key[0]!)]
+      : (keyIn(this.cells, key) as Cell[])
+  }
 }
 
-/** Whether all of a child's foreign keys follow from the nesting, not only those that are a part of its key. */
-type InheritsAll = (child: Entity) => boolean
+function valueIn(values: DraftValues, { name }: Column): Cell {
+  return Object.hasOwn(values, name) ? values[name] : undefined
+}
 
 /** `read` has the objects that some drafts are known to stand for. */
 export function readDrafts(
   editor: Editor,
   payload: MergePayload,
-  inheritsAll: InheritsAll,
+  inheriting: InheritingAll,
   read: ReadonlyMap<number, Tracked>,
 ): DraftMatch[] {
   const { objects } = payload
-  const matches = objects.map((draft, first): DraftMatch => {
-    const entity = entityOf(editor, draft)
-    const cells = blankCells(entity)
-    const object = read.get(first)
-    if (object !== undefined) {
-      for (const { index } of entity.key) cells[index] = object.values[index]
-      return { entity, cells, object, first }
+  const matches: DraftMatch[] = []
+  let [entity, hasAllCells, inherits] = [undefined as Entity | undefined, false, false]
+  for (let index = 0; index < objects.length; index++) {
+    const draft = objects[index]!
+    if (draft.entity !== entity?.name) {
+      entity = entityOf(editor, draft)
+      hasAllCells = inheriting.has(entity)
+      inherits ||= hasInheritedLinks(entity, inheriting)
     }
-    if (inheritsAll(entity)) writeCells(entity, cells, draft.values)
-    else for (const column of entity.key) cells[column.index] = valueIn(draft, column)
-    if (entity.version !== undefined) cells[entity.version.index] = valueIn(draft, entity.version)
-    return { entity, cells, object: undefined, first }
-  })
+    matches.push(new DraftMatch(entity, draft.values, hasAllCells, index))
+  }
+  for (const [index, object] of read) {
+    const match = (matches[index] = new DraftMatch(matches[index]!.entity, {}, false, index))
+    for (const column of match.entity.key) match.cells[column.index] = object.values[column.index]
+    match.object = object
+  }
   if (payload.ref !== undefined) fixRoot(editor, payload, matches[0]!)
-  const inherit = inheritance(editor, payload, matches, inheritsAll)
+  if (!inherits) return matches
+  const inherit = inheritance(editor, payload, matches, inheriting)
   for (let index = objects.length - 1; index >= 0; index--) inherit(index, 'fromTargets')
   for (let index = 0; index < objects.length; index++) inherit(index, 'toMembers')
   return matches
 }
 
-function valueIn({ values }: Draft, { name }: Column): Cell {
-  return Object.hasOwn(values, name) ? values[name] : undefined
+function isInherited({ side: { foreignKey } }: Relation, inheriting: InheritingAll): boolean {
+  return (
+    foreignKey !== undefined && (inheriting.has(foreignKey.child) || foreignKey.columns.some(isKeyColumn))
+  )
+}
+
+function hasInheritedLinks({ relations }: Entity, inheriting: InheritingAll): boolean {
+  for (const relation of relations) if (isInherited(relation, inheriting)) return true
+  return false
 }
 
 type Inherit = (index: number, way: 'fromTargets' | 'toMembers') => void
@@ -79,20 +123,16 @@ function inheritance(
   editor: Editor,
   { objects }: MergePayload,
   matches: readonly DraftMatch[],
-  inheritsAll: InheritsAll,
+  inheriting: InheritingAll,
 ): Inherit {
-  const inherited = new Map<Entity, Relation[]>()
-  const isInherited = ({ side: { foreignKey } }: Relation): boolean =>
-    foreignKey !== undefined &&
-    (inheritsAll(foreignKey.child) || foreignKey.columns.some((column) => column.isKey))
   return (index, way) => {
     const { links } = objects[index]!
     if (links === undefined) return
     const { entity, cells } = matches[index]!
-    if (!inherited.has(entity)) inherited.set(entity, entity.relations.filter(isInherited))
-    for (const { name, kind, side } of inherited.get(entity)!) {
+    for (const relation of entity.relations) {
+      const { name, kind, side } = relation
       if ((kind === 'belongsTo') !== (way === 'fromTargets') || !Object.hasOwn(links, name)) continue
-      for (const target of [links[name] ?? []].flat()) {
+      for (const target of isInherited(relation, inheriting) ? targetsIn(links[name]!) : []) {
         if (typeof target === 'string' && way === 'toMembers') continue
         const other =
           typeof target === 'number' ? matches[target]!.cells : resolveRef(editor.state, target).values
@@ -141,12 +181,11 @@ export function matchDrafts(
   read: ReadonlyMap<number, Tracked>,
 ): DraftMatch[] {
   const uniques = uniquesToMatchBy(editor, payload)
-  const inheritsAll = (child: Entity): boolean => uniques.has(child)
-  const matches = readDrafts(editor, payload, inheritsAll, read)
+  const matches = readDrafts(editor, payload, uniques, read)
   const finder = new Finder(editor)
   if (uniques.size > 0) {
     // A draft that is found by a unique value learns its key, which may complete the keys of the drafts around it.
-    const inherit = inheritance(editor, payload, matches, inheritsAll)
+    const inherit = inheritance(editor, payload, matches, uniques)
     const match = (index: number): void =>
       matchByUnique(finder, payload, index, matches[index]!, uniques.get(matches[index]!.entity))
     for (let index = matches.length - 1; index >= 0; index--) {
@@ -158,39 +197,42 @@ export function matchDrafts(
       inherit(index, 'toMembers')
     }
   }
-  matches.forEach((match, index) => {
-    const { entity, cells } = match
-    const { links, linkOnly, sameAs } = payload.objects[index]!
-    if (match.object !== undefined && !isInSession(match.object)) return
-    if (match.object !== undefined && isExpired(editor.state, match.object)) editor.needs.row(match.object)
-    const found = match.object ?? finder.byKey(entity, cells)
-    if (found === undefined) {
-      match.first =
-        sameAs === undefined || (read.has(sameAs) && !isInSession(read.get(sameAs)!))
-          ? finder.firstCopy(index, match, [uniques.get(entity) ?? entity.key, entity.key])
-          : matches[sameAs]!.first
-      return
-    }
-    if (found !== UNKNOWN) match.object = found
-    for (const name in links) {
-      const { kind, side } = entity.fields.get(name) as Relation
-      if (kind !== 'belongsTo') askForMembers(editor, found, cells, side)
-    }
-    // A link to it may not displace the object that it has, and this way the merge can say so before the flush.
-    if (linkOnly)
-      for (const side of entity.sides)
-        if (side.relation?.kind === 'hasOne') askForMembers(editor, found, cells, side)
-  })
+  for (let index = 0; index < matches.length; index++) {
+    const match = matches[index]!
+    const draft = payload.objects[index]!
+    if (matchByKey(finder, match, draft)) continue
+    const { entity } = match
+    const { sameAs } = draft
+    match.first =
+      sameAs === undefined || (read.has(sameAs) && !isInSession(read.get(sameAs)!))
+        ? finder.firstCopy(index, match, [uniques.get(entity) ?? entity.key, entity.key])
+        : matches[sameAs]!.first
+  }
   return matches
 }
 
-function askForMembers(
-  editor: Editor,
-  owner: Tracked | typeof UNKNOWN,
-  cells: readonly Cell[],
-  side: Side,
-): void {
-  if (owner === UNKNOWN) editor.needs.members(side, keyIn(cells, side.owner.key))
+/** Finds a draft's object or asks for its row, and for the collections that the merge needs. Returns false if it is new. */
+function matchByKey(finder: Finder, match: DraftMatch, { links, linkOnly }: Draft): boolean {
+  const { editor } = finder
+  const { entity, object } = match
+  if (object !== undefined && !isInSession(object)) return true
+  if (object !== undefined && isExpired(editor.state, object)) editor.needs.row(object)
+  const found = object ?? finder.byKey(entity, match.key)
+  if (found === undefined) return false
+  if (found !== UNKNOWN) match.object = found
+  for (const name in links) {
+    const { kind, side } = entity.fields.get(name) as Relation
+    if (kind !== 'belongsTo') askForMembers(editor, found, match, side)
+  }
+  // A link to it may not displace the object that it has, and this way the merge can say so before the flush.
+  if (linkOnly)
+    for (const side of entity.sides)
+      if (side.relation?.kind === 'hasOne') askForMembers(editor, found, match, side)
+  return true
+}
+
+function askForMembers(editor: Editor, owner: Tracked | typeof UNKNOWN, match: DraftMatch, side: Side): void {
+  if (owner === UNKNOWN) editor.needs.members(side, match.key as KeyValues)
   else requireMembers(editor, owner, side)
 }
 
@@ -238,17 +280,17 @@ class Finder {
 
   constructor(readonly editor: Editor) {}
 
-  byKey(entity: Entity, cells: readonly Cell[]): Found {
+  byKey(entity: Entity, key: readonly Cell[]): Found {
     const { state, needs } = this.editor
-    const identity = identityIn(cells, entity.key)
-    if (identity === undefined) return undefined
+    if (!key.every(isSettled)) return undefined
+    const identity = identityOfKey(entity.key, key)
     const current = byCurrentKey(state, entity, identity)
     if (current !== undefined && current.state !== 'stub') {
       if (isExpired(state, current)) needs.row(current)
       return current
     }
     if (isKnownMissing(state, entity, identity)) return undefined
-    needs.rowByKey(entity, entity.key, keyIn(cells, entity.key))
+    needs.rowByKey(entity, entity.key, key)
     return UNKNOWN
   }
 
@@ -285,4 +327,4 @@ class Finder {
   }
 }
 
-keepHiddenClass(new Finder({} as Editor))
+keepHiddenClass([new Finder({} as Editor), new DraftMatch({} as Entity, {}, false, 0)])

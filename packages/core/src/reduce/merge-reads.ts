@@ -5,12 +5,17 @@ import { lookUpRef } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import { isInSession, type Tracked } from '../state/tracked.js'
 
+function wasRead({ read }: Draft): boolean {
+  return read !== undefined
+}
+
 /**
  * The object for each such draft, and for all that those hold. The payload must be bound. An object that has left
  * the session is data again, unless it was deleted.
  */
 export function objectsRead(state: State, { objects }: MergePayload): Map<number, Tracked> {
   const found = new Map<number, Tracked>()
+  if (!objects.some(wasRead)) return found
   objects.forEach((draft, index) => {
     if (draft.read === undefined || found.has(index)) return
     const object = lookUpRef(state, draft.read)

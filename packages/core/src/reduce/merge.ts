@@ -2,6 +2,7 @@ import type { DraftValues, MergePayload } from '../actions/action.js'
 import { faultAt } from '../actions/paths.js'
 import { bindMerge } from '../actions/reads.js'
 import { keepHiddenClass } from '../collections/hidden-classes.js'
+import { Vector } from '../collections/vector.js'
 import type { ErrorCode } from '../errors.js'
 import type { Column, ForeignKey, Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
@@ -51,7 +52,7 @@ class Merge implements Matched {
   /** The lists given so far for objects that the data holds more than once. */
   readonly #lists = new Map<Relation, Map<number, readonly number[]>>()
   readonly #repeated = new Set<number>()
-  readonly #firstBySlot = new Map<number, number>()
+  #firstBySlot: Vector<number> = Vector.empty
   /** For the first draft of each object, the values of all its copies. */
   readonly #values: DraftValues[] = []
 
@@ -70,7 +71,8 @@ class Merge implements Matched {
     const strangers = new Set(
       places?.flatMap(({ index, owner }) => (owner?.heldAlready === false ? index : [])),
     )
-    matches.forEach((_, index) => this.#combine(index, strangers.has(index)))
+    for (let index = 0; index < matches.length; index++)
+      this.#combine(index, strangers.size > 0 && strangers.has(index))
     if (places === undefined) {
       this.#edit()
     } else {
@@ -96,12 +98,14 @@ class Merge implements Matched {
     const { editor, matches } = this
     const { objects } = this.payload
     const created = this.#createNew()
-    matches.forEach(({ object, first }, index) => {
+    for (let index = 0; index < matches.length; index++) {
+      const { object, first } = matches[index]!
       if (object !== undefined && first === index) setColumns(editor, object.slot, this.#values[index]!)
-    })
+    }
     // Lists first: a child that names its parent then joins a list that did not mention it.
     for (const toOne of [false, true]) {
-      matches.forEach((_, index) => objects[index]!.links !== undefined && this.#link(index, toOne))
+      for (let index = 0; index < objects.length; index++)
+        if (objects[index]!.links !== undefined) this.#link(index, toOne)
     }
     for (const slot of created) if (!isInSession(editor.get(slot))) enter(editor, slot)
     for (const slot of created) linkByColumns(editor, slot)
@@ -120,7 +124,7 @@ class Merge implements Matched {
     this.#values.push(values)
     if (object !== undefined) {
       match.first = this.#firstBySlot.get(object.slot) ?? index
-      if (match.first === index) this.#firstBySlot.set(object.slot, index)
+      if (match.first === index) this.#firstBySlot = this.#firstBySlot.set(object.slot, index, this)
       checkVersion(this, index, object, isStranger)
     } else if (mustExist) {
       const problem =
@@ -147,7 +151,7 @@ class Merge implements Matched {
     const { state } = this.editor
     const { entity, object, first } = this.matches[index]!
     const { values, linkOnly } = this.payload.objects[index]!
-    if (object === undefined && first === index) return values
+    if (state.spellings.size === 0 || (object === undefined && first === index)) return values
     const held = object?.values ?? this.matches[first]!.cells
     const by = linkOnly || object === undefined ? this.payload.by?.[entity.name] : undefined
     const rest = withoutSpelling(state, entity, entity.key, values, held)
@@ -238,8 +242,8 @@ class Merge implements Matched {
   /** A child has one parent for each foreign key, however many times and ways the data says it. */
   #giveParent(index: number | undefined, child: number, foreignKey: ForeignKey, parent: number | null): void {
     if (index === undefined) return
-    const attribute = foreignKey.toParent?.name ?? foreignKey.columns[0]!.name
-    if (this.#repeated.has(this.matches[index]!.first) || this.#namesParent(index, foreignKey)) {
+    if (this.#isRepeated(index) || this.#namesParent(index, foreignKey)) {
+      const attribute = foreignKey.toParent?.name ?? foreignKey.columns[0]!.name
       const parents = this.#parents.get(foreignKey) ?? new Map<number, number | null>()
       if (parents.has(child) && parents.get(child) !== parent)
         this.#refuse(index, 'merge-conflict', attribute, 'the data gives this object two different parents.')
@@ -290,8 +294,12 @@ class Merge implements Matched {
     )
   }
 
+  #isRepeated(index: number): boolean {
+    return this.#repeated.size > 0 && this.#repeated.has(this.matches[index]!.first)
+  }
+
   #checkSameList(index: number, relation: Relation, targets: readonly number[]): void {
-    if (!this.#repeated.has(this.matches[index]!.first)) return
+    if (!this.#isRepeated(index)) return
     const lists = this.#lists.get(relation) ?? new Map<number, readonly number[]>()
     const earlier = new Set(lists.get(this.#slots[index]!) ?? targets)
     if (earlier.size !== new Set(targets).size || targets.some((target) => !earlier.has(target))) {

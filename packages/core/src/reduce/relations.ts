@@ -33,9 +33,7 @@ export function dropOtherMembers(
 ): boolean {
   const owner = editor.get(slot)
   if (!requireMembers(editor, owner, relation.side)) return false
-  const candidates = candidatesOf(owner, relation.side)
-  if (candidates.length <= kept.length && candidates.every((candidate, at) => candidate === kept[at]))
-    return true
+  if (startsWith(kept, candidatesOf(owner, relation.side))) return true
   const members = membersOf(editor.state, owner, relation.side)
   const keptSet = kept.length > 8 && members.length > 8 ? new Set(kept) : undefined
   for (const member of members) {
@@ -43,6 +41,12 @@ export function dropOtherMembers(
       setLink(editor, slot, relation, member.slot, false)
   }
   compactIfMany(editor, slot, relation.side, members.length - kept.length)
+  return true
+}
+
+function startsWith(slots: readonly number[], start: readonly number[]): boolean {
+  if (start.length > slots.length) return false
+  for (let at = 0; at < start.length; at++) if (slots[at] !== start[at]) return false
   return true
 }
 

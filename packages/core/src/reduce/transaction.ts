@@ -19,21 +19,25 @@ import { forgetRow } from './identity.js'
 
 /** An object whose edits cancelled out is clean again. So is one linked to a detached copy of the parent that it has. */
 function dropEmptyEdits(editor: Editor): void {
-  itemsOf(editor.state.touched).forEach((slot) => {
+  for (const slot of itemsOf(editor.state.touched)) {
     const object = editor.get(slot)
-    const { values, stored, entity } = object
-    if (values === stored || stored === undefined || object.forced !== undefined) return
-    const isEmpty =
-      entity.columns.every(({ index }) => values[index] === stored[index]) &&
-      entity.foreignKeys.every((key) => {
-        const parent = parentIn(values, key)
-        if (values[key.cell] === stored[key.cell]) return true
-        return (
-          object.state === 'persistent' && parent !== undefined && editor.get(parent).state === 'detached'
-        )
-      })
-    if (isEmpty) editor.edit(slot).values = stored
-  })
+    const { values, stored, forced } = object
+    if (values !== stored && stored !== undefined && forced === undefined && hasEmptyEdits(editor, object))
+      editor.edit(slot).values = stored
+  }
+}
+
+function hasEmptyEdits(editor: Editor, object: Tracked): boolean {
+  const { values, entity } = object
+  const stored = object.stored!
+  return (
+    entity.columns.every(({ index }) => values[index] === stored[index]) &&
+    entity.foreignKeys.every((key) => {
+      const parent = parentIn(values, key)
+      if (values[key.cell] === stored[key.cell]) return true
+      return object.state === 'persistent' && parent !== undefined && editor.get(parent).state === 'detached'
+    })
+  )
 }
 
 /** Empties the index of changed objects. */
@@ -56,9 +60,8 @@ function endTransaction(editor: Editor): void {
 }
 
 function detachDeleted(editor: Editor): void {
-  itemsOf(editor.state.journal.objects).forEach(
-    ({ slot }) => editor.state.objects.get(slot)?.state === 'deleted' && leave(editor, slot),
-  )
+  for (const { slot } of itemsOf(editor.state.journal.objects))
+    if (editor.state.objects.get(slot)?.state === 'deleted') leave(editor, slot)
 }
 
 export function commit(editor: Editor): void {

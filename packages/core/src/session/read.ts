@@ -190,7 +190,8 @@ function loadedRelation(
 }
 
 function compareMembers(orderBy: Relation['orderBy'], a: Tracked, b: Tracked): number {
-  for (const { column, descending } of orderBy) {
+  for (let at = 0; at < orderBy.length; at++) {
+    const { column, descending } = orderBy[at]!
     const order = compareNullsLast(column.codec, shownCell(a, column), shownCell(b, column))
     if (order !== 0) return descending ? -order : order
   }

@@ -4,11 +4,15 @@ import { isPairEdited, pairOf } from './pairs.js'
 import { objectAt, type Pair, type State } from './state.js'
 import { isInSession, type Tracked } from './tracked.js'
 
+function isSorted(slots: readonly number[]): boolean {
+  for (let at = 1; at < slots.length; at++) if (slots[at - 1]! > slots[at]!) return false
+  return true
+}
+
 /** Each object that may have something to flush, once, in order of creation. */
 export function touchedObjects(state: State): Tracked[] {
   const touched = itemsOf(state.touched)
-  const isSorted = touched.every((slot, at) => at === 0 || touched[at - 1]! <= slot)
-  const slots = isSorted ? touched : new Uint32Array(touched).sort()
+  const slots = isSorted(touched) ? touched : new Uint32Array(touched).sort()
   const objects: Tracked[] = []
   for (let at = 0; at < slots.length; at++) {
     if (at === 0 || slots[at] !== slots[at - 1]) objects.push(objectAt(state, slots[at]!))
@@ -21,7 +25,10 @@ export function objectsInSession(state: State, entity: Entity): Tracked[] {
   const slots = state.identities.get(entity.index)?.values() ?? []
   for (const object of touchedObjects(state))
     if (object.entity === entity && object.state === 'pending') slots.push(object.slot)
-  return Array.from(new Uint32Array(slots).sort(), (slot) => objectAt(state, slot)).filter(isInSession)
+  const objects: Tracked[] = []
+  for (const slot of new Uint32Array(slots).sort())
+    if (isInSession(objectAt(state, slot))) objects.push(objectAt(state, slot))
+  return objects
 }
 
 /** Each pair with an unflushed edit, once. */

@@ -1,7 +1,7 @@
 // A link over a foreign key is the child's link cell. Its columns are kept equal to the parent's key.
 import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from './editor.js'
-import { byCurrentKey, byStoredKey, identityIn, keyIn } from './identity.js'
+import { byCurrentKey, byStoredKey, hasNull, identityIn, keyIn } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
 import { disagreement, isShared, spellsKeyOf } from './shared-columns.js'
 import { isLinkTrusted, isStoredLinkExpired } from './state.js'
@@ -63,7 +63,7 @@ function restoreSharedColumns(editor: Editor, slot: number): void {
 
 /** Returns whether a column changed. */
 function clearKey(editor: Editor, slot: number, { columns, cleared }: ForeignKey): boolean {
-  if (columns.some(({ index }) => editor.get(slot).values[index] === null)) return false
+  if (hasNull(editor.get(slot).values, columns)) return false
   for (const { index } of cleared) editor.setCell(slot, index, null)
   return true
 }
@@ -88,7 +88,7 @@ export function pointByColumns(editor: Editor, slot: number, foreignKey: Foreign
   const { columns, parent: entity } = foreignKey
   const identity = identityIn(values, columns)
   if (identity === undefined) {
-    if (columns.some(({ index }) => values[index] === null)) point(editor, slot, foreignKey, null)
+    if (hasNull(values, columns)) point(editor, slot, foreignKey, null)
     return
   }
   const hasKey = (candidate: number | undefined): candidate is number =>
@@ -199,7 +199,7 @@ export function handDownKey(editor: Editor, slot: number): void {
   for (const [child, foreignKey] of sharing ?? []) followLink(editor, child, foreignKey)
 }
 
-function isKeyColumn(column: Column): boolean {
+export function isKeyColumn(column: Column): boolean {
   return column.isKey
 }
 

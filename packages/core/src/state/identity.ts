@@ -21,10 +21,19 @@ function singleIdentity(column: Column, value: Stored): Identity {
 
 export function identityOfKey(columns: readonly Column[], key: KeyValues): Identity {
   if (columns.length === 1) return singleIdentity(columns[0]!, key[0]!)
-  return JSON.stringify(columns.map((column, at) => canonical(column, key[at]!)))
+  // The JSON of the canonical values. Most are whole numbers, which need no encoder.
+  let text = '['
+  for (let at = 0; at < columns.length; at++) {
+    const value = canonical(columns[at]!, key[at]!)
+    text +=
+      (at === 0 ? '' : ',') +
+      (Number.isSafeInteger(value) ? `${value as number}` : JSON.stringify(value ?? null))
+  }
+  return `${text}]`
 }
 
-function isSettled(cell: Cell): cell is Stored {
+/** Whether a cell holds a value that is known and not NULL. */
+export function isSettled(cell: Cell): cell is Stored {
   return cell !== undefined && (typeof cell !== 'object' || Array.isArray(cell))
 }
 
@@ -34,9 +43,13 @@ export function identityIn(cells: readonly Cell[], columns: readonly Column[]): 
     const cell = cells[columns[0]!.index]
     return isSettled(cell) ? singleIdentity(columns[0]!, cell) : undefined
   }
-  return columns.every(({ index }) => isSettled(cells[index]))
-    ? identityOfKey(columns, keyIn(cells, columns))
-    : undefined
+  for (let at = 0; at < columns.length; at++) if (!isSettled(cells[columns[at]!.index])) return undefined
+  return identityOfKey(columns, keyIn(cells, columns))
+}
+
+export function hasNull(cells: readonly Cell[], columns: readonly Column[]): boolean {
+  for (let at = 0; at < columns.length; at++) if (cells[columns[at]!.index] === null) return true
+  return false
 }
 
 /** Whether the database may store the key in another spelling, as it does `10.0.0.1/32`, or `'a '` in a char(n). */
@@ -67,9 +80,10 @@ export function likenessIn(cells: readonly Cell[], columns: readonly Column[]): 
 }
 
 export function keyIn(cells: readonly Cell[], columns: readonly Column[]): KeyValues {
-  return columns.length === 1
-    ? [cells[columns[0]!.index] as Stored]
-    : columns.map(({ index }) => cells[index] as Stored)
+  if (columns.length === 1) return [cells[columns[0]!.index] as Stored]
+  const key: Stored[] = []
+  for (let at = 0; at < columns.length; at++) key.push(cells[columns[at]!.index] as Stored)
+  return key
 }
 
 /** The key of the object's row. */
@@ -78,7 +92,8 @@ export function storedKey(object: Tracked): KeyValues {
 }
 
 export function compareCells(columns: readonly Column[], a: readonly Cell[], b: readonly Cell[]): number {
-  for (const { codec, index } of columns) {
+  for (let at = 0; at < columns.length; at++) {
+    const { codec, index } = columns[at]!
     const order = a[index] === b[index] ? 0 : compareNullsLast(codec, a[index] as Stored, b[index] as Stored)
     if (order !== 0) return order
   }

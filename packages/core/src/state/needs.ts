@@ -20,9 +20,11 @@ export function loadedOrThrow<T extends object>(outcome: T | NotLoaded): T {
   return outcome
 }
 
+type OpenNeed = Need & { keys: KeyValues[]; deep?: boolean }
+
 /** Gathers all that one step lacks, so that it can be fetched with one query for each table. */
 export class Needs {
-  #groups: Map<object, Need & { keys: KeyValues[]; deep?: boolean }> | undefined
+  #groups: Map<object, OpenNeed> | undefined
 
   #refusal: VarveError | undefined
 
@@ -32,20 +34,17 @@ export class Needs {
     return this.#groups === undefined
   }
 
-  #add(group: object, key: KeyValues, deep: boolean, make: () => Need & { keys: KeyValues[] }): void {
-    let need = (this.#groups ??= new Map()).get(group)
-    if (need === undefined) this.#groups.set(group, (need = make()))
-    need.keys.push(key)
-    if (deep) need.deep = true
+  #start(group: object, need: OpenNeed): OpenNeed {
+    ;(this.#groups ??= new Map()).set(group, need)
+    return need
   }
 
   rowByKey(entity: Entity, columns: readonly Column[], key: KeyValues, deep = false): void {
-    this.#add(columns, key, deep, () => ({
-      kind: 'rows',
-      entity: entity.name,
-      by: namesOf(columns),
-      keys: [],
-    }))
+    const need =
+      this.#groups?.get(columns) ??
+      this.#start(columns, { kind: 'rows', entity: entity.name, by: namesOf(columns), keys: [] })
+    need.keys.push(key)
+    if (deep) need.deep = true
   }
 
   /** The current row of an expired object or a stub. */
@@ -61,12 +60,11 @@ export class Needs {
   }
 
   members(side: Side, ownerKey: KeyValues, deep = false): void {
-    this.#add(side, ownerKey, deep, () => ({
-      kind: 'members',
-      entity: side.owner.name,
-      side: side.id,
-      keys: [],
-    }))
+    const need =
+      this.#groups?.get(side) ??
+      this.#start(side, { kind: 'members', entity: side.owner.name, side: side.id, keys: [] })
+    need.keys.push(ownerKey)
+    if (deep) need.deep = true
   }
 
   list(): Need[] {

@@ -4,7 +4,7 @@ import { isAtomic } from '../values/atomic.js'
 import { type Identity, type KeyValues, sameValue, type Stored } from '../values/stored.js'
 import type { Editor } from './editor.js'
 import { copyKey, followKey } from './foreign-keys.js'
-import { byStoredKey, identityIn, keyIn } from './identity.js'
+import { byStoredKey, hasNull, identityIn, keyIn } from './identity.js'
 import { addCandidate } from './members.js'
 import { refOf } from './refs.js'
 import { preferSpelling, respell } from './spellings.js'
@@ -22,8 +22,7 @@ import {
 export function resolveParents(editor: Editor, entity: Entity, cells: Cell[]): void {
   for (const { columns, parent, cell } of entity.foreignKeys) {
     const identity = identityIn(cells, columns)
-    if (identity === undefined)
-      cells[cell] = columns.some(({ index }) => cells[index] === null) ? null : undefined
+    if (identity === undefined) cells[cell] = hasNull(cells, columns) ? null : undefined
     else
       cells[cell] = (
         byStoredKey(editor.state, parent, identity) ??
@@ -44,10 +43,11 @@ export function takeNewRow(
   entity: Entity,
   cells: Cell[],
   stub: Tracked | undefined,
+  identity = identityIn(cells, entity.key)!,
 ): Tracked {
   const { state } = editor
   const object = stub === undefined ? editor.create(entity, 'stub', cells) : editor.edit(stub.slot)
-  if (stub === undefined) editor.identify(object, identityIn(cells, entity.key)!)
+  if (stub === undefined) editor.identify(object, identity)
   object.values = object.stored = cells
   if (state.spellings.size > 0) {
     respell(editor, object.slot)

@@ -34,7 +34,12 @@ export function disagreement(state: State, child: Tracked, foreignKey: ForeignKe
   const slot = parentIn(child.values, foreignKey)
   if (slot === undefined || !foreignKey.columns.some(isShared)) return undefined
   const parent = objectAt(state, slot)
-  if (spellsKeyOf(state, child.values, foreignKey.columns, parent)) return undefined
+  return spellsKeyOf(state, child.values, foreignKey.columns, parent)
+    ? undefined
+    : differingColumn(child, foreignKey, parent)
+}
+
+function differingColumn(child: Tracked, foreignKey: ForeignKey, parent: Tracked): Column | undefined {
   const hasMoved = isLinkEdited(child, foreignKey) || isKeyEdited(parent)
   return foreignKey.columns.find((column, at) => {
     if (!isShared(column) || !(hasMoved || isColumnEdited(child, column))) return false

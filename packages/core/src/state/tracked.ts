@@ -173,7 +173,9 @@ export function isLinkEdited(object: Tracked, foreignKey: ForeignKey): boolean {
 /** Whether the object holds anything that its row does not. */
 export function hasEdits({ values, stored, forced }: Tracked): boolean {
   if (stored === undefined || forced !== undefined) return true
-  return values !== stored && values.some((cell, index) => cell !== stored[index])
+  if (values === stored) return false
+  for (let at = 0; at < values.length; at++) if (values[at] !== stored[at]) return true
+  return false
 }
 
 export function isKeyEdited(object: Tracked): boolean {

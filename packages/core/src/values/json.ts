@@ -1,7 +1,7 @@
 // A JSON column is stored as its text. That keeps JSON null apart from SQL NULL, and long numbers whole.
 import { kindOf } from '../errors.js'
 import { canonicalDecimal } from './decimal.js'
-import { type Codec, comparePrimitives, deepFreeze, isPlainObject, Mismatch, type Stored } from './stored.js'
+import { type Codec, comparePrimitives, isPlainObject, Mismatch, type Stored } from './stored.js'
 
 /** Any value that JSON can hold. */
 export type Json =
@@ -119,6 +119,16 @@ function keepLongNumbers(previous: Stored, next: Stored): Stored {
   return writeTagged(restore(parseTagged(previous as string), parseTagged(next as string)), false)
 }
 
+function parseFrozen(text: string): unknown {
+  const root: unknown = JSON.parse(text)
+  const open = typeof root === 'object' && root !== null ? [root] : []
+  for (let value; (value = open.pop()) !== undefined; Object.freeze(value)) {
+    const items: unknown[] = Array.isArray(value) ? value : Object.values(value)
+    for (const item of items) if (typeof item === 'object' && item !== null) open.push(item)
+  }
+  return root
+}
+
 export const jsonCodec: Codec = {
   parse: (input) => (input === jsonNull ? 'null' : jsonText(input)),
   revive(stored) {
@@ -130,7 +140,7 @@ export const jsonCodec: Codec = {
     }
     return stored
   },
-  read: (stored) => deepFreeze<unknown>(JSON.parse(stored as string)) ?? jsonNull,
+  read: (stored) => parseFrozen(stored as string) ?? jsonNull,
   equals: sameJson,
   canonical: (stored) => writeTagged(parseTagged(stored as string), true),
   carryOver: keepLongNumbers,

@@ -98,9 +98,21 @@ function withoutEndZeros(text: string): string {
   return text.slice(0, end === FRACTION_START + 1 ? FRACTION_START : end) + zone
 }
 
+const TWO_DIGITS = Array.from({ length: 100 }, (_, number) => String(number).padStart(2, '0'))
+
+/** As `toISOString`, which takes three times as long. Undefined outside the years of four digits. */
+function isoText(date: Date): string | undefined {
+  const year = date.getUTCFullYear()
+  if (!(year >= 1000 && year <= 9999)) return undefined
+  const day = `${year}-${TWO_DIGITS[date.getUTCMonth() + 1]}-${TWO_DIGITS[date.getUTCDate()]}`
+  const time = `${TWO_DIGITS[date.getUTCHours()]}:${TWO_DIGITS[date.getUTCMinutes()]}:${TWO_DIGITS[date.getUTCSeconds()]}`
+  const ms = date.getUTCMilliseconds()
+  return `${day}T${time}.${TWO_DIGITS[Math.floor(ms / 10)]}${ms % 10}Z`
+}
+
 function temporalCodec(usual: RegExp, example: string, store: (moment: Moment) => string): Codec {
   const parse = (input: unknown): Stored => {
-    const text = input instanceof Date && !Number.isNaN(input.getTime()) ? input.toISOString() : input
+    const text = input instanceof Date ? isoText(input) : input
     if (typeof text === 'string' && usual.test(text)) return withoutEndZeros(text)
     return input === 'infinity' || input === '-infinity' ? input : store(readMoment(input, example))
   }
