@@ -1,9 +1,14 @@
 // Vitest fails the run on an unhandled rejection or an uncaught error, and a leak would starve a pool of one.
-import { Kysely, PostgresDialect, sql } from 'kysely'
+import { Kysely, sql } from 'kysely'
 import pg from 'pg'
-import { connect, type Database, guardPool } from 'varve/kysely'
+import { connect, type Database } from 'varve/kysely'
 import { describe, expect, onTestFinished, test } from 'vitest'
-import type { AnyTables } from '../../../../test/support/engines.js'
+import {
+  type AnyTables,
+  dialectOn,
+  POSTGRES_DIALECTS,
+  type PostgresDialectName,
+} from '../../../../test/support/engines.js'
 import { startPostgres } from '../../../../test/support/postgres.js'
 import { type Interceptor, kyselyOn } from './intercept.js'
 import { actions, codeOf, column, empty, failureOf, library, schema, untilBlocked } from './library.js'
@@ -16,8 +21,8 @@ function contents(kysely: Kysely<AnyTables>) {
   return column(kysely, `${rows.join(' union all ')} order by 1`)
 }
 
-function connectTo(url: string, intercept?: Interceptor) {
-  const kysely = kyselyOn(url, intercept)
+function connectTo(dialect: PostgresDialectName, url: string, intercept?: Interceptor) {
+  const kysely = kyselyOn(url, intercept, dialect)
   onTestFinished(() => kysely.destroy())
   return connect(kysely) as Database
 }
@@ -58,14 +63,14 @@ const FAULTS = {
   'connection-lost': 'select pg_terminate_backend(pg_backend_pid())',
 }
 
-describe('each statement of a flush in turn', () => {
+describe.each(POSTGRES_DIALECTS)('on the dialect of %s, each statement of a flush in turn', (dialect) => {
   test.each(Object.entries(FAULTS))(
     'ends in %s: nothing is written, and the same session commits later',
     async (code, fault) => {
       const { kysely, url, db: plain } = await library()
       const [session, before] = [await busySession(plain), await contents(kysely)]
       let [count, failAt] = [0, 0]
-      const db = connectTo(url!, (text, run) =>
+      const db = connectTo(dialect, url!, (text, run) =>
         run(!/^(begin|commit|rollback)$/.test(text) && ++count === failAt ? fault : undefined),
       )
       for (;;) {
@@ -84,7 +89,7 @@ describe('each statement of a flush in turn', () => {
   test('fails in a recoverable flush: the transaction goes on, and in the end has each row once', async () => {
     const { kysely, url, db: plain } = await library()
     let [count, failAt] = [0, 0]
-    const db = connectTo(url!, (text, run) =>
+    const db = connectTo(dialect, url!, (text, run) =>
       run(
         /^(with|insert|update|delete)/.test(text) && ++count === failAt
           ? FAULTS['database-error']
@@ -106,14 +111,14 @@ describe('each statement of a flush in turn', () => {
   })
 })
 
-describe('a backend that is terminated', () => {
+describe.each(POSTGRES_DIALECTS)('on the dialect of %s, a backend that is terminated', (dialect) => {
   async function poolOfOne() {
     const database = await library()
     const pool = new pg.Pool({ connectionString: database.url, max: 1, application_name: 'victim' })
     const client = await pool.connect()
     client.release()
     // The guard also covers a client that the pool made before it.
-    const own = new Kysely<AnyTables>({ dialect: new PostgresDialect({ pool: guardPool(pool) }) })
+    const own = new Kysely<AnyTables>({ dialect: dialectOn(pool, dialect) })
     onTestFinished(() => own.destroy())
     const terminate = async () => {
       const ended = new Promise((resolve) => client.once('end', resolve))
@@ -179,82 +184,93 @@ describe('a backend that is terminated', () => {
   })
 })
 
-test('a server that stops at once in the middle of a flush has none of it, and takes the same session later', async () => {
-  const server = await startPostgres()
-  onTestFinished(server.stop)
-  const { kysely, url, db: plain } = await library({ serverUrl: server.url })
-  const [session, before] = [await busySession(plain), await contents(kysely)]
-  let writes = 0
-  const db = connectTo(url!, async (text, run) => {
-    if (!/^(with|insert|update|delete)/.test(text) || ++writes !== 5) return run()
-    return (await Promise.all([run('select pg_sleep(60)'), server.crash()]))[0]
-  })
-  expect(await codeOf(db.commit(session))).toBe('connection-lost')
-  await server.crash()
-  expect(await codeOf(db.commit(session))).toBe('connection-lost')
-  await server.restart()
-  expect(await contents(kysely)).toEqual(before)
-  await db.commit(session)
-  await expectWritten(kysely)
-})
-
-describe('a connection that is cut during COMMIT', () => {
-  async function proxied() {
-    const database = await library()
-    const proxy = await startProxy(database.url!)
-    return { ...database, proxy, cuttable: connectTo(proxy.url), session: await busySession(database.db) }
-  }
-
-  test('after the server has it: the outcome is unknown, all is there, and nothing is repeated', async () => {
-    const { kysely, proxy, cuttable, session } = await proxied()
-    let attempts = 0
-    proxy.cutAtCommit('after')
-    expect(await codeOf(cuttable.transaction(session, () => attempts++, { retries: 5 }))).toBe(
-      'outcome-unknown',
-    )
-    expect(attempts).toBe(1)
-    await expectWritten(kysely)
-  })
-
-  test('the same session is not committed again on a guess', async () => {
-    const { proxy, cuttable, audits } = await proxied()
-    const session = empty.add('Audit', { text: 'a' })
-    proxy.cutAtCommit('after')
-    expect(await codeOf(cuttable.transaction(session, () => 1))).toBe('outcome-unknown')
-    expect(await failureOf(cuttable.commit(session))).toMatchObject({
-      code: 'outcome-unknown',
-      entity: 'Audit',
+test.each(POSTGRES_DIALECTS)(
+  'on the dialect of %s, a server that stops in the middle of a flush has none of it, and takes the same session later',
+  async (dialect) => {
+    const server = await startPostgres()
+    onTestFinished(server.stop)
+    const { kysely, url, db: plain } = await library({ serverUrl: server.url })
+    const [session, before] = [await busySession(plain), await contents(kysely)]
+    let writes = 0
+    const db = connectTo(dialect, url!, async (text, run) => {
+      if (!/^(with|insert|update|delete)/.test(text) || ++writes !== 5) return run()
+      return (await Promise.all([run('select pg_sleep(60)'), server.crash()]))[0]
     })
-    expect(await audits()).toEqual(['a'])
-  })
-
-  test('before the server has it: the outcome is unknown, nothing is there, and a rollback frees the session', async () => {
-    const { kysely, proxy, cuttable, session } = await proxied()
-    const before = await contents(kysely)
-    proxy.cutAtCommit('before')
-    expect(await codeOf(cuttable.commit(session))).toBe('outcome-unknown')
+    expect(await codeOf(db.commit(session))).toBe('connection-lost')
+    await server.crash()
+    expect(await codeOf(db.commit(session))).toBe('connection-lost')
+    await server.restart()
     expect(await contents(kysely)).toEqual(before)
-    await cuttable.rollback(session)
-    await cuttable.commit(session)
+    await db.commit(session)
     await expectWritten(kysely)
-  })
+  },
+)
 
-  test('a store refuses all until it is rolled back, and can then add its objects again', async () => {
-    const { proxy, cuttable, audits } = await proxied()
-    const store = cuttable.open(empty.add('Audit', { text: 'a' }))
-    const [entry] = store.getState().new
-    proxy.cutAtCommit('before')
-    for (const call of [() => store.commit(), () => store.commit(), () => store.find('Tag')])
-      expect(await codeOf(call())).toBe('outcome-unknown')
-    await store.rollback()
-    await store.dispatch(actions.add(entry!))
-    await store.commit()
-    expect(await audits()).toEqual(['a'])
-  })
+describe.each(POSTGRES_DIALECTS)(
+  'on the dialect of %s, a connection that is cut during COMMIT',
+  (dialect) => {
+    async function proxied() {
+      const database = await library()
+      const proxy = await startProxy(database.url!)
+      return {
+        ...database,
+        proxy,
+        cuttable: connectTo(dialect, proxy.url),
+        session: await busySession(database.db),
+      }
+    }
 
-  test('of a transaction that only read is a plain loss', async () => {
-    const { proxy, cuttable } = await proxied()
-    proxy.cutAtCommit('after')
-    expect(await codeOf(cuttable.transaction(schema, (store) => store.find('Tag')))).toBe('connection-lost')
-  })
-})
+    test('after the server has it: the outcome is unknown, all is there, and nothing is repeated', async () => {
+      const { kysely, proxy, cuttable, session } = await proxied()
+      let attempts = 0
+      proxy.cutAtCommit('after')
+      expect(await codeOf(cuttable.transaction(session, () => attempts++, { retries: 5 }))).toBe(
+        'outcome-unknown',
+      )
+      expect(attempts).toBe(1)
+      await expectWritten(kysely)
+    })
+
+    test('the same session is not committed again on a guess', async () => {
+      const { proxy, cuttable, audits } = await proxied()
+      const session = empty.add('Audit', { text: 'a' })
+      proxy.cutAtCommit('after')
+      expect(await codeOf(cuttable.transaction(session, () => 1))).toBe('outcome-unknown')
+      expect(await failureOf(cuttable.commit(session))).toMatchObject({
+        code: 'outcome-unknown',
+        entity: 'Audit',
+      })
+      expect(await audits()).toEqual(['a'])
+    })
+
+    test('before the server has it: the outcome is unknown, nothing is there, and a rollback frees the session', async () => {
+      const { kysely, proxy, cuttable, session } = await proxied()
+      const before = await contents(kysely)
+      proxy.cutAtCommit('before')
+      expect(await codeOf(cuttable.commit(session))).toBe('outcome-unknown')
+      expect(await contents(kysely)).toEqual(before)
+      await cuttable.rollback(session)
+      await cuttable.commit(session)
+      await expectWritten(kysely)
+    })
+
+    test('a store refuses all until it is rolled back, and can then add its objects again', async () => {
+      const { proxy, cuttable, audits } = await proxied()
+      const store = cuttable.open(empty.add('Audit', { text: 'a' }))
+      const [entry] = store.getState().new
+      proxy.cutAtCommit('before')
+      for (const call of [() => store.commit(), () => store.commit(), () => store.find('Tag')])
+        expect(await codeOf(call())).toBe('outcome-unknown')
+      await store.rollback()
+      await store.dispatch(actions.add(entry!))
+      await store.commit()
+      expect(await audits()).toEqual(['a'])
+    })
+
+    test('of a transaction that only read is a plain loss', async () => {
+      const { proxy, cuttable } = await proxied()
+      proxy.cutAtCommit('after')
+      expect(await codeOf(cuttable.transaction(schema, (store) => store.find('Tag')))).toBe('connection-lost')
+    })
+  },
+)

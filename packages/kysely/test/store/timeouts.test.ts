@@ -5,24 +5,31 @@ import { join } from 'node:path'
 import Sqlite from 'better-sqlite3'
 import { Kysely, PostgresDialect, sql, SqliteDialect } from 'kysely'
 import pg from 'pg'
-import { connect, createTables, type Database, guardPool } from 'varve/kysely'
+import { connect, createTables, type Database, guardPool, postgresDialect } from 'varve/kysely'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { availableEngines } from '../../../../test/support/database.js'
 import type { AnyTables } from '../../../../test/support/engines.js'
 import { actions, codeOf, column, empty, library, schema } from './library.js'
 
-describe.each(['with', 'without'])('%s guardPool, a statement that hangs past query_timeout', (guard) => {
+const SETUPS = {
+  'with guardPool': (pool: pg.Pool) => new PostgresDialect({ pool: guardPool(pool) }),
+  'without guardPool': (pool: pg.Pool) => new PostgresDialect({ pool }),
+  'on postgresDialect': (pool: pg.Pool) => postgresDialect(pool),
+  'on postgresDialect with pipeline': (pool: pg.Pool) => postgresDialect(pool),
+}
+
+describe.each(Object.entries(SETUPS))('%s, a statement that hangs past query_timeout', (name, dialectOn) => {
   async function hanging() {
     const database = await library()
-    const pool = new pg.Pool({ connectionString: database.url, max: 1 })
+    const pool = new pg.Pool({ connectionString: database.url, max: 1, pipeline: name.endsWith('pipeline') })
     const kysely = new Kysely<AnyTables>({
-      dialect: new PostgresDialect({ pool: guard === 'with' ? guardPool(pool) : pool }),
+      dialect: dialectOn(pool),
     })
     const client = await pool.connect()
     const query = client.query.bind(client) as (...given: unknown[]) => unknown
     // From the statement that hangs onwards, so that a slow machine times out nothing else.
     const timed = (...given: unknown[]) => {
-      if (/update "account"/.test(String(given[0])))
+      if (/update "account"/.test(String((given[0] as { text?: string }).text ?? given[0])))
         Object.assign(Reflect.get(client, 'connectionParameters'), { query_timeout: 50 })
       return query(...given)
     }
