@@ -48,6 +48,7 @@ import {
   type Database,
   guardPool,
   pgliteDialect,
+  postgresDialect,
   type Tables,
   toSql,
 } from 'varve/kysely'

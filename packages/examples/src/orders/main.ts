@@ -3,9 +3,9 @@ import { once } from 'node:events'
 import type { AddressInfo } from 'node:net'
 import { parseArgs } from 'node:util'
 import { PGlite } from '@electric-sql/pglite'
-import { type Dialect, Kysely, PostgresDialect } from 'kysely'
+import { type Dialect, Kysely } from 'kysely'
 import pg from 'pg'
-import { connect, createTables, guardPool, pgliteDialect } from 'varve/kysely'
+import { connect, createTables, pgliteDialect, postgresDialect } from 'varve/kysely'
 import { schema } from './schema.js'
 import { createOrderServer } from './server.js'
 
@@ -26,7 +26,7 @@ function dialectFor(url: string | undefined): Dialect {
   if (url === undefined) return pgliteDialect(new PGlite())
   if (!/^postgres(ql)?:\/\//.test(url)) throw new Error('--database takes a postgres:// URL.')
   const pool = new pg.Pool({ connectionString: url, connectionTimeoutMillis: 10_000 })
-  return new PostgresDialect({ pool: guardPool(pool) })
+  return postgresDialect(pool)
 }
 
 /** Serves until a signal comes, and then finishes the requests that have begun. */

@@ -1,6 +1,6 @@
-import { type Dialect, Kysely, PostgresDialect } from 'kysely'
+import { type Dialect, Kysely } from 'kysely'
 import pg from 'pg'
-import { guardPool, pgliteDialect } from 'varve/kysely'
+import { pgliteDialect, postgresDialect } from 'varve/kysely'
 import { Failure, messageOf } from './failure.js'
 
 const CONNECT_TIMEOUT_MS = 10_000
@@ -16,7 +16,8 @@ async function inMemory(): Promise<Dialect> {
 }
 
 async function onServer(url: string): Promise<Dialect> {
-  const pool = guardPool(new pg.Pool({ connectionString: url, connectionTimeoutMillis: CONNECT_TIMEOUT_MS }))
+  const pool = new pg.Pool({ connectionString: url, connectionTimeoutMillis: CONNECT_TIMEOUT_MS })
+  const dialect = postgresDialect(pool)
   try {
     const client = await pool.connect()
     client.release()
@@ -26,5 +27,5 @@ async function onServer(url: string): Promise<Dialect> {
       `Cannot connect to the database: ${messageOf(error)}. Check --database, and that the server runs.`,
     )
   }
-  return new PostgresDialect({ pool })
+  return dialect
 }
