@@ -13,7 +13,11 @@ export function clipped(text: string, most = MOST_CHARACTERS): string {
 export function spellValue(value: PlanValue): string {
   if (!isPlainObject(value)) return clipped(JSON.stringify(value))
   const { $varve: kind, attribute, ref, by } = value as Record<string, unknown>
-  return kind === 'generated' ? `<${attribute} of ${ref}>` : kind === 'now' ? '<now>' : `<itself + ${by}>`
+  return kind === 'generated'
+    ? `<${attribute} of ${ref}>`
+    : kind === 'increment'
+      ? `<itself + ${by}>`
+      : `<${kind}>`
 }
 
 /** Numbers the objects of a run, and says what each step did to them. */

@@ -3,7 +3,6 @@ import { checkOptions, kindOf, printable, VarveError } from '../errors.js'
 import { isGenerated, type Plan, type PlanStep, type PlanValue } from '../plan/plan.js'
 import type { Schema } from '../schema/schema.js'
 import { describeKey } from '../state/identity.js'
-import { isAtomic } from '../values/atomic.js'
 import type { Diff } from './diff.js'
 import { changeLines, diffLines } from './lines.js'
 
@@ -90,7 +89,8 @@ function details(step: PlanStep, { rows: most = 10, values: showsValues = false 
 
 function show(value: PlanValue): string {
   if (isGenerated(value)) return `<${value.attribute} of ${value.ref}>`
-  if (isAtomic(value)) return value.$varve === 'now' ? '<now>' : `<itself + ${value.by}>`
+  if (typeof value === 'object' && value !== null && '$varve' in value)
+    return 'by' in value ? `<itself + ${value.by}>` : `<${value.$varve}>`
   const text = JSON.stringify(value)
   return text.length > MOST_CHARACTERS ? `${text.slice(0, MOST_CHARACTERS)}…` : text
 }

@@ -1,5 +1,5 @@
 // A flush plan is plain data. It names entities and attributes, and knows no SQL.
-import type { Atomic } from '../values/atomic.js'
+import type { Atomic, OnWrite } from '../values/atomic.js'
 import type { KeyValues, Stored } from '../values/stored.js'
 
 /** Stands for a value that the database will give to a row of an earlier step. */
@@ -9,7 +9,7 @@ export interface Generated {
   readonly attribute: string
 }
 
-export type PlanValue = Stored | Generated | Atomic
+export type PlanValue = Stored | Generated | Atomic | OnWrite
 
 export interface InsertRow {
   readonly ref: string

@@ -12,11 +12,12 @@ import { isInSession, isKeyEdited, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
 import { type Nulls, NULLS } from './cycles.js'
 import { type Deletions, findDeletions } from './deletions.js'
-import type { RowWrite } from './graph.js'
+import type { Cells, RowWrite } from './graph.js'
 import { keepPlannerClasses } from './hidden-classes.js'
 import { linksOf, type WrittenPair, writtenPairs } from './joins.js'
 import type { Plan } from './plan.js'
 import { askForPrerequisites } from './prerequisites.js'
+import { withholdKeys } from './rewritten-keys.js'
 import { deleteOf, insertOf, updateOf } from './row-writes.js'
 import { Schedule } from './schedule.js'
 import { isTree, relationsToLoad, setsOf } from './sets.js'
@@ -57,10 +58,11 @@ export function planFlush(before: State): Flush | NotLoaded {
 
   const editor = new Editor(before)
   const reasons = applyDeletions(editor, deletions)
+  const given = withholdKeys(editor, changed)
   const state = editor.finish()
   const settled = state === before ? changed : touchedObjects(state)
   const order = (nulls: Nulls): Flush | NotLoaded | VarveError => {
-    const rows = rowsOf(state, settled, deletions, reasons)
+    const rows = rowsOf(state, settled, deletions, reasons, given)
     const tables = new Tables(state, rows)
     const links = linksOf(state, deletions, pairs)
     const sets = setsOf(tables, deletions)
@@ -118,13 +120,16 @@ function rowsOf(
   changed: readonly Tracked[],
   { toDelete }: Deletions,
   reasons: Map<number, string>,
+  given: ReadonlyMap<number, Cells>,
 ): RowWrite[] {
   const rows: RowWrite[] = []
   for (let at = 0; at < changed.length; at++) {
     const object = changed[at]!
     if (!isInSession(object) || toDelete.has(object.slot)) continue
     const row =
-      object.state === 'pending' ? insertOf(state, object) : updateOf(state, object, reasons.get(object.slot))
+      object.state === 'pending'
+        ? insertOf(state, object, given.get(object.slot))
+        : updateOf(state, object, reasons.get(object.slot))
     checkSharedColumns(state, object)
     if (row !== undefined) rows.push(row)
   }

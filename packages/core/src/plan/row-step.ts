@@ -184,10 +184,11 @@ export class RowStep {
     }
     const rows = this.#rows as UpdateRow[]
     const returning = entity.columns.filter((column) => {
-      const { name, readOnly, isKey, databaseDefault } = column
-      if (readOnly) return verb === 'insert' || !isKey
+      const { name, readOnly, readBack, isKey, databaseDefault, onWrite } = column
+      if (readOnly || readBack) return verb === 'insert' || !isKey
       return (
-        (databaseDefault && leavesOut(verb, rows, name)) || (takesAtomic(column) && hasAtomic(rows, name))
+        (databaseDefault && leavesOut(verb, rows, name)) ||
+        ((takesAtomic(column) || onWrite !== undefined) && hasAtomic(rows, name))
       )
     })
     return { kind: verb, entity: entity.name, rows, returning: namesOf(returning), ...order }

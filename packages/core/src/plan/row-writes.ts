@@ -1,6 +1,6 @@
 // One write for each row: the diff of an object against what the database holds.
 import { VarveError } from '../errors.js'
-import type { Column, ForeignKey } from '../schema/model.js'
+import type { Column, Entity, ForeignKey } from '../schema/model.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
 import {
@@ -36,7 +36,7 @@ export function sourceOf(
 export function finalValue(state: State, object: Tracked, column: Column): PlanValue | undefined {
   const source = sourceOf(state, object, column)
   const cell = source?.object.values[source.column.index]
-  if (cell !== undefined || !source?.column.databaseDefault) return cell
+  if (cell !== undefined || !(source?.column.databaseDefault || source?.column.readBack)) return cell
   return { $varve: 'generated', ref: refOf(source.object), attribute: source.column.name }
 }
 
@@ -94,17 +94,27 @@ function valueToWrite(state: State, object: Tracked, column: Column, reason: str
   return value
 }
 
-export function insertOf(state: State, object: Tracked): RowWrite {
+/** Completes the values of a row that is written anyway. */
+function addValuesOnWrite({ onWrite }: Entity, values: Record<string, PlanValue>): void {
+  for (const column of onWrite) if (!Object.hasOwn(values, column.name)) values[column.name] = column.onWrite!
+}
+
+/** `given` has the cells of an object whose key is withheld. */
+export function insertOf(state: State, object: Tracked, given?: Cells): RowWrite {
   const reason = 'added'
   const values: Record<string, PlanValue> = {}
   for (const foreignKey of object.entity.foreignKeys) checkLink(state, object, foreignKey, reason)
   for (const column of object.entity.columns) {
+    const withheld =
+      column.readBack && column.isKey && column.foreignKeys.length === 0 ? given?.[column.index] : undefined
     const isLeftOut =
       object.values[column.index] === undefined &&
       column.databaseDefault &&
       linkThrough(object, column) === undefined
-    if (!isLeftOut && !column.readOnly) values[column.name] = valueToWrite(state, object, column, reason)
+    if (withheld !== undefined) values[column.name] = withheld
+    else if (!isLeftOut && !column.readOnly) values[column.name] = valueToWrite(state, object, column, reason)
   }
+  addValuesOnWrite(object.entity, values)
   return new RowWrite(object, object.values, reason, values)
 }
 
@@ -141,6 +151,7 @@ export function updateOf(
     ;(values ??= {})[column.name] = valueToWrite(state, object, column, reason)
   }
   if (values === undefined) return undefined
+  addValuesOnWrite(entity, values)
   const { version } = entity
   if (version?.readOnly === false)
     values[version.name] = nextVersion(version, object.stored![version.index] as Stored)

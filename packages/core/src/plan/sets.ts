@@ -32,8 +32,11 @@ function emptiedBy(start: Relation): Set<Entity> | undefined {
   const emptied = new Set<Entity>()
   const paths = [start]
   for (const relation of paths) {
-    if (!relation.cascade.delete) continue
     const { target } = relation
+    // A step over a set can write only NULL.
+    if (!relation.cascade.delete && relation.side.end === undefined && target.onWrite.length > 0)
+      return undefined
+    if (!relation.cascade.delete) continue
     const loops = target.selfLinks
     const isPlain =
       loops.length === 0 || (loops.length === 1 && loops[0]!.side.relation?.cascade.delete === true)

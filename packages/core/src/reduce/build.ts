@@ -113,7 +113,7 @@ export function build(
   if (was !== undefined) checkRecipeValues(editor.get(first!), was)
   const firstNew = first === undefined ? 0 : 1
   const slots = first === undefined ? [] : [first]
-  if (first !== undefined) setColumns(editor, first, objects[0]!.values)
+  if (first !== undefined) patchColumns(editor, first, objects[0]!.values)
   if (objects.length > firstNew) {
     const origin = newOrigin(editor, graph.origin!)
     for (let index = firstNew; index < objects.length; index++)
@@ -124,6 +124,14 @@ export function build(
   for (let index = objects.length - 1; index >= 0; index--) assignLinks(editor, objects, slots, index)
   for (let index = firstNew; index < slots.length; index++) linkByColumns(editor, slots[index]!)
   return slots
+}
+
+/** A column that each write would set keeps the value that a patch gives it, even the one that it has. */
+function patchColumns(editor: Editor, slot: number, values: DraftValues): void {
+  setColumns(editor, slot, values)
+  const { entity, stored } = editor.get(slot)
+  for (const column of entity.onWrite)
+    if (stored !== undefined && Object.hasOwn(values, column.name)) editor.force(slot, column)
 }
 
 function assignLinks(

@@ -9,7 +9,13 @@ import type { Flush } from '../plan/planner.js'
 import { actsOnDelete } from '../plan/referential-actions.js'
 import { type Column, columnNamed, entityNamed, type ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { handDownKey, indexPendingIdentity, isKeyColumn, moveChildren } from '../state/foreign-keys.js'
+import {
+  handDownKey,
+  indexPendingIdentity,
+  isKeyColumn,
+  moveChildren,
+  pointByColumns,
+} from '../state/foreign-keys.js'
 import { byStoredKey, identityIn, identityOfKey, lookupName } from '../state/identity.js'
 import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
@@ -103,7 +109,9 @@ function takeReturnedRow(
     const isFromDatabase = Object.hasOwn(values, column.name)
       ? isAtomic(values[column.name])
       : kind === 'insert' || column.readOnly || defaults?.includes(column.name)
-    if (isFromDatabase) editor.setCell(slot, column.index, reviveCell(column, returned[at]))
+    if (isFromDatabase || column.readBack)
+      editor.setCell(slot, column.index, reviveCell(column, returned[at]))
+    if (column.readBack) for (const foreignKey of column.foreignKeys) pointByColumns(editor, slot, foreignKey)
   }
   const { version } = editor.get(slot).entity
   if (version?.readOnly === false && Object.hasOwn(values, version.name))

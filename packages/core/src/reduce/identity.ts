@@ -38,7 +38,12 @@ export function makeTransient(editor: Editor, { slot }: Tracked): void {
         for (const other of candidatesOf(object, side)) expireMembers(editor, other, oppositeSide(side.end))
     }
   }
-  forgetRow(editor, slot, 'makeTransient', (column) => column.definition.generated === true)
+  forgetRow(
+    editor,
+    slot,
+    'makeTransient',
+    ({ definition, onWrite }) => definition.generated === true || onWrite !== undefined,
+  )
   // A new origin, because this is a new row to insert, not the old one again.
   const transient = editor.edit(slot)
   transient.origin = { ref: transient.origin!.ref }

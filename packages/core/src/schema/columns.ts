@@ -26,6 +26,7 @@ export interface ColumnTypes<Read, Input = Read, Atomic = never, Sql = Input> {
 
 export type ColumnFlag = 'nullable' | 'key' | 'clientDefault' | 'databaseDefault' | 'readOnly' | 'version'
 
+type NullIn<Flags> = 'nullable' extends Flags ? null : never
 type IsAnyJson<T extends ValueTypes> = NonNullable<Json> extends T['read'] ? true : false
 
 /** A JSON column without a type takes the validator's. No column takes a value that only the database will know. */
@@ -90,6 +91,24 @@ export class ColumnBuilder<
   /** The database's default, as trusted SQL for `createTables`. The flush reads the value back. */
   defaultSql(expression: string): ColumnBuilder<T, Flags | 'databaseDefault', Name> {
     return this.#with({ defaultSql: expression })
+  }
+
+  /**
+   * The column's value in each insert, and in each update that changes something, unless the edit gives one.
+   * A function is called for each row when the flush runs.
+   *
+   * @example
+   * timestamptz().onWrite(databaseNow())
+   */
+  onWrite(
+    value: Extract<T['atomic'], DatabaseNow> | (() => T['input'] | NullIn<Flags>),
+  ): ColumnBuilder<T, Flags | 'clientDefault', Name> {
+    return this.#with({ onWrite: value })
+  }
+
+  /** Written like any other, and then read back. For columns whose values a trigger rewrites. */
+  readBack(): ColumnBuilder<T, Flags, Name> {
+    return this.#with({ readBack: true })
   }
 
   /** Never written, and read back after each insert and update. For columns that a trigger maintains. */
@@ -243,7 +262,7 @@ export function enumeration<const Values extends readonly string[]>(
   return columnOf({ kind: 'enum', values })
 }
 
-type Items<T, Flags> = readonly ('nullable' extends Flags ? T | null : T)[]
+type Items<T, Flags> = readonly (T | NullIn<Flags>)[]
 
 /**
  * An array of any other column type.

@@ -40,8 +40,8 @@ export function foreignKeyFor(place: string, child: Entity, parent: Entity, attr
         `${child.name}.${name} is ${column.type.kind}, but it refers to ${parent.name}.${referenced.name}, which is ${referenced.type.kind}. Give both the same type.`,
       )
     }
-    if (column.readOnly || column === child.version)
-      refuseSchema(place, `its foreignKey '${name}' cannot be read-only or a version.`)
+    if (column.readOnly || column.onWrite !== undefined || column === child.version)
+      refuseSchema(place, `its foreignKey '${name}' cannot be read-only, a version, or set by onWrite().`)
     return column
   })
   const id = `${child.name}(${namesOf(columns).join()})`

@@ -4,6 +4,7 @@ import { codecFor } from '../values/codecs.js'
 import type { ColumnDefinition, ColumnType, UniqueOptions } from '../values/column-definition.js'
 import { type Codec, Mismatch, type Stored } from '../values/stored.js'
 import { parseValid } from '../values/validation.js'
+import { compileOnWrite } from './compile-on-write.js'
 import { compileRelations } from './compile-relations.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
 import { type Column, type Entity, type Model, namesOf, type Unique } from './model.js'
@@ -86,7 +87,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     }
   }
   const columns = Object.entries(definition.columns).map(([attribute, column], index) =>
-    compileColumn(`${name}.${attribute}`, attribute, column, index),
+    compileColumn(name, attribute, column, index),
   )
   const sqlNames = new Map<string, string>()
   for (const column of columns) {
@@ -106,6 +107,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     columns,
     key: compileKey(name, columns, definition),
     version: versions[0],
+    onWrite: columns.filter(({ onWrite }) => onWrite !== undefined),
     uniques: compileUniques(name, columns, definition),
     fields: new Map(columns.map((column) => [column.name, column])),
     relations: [],
@@ -177,7 +179,8 @@ function compileUniques(name: string, columns: readonly Column[], definition: En
   return uniques
 }
 
-function compileColumn(place: string, name: string, definition: ColumnDefinition, index: number): Column {
+function compileColumn(entity: string, name: string, definition: ColumnDefinition, index: number): Column {
+  const place = `${entity}.${name}`
   const { type, version, nullable = false, primaryKey = false } = definition
   checkType(place, type)
   for (const modifier of ['defaultSql', 'computed', 'sqlType'] as const) {
@@ -195,6 +198,8 @@ function compileColumn(place: string, name: string, definition: ColumnDefinition
     if (version !== 'counter' && version !== 'database')
       refuseSchema(place, "version() takes 'counter' or 'database'.")
     if (primaryKey || nullable) refuseSchema(place, 'a version column cannot be a key or nullable().')
+    if (version === 'counter' && definition.readBack)
+      refuseSchema(place, "a version that a trigger writes is version('database').")
     if (version === 'counter' && (!['integer', 'bigint'].includes(type.kind) || definition.readOnly)) {
       refuseSchema(
         place,
@@ -203,10 +208,12 @@ function compileColumn(place: string, name: string, definition: ColumnDefinition
     }
   }
   const readOnly = definition.readOnly === true || version === 'database'
-  const databaseDefault = readOnly || definition.generated === true || definition.defaultSql !== undefined
+  const codec = codecFor(definition)
+  const { onWrite, makeOnWrite } = compileOnWrite(entity, name, definition, codec)
+  const databaseDefault =
+    readOnly || onWrite !== undefined || definition.generated === true || definition.defaultSql !== undefined
   if (readOnly && definition.default !== undefined)
     refuseSchema(place, 'a read-only column cannot have a default(). Use defaultSql().')
-  const codec = codecFor(definition)
   const makeDefault =
     typeof definition.default === 'function' ? (definition.default as () => unknown) : undefined
   return {
@@ -221,6 +228,9 @@ function compileColumn(place: string, name: string, definition: ColumnDefinition
     nullable,
     isKey: primaryKey,
     readOnly,
+    readBack: definition.readBack === true && !readOnly,
+    onWrite,
+    makeOnWrite,
     databaseDefault,
     constantDefault: makeDefault ? undefined : constantDefault(place, definition, codec),
     makeDefault,

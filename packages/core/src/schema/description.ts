@@ -23,9 +23,10 @@ function withoutFunctions(definition: ColumnDefinition): ColumnDefinition {
 }
 
 function describeColumns({ columns }: Entity): Listed<ColumnDefinition> {
-  return columns.map(({ name, definition, constantDefault }) => ({
+  return columns.map(({ name, definition, constantDefault, onWrite }) => ({
     attribute: name,
     ...withoutFunctions(definition),
+    onWrite,
     storedDefault: definition.version === undefined ? constantDefault : undefined,
   }))
 }

@@ -1,5 +1,6 @@
 // A schema as the reducer, the planner and the effect layer use it: resolved, linked and checked.
 import { quoteName, suggest, VarveError } from '../errors.js'
+import type { DatabaseNow, OnWrite } from '../values/atomic.js'
 import type { ColumnDefinition, ColumnType } from '../values/column-definition.js'
 import type { Codec, Stored } from '../values/stored.js'
 import type { Limits, RelationKind, SchemaDefinition } from './definition.js'
@@ -25,6 +26,8 @@ export interface Entity extends Table {
   readonly columns: readonly Column[]
   readonly key: readonly Column[]
   readonly version: Column | undefined
+  /** The columns that take a value with each write. */
+  readonly onWrite: readonly Column[]
   readonly uniques: Unique[]
   readonly fields: Map<string, Column | Relation>
   readonly relations: Relation[]
@@ -59,7 +62,13 @@ export interface Column {
   readonly nullable: boolean
   readonly isKey: boolean
   readonly readOnly: boolean
-  /** The database gives it a value when an INSERT does not. */
+  /** A trigger may rewrite what is written. */
+  readonly readBack: boolean
+  /** What a plan has for it in each write that gives it no value. */
+  readonly onWrite: DatabaseNow | OnWrite | undefined
+  /** Calls the application's `onWrite` function, which only an effect layer may do. */
+  readonly makeOnWrite: (() => Stored) | undefined
+  /** A new object that omits it gets its value from the flush. */
   readonly databaseDefault: boolean
   readonly constantDefault: Stored | undefined
   readonly makeDefault: (() => unknown) | undefined

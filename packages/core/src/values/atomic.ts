@@ -14,6 +14,11 @@ export interface DatabaseNow {
   readonly $varve: 'now'
 }
 
+/** In a plan: the result of the column's `onWrite` function, which is called when the plan runs. */
+export interface OnWrite {
+  readonly $varve: 'onWrite'
+}
+
 /** A change that the database works out, in stored form. */
 export type Atomic = { readonly $varve: 'increment'; readonly by: Stored } | DatabaseNow
 
@@ -96,6 +101,10 @@ export function addToIncrement(column: Operand, cell: Atomic & { by: Stored }, b
   const sum: Atomic = { $varve: 'increment', by: addStored(column, cell.by, by) }
   firstIncrements.set(sum, firstIncrement(cell))
   return sum
+}
+
+export function takesNow({ kind }: ColumnType): boolean {
+  return KINDS.now.includes(kind)
 }
 
 export function takesAtomic({ type, isKey, foreignKeys }: Operand): boolean {

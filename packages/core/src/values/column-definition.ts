@@ -41,6 +41,9 @@ export interface ColumnDefinition {
   /** A constant default in stored form, as a schema description has it. */
   readonly storedDefault?: Stored
   readonly version?: 'counter' | 'database'
+  /** `databaseNow()` or a function. A schema description has what a plan has in its place. */
+  readonly onWrite?: unknown
+  readonly readBack?: boolean
   readonly validators?: readonly Validator[]
   readonly custom?: readonly CustomCodec<unknown, unknown>[]
 }

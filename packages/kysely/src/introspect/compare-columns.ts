@@ -84,7 +84,13 @@ function* compareColumn(
     yield ['not-writable', 'is computed by the database. Mark it readOnly().']
   if (actual.identity === 'always' && !column.definition.generated && !column.readOnly)
     yield ['not-writable', 'is GENERATED ALWAYS. Mark it generated().']
-  if (column.databaseDefault && type.notNull && !isFilled(actual, type) && !table.hasInsertTrigger)
+  if (
+    column.databaseDefault &&
+    column.onWrite === undefined &&
+    type.notNull &&
+    !isFilled(actual, type) &&
+    !table.hasInsertTrigger
+  )
     yield ['missing-default', 'has no default, but the schema leaves its value to the database. Give it one.']
 }
 

@@ -15,6 +15,7 @@ import {
   wasRolledBack,
 } from './connection.js'
 import { hasCode, transactionEnded } from './errors.js'
+import { withValuesOnWrite } from './on-write.js'
 import { fetchNeeds } from './read-rows.js'
 import type { Routes } from './routes.js'
 import { selectRows } from './select-rows.js'
@@ -125,8 +126,8 @@ class KyselyBackend implements Backend {
     return hints && this.routes.databases.length > 1 ? { ...hints, onSent: () => undefined } : hints
   }
 
-  write(plan: Plan): Promise<FlushResults> {
-    return writePlan(plan, this.routes, this.#connectionFor)
+  async write(plan: Plan): Promise<FlushResults> {
+    return writePlan(withValuesOnWrite(this.options.model, plan), this.routes, this.#connectionFor)
   }
 
   async execute<T>(entity: string | undefined, work: (kysely: Database) => Promise<T>): Promise<T> {

@@ -3,6 +3,7 @@ import { checkOptions, modelOf } from '#core'
 import { dialectNamed } from '../dialects/index.js'
 import type { DialectName, Statement } from '../sql/dialect.js'
 import { Scope } from '../sql/scope.js'
+import { withValuesOnWrite } from './on-write.js'
 import { resolveStep } from './resolve.js'
 
 /**
@@ -19,8 +20,9 @@ export function toSql(
 ): Statement[] {
   checkOptions('toSql()', options, ['dialect'])
   const scope = Scope.of(modelOf(schema), dialectNamed(options.dialect ?? 'postgres'), undefined)
-  const writer = scope.dialect.writer({ steps: plan.steps, holds: () => true, hints: new Map() }, scope)
-  return plan.steps.flatMap(
+  const { steps } = withValuesOnWrite(modelOf(schema), plan)
+  const writer = scope.dialect.writer({ steps, holds: () => true, hints: new Map() }, scope)
+  return steps.flatMap(
     (step) => writer.job(resolveStep(step, ({ ref, attribute }) => `<${attribute} of ${ref}>`)).statements,
   )
 }

@@ -67,7 +67,9 @@ function spell(table: Table, name: string, value: Written | undefined): string {
   if (isComputed(value))
     return 'by' in value
       ? `itself + ${spell(table, name, value.by)}`
-      : `the database's ${value.$varve === 'now' ? 'time' : 'default'}`
+      : { now: "the database's time", default: "the database's default", onWrite: 'the result of onWrite' }[
+          value.$varve
+        ]
   if (isPlaceholder(value)) return 'a new key'
   return value !== null && table.redacted.has(name) ? MASK : (JSON.stringify(value) ?? '')
 }

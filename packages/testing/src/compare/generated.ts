@@ -19,9 +19,11 @@ function addTo<K, V>(sets: Map<K, Set<V>>, key: K, value: V): void {
 }
 
 /** Its values tell nothing but when or where the row was written. */
-function isStamp({ definition, type, databaseDefault, readOnly }: Column): boolean {
+function isStamp({ definition, type, databaseDefault, readOnly, onWrite }: Column): boolean {
   return (
-    definition.version === 'database' || (VARYING_KINDS.includes(type.kind) && (databaseDefault || readOnly))
+    definition.version === 'database' ||
+    onWrite !== undefined ||
+    (VARYING_KINDS.includes(type.kind) && (databaseDefault || readOnly))
   )
 }
 

@@ -51,7 +51,7 @@ function valueOf({ table, values }: RowChange, name: string, all: readonly Stage
   const same = stages.find((stage) =>
     differingColumns(table, stage.values, values).every((each) => each === table.entity!.version?.name),
   )
-  if (same !== undefined || column.readOnly) return same?.returned[name]
+  if (same !== undefined || column.readOnly || column.readBack) return same?.returned[name]
   const own = values[name]
   const alike = stages.find(
     (stage) => comparedValue(table, name, stage.values[name]) === comparedValue(table, name, own),

@@ -27,8 +27,8 @@ function without(cells: Cells, names: readonly string[]): Cells {
 
 /** The columns that may change with any other. */
 function stampsOf({ columns, key }: Table): string[] {
-  return [...columns].flatMap(([name, { readOnly, definition }]) =>
-    (readOnly || definition.version) && !key.includes(name) ? [name] : [],
+  return [...columns].flatMap(([name, { readOnly, readBack, definition }]) =>
+    (readOnly || readBack || definition.version) && !key.includes(name) ? [name] : [],
   )
 }
 
@@ -168,12 +168,18 @@ export class KnownRows {
     if (kind === 'delete' || changesKey(write))
       known.edit({ cells: { ...before, ...keyCells }, state: 'gone' })
     if (kind === 'delete') return void this.#emptied.set(table, this.#emptied.get(table) ?? false)
-    const filled = [...table.columns].flatMap(([name, column]) => (column.readOnly ? [name] : []))
+    const filled = [...table.columns].flatMap(([name, column]) =>
+      column.readOnly || column.readBack ? [name] : [],
+    )
     const cells: Record<string, Stored> = { ...without(before ?? {}, [...filled, ...Object.keys(values)]) }
     if (kind === 'insert') for (const name of table.added) cells[name] = null
     // A type of the database's own may pad, round or respell what it is given.
     for (const [name, value] of Object.entries(values))
-      if (!isComputed(value) && (value === null || table.columns.get(name)!.definition.sqlType === undefined))
+      if (
+        !isComputed(value) &&
+        !filled.includes(name) &&
+        (value === null || table.columns.get(name)!.definition.sqlType === undefined)
+      )
         cells[name] = value
     Object.assign(cells, returned, cellsFrom(table.key, keyAfter(write)))
     known.edit(

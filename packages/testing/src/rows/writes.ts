@@ -14,7 +14,9 @@ import { type Cells, cellsFrom, placeholder, type Table, type Tables, valuesIn }
 
 /** A value, or a change that the database works out. */
 export type Written =
-  Stored | { readonly $varve: 'increment'; readonly by: Stored } | { readonly $varve: 'now' | 'default' }
+  | Stored
+  | { readonly $varve: 'increment'; readonly by: Stored }
+  | { readonly $varve: 'now' | 'default' | 'onWrite' }
 export type Values = Readonly<Record<string, Written>>
 
 export function isComputed(value: Written | undefined): value is Exclude<Written, Stored> {
@@ -68,6 +70,7 @@ export function isFromDatabase(
   { kind, table, values }: Pick<RowWrite, 'kind' | 'table' | 'values'>,
   name: string,
 ): boolean {
+  if (table.columns.get(name)?.readBack) return true
   if (Object.hasOwn(values, name)) return isComputed(values[name])
   return kind === 'insert' || table.columns.get(name)?.readOnly === true
 }
@@ -78,7 +81,9 @@ export function changesKey(write: Write): boolean {
 
 /** The key of the row once it is written. */
 export function keyAfter({ table, key, values }: Pick<RowWrite, 'table' | 'key' | 'values'>): KeyValues {
-  return table.key.map((name, at) => (values[name] ?? key[at]) as Stored)
+  const isWritten = (name: string): boolean =>
+    Object.hasOwn(values, name) && !table.columns.get(name)?.readBack
+  return table.key.map((name, at) => (isWritten(name) ? values[name] : key[at]) as Stored)
 }
 
 function rowsOf(tables: Tables, set: RowSet): Rows {
@@ -166,8 +171,10 @@ function writesOfStep(
           table,
           key:
             key?.map(resolve) ??
-            table.key.map(
-              (attribute) => (values[attribute] as Stored | undefined) ?? generated({ ref, attribute }),
+            table.key.map((attribute) =>
+              isFromDatabase({ kind, table, values }, attribute)
+                ? generated({ ref, attribute })
+                : (values[attribute] as Stored),
             ),
           values,
           version: 'version' in planned ? planned.version : undefined,
