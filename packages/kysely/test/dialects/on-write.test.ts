@@ -205,7 +205,7 @@ describe('readBack', () => {
     const { db, query } = await open(keyed as never, 'postgres')
     const seen = await replayed(keyed as never, db, (db) =>
       db.transaction(keyed, async (store) => {
-        await store.add('Tag', { name: 'Named', parentName: 'Top' })
+        await store.addAll('Tag', [{ name: 'Named', parentName: 'Top' }, { name: 'plain' }])
         const top = await store.add('Tag', {
           name: 'Top',
           children: [{ name: 'Low', posts: [{ id: 1 }] }],

@@ -4,7 +4,7 @@ import { type Column, originalColumn, type Stored } from '#core'
 import { comparedValue } from '../compare/changes.js'
 import { NetWrites } from '../rows/net.js'
 import { cellsFrom, rowName, type Table } from '../rows/tables.js'
-import type { KeyGiver, RowWrite, Values, Write } from '../rows/writes.js'
+import { isFromDatabase, type KeyGiver, type RowWrite, type Values, type Write } from '../rows/writes.js'
 
 /** How many links away a row's neighbours still tell it from its like. */
 const DEPTH = 6
@@ -23,8 +23,8 @@ interface NewRow {
   partner?: NewRow
 }
 
-function generatedColumns({ kind, table, values }: RowWrite): string[] {
-  return kind === 'insert' ? table.key.filter((name) => !Object.hasOwn(values, name)) : []
+function generatedColumns(write: RowWrite): string[] {
+  return write.kind === 'insert' ? write.table.key.filter((name) => isFromDatabase(write, name)) : []
 }
 
 function newRowsOf(writes: readonly Write[], taken: ReadonlySet<string>): NewRow[] {
@@ -51,7 +51,8 @@ function newRowsOf(writes: readonly Write[], taken: ReadonlySet<string>): NewRow
   const describe = (table: Table, values: Values): [look: string[], ends: [string, NewRow][]] => {
     const ends: [string, NewRow][] = []
     const look = [...table.columns].map(([name, column]) => {
-      const owner = owners.get(originalColumn(column))?.get(values[name])
+      const isOwnKey = table.entity !== undefined && column.readBack && column.foreignKeys.length === 0
+      const owner = isOwnKey ? undefined : owners.get(originalColumn(column))?.get(values[name])
       if (owner !== undefined) ends.push([name, owner])
       return owner !== undefined || column === table.entity?.version
         ? ''

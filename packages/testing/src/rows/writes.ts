@@ -70,7 +70,7 @@ export function isFromDatabase(
   { kind, table, values }: Pick<RowWrite, 'kind' | 'table' | 'values'>,
   name: string,
 ): boolean {
-  if (table.columns.get(name)?.readBack) return true
+  if (table.entity !== undefined && table.columns.get(name)?.readBack) return true
   if (Object.hasOwn(values, name)) return isComputed(values[name])
   return kind === 'insert' || table.columns.get(name)?.readOnly === true
 }
@@ -169,13 +169,11 @@ function writesOfStep(
         return {
           kind,
           table,
-          key:
-            key?.map(resolve) ??
-            table.key.map((attribute) =>
-              isFromDatabase({ kind, table, values }, attribute)
-                ? generated({ ref, attribute })
-                : (values[attribute] as Stored),
-            ),
+          key: table.key.map((attribute, at) =>
+            kind === 'insert' && isFromDatabase({ kind, table, values }, attribute)
+              ? generated({ ref, attribute })
+              : resolve(key?.[at] ?? (values[attribute] as Stored)),
+          ),
           values,
           version: 'version' in planned ? planned.version : undefined,
           returned,
