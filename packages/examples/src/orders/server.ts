@@ -46,7 +46,7 @@ async function route(db: Database, request: IncomingMessage): Promise<Reply> {
   }
 }
 
-/** A merge checks a version only if the data has one. */
+/** A strict merge would refuse it too, but HTTP has a status of its own for this. */
 function requireVersion(version: unknown): void {
   if (version === undefined || version === null)
     throw new Refusal(428, 'version-required', 'Send the version of the order that you read.')

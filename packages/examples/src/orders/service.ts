@@ -2,7 +2,7 @@
 import { changesOf, createSession, type Handle, ref } from 'varve'
 import type { Database, Store } from 'varve/kysely'
 import { settle } from './rules.js'
-import { actions, allow, type Order, schema, type Shop } from './schema.js'
+import { allow, type Order, schema, type Shop } from './schema.js'
 
 // A session is a value, so every request can start from the same one.
 const start = createSession(schema, { trackChanges: true })
@@ -33,8 +33,8 @@ export function deleteOrder(db: Database, id: number, version: unknown): Promise
   return db.transaction(start, async (store) => {
     const order = await store.get('Order', id, { lock: 'update' })
     if (order === undefined) return false
-    await store.dispatch(actions.merge(order, { version }, { allow: {} })) // only checks the version
-    await store.dispatch(actions.delete(order))
+    await store.merge(order, { version }, { allow: {} }) // only checks the version
+    await store.delete(order)
     await publish(store, 'order.deleted')
     return true
   })
@@ -46,8 +46,8 @@ async function save(
   body: unknown,
   topic: string,
 ): Promise<Order> {
-  const merged = await store.dispatch(actions.merge(order, body, { allow, limits: { objects: 500 } }))
-  await store.dispatch(settle(merged, order))
+  await store.merge(order, body, { allow, limits: { objects: 500 } })
+  await store.dispatch(settle(store.getState(), order))
   await publish(store, topic)
   return store.load(order, include) // after the flush, so with the new keys and version
 }
@@ -55,5 +55,5 @@ async function save(
 /** Flushes, and adds what was written to the outbox. */
 async function publish(store: Store<Shop>, topic: string): Promise<void> {
   const changes = changesOf(await store.flush())
-  if (changes.rows.length > 0) await store.dispatch(actions.add('Outbox', { topic, changes }))
+  if (changes.rows.length > 0) await store.add('Outbox', { topic, changes })
 }

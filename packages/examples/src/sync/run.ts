@@ -27,7 +27,7 @@ export async function run({ file, database, dryRun, record }: Options): Promise<
       .execute(async (transaction) => {
         const created = await createMissingTables(transaction)
         if (created.length > 0) console.log(`Tables to create: ${created.join(', ')}.`)
-        await recorded(record, connect(transaction), (db) =>
+        await recorded(record, connect(transaction, { strict: true }), (db) =>
           file === undefined ? demo(db, document, dryRun) : sync(db, document, dryRun, printPlan),
         )
         if (dryRun) throw ROLL_BACK
