@@ -32,7 +32,8 @@ export function runRecipe(
   recipe: (draft: never) => unknown,
 ): RecipeOutcome {
   const base: Fields = {}
-  for (const { name } of entity.columns) if (Object.hasOwn(object, name)) base[name] = object[name]
+  for (const { name } of entity.columns)
+    if (Object.prototype.propertyIsEnumerable.call(object, name)) base[name] = object[name]
   const uses: Uses = { read: new Set(), assigned: new Set() }
   const next = produce(base, recipe, uses)
   const patch: Fields = {}
@@ -73,6 +74,8 @@ function produce(base: Fields, recipe: (draft: never) => unknown, uses: Uses): F
     const result = recipe(watched as never)
     returnsValues = result !== watched && !isDraft(result) && isPlainObject(result)
     if (result instanceof Promise) {
+      // It goes on with a draft that is revoked, and nobody awaits it.
+      result.catch(() => undefined)
       throw new VarveError(
         'invalid-action',
         'A recipe cannot be async. Await what it needs before the update.',

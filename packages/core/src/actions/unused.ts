@@ -12,6 +12,11 @@ export function watchEdits(given: Watcher): void {
   watcher = given
 }
 
+/** Whether the calling code is a part of strict work over this schema. */
+export function isWatched(model: Model): boolean {
+  return watcher?.(model) !== undefined
+}
+
 /** The result of a session's edit, or of an action creator. */
 export class UnusedEdit {
   isUsed = false
@@ -41,7 +46,7 @@ function identityOf(action: object): object {
 }
 
 export function noteAction<A extends Action>(model: Model, call: string, action: A): A {
-  if (watcher?.(model) !== undefined) byAction.set(identityOf(action), new UnusedEdit(model, call, action))
+  if (isWatched(model)) byAction.set(identityOf(action), new UnusedEdit(model, call, action))
   return action
 }
 

@@ -1,7 +1,8 @@
 // Reads are frozen plain objects. They are cached with the object, so what did not change is the same reference.
 import { readsWithEditedMembers, Stamp } from '../actions/handles.js'
+import { isWatched } from '../actions/unused.js'
 import { VarveError } from '../errors.js'
-import type { Column, Relation } from '../schema/model.js'
+import type { Column, Model, Relation } from '../schema/model.js'
 import { compareCells, identityIn, isKnownMissing } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
@@ -48,6 +49,19 @@ function fillColumns(fields: Fields, object: Tracked, donor: Fields | undefined)
 
 function defineDecoded(fields: Fields, { name, codec }: Column, cell: Stored): void {
   Object.defineProperty(fields, name, { enumerable: true, get: () => codec.read!(cell) })
+}
+
+/** To strict work, asking for a value that the database has yet to give is an error. To others it stays undefined. */
+function guardAbsentColumns(fields: Fields, object: Tracked, model: Model): void {
+  for (const { name } of object.entity.columns) {
+    if (Object.hasOwn(fields, name)) continue
+    const get = (): undefined => {
+      if (!isWatched(model)) return undefined
+      const message = `${describeObject(object)} was read before its flush, so it has no ${name} yet. Read it with await store.read(object), which flushes first. To refer to it, give the relation and not its key.`
+      throw new VarveError('not-persisted', message, detailsOf(object, name))
+    }
+    Object.defineProperty(fields, name, { get })
+  }
 }
 
 /** Whether an earlier read shows the object's columns as they are now. */
@@ -118,6 +132,7 @@ function newRead(
     const { relation, shape: inner } = branches[at]!
     fields[relation.name] = related === undefined ? readRelation(state, object, relation, inner) : related[at]
   }
+  if (object.stored === undefined && isWatched(state.model)) guardAbsentColumns(fields, object, state.model)
   Object.freeze(new Stamp(fields, object, shape.id))
   return branches.length === 0 ? fields : noteEdits(state, object, shape, fields)
 }

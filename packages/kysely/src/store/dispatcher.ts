@@ -208,7 +208,7 @@ export class Dispatcher {
     if (this.#isBeforeFlush)
       throw new VarveError(
         'endless-hook',
-        'A beforeFlush hook cannot flush or commit. What it dispatches is flushed right after it.',
+        "A beforeFlush hook cannot flush or commit, nor open a savepoint: give a db.transaction() there nested: 'join'. What it dispatches is flushed right after it.",
       )
     if (this.#announcer.has('beforeFlush') && this.progress.hasEdits) {
       this.#isBeforeFlush = true

@@ -3,6 +3,7 @@ import { VarveError } from 'varve'
 import { StrictWork } from '#core'
 import type { Dispatcher } from './dispatcher.js'
 import { takeTurn } from './stream-uses.js'
+import { unlessStuck } from './stuck-savepoint.js'
 import { runningWork, surroundings, type Work, workAround } from './surroundings.js'
 
 type Body<T> = (store: never) => Promise<T> | T
@@ -145,7 +146,9 @@ export class Nesting {
       hasBegun = true
       this.#floor = depth
       const result = await turns.hold(() =>
-        this.#run(store, isStrict, (work) => finish(work, body(turns.storeForHook(store) as never))),
+        this.#run(store, isStrict, (work) =>
+          unlessStuck(dispatcher, () => finish(work, body(turns.storeForHook(store) as never))),
+        ),
       )
       await dispatcher.flushAll()
       this.#checkFailures(depth)

@@ -124,7 +124,8 @@ export function borrowFor(holderOf: () => Dispatcher): Borrow {
             if (!isWanted) return undefined as never
             pool.loans.add(loan)
             pool.review()
-            return use(pinned)
+            // The loan ends before the pool hands the connection on, or it would count twice.
+            return use(pinned).finally(() => pool.loans.delete(loan))
           })
           .then(resolve, reject)
       ask()
@@ -132,7 +133,6 @@ export function borrowFor(holderOf: () => Dispatcher): Borrow {
       const isWorthAsking = work !== undefined && (around.length > 0 || pool.size === undefined)
       void (isWorthAsking ? surroundings.run({ work, onPool }, borrow) : borrow()).then(() => {
         if (state !== 'answered') stopAsking()
-        pool.loans.delete(loan)
         pool.review()
       })
     })

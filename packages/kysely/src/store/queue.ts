@@ -11,6 +11,11 @@ export class Queue {
     return this.#unfinished.size === 0
   }
 
+  /** Whether a task waits behind the one that is running. */
+  get hasWaiting(): boolean {
+    return this.#unfinished.size > 1
+  }
+
   /** What the caller of the last task was given, if that is unfinished and no other is about to follow it. */
   get lastCall(): Promise<unknown> | undefined {
     return this.#isStarting ? undefined : this.#lastGiven

@@ -115,6 +115,13 @@ export class Turns {
     return !(this.#active.at(-1)?.queue ?? this.#queue).isIdle
   }
 
+  /** Call as held work starts. Returns a test of whether other calls wait for it, while it has none running itself. */
+  watchHold(): () => boolean {
+    const { queue } = this.#active.at(-1)!
+    return () =>
+      queue.isIdle && [this.#queue, ...this.#active.map((each) => each.queue)].some((each) => each.hasWaiting)
+  }
+
   /** Refuses every later `take`: a call that comes late, for want of an await, would do work that nobody commits. */
   close(): void {
     this.#isClosed = true

@@ -156,6 +156,11 @@ test('data is copied at the call, bad data rejects, and an edit that was not awa
     schema,
     async (store) => {
       expect(await codeOf(store.add('Author', { name: 7 as never }))).toBe('invalid-value')
+      const later = store.update(
+        (await store.get('Author', 1))!,
+        async (draft) => (draft.name = await sleep(1, 'Late')),
+      )
+      expect(await codeOf(later)).toBe('invalid-action')
       const data = { name: 'Di' }
       void store.find('Book')
       void store.add('Author', data)

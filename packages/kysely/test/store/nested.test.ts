@@ -1,10 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { Kysely, MysqlDialect, PostgresDialect } from 'kysely'
+import { type Dialect, Kysely, MysqlDialect, PostgresDialect } from 'kysely'
 import { createPool } from 'mysql2'
 import pg from 'pg'
 import { createSession, defineSchema, entity, integer, VarveError } from 'varve'
-import { connect, currentStore, type Database, guardPool, type Middleware } from 'varve/kysely'
-import { describe, expect, onTestFinished, test } from 'vitest'
+import {
+  connect,
+  currentStore,
+  type Database,
+  guardPool,
+  type Middleware,
+  postgresDialect,
+} from 'varve/kysely'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { availableEngines } from '../../../../test/support/database.js'
 import { codeOf, empty, failureOf, gate, library, schema, verbs } from './library.js'
 
@@ -150,6 +157,29 @@ test('a transaction that starts after the outer one has ended is its own', async
   expect((await audits()).sort()).toEqual(['hook', 'late', 'outer'])
 })
 
+test('a savepoint that awaits a call which waits for it fails, and one that is only slow does not', async () => {
+  const { db, audits } = await library()
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] })
+  onTestFinished(() => void vi.useRealTimers())
+  await db.transaction(schema, async (store) => {
+    await store.savepoint(() => note('slow').then(() => vi.advanceTimersByTimeAsync(60_000)))
+    const inside = gate()
+    const loader = inside.opened.then(() => store.get('Author', 1))
+    const stuck = failureOf(
+      store.savepoint(() =>
+        note('undone')
+          .then(inside.open)
+          .then(() => loader),
+      ),
+    )
+    await inside.opened
+    await vi.advanceTimersByTimeAsync(12_000)
+    expect((await stuck).message).toContain("nested: 'join'")
+    expect((await loader)?.name).toBe('Ada')
+  })
+  expect(await audits()).toEqual(['slow'])
+})
+
 test('only the outermost transaction is retried', async () => {
   const { kysely, audits } = await library()
   const db = connect(kysely, { nested: 'savepoint' })
@@ -271,21 +301,27 @@ describe('a separate transaction', () => {
     expect(await audits()).toEqual(['inner'])
   })
 
-  test('fails on a pool whose size nobody told', async () => {
-    const { url } = await library()
-    const kysely = new Kysely({
-      dialect: new PostgresDialect({ pool: new pg.Pool({ connectionString: url, max: 1 }) }),
-    })
+  async function failsAfterBusyTimes(dialect: Dialect) {
+    const kysely = new Kysely({ dialect })
     onTestFinished(() => kysely.destroy())
+    await Promise.all([1, 2, 3].map(() => request(connect(kysely), true, 'savepoint')))
     expect(await codeOf(request(connect(kysely)))).toBe('lock-unavailable')
+  }
+
+  test.each([
+    ['postgresDialect', (pool: pg.Pool) => postgresDialect(pool)],
+    ['a pool whose size nobody told', (pool: pg.Pool) => new PostgresDialect({ pool })],
+  ])('fails on %s', async (_, dialectOf) => {
+    await failsAfterBusyTimes(dialectOf(new pg.Pool({ connectionString: (await library()).url, max: 1 })))
   })
 
-  test.runIf(availableEngines().includes('mysql'))('fails on a pool of mysql2', async () => {
-    const { url } = await library({ engine: 'mysql' })
-    const pool = guardPool(createPool({ uri: url, connectionLimit: 1 }))
-    const kysely = new Kysely({ dialect: new MysqlDialect({ pool: pool as never }) })
-    onTestFinished(() => kysely.destroy())
-    expect(await codeOf(request(connect(kysely)))).toBe('lock-unavailable')
-    await request(connect(kysely), true, 'savepoint')
-  })
+  test.runIf(availableEngines().includes('mysql')).each([guardPool, Object])(
+    'fails on a pool of mysql2, %#',
+    async (prepare) => {
+      const { url } = await library({ engine: 'mysql' })
+      await failsAfterBusyTimes(
+        new MysqlDialect({ pool: prepare(createPool({ uri: url, connectionLimit: 1 })) as never }),
+      )
+    },
+  )
 })

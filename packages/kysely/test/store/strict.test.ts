@@ -103,9 +103,14 @@ test('work cannot return an object that has no key yet', async () => {
     return { author: await store.load(ada, { books: true }) }
   })
   expect(await failureOf(early)).toMatchObject({ code: 'not-persisted', entity: 'Book', attribute: 'id' })
+  const key = db.transaction(schema, async (store) => (await store.load(await store.add('Audit', audit))).id)
+  expect(await failureOf(key)).toMatchObject({ code: 'not-persisted', entity: 'Audit', attribute: 'id' })
   const di = await db.transaction(schema, async (store) => {
-    const author = await store.add('Author', { name: 'Di' })
-    expect(store.getState().read(author).name).toBe('Di')
+    const author = await store.add('Author', { name: 'D' })
+    await store.update(author, (draft) => void (draft.name += 'i'))
+    const pending = store.getState().read(author)
+    expect([pending.name, JSON.stringify(pending).includes('"id"')]).toEqual(['Di', false])
+    expect(await store.count('Book', { where: { author: pending } })).toBe(0)
     const cyclic: Record<string, unknown> = { author: await store.read(author) }
     return Object.assign(cyclic, { cyclic })
   })
