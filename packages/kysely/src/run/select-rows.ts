@@ -97,6 +97,7 @@ export async function selectRows(
     columns,
     more: (values?.length ?? 0) + Number(withTotal === true),
     isLarge: isLarge(query),
+    mostRows: query.membersOf === undefined ? limit : undefined,
     below,
   }
   let rows: readonly RawRow[] = []

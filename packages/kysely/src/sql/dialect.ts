@@ -73,6 +73,8 @@ export interface Writer {
 export interface PackedLevel {
   /** The number of that level. The root has 0. */
   readonly above: number
+  /** That level is sure to have only a few rows. */
+  readonly hasFewAbove: boolean
   /** Lacks its WHERE. */
   readonly select: string
   readonly selected: readonly Column[]

@@ -7,6 +7,7 @@ import { itemName, type Scope } from './scope.js'
 
 /** The levels after these are read by a later statement. */
 const MOST_LEVELS = 16
+const FEW_ROWS = 16
 /** From so many on, rows are worth reading by columns. */
 export const MANY_ROWS = 100
 
@@ -17,6 +18,8 @@ export interface Select {
   /** How many items follow those, which the caller reads from `raw`. */
   readonly more: number
   readonly isLarge: boolean
+  /** The most rows that it can find, if that is known. */
+  readonly mostRows?: number | undefined
   readonly below: Below | undefined
 }
 
@@ -33,13 +36,15 @@ interface Level extends PackedLevel {
 }
 
 /** Nearest first. Level 0 is the root, so one at index `at` is level `at + 1`. */
-function levelsOf({ include, canJoin }: Below, scope: Scope): Level[] {
+function levelsOf({ include, canJoin }: Below, hasFewRoots: boolean, scope: Scope): Level[] {
   const levels: Level[] = []
   const includes = [include]
   for (const [above, { branches }] of includes.entries()) {
     for (const { relation, shape } of branches) {
       const { side, target } = relation
-      const level = levelOf(side, relation.kind === 'belongsTo', above, scope)
+      const hasFewAbove =
+        above === 0 ? hasFewRoots : levels[above - 1]!.isUpward && levels[above - 1]!.hasFewAbove
+      const level = levelOf({ side, isUpward: relation.kind === 'belongsTo', above, hasFewAbove }, scope)
       const canFollow = level.from.every((column, at) =>
         scope.dialect.packing!.canFollow(column, level.columns[at]!),
       )
@@ -51,9 +56,9 @@ function levelsOf({ include, canJoin }: Below, scope: Scope): Level[] {
   return levels
 }
 
-function levelOf(side: Side, isUpward: boolean, above: number, scope: Scope): Level {
+function levelOf(common: Pick<Level, 'side' | 'isUpward' | 'above' | 'hasFewAbove'>, scope: Scope): Level {
+  const { side, isUpward } = common
   const { owner, member, foreignKey } = side
-  const common = { side, isUpward, above }
   if (foreignKey === undefined) {
     const { select, own } = throughJoin(side, scope)
     const selected = [...member.columns, ...owner.key]
@@ -84,9 +89,10 @@ export async function readRows(
   scope: Scope,
   run: Run,
 ): Promise<{ rows: Rows; raw: readonly RawRow[] }> {
-  const { statement, columns, more, below } = select
+  const { statement, columns, more, mostRows = Infinity, below } = select
   const { packing } = scope.dialect
-  const levels = packing === undefined || below === undefined ? [] : levelsOf(below, scope)
+  const levels =
+    packing === undefined || below === undefined ? [] : levelsOf(below, mostRows <= FEW_ROWS, scope)
   // Only a pipeline's own driver is known to give one long text as cheaply as many short ones.
   const isByColumns =
     packing !== undefined && select.isLarge && more === 0 && (levels.length > 0 || run.isPipelined)

@@ -84,7 +84,12 @@ async function fetchDirect(
     const statement = { ...select, sql: select.sql + ending }
     const isLarge = !locks && part.some(({ keys }) => keys.length >= MANY_ROWS)
     const below = only && reader.below(only)
-    const { rows: found } = await readRows({ statement, columns, more: 0, isLarge, below }, scope, reader.run)
+    const mostRows = only?.kind === 'rows' ? only.keys.length : undefined
+    const { rows: found } = await readRows(
+      { statement, columns, more: 0, isLarge, mostRows, below },
+      scope,
+      reader.run,
+    )
     rows = rows.concat(found)
     if (part.every((need) => columnsOf(need, scope).every(isSpeltOneWay))) continue
     const searches = part.map((need) => searchOf(target, need, found, scope))

@@ -23,17 +23,20 @@ export function canFollow(from: Column, to: Column): boolean {
 }
 
 /**
- * The arrays hide from the planner how many parents it expects. If it guessed one and found many, it would scan a table
- * that lacks an index once for each.
+ * Where there may be many parents, arrays hide from the planner how many it expects. If it guessed one, it would scan a
+ * table that lacks an index once for each.
  */
-function isAmong({ above, references, columns, from }: PackedLevel, scope: Scope): string {
-  const lists = from.map((column) => {
-    const { kind } = column.type
-    const item =
-      itemName(column.index) + (kind === 'text' ? ' collate "default"' : `::${castType(column, scope)}`)
-    return `array(select ${item} from ${nameOf(above)})`
-  })
-  return `${tuple(collated(references, columns))} in (select * from unnest(${lists.join(', ')}))`
+function isAmong({ above, hasFewAbove, references, columns, from }: PackedLevel, scope: Scope): string {
+  const items = from.map(
+    (column) =>
+      itemName(column.index) +
+      (column.type.kind === 'text' ? ' collate "default"' : `::${castType(column, scope)}`),
+  )
+  const select = (list: string): string => `select ${list} from ${nameOf(above)}`
+  const keys = hasFewAbove
+    ? select(items.join(', '))
+    : `select * from unnest(${items.map((item) => `array(${select(item)})`).join(', ')})`
+  return `${tuple(collated(references, columns))} in (${keys})`
 }
 
 function sizeOf(columns: readonly Column[], level: number): string {

@@ -89,7 +89,10 @@ export function writer({ steps, holds, hints, isPipelined }: Share, scope: Scope
   const wantsFacts = (step: PlanStep, at: number): boolean =>
     needsFacts(step, catalog, scope) ||
     (isPipelined === true && (partCount(step) > 1 || (isGuarded(step) && at < steps.length - 1)))
-  const tables = [...steps.filter(wantsFacts), ...remaining].flatMap((step) => [
+  const asking = [...steps.filter(wantsFacts), ...remaining]
+  // One more table in the question costs less than a guard.
+  if (isPipelined && asking.length > 0 && isGuarded(steps.at(-1)!)) asking.push(steps.at(-1)!)
+  const tables = asking.flatMap((step) => [
     tableOf(step, scope),
     ...('rows' in step ? [] : tablesOf(ownersOf(step))),
   ])
