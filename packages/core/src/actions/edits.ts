@@ -14,6 +14,7 @@ import type {
   Subject,
   TargetName,
 } from '../schema/infer.js'
+import type { CheckedAllow, CheckedData, CheckedList, Guide, Unknown } from '../schema/infer-mistakes.js'
 import type { Schema } from '../schema/schema.js'
 import type { Json } from '../values/json.js'
 import type { Action } from './action.js'
@@ -37,6 +38,29 @@ export interface MergeOptions<S extends Schema, E> {
 
 type Fixed<T> = [T][T extends unknown ? 0 : never]
 
+type New<S extends Schema, E, D> = Guide<D, CheckedData<S, E, D, 'new'>, NewData<S, E>>
+type Trusted<S extends Schema, E, D> = Guide<D, CheckedData<S, E, D, 'merge'>, MergeData<S, E>>
+type TrustedList<S extends Schema, E, D> = Guide<D, CheckedList<S, E, D, 'merge'>, readonly MergeData<S, E>[]>
+
+/** With `allow` in the options `O`, data may be of any type. */
+type UnlessAllowed<O, Data> =
+  | { readonly allowed: unknown }[[O] extends [{ readonly allow: object }] ? 'allowed' : never]
+  | Data
+
+type GuidedMergeOptions<S extends Schema, E, O, Options = MergeOptions<S, E>> = Guide<
+  O,
+  O extends object
+    ? {
+        readonly [K in keyof O]: K extends 'allow'
+          ? CheckedAllow<S, E, O[K]>
+          : K extends keyof Options
+            ? Options[K]
+            : Unknown<O, K, `There is no option ${K & string}`>
+      }
+    : object,
+  Options
+>
+
 /** On a store, whose edits are async, an edit that names objects resolves to their refs. */
 type Naming<Result, Refs> = Result extends Promise<void> ? Promise<Refs> : Result
 
@@ -46,15 +70,15 @@ type Naming<Result, Refs> = Result extends Promise<void> ? Promise<Refs> : Resul
  */
 export interface Edits<S extends Schema, Result> {
   /** Makes a transient object: one that is not in the session yet. */
-  create<E extends EntityName<S>>(ref: Ref<E>, data: NewData<S, Fixed<E>>): Result
+  create<E extends EntityName<S>, const D = never>(ref: Ref<E>, data: New<S, Fixed<E>, D>): Result
 
   /** Makes a pending object, named by a ref or by none, along with the new objects nested in `data`. */
-  add<E extends EntityName<S>>(subject: Subject<E>, data: NewData<S, Fixed<E>>): Naming<Result, Ref<E>>
+  add<E extends EntityName<S>, const D = never>(subject: Subject<E>, data: New<S, Fixed<E>, D>): Naming<Result, Ref<E>>
   /** Takes a transient or detached object into the session, along `save-update`. Drops a mark for deletion. */
   add<E extends EntityName<S>>(object: Handle<E>): Naming<Result, Ref<E>>
 
   /** Makes many pending objects in one step. */
-  addAll<E extends EntityName<S>>(entity: E, data: readonly NewData<S, Fixed<E>>[]): Naming<Result, Ref<E>[]>
+  addAll<E extends EntityName<S>, const D = never>(entity: E, data: Guide<D, CheckedList<S, Fixed<E>, D, 'new'>, readonly NewData<S, Fixed<E>>[]>): Naming<Result, Ref<E>[]>
   /** Takes many transient or detached objects into the session. */
   addAll(objects: readonly Handle<EntityName<S>>[]): Naming<Result, Ref<EntityName<S>>[]>
 
@@ -65,9 +89,9 @@ export interface Edits<S extends Schema, Result> {
    * Changes an object by a patch, or by an Immer recipe over its columns.
    * To make an action of a recipe, pass the object as it was read, since a ref has no values.
    */
-  update<E extends EntityName<S>>(
+  update<E extends EntityName<S>, const D = never>(
     object: Handle<E>,
-    change: Patch<S, Fixed<E>> | ((draft: Editable<S, Fixed<E>>) => void),
+    change: Guide<D, CheckedData<S, Fixed<E>, D, 'patch'>, Patch<S, Fixed<E>> | ((draft: Editable<S, Fixed<E>>) => void)>,
   ): Result
 
   /** Adds a member to a collection, which need not be loaded, or sets a to-one relation. */
@@ -91,33 +115,27 @@ export interface Edits<S extends Schema, Result> {
   deleteAll(objects: readonly Handle<EntityName<S>>[]): Result
 
   /**
-   * Copies outside data onto the object with its key, or onto a new one. A new ref comes to name the result;
-   * a handle on an existing object fixes the target. Data whose type is not known needs `allow`, and with `allow`
-   * a new ref only ever creates.
+   * Copies trusted data onto the object with its key, or onto a new one. A new ref comes to name the result;
+   * a handle on an existing object fixes the target.
    */
-  merge<E extends EntityName<S>>(
+  merge<E extends EntityName<S>, const D = never>(subject: Subject<E>, data: Trusted<S, Fixed<E>, D>): Naming<Result, Ref<E>>
+  /**
+   * Copies data onto the object with its key, or onto a new one. Data from outside, whose type is not known, needs
+   * `allow`, and with `allow` a new ref only ever creates.
+   */
+  merge<E extends EntityName<S>, const D = never, const O = never>(
     subject: Subject<E>,
-    data: unknown,
-    options: MergeOptions<S, Fixed<E>> & { readonly allow: object },
-  ): Naming<Result, Ref<E>>
-  /** Copies trusted data onto the object with its key, or onto a new one. */
-  merge<E extends EntityName<S>>(
-    subject: Subject<E>,
-    data: MergeData<S, Fixed<E>>,
-    options?: MergeOptions<S, Fixed<E>>,
+    data: UnlessAllowed<O, Trusted<S, Fixed<E>, D>>,
+    options: GuidedMergeOptions<S, Fixed<E>, O> | undefined,
   ): Naming<Result, Ref<E>>
 
-  /** Merges a list from outside, with one query for each table. */
-  mergeAll<E extends EntityName<S>>(
-    entity: E,
-    data: unknown,
-    options: MergeOptions<S, Fixed<E>> & { readonly allow: object },
-  ): Naming<Result, Ref<E>[]>
   /** Merges a list of trusted data, with one query for each table. */
-  mergeAll<E extends EntityName<S>>(
+  mergeAll<E extends EntityName<S>, const D = never>(entity: E, data: TrustedList<S, Fixed<E>, D>): Naming<Result, Ref<E>[]>
+  /** Merges a list, with one query for each table. One from outside needs `allow`. */
+  mergeAll<E extends EntityName<S>, const D = never, const O = never>(
     entity: E,
-    data: readonly MergeData<S, Fixed<E>>[],
-    options?: MergeOptions<S, Fixed<E>>,
+    data: UnlessAllowed<O, TrustedList<S, Fixed<E>, D>>,
+    options: GuidedMergeOptions<S, Fixed<E>, O> | undefined,
   ): Naming<Result, Ref<E>[]>
 
   /**

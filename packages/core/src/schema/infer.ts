@@ -47,8 +47,8 @@ export type SqlNameOf<K, C> = C extends AnyColumn
     : C['~column']['name']
   : never
 
-export type ColumnKeys<F> = { [K in keyof F]: F[K] extends AnyColumn ? K : never }[keyof F] & string
-export type RelationKeys<F> = { [K in keyof F]: F[K] extends AnyRelation ? K : never }[keyof F] & string
+export type ColumnKeys<F> = [{ [K in keyof F]: F[K] extends AnyColumn ? K : never }[keyof F] & string][0]
+export type RelationKeys<F> = [{ [K in keyof F]: F[K] extends AnyRelation ? K : never }[keyof F] & string][0]
 type Flagged<F, Flag> = {
   [K in keyof F]: [Extract<FlagsOf<F[K]>, Flag>] extends [never] ? never : K
 }[keyof F]
@@ -56,20 +56,24 @@ type ForeignKeyOf<R> = OptionsOf<R> extends { readonly foreignKey: infer Names }
 type OwnForeignKeys<F> = {
   [K in keyof F]: 'belongsTo' extends KindOf<F[K]> ? ForeignKeyOf<F[K]> : never
 }[keyof F]
-type Writable<F> = Exclude<ColumnKeys<F>, Flagged<F, 'readOnly' | 'version'>>
+export type Writable<F> = Exclude<ColumnKeys<F>, Flagged<F, 'readOnly' | 'version'>>
 type MayOmit<F> = Flagged<F, 'nullable' | 'clientDefault' | 'databaseDefault'> | OwnForeignKeys<F>
-type IsToMany<R> = KindOf<R> extends 'hasMany' | 'manyToMany' ? true : false
+export type IsToMany<R> = KindOf<R> extends 'hasMany' | 'manyToMany' ? true : false
 type InputOf<C> = [TypesOf<C>['input'] | NullOf<C>][0]
-type ChangeOf<C> = InputOf<C> | TypesOf<C>['atomic']
+export type ChangeOf<C> = InputOf<C> | TypesOf<C>['atomic']
+export type MergeInput<C> = InputOf<C> | ('key' extends FlagsOf<C> ? null : never)
+/** The columns that a child gets from the parent that it is nested in. */
+export type Inherited<R> = KindOf<R> extends 'belongsTo' ? never : ForeignKeyOf<R>
+export type MustGive<F, FromParent> = Exclude<Writable<F>, MayOmit<F> | FromParent>
 type Flat<T> = { [K in keyof T]: T[K] } & unknown
 
 /** The names of an entity's columns. */
-export type ColumnName<S extends Schema, E> = ColumnKeys<FieldsOf<S, E>>
+export type ColumnName<S extends Schema, E> = Unnamed<S, ColumnKeys<FieldsOf<S, E>>>
 
 /** The names of an entity's relations. */
-export type RelationName<S extends Schema, E> = RelationKeys<FieldsOf<S, E>>
+export type RelationName<S extends Schema, E> = Unnamed<S, RelationKeys<FieldsOf<S, E>>>
 
-export type AttributeName<S extends Schema, E> = keyof FieldsOf<S, E> & string
+export type AttributeName<S extends Schema, E> = Unnamed<S, keyof FieldsOf<S, E> & string>
 export type TargetName<S extends Schema, E, R> = TargetOf<FieldsOf<S, E>[R & keyof FieldsOf<S, E>]>
 
 export type Values<S extends Schema, E, F = FieldsOf<S, E>> = {
@@ -77,9 +81,9 @@ export type Values<S extends Schema, E, F = FieldsOf<S, E>> = {
 }
 
 /** What a recipe edits: the writable columns, mutable to any depth. */
-export type Editable<S extends Schema, E, F = FieldsOf<S, E>> = {
+export type Editable<S extends Schema, E, F = FieldsOf<S, E>> = Unnamed<S, {
   [K in Writable<F>]: import('immer').Draft<TypesOf<F[K]>['read']> | NullOf<F[K]>
-} & Omit<Values<S, E>, Writable<F>>
+} & { readonly [K in Exclude<ColumnKeys<F>, Writable<F>>]: Values<S, E, F>[K] }>
 
 /** The relations to read or load with an object: `{ books: { reviews: true } }`. */
 export type Include<S extends Schema, E, F = FieldsOf<S, E>> = {
@@ -172,14 +176,14 @@ type Linked<R, Nested> =
 type NewRelations<S extends Schema, F> = {
   readonly [K in RelationKeys<F>]?: Linked<
     F[K],
-    NewObject<S, FieldsOf<S, TargetOf<F[K]>>, KindOf<F[K]> extends 'belongsTo' ? never : ForeignKeyOf<F[K]>>
+    NewObject<S, FieldsOf<S, TargetOf<F[K]>>, Inherited<F[K]>>
   >
 }
 
-type NewObject<S extends Schema, F, Inherited> = {
-  readonly [K in Exclude<Writable<F>, MayOmit<F> | Inherited>]: ChangeOf<F[K]>
+type NewObject<S extends Schema, F, FromParent> = {
+  readonly [K in MustGive<F, FromParent>]: ChangeOf<F[K]>
 } & {
-  readonly [K in Extract<Writable<F>, MayOmit<F> | Inherited>]?: ChangeOf<F[K]>
+  readonly [K in Extract<Writable<F>, MayOmit<F> | FromParent>]?: ChangeOf<F[K]>
 } & NewRelations<S, F>
 
 /** The data of a new object. A relation takes handles on existing objects, or the data of more new ones. */
@@ -192,7 +196,7 @@ export type Patch<S extends Schema, E, F = FieldsOf<S, E>> = {
 
 /** Outside data for `merge`. Every attribute may be absent, and a null key means a new object. */
 export type MergeData<S extends Schema, E, F = FieldsOf<S, E>> = {
-  readonly [K in ColumnKeys<F>]?: InputOf<F[K]> | ('key' extends FlagsOf<F[K]> ? null : never)
+  readonly [K in ColumnKeys<F>]?: MergeInput<F[K]>
 } & {
   readonly [K in RelationKeys<F>]?: Linked<F[K], MergeData<S, TargetOf<F[K]>>>
 }

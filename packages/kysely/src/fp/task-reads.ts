@@ -13,39 +13,39 @@ import type { Page, StoreReads } from '../store/reads.js'
 
 export interface TaskReads<S extends Schema> {
   /** As `get` of a store. */
-  get<E extends EntityName<S>, const I extends object = None, const O = unknown>(
+  get<E extends EntityName<S>, const I extends object = None, const O = never>(
     entity: E,
     key: Key<S, E>,
     options?: Guided<S, E, O, GetOptions<S, E, I>>,
   ): TaskEither<VarveError, Read<S, E, I> | undefined>
   /** As `getOrThrow` of a store. */
-  getOrThrow<E extends EntityName<S>, const I extends object = None, const O = unknown>(
+  getOrThrow<E extends EntityName<S>, const I extends object = None, const O = never>(
     entity: E,
     key: Key<S, E>,
     options?: Guided<S, E, O, GetOptions<S, E, I>>,
   ): TaskEither<VarveError, Read<S, E, I>>
   /** As `find` of a store. */
-  find<E extends EntityName<S>, const I extends object = None, const O = unknown>(
+  find<E extends EntityName<S>, const I extends object = None, const O = never>(
     entity: E,
     options?: Guided<S, E, O, FindOptions<S, E, I>>,
   ): TaskEither<VarveError, Read<S, E, I>[]>
   /** As `findOne` of a store. */
-  findOne<E extends EntityName<S>, const I extends object = None, const O = unknown>(
+  findOne<E extends EntityName<S>, const I extends object = None, const O = never>(
     entity: E,
     options?: Guided<S, E, O, FilterOptions<S, E, I>>,
   ): TaskEither<VarveError, Read<S, E, I> | undefined>
   /** As `findOneOrThrow` of a store. */
-  findOneOrThrow<E extends EntityName<S>, const I extends object = None, const O = unknown>(
+  findOneOrThrow<E extends EntityName<S>, const I extends object = None, const O = never>(
     entity: E,
     options?: Guided<S, E, O, FilterOptions<S, E, I>>,
   ): TaskEither<VarveError, Read<S, E, I>>
   /** As `page` of a store. */
-  page<E extends EntityName<S>, const I extends object = None, const O = unknown>(
+  page<E extends EntityName<S>, const I extends object = None, const O = never>(
     entity: E,
     options?: Guided<S, E, O, FindOptions<S, E, I>>,
   ): TaskEither<VarveError, Page<Read<S, E, I>>>
   /** As `count` of a store. */
-  count<E extends EntityName<S>, const O = unknown>(
+  count<E extends EntityName<S>, const O = never>(
     entity: E,
     options?: Guided<S, E, O, CountOptions<S, E>>,
   ): TaskEither<VarveError, number>

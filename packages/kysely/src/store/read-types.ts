@@ -1,7 +1,7 @@
 // The types of a read's options.
 import type { AliasableExpression, Expression, ExpressionBuilder, ExpressionWrapper, SqlBool } from 'kysely'
 import type { Handle, Read, Schema } from 'varve'
-import type { Checked, None, Outline, TableName } from '#core'
+import type { Checked, Guide, None, Outline, TableName, Unknown } from '#core'
 import type { Tables } from '../tables/types.js'
 
 type Inputs<S extends Schema, E> = Outline<S, E>['input']
@@ -28,17 +28,17 @@ export interface Collection<E, S extends Schema> {
   /** Whether it has a member. */
   some(): Test
   /** Whether it has a member that matches. */
-  some<const W = unknown>(where: GuidedWhere<S, E, W>): Test
+  some<const W = never>(where: GuidedWhere<S, E, W>): Test
   /** Whether it has no member. */
   none(): Test
   /** Whether it has no member that matches. */
-  none<const W = unknown>(where: GuidedWhere<S, E, W>): Test
+  none<const W = never>(where: GuidedWhere<S, E, W>): Test
   /** The number of its members. */
   count(): Attribute<number>
   /** The number of its members that match. */
-  count<const W = unknown>(where: GuidedWhere<S, E, W>): Attribute<number>
+  count<const W = never>(where: GuidedWhere<S, E, W>): Attribute<number>
   /** For `$values`: its members, filtered, ordered and limited for each owner. */
-  list<const I extends object = None, const O = unknown>(
+  list<const I extends object = None, const O = never>(
     options?: Guided<S, E, O, ListOptions<S, E, I>>,
   ): List<Read<S, E, I>>
 }
@@ -145,10 +145,7 @@ export interface StreamOptions<S extends Schema, E, I> extends FilterOptions<S, 
   readonly batchSize?: number
 }
 
-// The compiler reports a wrong name by printing the type that lacks it, and with that the schema. So an argument is
-// inferred, and then held against a type of its own shape that has a sentence in the place of each wrong name.
-
-type IfRight<Given, Check, Plain> = NoInfer<[Given] extends [Check] ? Plain : Check>
+// What follows puts a sentence in the place of each mistake: see `Guide`.
 
 type CheckedRelated<S extends Schema, R extends { target: unknown; toMany: boolean }, W> = W extends Handle
   ? Handle<R['target'] & string>
@@ -170,7 +167,7 @@ type CheckedCondition<S extends Schema, E, W> = W extends AnyFunction
             ? CheckedRelated<S, Relations<S, E>[K], W[K]>
             : [keyof Inputs<S, E>] extends [never]
               ? unknown
-              : `${E & string} has no attribute ${K & string}`
+              : Unknown<W, K, `${E & string} has no attribute ${K & string}`>
       }
     : object
 
@@ -184,11 +181,10 @@ type CheckedWhere<S extends Schema, E, W> = W extends readonly unknown[]
   ? CheckedConditions<S, E, W>
   : CheckedCondition<S, E, W>
 
-type GuidedWhere<S extends Schema, E, W> = [Where<S, E>] extends [W]
-  ? Where<S, E> | None
-  : [W] extends [never]
-    ? W
-    : IfRight<W, CheckedWhere<S, E, W>, Where<S, E>>
+/** An argument with a function in it is checked once before it is inferred, and a mistake must not show then. */
+type Lenient<Given, Plain> = [Given] extends [never] ? Plain | None : Plain
+
+type GuidedWhere<S extends Schema, E, W> = Guide<W, CheckedWhere<S, E, W>, Lenient<W, Where<S, E>>>
 
 type CheckedName<S extends Schema, E, T> =
   T extends OrderName<S, E>
@@ -228,16 +224,12 @@ type CheckedOption<S extends Schema, E, K, Given, Expected> = [Exclude<Expected,
         : Expected
 
 /** The type of an argument that takes `Options`, where `O` is inferred to be what was given. */
-export type Guided<S extends Schema, E, O, Options> = [Options] extends [O]
-  ? Options | None
-  : [O] extends [never]
-    ? O
-    : IfRight<O, CheckedOptions<S, E, O, Options>, Options>
+export type Guided<S extends Schema, E, O, Options> = Guide<O, CheckedOptions<S, E, O, Options>, Lenient<O, Options>>
 
 type CheckedOptions<S extends Schema, E, O, Options> = O extends object
   ? {
       readonly [K in keyof O]: K extends keyof Options
         ? CheckedOption<S, E, K, O[K], Options[K]>
-        : `There is no option ${K & string}`
+        : Unknown<O, K, `There is no option ${K & string}`>
     }
   : object

@@ -1,0 +1,125 @@
+// The compiler reports a wrong name by printing the type that lacks it, and with that the whole schema. So an argument
+// is inferred, and held against a type of its own shape that has a sentence in the place of each mistake.
+import type {
+  ChangeOf,
+  ColumnKeys,
+  FieldsOf,
+  Handle,
+  Inherited,
+  IsToMany,
+  MergeInput,
+  MustGive,
+  RelationKeys,
+  TargetOf,
+  Writable,
+} from './infer.js'
+import type { Schema } from './schema.js'
+
+/**
+ * The type of a parameter that takes `Plain`. `Given` is inferred to be the argument, and if that does not fit `Check`,
+ * the compiler reports it against `Check`. In generic code, where that cannot be decided, it is `Plain`.
+ */
+export type Guide<Given, Check, Plain> =
+  | { readonly plain: Plain }[[Given] extends [Check] ? 'plain' : never]
+  | ([Given] extends [Check] ? never : Inferring<Given, Plain, NoInfer<Check>>)
+
+/** It is `Result`. The other branches are never taken, and are there for the compiler to infer from. */
+type Inferring<Given, Plain, Result> = [Given] extends [never]
+  ? Given
+  : [Given] extends [never]
+    ? Plain
+    : Result
+
+/** For a name that is not known. An instance, or a type in which it is optional, may not have it at run time. */
+export type Unknown<Given, K extends keyof Given, Sentence> =
+  Given extends Readonly<Record<string, unknown>>
+    ? Partial<Pick<Given, K>> extends Pick<Given, K>
+      ? unknown
+      : Sentence
+    : unknown
+
+/** A schema of no known type has no fields, and takes any name. */
+export type NoAttribute<E, F, Given, K extends keyof Given> = [keyof F] extends [never]
+  ? unknown
+  : Unknown<Given, K, `${E & string} has no attribute ${K & string}`>
+
+type Use = 'new' | 'patch' | 'merge'
+
+type CheckedObject<S extends Schema, R, D, U extends Use> = D extends Handle
+  ? U extends 'merge'
+    ? unknown
+    : Handle<TargetOf<R>>
+  : CheckedData<S, TargetOf<R>, D, U extends 'merge' ? U : 'new', Inherited<R>>
+
+type CheckedObjects<S extends Schema, R, D, U extends Use> = {
+  readonly [At in keyof D]: CheckedObject<S, R, D[At], U>
+}
+
+type CheckedRelation<S extends Schema, R, D, U extends Use> = D extends undefined
+  ? D
+  : IsToMany<R> extends true
+    ? D extends readonly unknown[]
+      ? CheckedObjects<S, R, D, U>
+      : readonly object[]
+    : D extends null
+      ? D
+      : CheckedObject<S, R, D, U>
+
+type CheckedFields<S extends Schema, E, F, D, U extends Use, Needed> = {
+  readonly [K in keyof D]: K extends RelationKeys<F>
+    ? CheckedRelation<S, F[K], D[K], U>
+    : K extends ColumnKeys<F>
+      ? U extends 'merge'
+        ? MergeInput<F[K]> | undefined
+        : K extends Writable<F>
+          ? ChangeOf<F[K]> | (K extends Needed ? never : undefined)
+          : Unknown<D, K, `${E & string}.${K} is maintained for you`>
+      : NoAttribute<E, F, D, K>
+}
+
+/** A misspelt name goes before one that is missing, since it is likely to be that one. */
+export type CheckedData<
+  S extends Schema,
+  E,
+  D,
+  U extends Use,
+  FromParent = never,
+  F = FieldsOf<S, E>,
+  Needed = U extends 'new' ? MustGive<F, FromParent> : never,
+> = D extends Handle | ((...given: never) => unknown)
+  ? unknown
+  : D extends readonly unknown[]
+    ? `One ${E & string} is expected, not a list`
+    : D extends object
+      ? [keyof D, false] extends [keyof F, [Needed] extends [keyof D] ? true : false]
+        ? `${E & string} needs ${Exclude<Needed, keyof D> & string}`
+        : CheckedFields<S, E, F, D, U, Needed>
+      : [keyof F] extends [never]
+        ? unknown
+        : unknown extends D
+          ? U extends 'merge'
+            ? 'Data of an unknown type needs the option allow'
+            : object
+          : object
+
+type CheckedItems<S extends Schema, E, D, U extends Use> = {
+  readonly [At in keyof D]: CheckedData<S, E, D[At], U>
+}
+
+export type CheckedList<S extends Schema, E, D, U extends Use> = D extends readonly unknown[]
+  ? CheckedItems<S, E, D, U>
+  : unknown extends D
+    ? CheckedData<S, E, D, U>
+    : readonly object[]
+
+export type CheckedAllow<S extends Schema, E, A, F = FieldsOf<S, E>> = A extends readonly unknown[]
+  ? 'allow is an object, such as { name: true }'
+  : A extends object
+    ? {
+        readonly [K in keyof A]: K extends RelationKeys<F>
+          ? CheckedAllow<S, TargetOf<F[K]>, A[K]>
+          : K extends ColumnKeys<F> | '$adopt'
+            ? boolean | undefined
+            : NoAttribute<E, F, A, K>
+      }
+    : boolean | undefined
