@@ -12,9 +12,11 @@ const { options } = ts.parseJsonConfigFileContent(
 
 const PRELUDE = `
 import { createActions, createSession, increment, ref } from 'varve'
-import type { Database, Store } from 'varve/kysely'
+import type { Allow, EntityName, Handle, Include, Key, NewData, Patch, Read, Schema, Session } from 'varve'
+import type { Database, FindOptions, Store, Where } from 'varve/kysely'
 import { schema } from './schema.js'
 
+type S = typeof schema
 declare const db: Database
 declare const store: Store<typeof schema>
 declare const body: unknown
@@ -23,13 +25,13 @@ const user = (await store.get('User', 1))!
 const post = (await store.get('Post', 1))!
 `
 
-/** Each snippet is a block of its own. A `|` between spaces marks the cursor. */
+/** Each snippet is a block of its own. A `^` marks the cursor. */
 export function openEditor(snippets: readonly string[]) {
   const spans = new Map<string, [start: number, end: number]>()
   let text = PRELUDE
   for (const snippet of snippets) {
     spans.set(snippet, [text.length + 2, text.length + 2 + snippet.length])
-    text += `{\n${snippet.replace(' | ', '   ')}\n}\n`
+    text += `{\n${snippet.replace('^', ' ')}\n}\n`
   }
   const service = ts.createLanguageService({
     ...ts.sys,
@@ -50,7 +52,7 @@ export function openEditor(snippets: readonly string[]) {
         .map(({ messageText }) => ts.flattenDiagnosticMessageText(messageText, '\n'))
     },
     completionsIn(snippet: string): string[] {
-      const cursor = spans.get(snippet)![0] + snippet.indexOf(' | ') + 1
+      const cursor = spans.get(snippet)![0] + snippet.indexOf('^')
       return (service.getCompletionsAtPosition(file, cursor, {})?.entries ?? [])
         .map(({ name }) => name)
         .sort()

@@ -27,6 +27,7 @@ export {
 export { thunkActions } from './redux/middleware.js'
 export type { RelationDefinition } from './schema/definition.js'
 export { restoreSchema, type StoredEntity, storeSchema } from './schema/description.js'
+export type { Guide, Unknown } from './schema/infer-mistakes.js'
 export type { SqlTables, TableName } from './schema/infer-tables.js'
 export type { AttributeName, Checked, ColumnName, None, Outline, Values } from './schema/infer.js'
 export {
@@ -34,6 +35,7 @@ export {
   columnNamed,
   type Entity,
   entityNamed,
+  fieldNamed,
   type Join,
   type JoinEnd,
   type Model,

@@ -44,8 +44,7 @@ type TrustedList<S extends Schema, E, D> = Guide<D, CheckedList<S, E, D, 'merge'
 
 /** With `allow` in the options `O`, data may be of any type. */
 type UnlessAllowed<O, Data> =
-  | { readonly allowed: unknown }[[O] extends [{ readonly allow: object }] ? 'allowed' : never]
-  | Data
+  { readonly allowed: unknown }[[O] extends [{ readonly allow: object }] ? 'allowed' : never] | Data
 
 type GuidedMergeOptions<S extends Schema, E, O, Options = MergeOptions<S, E>> = Guide<
   O,
@@ -73,12 +72,18 @@ export interface Edits<S extends Schema, Result> {
   create<E extends EntityName<S>, const D = never>(ref: Ref<E>, data: New<S, Fixed<E>, D>): Result
 
   /** Makes a pending object, named by a ref or by none, along with the new objects nested in `data`. */
-  add<E extends EntityName<S>, const D = never>(subject: Subject<E>, data: New<S, Fixed<E>, D>): Naming<Result, Ref<E>>
+  add<E extends EntityName<S>, const D = never>(
+    subject: Subject<E>,
+    data: New<S, Fixed<E>, D>,
+  ): Naming<Result, Ref<E>>
   /** Takes a transient or detached object into the session, along `save-update`. Drops a mark for deletion. */
   add<E extends EntityName<S>>(object: Handle<E>): Naming<Result, Ref<E>>
 
   /** Makes many pending objects in one step. */
-  addAll<E extends EntityName<S>, const D = never>(entity: E, data: Guide<D, CheckedList<S, Fixed<E>, D, 'new'>, readonly NewData<S, Fixed<E>>[]>): Naming<Result, Ref<E>[]>
+  addAll<E extends EntityName<S>, const D = never>(
+    entity: E,
+    data: Guide<D, CheckedList<S, Fixed<E>, D, 'new'>, readonly NewData<S, Fixed<E>>[]>,
+  ): Naming<Result, Ref<E>[]>
   /** Takes many transient or detached objects into the session. */
   addAll(objects: readonly Handle<EntityName<S>>[]): Naming<Result, Ref<EntityName<S>>[]>
 
@@ -91,7 +96,11 @@ export interface Edits<S extends Schema, Result> {
    */
   update<E extends EntityName<S>, const D = never>(
     object: Handle<E>,
-    change: Guide<D, CheckedData<S, Fixed<E>, D, 'patch'>, Patch<S, Fixed<E>> | ((draft: Editable<S, Fixed<E>>) => void)>,
+    change: Guide<
+      D,
+      CheckedData<S, Fixed<E>, D, 'patch'>,
+      Patch<S, Fixed<E>> | ((draft: Editable<S, Fixed<E>>) => void)
+    >,
   ): Result
 
   /** Adds a member to a collection, which need not be loaded, or sets a to-one relation. */
@@ -118,7 +127,10 @@ export interface Edits<S extends Schema, Result> {
    * Copies trusted data onto the object with its key, or onto a new one. A new ref comes to name the result;
    * a handle on an existing object fixes the target.
    */
-  merge<E extends EntityName<S>, const D = never>(subject: Subject<E>, data: Trusted<S, Fixed<E>, D>): Naming<Result, Ref<E>>
+  merge<E extends EntityName<S>, const D = never>(
+    subject: Subject<E>,
+    data: Trusted<S, Fixed<E>, D>,
+  ): Naming<Result, Ref<E>>
   /**
    * Copies data onto the object with its key, or onto a new one. Data from outside, whose type is not known, needs
    * `allow`, and with `allow` a new ref only ever creates.
@@ -130,7 +142,10 @@ export interface Edits<S extends Schema, Result> {
   ): Naming<Result, Ref<E>>
 
   /** Merges a list of trusted data, with one query for each table. */
-  mergeAll<E extends EntityName<S>, const D = never>(entity: E, data: TrustedList<S, Fixed<E>, D>): Naming<Result, Ref<E>[]>
+  mergeAll<E extends EntityName<S>, const D = never>(
+    entity: E,
+    data: TrustedList<S, Fixed<E>, D>,
+  ): Naming<Result, Ref<E>[]>
   /** Merges a list, with one query for each table. One from outside needs `allow`. */
   mergeAll<E extends EntityName<S>, const D = never, const O = never>(
     entity: E,

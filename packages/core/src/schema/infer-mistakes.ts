@@ -9,6 +9,7 @@ import type {
   IsToMany,
   MergeInput,
   MustGive,
+  None,
   RelationKeys,
   TargetOf,
   Writable,
@@ -33,15 +34,20 @@ type Inferring<Given, Plain, Result> = [Given] extends [never]
 /** For a name that is not known. An instance, or a type in which it is optional, may not have it at run time. */
 export type Unknown<Given, K extends keyof Given, Sentence> =
   Given extends Readonly<Record<string, unknown>>
-    ? Partial<Pick<Given, K>> extends Pick<Given, K>
+    ? None extends Pick<Given, K>
       ? unknown
-      : Sentence
+      : string extends K
+        ? unknown
+        : Sentence
     : unknown
 
 /** A schema of no known type has no fields, and takes any name. */
 export type NoAttribute<E, F, Given, K extends keyof Given> = [keyof F] extends [never]
   ? unknown
   : Unknown<Given, K, `${E & string} has no attribute ${K & string}`>
+
+/** A union by its members, and not by its name. */
+type Spelt<T> = T extends unknown ? T : never
 
 type Use = 'new' | 'patch' | 'merge'
 
@@ -70,9 +76,9 @@ type CheckedFields<S extends Schema, E, F, D, U extends Use, Needed> = {
     ? CheckedRelation<S, F[K], D[K], U>
     : K extends ColumnKeys<F>
       ? U extends 'merge'
-        ? MergeInput<F[K]> | undefined
+        ? Spelt<MergeInput<F[K]>> | undefined
         : K extends Writable<F>
-          ? ChangeOf<F[K]> | (K extends Needed ? never : undefined)
+          ? Spelt<ChangeOf<F[K]>> | (K extends Needed ? never : undefined)
           : Unknown<D, K, `${E & string}.${K} is maintained for you`>
       : NoAttribute<E, F, D, K>
 }

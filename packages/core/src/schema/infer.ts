@@ -81,9 +81,12 @@ export type Values<S extends Schema, E, F = FieldsOf<S, E>> = {
 }
 
 /** What a recipe edits: the writable columns, mutable to any depth. */
-export type Editable<S extends Schema, E, F = FieldsOf<S, E>> = Unnamed<S, {
-  [K in Writable<F>]: import('immer').Draft<TypesOf<F[K]>['read']> | NullOf<F[K]>
-} & { readonly [K in Exclude<ColumnKeys<F>, Writable<F>>]: Values<S, E, F>[K] }>
+export type Editable<S extends Schema, E, F = FieldsOf<S, E>> = Unnamed<
+  S,
+  {
+    [K in Writable<F>]: import('immer').Draft<TypesOf<F[K]>['read']> | NullOf<F[K]>
+  } & { readonly [K in Exclude<ColumnKeys<F>, Writable<F>>]: Values<S, E, F>[K] }
+>
 
 /** The relations to read or load with an object: `{ books: { reviews: true } }`. */
 export type Include<S extends Schema, E, F = FieldsOf<S, E>> = {
@@ -145,15 +148,15 @@ type ValuesIn<I> = [I] extends [{ readonly $values: (...given: never) => infer V
 /** A frozen object as it is read: its columns, and the relations and values in `I`. It is also a {@link Handle}. */
 export type Read<S extends Schema, E, I = None> = Unnamed<
   S,
-  Flat<
-    Values<S, E> &
-      ValuesIn<I> & {
-        readonly [K in keyof I & RelationName<S, E>]:
-          | Related<S, FieldsOf<S, E>, FieldsOf<S, E>[K], I[K] extends true ? None : I[K]>
-          | (I[K] extends boolean ? (false extends I[K] ? undefined : never) : never)
-      }
-  > &
-    Handle<E & string>
+  Handle<E & string> &
+    Flat<
+      Values<S, E> &
+        ValuesIn<I> & {
+          readonly [K in keyof I & RelationName<S, E>]:
+            | Related<S, FieldsOf<S, E>, FieldsOf<S, E>[K], I[K] extends true ? None : I[K]>
+            | (I[K] extends boolean ? (false extends I[K] ? undefined : never) : never)
+        }
+    >
 >
 
 /** An entity as a query sees it. */
@@ -174,10 +177,7 @@ type Linked<R, Nested> =
   IsToMany<R> extends true ? readonly (Handle<TargetOf<R>> | Nested)[] : Handle<TargetOf<R>> | Nested | null
 
 type NewRelations<S extends Schema, F> = {
-  readonly [K in RelationKeys<F>]?: Linked<
-    F[K],
-    NewObject<S, FieldsOf<S, TargetOf<F[K]>>, Inherited<F[K]>>
-  >
+  readonly [K in RelationKeys<F>]?: Linked<F[K], NewObject<S, FieldsOf<S, TargetOf<F[K]>>, Inherited<F[K]>>>
 }
 
 type NewObject<S extends Schema, F, FromParent> = {

@@ -125,6 +125,11 @@ export class TermWriter {
     }))})`
   }
 
+  /** PostgreSQL's is a bigint, which drivers give as text, as they do a sum of two. */
+  get #count(): string {
+    return this.scope.dialect.name === 'postgres' ? 'count(*)::int' : 'count(*)'
+  }
+
   condition(term: Term): string {
     return `(${this.term(term)})`
   }
@@ -144,7 +149,7 @@ export class TermWriter {
           `(${term.kind === 'none' ? 'not ' : ''}exists ${this.#subquery(term, () => '1', term.where)})`,
         )
       case 'count':
-        return finish(this.#subquery(term, () => 'count(*)', term.where))
+        return finish(this.#subquery(term, () => this.#count, term.where))
       case 'through': {
         const text = this.#subquery(term, () => this.term(term.term, finish))
         return typeOf(term) === 'count' ? `coalesce(${text}, 0)` : text

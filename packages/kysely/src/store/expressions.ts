@@ -26,7 +26,7 @@ import {
 import { VarveError } from 'varve'
 import { kindOf, parseValue } from '#core'
 import type { AnyTables } from '../sql/query.js'
-import type { ExpressionTerm, Row, Term } from '../sql/terms.js'
+import { type ExpressionTerm, type Row, type Term, typeOf } from '../sql/terms.js'
 
 export const builder = expressionBuilder<AnyTables, string>()
 
@@ -97,6 +97,35 @@ function comparisonOf(
   return { kind: 'comparison', row, column, operator: spelt, values }
 }
 
+function refuseOperand(subject: string, expected: string, given: unknown): never {
+  throw new VarveError('invalid-value', `${subject} takes ${expected}, not ${kindOf(given)}.`)
+}
+
+/** The plain values beside a term that no codec takes care of, in a form that means the same on each database. */
+function fitted(term: Term | undefined, operator: string, node: OperationNode): OperationNode {
+  const given = term && valuesIn(node)
+  if (term === undefined || given === undefined || given[0] === null) return node
+  if (operator.endsWith('like') && (typeof given[0] !== 'string' || !ValueNode.is(node)))
+    refuseOperand(`'${operator}'`, 'a string', ValueNode.is(node) ? given[0] : given)
+  if (WITH_LISTS.includes(operator) && ValueNode.is(node))
+    refuseOperand(`'${operator}'`, 'an array', given[0])
+  const type = typeOf(term)
+  if (type !== 'count' && type !== 'condition') return node
+  const items = given.map((value) => {
+    if (type === 'condition')
+      return typeof value === 'boolean'
+        ? ValueNode.createImmediate(value)
+        : refuseOperand('A condition', 'a boolean', value)
+    const number =
+      typeof value === 'bigint' || (typeof value === 'string' && /^-?\d+$/.test(value))
+        ? Number(value)
+        : value
+    return Number.isFinite(number) ? ValueNode.create(number) : refuseOperand('A count', 'a number', value)
+  })
+  if (AndNode.is(node)) return AndNode.create(items[0]!, items[1]!)
+  return ValueNode.is(node) ? items[0]! : ValueListNode.create(items)
+}
+
 /** Finds the comparisons of attributes, and checks what else is in an expression. */
 class Comparisons extends OperationNodeTransformer {
   hasAggregate = false
@@ -109,7 +138,11 @@ class Comparisons extends OperationNodeTransformer {
     const term =
       comparisonOf(termIn(leftOperand), operator, rightOperand) ??
       comparisonOf(termIn(rightOperand), MIRRORED[operator], leftOperand)
-    if (term === undefined) return super.transformBinaryOperation(node)
+    if (term === undefined)
+      return super.transformBinaryOperation({
+        ...node,
+        rightOperand: fitted(termIn(leftOperand), operator, rightOperand),
+      })
     this.hasTerm = true
     return expressionOf(term).toOperationNode() as BinaryOperationNode
   }

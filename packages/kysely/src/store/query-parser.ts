@@ -5,6 +5,7 @@ import {
   type Column,
   columnNamed,
   type Entity,
+  fieldNamed,
   isPlainObject,
   type KeyValues,
   kindOf,
@@ -71,7 +72,25 @@ function lockFrom({ lock: mode, onLocked }: LooseOptions): Lock | undefined {
   )
 }
 
+/** The runtime and Kysely look for these on any object. */
+function isProbe(name: string): boolean {
+  return name in Object.prototype || ['toOperationNode', 'then', 'toJSON'].includes(name)
+}
+
+/** An object whose properties are looked up as they are used. Where Kysely takes it for an expression, it gives advice. */
+function namespace(row: Row, advice: string, lookUp: (name: string) => unknown): object {
+  return new Proxy(
+    {},
+    {
+      get: (_, name) => (typeof name === 'string' ? lookUp(name) : undefined),
+      has: (_, name) => name === 'expressionType' && refuseOption(row, advice),
+    },
+  )
+}
+
 export class QueryParser {
+  #attributeUses = 0
+
   constructor(private readonly keyOf: KeyOf) {}
 
   /** Calls a function of the caller's with Kysely's expression builder and the attributes of a row. */
@@ -81,22 +100,18 @@ export class QueryParser {
 
   /** `path` leads to the row by relations to one object. */
   #attributes(row: Row, path: readonly Related[]): object {
-    const attribute = (name: string): unknown => {
-      const field = row.entity.fields.get(name) ?? columnNamed(row.entity, name)
+    const { entity } = row
+    const advice = `A ${entity.name} is no expression. Use one of its attributes, such as ${entity.key[0]!.name}.`
+    return namespace(row, advice, (name) => {
+      if (!entity.fields.has(name) && isProbe(name)) return undefined
+      this.#attributeUses++
+      const field = fieldNamed(entity, name)
       if (field.field === 'column')
         return expressionOf(through(path, { kind: 'attribute', row, column: field }))
       if (field.toMany) return this.#collection(row, field, path)
       const related = relatedTo(row, field)
       return this.#attributes(related.member, [...path, related])
-    }
-    // Kysely and the runtime probe any object for these.
-    const isProbe = (name: string): boolean =>
-      !row.entity.fields.has(name) &&
-      (name in Object.prototype || ['toOperationNode', 'then', 'toJSON'].includes(name))
-    return new Proxy(
-      {},
-      { get: (_, name) => (typeof name === 'string' && !isProbe(name) ? attribute(name) : undefined) },
-    )
+    })
   }
 
   #collection(owner: Row, relation: Relation, path: readonly Related[]): object {
@@ -112,18 +127,28 @@ export class QueryParser {
       )
       return expressionOf({ ...term, kind })
     }
-    return {
+    const calls: Record<string, unknown> = {
       some: (...given: unknown[]) => exists('some', given),
       none: (...given: unknown[]) => exists('none', given),
       count: (...given: unknown[]) => expressionOf(through(path, { ...members(given), kind: 'count' })),
       list: (options: LooseOptions = {}) => new ListRequest(owner, relation, options),
     }
+    const advice = `${owner.entity.name}.${relation.name} is a collection. Call its some, none, count or list.`
+    return namespace(owner, advice, (name) =>
+      Object.hasOwn(calls, name) ? calls[name] : isProbe(name) ? undefined : refuseOption(owner, advice),
+    )
   }
 
   /** Whatever is undefined is refused, since leaving its condition out would match rows that were not meant. */
   #conditions(row: Row, where: unknown, isInList = false): Term[] {
     if (typeof where === 'function') {
+      const uses = this.#attributeUses
       const given = this.call(where, row)
+      if (typeof given === 'boolean' && this.#attributeUses > uses)
+        refuseOption(
+          row,
+          "JavaScript's operators cannot test an attribute. Use eb(…), eb.not, eb.and and eb.or.",
+        )
       return [
         termOf(
           typeof given === 'boolean' ? builder.lit(given) : given,
@@ -132,7 +157,7 @@ export class QueryParser {
         ),
       ]
     }
-    if (Array.isArray(where) && !isInList)
+    if (Array.isArray(where))
       return [...(where as unknown[])].flatMap((each) =>
         each === false ? [] : this.#conditions(row, each, true),
       )
@@ -144,7 +169,7 @@ export class QueryParser {
       )
     }
     return Object.entries(where).map(([name, value]) => {
-      const field = row.entity.fields.get(name) ?? columnNamed(row.entity, name)
+      const field = fieldNamed(row.entity, name)
       return field.field === 'column' ? this.#equality(row, field, value) : this.#related(row, field, value)
     })
   }

@@ -72,7 +72,7 @@ type Condition<S extends Schema, E> = Match<S, E> | Callback<S, E, Expression<Sq
  * @example
  * const byAda: Where<typeof schema, 'Book'> = { author: { name: 'Ada' } }
  */
-export type Where<S extends Schema, E> = Condition<S, E> | readonly (Condition<S, E> | false)[]
+export type Where<S extends Schema, E> = Condition<S, E> | readonly (Where<S, E> | false)[]
 
 type ParentColumn<S extends Schema, E, R = Relations<S, E>> = {
   [K in keyof R]: R[K] extends { toMany: false; target: infer Target }
@@ -173,12 +173,14 @@ type CheckedCondition<S extends Schema, E, W> = W extends AnyFunction
 
 type CheckedConditions<S extends Schema, E, W> = {
   readonly [K in keyof W]: [Exclude<W[K], object | false>] extends [never]
-    ? CheckedCondition<S, E, Exclude<W[K], false>> | false
+    ? CheckedWhere<S, E, Exclude<W[K], false>> | false
     : 'Only false leaves a condition out. Test with !== undefined'
 }
 
 type CheckedWhere<S extends Schema, E, W> = W extends readonly unknown[]
-  ? CheckedConditions<S, E, W>
+  ? readonly Where<S, E>[] extends W
+    ? unknown
+    : CheckedConditions<S, E, W>
   : CheckedCondition<S, E, W>
 
 /** An argument with a function in it is checked once before it is inferred, and a mistake must not show then. */
@@ -224,7 +226,11 @@ type CheckedOption<S extends Schema, E, K, Given, Expected> = [Exclude<Expected,
         : Expected
 
 /** The type of an argument that takes `Options`, where `O` is inferred to be what was given. */
-export type Guided<S extends Schema, E, O, Options> = Guide<O, CheckedOptions<S, E, O, Options>, Lenient<O, Options>>
+export type Guided<S extends Schema, E, O, Options> = Guide<
+  O,
+  CheckedOptions<S, E, O, Options>,
+  Lenient<O, Options>
+>
 
 type CheckedOptions<S extends Schema, E, O, Options> = O extends object
   ? {

@@ -43,6 +43,7 @@ describe.each(availableEngines())('on %s', (engine) => {
             likes: a.likedBy.count(),
             liked: a.likedBy.some({ id: 3 }),
             isCheap: eb(a.price, '<', 10),
+            score: eb(a.likedBy.count(), '+', a.comments.count()),
             at: a.createdAt,
             site: a.author.homePage,
             editorName: a.editor.name,
@@ -61,6 +62,7 @@ describe.each(availableEngines())('on %s', (engine) => {
       expect(found).toMatchObject([
         { likes: 2, liked: true, isCheap: false, at: day(1), editorName: 'Bob', editorFans: 1, first: 'c1' },
         {
+          score: 0,
           likes: 0,
           liked: false,
           isCheap: true,
