@@ -38,15 +38,21 @@ export interface MergeOptions<S extends Schema, E> {
 
 type Fixed<T> = [T][T extends unknown ? 0 : never]
 
-type New<S extends Schema, E, D> = Guide<D, CheckedData<S, E, D, 'new'>, NewData<S, E>>
-type Trusted<S extends Schema, E, D> = Guide<D, CheckedData<S, E, D, 'merge'>, MergeData<S, E>>
-type TrustedList<S extends Schema, E, D> = Guide<D, CheckedList<S, E, D, 'merge'>, readonly MergeData<S, E>[]>
+type New<S extends Schema, E, D> = Guide<E, D, CheckedData<S, E, D, 'new'>, NewData<S, E>>
+type Trusted<S extends Schema, E, D> = Guide<E, D, CheckedData<S, E, D, 'merge'>, MergeData<S, E>>
+type TrustedList<S extends Schema, E, D> = Guide<
+  E,
+  D,
+  CheckedList<S, E, D, 'merge'>,
+  readonly MergeData<S, E>[]
+>
 
 /** With `allow` in the options `O`, data may be of any type. */
 type UnlessAllowed<O, Data> =
   { readonly allowed: unknown }[[O] extends [{ readonly allow: object }] ? 'allowed' : never] | Data
 
 type GuidedMergeOptions<S extends Schema, E, O, Options = MergeOptions<S, E>> = Guide<
+  E,
   O,
   O extends object
     ? {
@@ -82,7 +88,7 @@ export interface Edits<S extends Schema, Result> {
   /** Makes many pending objects in one step. */
   addAll<E extends EntityName<S>, const D = never>(
     entity: E,
-    data: Guide<D, CheckedList<S, Fixed<E>, D, 'new'>, readonly NewData<S, Fixed<E>>[]>,
+    data: Guide<E, D, CheckedList<S, Fixed<E>, D, 'new'>, readonly NewData<S, Fixed<E>>[]>,
   ): Naming<Result, Ref<E>[]>
   /** Takes many transient or detached objects into the session. */
   addAll(objects: readonly Handle<EntityName<S>>[]): Naming<Result, Ref<EntityName<S>>[]>
@@ -97,6 +103,7 @@ export interface Edits<S extends Schema, Result> {
   update<E extends EntityName<S>, const D = never>(
     object: Handle<E>,
     change: Guide<
+      E,
       D,
       CheckedData<S, Fixed<E>, D, 'patch'>,
       Patch<S, Fixed<E>> | ((draft: Editable<S, Fixed<E>>) => void)

@@ -264,7 +264,7 @@ class Flattener {
         `expected ${relation.toMany ? 'an array' : 'one object or null'}, got ${kindOf(input)}.`,
       )
     }
-    if (isPartialList(input))
+    if (this.reading.mode !== 'new' && isPartialList(relation, input))
       this.#refuse(
         'not-allowed',
         entity,

@@ -20,16 +20,16 @@ import type { Schema } from './schema.js'
  * The type of a parameter that takes `Plain`. `Given` is inferred to be the argument, and if that does not fit `Check`,
  * the compiler reports it against `Check`. In generic code, where that cannot be decided, it is `Plain`.
  */
-export type Guide<Given, Check, Plain> =
-  | { readonly plain: Plain }[[Given] extends [Check] ? 'plain' : never]
-  | ([Given] extends [Check] ? never : Inferring<Given, Plain, NoInfer<Check>>)
+export type Guide<E, Given, Check, Plain> =
+  // Until the entity `E` is inferred it is unknown, or each name in the argument would be looked up in every entity.
+  | ([E] extends [unknown] ? Verdict<Given, Check, Plain> : unknown)
+  // This is always never. It has the argument inferred as a constant.
+  | ([Given] extends [never] ? Given : never)
 
-/** It is `Result`. The other branches are never taken, and are there for the compiler to infer from. */
-type Inferring<Given, Plain, Result> = [Given] extends [never]
-  ? Given
-  : [Given] extends [never]
-    ? Plain
-    : Result
+/** The branch that gives `Plain` last is never taken. It is there for the compiler to infer from. */
+type Verdict<Given, Check, Plain> =
+  | { readonly plain: Plain }[[Given] extends [Check] ? 'plain' : never]
+  | ([Given] extends [Check] ? never : [Given] extends [never] ? Plain : NoInfer<Check>)
 
 /** For a name that is not known. An instance, or a type in which it is optional, may not have it at run time. */
 export type Unknown<Given, K extends keyof Given, Sentence> =

@@ -49,7 +49,7 @@ type JoinsOf<S extends Schema, F> = {
 type AllJoins<S extends Schema> = { [E in EntityName<S>]: JoinsOf<S, FieldsOf<S, E>> }[EntityName<S>]
 
 /** Kysely's `ColumnType`: what a column gives, takes on insert, and takes on update. */
-interface Access<Select, Insert, Update> {
+type Access<Select, Insert, Update> = {
   readonly __select__: Select
   readonly __insert__: Insert
   readonly __update__: Update

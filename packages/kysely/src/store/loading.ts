@@ -17,6 +17,7 @@ import {
   type RowBatch,
 } from '#core'
 import { allRows, columnIn, type Query, rowOf } from '../sql/terms.js'
+import { noteFoundRows } from './found-rows.js'
 import { Level } from './levels.js'
 import type { LooseOptions } from './options.js'
 import { QueryParser } from './query-parser.js'
@@ -96,7 +97,9 @@ async function findPage(
 ): Promise<{ items: object[]; total: number | undefined }> {
   const reader = new ValueReader(turn)
   const { batch, total } = await reader.select(level, await withStart(turn, query))
-  return { items: await readRows(turn, level, batch, reader), total }
+  const items = await readRows(turn, level, batch, reader)
+  if (query.limit !== undefined && query.orderBy.length > 0) noteFoundRows(query.entity, items, batch)
+  return { items, total }
 }
 
 export async function find(turn: ReadTurn, name: unknown, options: LooseOptions = {}): Promise<object[]> {

@@ -18,6 +18,7 @@ import {
 import type { Lock } from '../sql/dialect.js'
 import { columnIn, type Ordering, type Query, type Related, type Row, type Term } from '../sql/terms.js'
 import { builder, expressionOf, termOf } from './expressions.js'
+import { foundRowOf } from './found-rows.js'
 import { countOption, type LooseOptions } from './options.js'
 
 /** The key of the object that a handle names. Undefined for anything that is no handle. */
@@ -258,12 +259,15 @@ export class QueryParser {
     const values = new Map(
       entity.key.map((column, at) => [column, key?.[at] ?? parseValue(entity, column, fields[column.name])]),
     )
+    const found = foundRowOf(entity, fields)
     for (const { term } of orderBy) {
       const column = columnIn(row, term)
-      const value = column && fields[column.name]
+      if (column === undefined || column.isKey) continue
+      const value = fields[column.name]
+      if (found !== undefined) values.set(column, found[column.index]!)
       // A read does not tell JSON's null from NULL.
-      if (column === undefined || column.isKey || value === undefined || column.type.kind === 'json') continue
-      values.set(column, value === null ? null : parseValue(entity, column, value))
+      else if (value !== undefined && column.type.kind !== 'json')
+        values.set(column, value === null ? null : parseValue(entity, column, value))
     }
     return values
   }

@@ -103,7 +103,7 @@ export type FindInclude<S extends Schema, E> = {
 export type CheckedInclude<S extends Schema, E, I> = Checked<S, E, I, FindInclude<S, E>>
 
 export interface IncludeOptions<S extends Schema, E, I> {
-  /** The relations to load and read, with one query for each table and level, and `$values` to read beside them. */
+  /** The relations to load and read, with at most one query for each table and level, and `$values` to read beside them. */
   readonly include?: CheckedInclude<S, E, I>
 }
 
@@ -186,7 +186,7 @@ type CheckedWhere<S extends Schema, E, W> = W extends readonly unknown[]
 /** An argument with a function in it is checked once before it is inferred, and a mistake must not show then. */
 type Lenient<Given, Plain> = [Given] extends [never] ? Plain | None : Plain
 
-type GuidedWhere<S extends Schema, E, W> = Guide<W, CheckedWhere<S, E, W>, Lenient<W, Where<S, E>>>
+type GuidedWhere<S extends Schema, E, W> = Guide<E, W, CheckedWhere<S, E, W>, Lenient<W, Where<S, E>>>
 
 type CheckedName<S extends Schema, E, T> =
   T extends OrderName<S, E>
@@ -227,6 +227,7 @@ type CheckedOption<S extends Schema, E, K, Given, Expected> = [Exclude<Expected,
 
 /** The type of an argument that takes `Options`, where `O` is inferred to be what was given. */
 export type Guided<S extends Schema, E, O, Options> = Guide<
+  E,
   O,
   CheckedOptions<S, E, O, Options>,
   Lenient<O, Options>

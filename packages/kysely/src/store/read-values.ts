@@ -200,6 +200,7 @@ export class ValueReader {
       if (typeof value === 'boolean') fields[name] = value
       else if ('query' in value)
         fields[name] = Reading.asPartialList(
+          value.relation,
           this.#lists.get(value)?.get(this.#identityOf(level, object)) ?? [],
         )
       else {

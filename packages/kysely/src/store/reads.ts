@@ -71,7 +71,7 @@ export interface StoreReads<S extends Schema> {
     object: Handle<E>,
     include?: CheckedInclude<S, E, I>,
   ): Promise<Read<S, E, I>>
-  /** Loads many objects, with one query for each table and level. */
+  /** Loads many objects, with at most one query for each table and level. */
   load<E extends EntityName<S>, const I extends object = None>(
     objects: readonly Handle<E>[],
     include?: CheckedInclude<S, E, I>,

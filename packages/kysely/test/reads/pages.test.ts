@@ -83,6 +83,18 @@ test('an object keeps its place when its row has changed or is gone', async () =
     expect((await refusal(store.find('Article', options))).code).toBe('not-found')
 })
 
+test('pages go on where the session holds older values than the rows', async () => {
+  const { store, query } = await blog()
+  await store.find('Article')
+  await query(`update article set created_at = created_at + interval '1 year'`)
+  const seen: number[] = []
+  let after: { id: number } | undefined
+  do {
+    ;[after] = await store.find('Article', { orderBy: 'createdAt', limit: 1, after })
+  } while (after !== undefined && seen.push(after.id) < 9)
+  expect(seen).toEqual([11, 12, 13, 14])
+})
+
 test('on SQLite, times that another program wrote keep their order', async () => {
   const { store, query } = await blog('sqlite')
   await query(`update article set created_at = replace(created_at, ' ', 'T') || 'Z'`)

@@ -216,6 +216,8 @@ test('values and lists are not tracked, and cannot be written back', async () =>
     'not-allowed',
   )
   expect(await codeOf(() => actions.update(article, { comments: article.latest }))).toBe('not-allowed')
+  const copied = [...article.latest.slice(1), { id: 9, body: '', authorId: 1 }]
+  expect(await codeOf(() => actions.merge('Article', { id: 11, comments: copied }))).toBe('not-allowed')
   expect(await codeOf(() => actions.merge('Article', { ...article }))).toBe('unknown-attribute')
   await store.dispatch(actions.update(article.latest[0]!, { body: 'edited' }))
   await store.commit()
