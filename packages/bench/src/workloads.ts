@@ -56,7 +56,7 @@ function spread<T>(items: readonly T[], count: number): T[] {
 export const workloads = {
   insert: {
     target: 1.4,
-    samples: 9,
+    samples: 7,
     async prepare(contender, database, { authors }) {
       await database.reset([])
       const input = newGraph(authors)

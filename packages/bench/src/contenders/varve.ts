@@ -1,13 +1,10 @@
 import { type Kysely, sql } from 'kysely'
-import { createActions, ref } from 'varve'
 import { connect } from 'varve/kysely'
 import type { Contender } from '../contender.ts'
 import type { LoadedAuthor } from '../model.ts'
 import { itemIdsOf, priceOrder } from '../order/new-order.ts'
 import { orderSchema } from '../order/schema.ts'
-import { actions, GRAPH, schema } from '../schema.ts'
-
-const orderActions = createActions(orderSchema)
+import { GRAPH, schema } from '../schema.ts'
 
 /** `db.transaction` and its store, with default options. Every read is in a transaction, as a session reads. */
 export function varveOn(kysely: Kysely<unknown>): Contender {
@@ -21,12 +18,11 @@ export function varveOn(kysely: Kysely<unknown>): Contender {
 
   return {
     async insert(authors) {
-      const session = await db.transaction(schema, async (store) => {
-        await store.dispatch(actions.addAll('Author', authors))
-        return store.flush()
-      })
+      const stored = await db.transaction(schema, async (store) =>
+        store.read(await store.addAll('Author', authors), GRAPH),
+      )
       const keys: number[] = []
-      for (const author of session.readAll('Author', GRAPH)) {
+      for (const author of stored) {
         keys.push(author.id)
         for (const book of author.books) {
           keys.push(book.id)
@@ -43,31 +39,25 @@ export function varveOn(kysely: Kysely<unknown>): Contender {
 
     update: (revise) =>
       db.transaction(schema, async (store) => {
-        for (const book of await store.find('Book')) await store.dispatch(actions.update(book, revise(book)))
+        for (const book of await store.find('Book')) await store.update(book, revise(book))
       }),
 
     async merge(document) {
-      await db.transaction(schema, (store) => store.dispatch(actions.mergeAll('Author', document)))
+      await db.transaction(schema, (store) => store.mergeAll('Author', document))
     },
 
     async delete() {
-      await db.transaction(schema, async (store) =>
-        store.dispatch(actions.deleteAll(await store.find('Author'))),
-      )
+      await db.transaction(schema, async (store) => store.deleteAll(await store.find('Author')))
     },
 
     small: ({ authorId, bookId, title, added }) =>
       db.transaction(schema, async (store) => {
         const author = (await store.get('Author', authorId, { include: { books: true } }))!
-        const book = ref('Book')
-        await store.dispatch(
-          actions.update(
-            author.books.find(({ id }) => id === bookId)!,
-            { title },
-          ),
+        await store.update(
+          author.books.find(({ id }) => id === bookId)!,
+          { title },
         )
-        await store.dispatch(actions.add(book, { ...added, author }))
-        return (await store.flush()).read(book).id
+        return (await store.read(await store.add('Book', { ...added, author }))).id
       }),
 
     order: (request) =>
@@ -94,9 +84,9 @@ export function varveOn(kysely: Kysely<unknown>): Contender {
           items,
           stock,
         })
-        await store.dispatch(orderActions.update(district!, { nextOrderId: order.id + 1 }))
-        for (const each of taken) await store.dispatch(orderActions.update(each.stock, each.levels))
-        await store.dispatch(orderActions.add('Order', { ...order, queued: {}, lines }))
+        await store.update(district!, { nextOrderId: order.id + 1 })
+        for (const each of taken) await store.update(each.stock, each.levels)
+        await store.add('Order', { ...order, queued: {}, lines })
         return total
       }),
 
@@ -108,7 +98,7 @@ export function varveOn(kysely: Kysely<unknown>): Contender {
       await store.commit()
       return async () => {
         for (const { bookId, title } of edits) {
-          await store.dispatch(actions.update(books.get(bookId)!, { title }))
+          await store.update(books.get(bookId)!, { title })
           await store.flush()
         }
         await store.commit()

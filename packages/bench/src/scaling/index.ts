@@ -2,7 +2,7 @@ import type { Setup } from '../measure.ts'
 import { bulkGrowth } from './bulk.ts'
 import { type Growth, growthRow } from './growth.ts'
 import { loopGrowth } from './loops.ts'
-import { appendGrowth, stepGrowth } from './steps.ts'
+import { appendGrowth, dispatchGrowth, stepGrowth } from './steps.ts'
 import { type Streamed, streamGrowth, streamMillion, streamRow } from './stream.ts'
 import { checkLargeSchema, type TypeCheck, typeCheckRow } from './types.ts'
 
@@ -21,6 +21,7 @@ export async function measureScaling({ database, contenders }: Setup): Promise<S
   }
   for await (const each of bulkGrowth(database, contenders)) report(each)
   for await (const each of stepGrowth(database)) report(each)
+  report(await dispatchGrowth(database))
   report(await appendGrowth())
   for await (const each of loopGrowth()) report(each)
   report(await streamGrowth(database))

@@ -1,11 +1,11 @@
 // Small steps on a session must cost the same however much it holds.
 import { strictEqual } from 'node:assert'
-import { createSession, plan, ref, type Session } from 'varve'
+import { type Action, createSession, plan, ref, type Session } from 'varve'
 import { connect } from 'varve/kysely'
 import { bookFields, storedGraph } from '../data.ts'
 import type { Database } from '../database.ts'
 import { collectGarbage, median } from '../measure.ts'
-import { GRAPH, openKysely, schema } from '../schema.ts'
+import { actions, GRAPH, openKysely, schema } from '../schema.ts'
 import type { Growth } from './growth.ts'
 
 type Held = Session<typeof schema>
@@ -55,6 +55,38 @@ export async function* stepGrowth(database: Database): AsyncIterable<Growth> {
   for (const [at, step] of STEPS.entries()) {
     const [smallMs, largeMs] = rounds.map((times) => median(times.map((each) => each[at]!)))
     yield { name: `${step}, 1,000 → 100,000 objects loaded`, smallMs: smallMs!, largeMs: largeMs!, most: 2 }
+  }
+}
+
+/** A call for each edit must cost little more than one call for all. */
+export async function dispatchGrowth(database: Database): Promise<Growth> {
+  await database.reset(storedGraph(1000))
+  const kysely = openKysely(database.url)
+  async function edit(isBatch: boolean): Promise<number> {
+    const store = connect(kysely).open(schema)
+    const books = await store.find('Book')
+    const retitle = (book: (typeof books)[number]): Action =>
+      actions.update(book, { title: `${book.title}, revised` })
+    await collectGarbage()
+    const start = performance.now()
+    if (isBatch) await store.dispatch(actions.batch(books.map(retitle)))
+    else for (const book of books) await store.dispatch(retitle(book))
+    const ms = performance.now() - start
+    strictEqual(store.getState().dirty.length, books.length)
+    await store.close()
+    return ms
+  }
+  const [batch, each]: [number[], number[]] = [[], []]
+  for (let count = 0; count < ROUNDS; count++) {
+    batch.push(await edit(true))
+    each.push(await edit(false))
+  }
+  await kysely.destroy()
+  return {
+    name: '3,000 edits, one batch → a dispatch each',
+    smallMs: median(batch),
+    largeMs: median(each),
+    most: 2,
   }
 }
 

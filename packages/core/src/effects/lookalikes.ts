@@ -1,7 +1,7 @@
 // Finds the keys that a store should not take to be different without asking the database.
 import type { KnownAction } from '../actions/action.js'
 import { doubtsBehind } from '../reduce/merge-spellings.js'
-import { type Entity, entityNamed, namesOf } from '../schema/model.js'
+import { type Entity, entityNamed, type Model, namesOf } from '../schema/model.js'
 import { type Session, stateOf } from '../session/session.js'
 import { touchedObjects } from '../state/changed.js'
 import { type Doubt, hasOpaqueKey, looseLikenessIn, looseLikenessOfKey } from '../state/doubts.js'
@@ -69,11 +69,29 @@ function isParentWithSpellings({ key, sides }: Entity): boolean {
   return sides.length > 0 && key.some(({ hasSpellings }) => hasSpellings)
 }
 
+function mayChange({ key }: Entity): boolean {
+  return key.some(({ type }) => type.kind === 'text' || type.kind === 'float')
+}
+
+const keysByModel = new WeakMap<Model, { hasParentWithSpellings: boolean; mayChange: boolean }>()
+
+/** Worked out once, so that an action does not cost more in a larger schema. */
+function keysOf(model: Model): { hasParentWithSpellings: boolean; mayChange: boolean } {
+  let known = keysByModel.get(model)
+  if (known === undefined) {
+    const { entities } = model
+    known = {
+      hasParentWithSpellings: entities.some(isParentWithSpellings),
+      mayChange: entities.some(mayChange),
+    }
+    keysByModel.set(model, known)
+  }
+  return known
+}
+
 /** The new keys of a flush that the database may store in another spelling. */
 export function keysToRespell(before: State, after: State): RowsNeed[] {
-  const mayChange = ({ key }: Entity): boolean =>
-    key.some(({ type }) => type.kind === 'text' || type.kind === 'float')
-  if (!after.model.entities.some(mayChange)) return []
+  if (!keysOf(after.model).mayChange) return []
   const keys = new Map<Entity, KeyValues[]>()
   for (const { slot, pendingIdentity, entity } of touchedObjects(before)) {
     // A key that the database has generated is in its spelling already.
@@ -95,7 +113,7 @@ export class Lookalikes {
   /** What to ask before an action's result is taken. If any of the keys are equal, the action is to be run again. */
   afterAction(action: KnownAction, before: Session, after: Session): RowsNeed[] {
     const state = stateOf(before)
-    if (!state.model.entities.some(isParentWithSpellings)) return []
+    if (!keysOf(state.model).hasParentWithSpellings) return []
     return needsToSettle(this.#ofActions.of(action, state, stateOf(after)))
   }
 
@@ -152,7 +170,7 @@ export class Lookalikes {
    */
   beforeFlush(session: Session): RowsNeed[] {
     const state = stateOf(session)
-    if (!state.model.entities.some(isParentWithSpellings)) return []
+    if (!keysOf(state.model).hasParentWithSpellings) return []
     const concerned = new Set<Tracked>()
     for (const object of touchedObjects(state)) {
       if (!isInSession(object)) continue

@@ -1,6 +1,7 @@
 // The reducer and the planner as an effect layer uses them: a step that lacks rows says so, and is asked again.
 import type { FlushResults, KnownAction } from '../actions/action.js'
 import { bindReads } from '../actions/reads.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import type { Plan } from '../plan/plan.js'
 import { type Flush, planFlush } from '../plan/planner.js'
 import { type Transition, transition, transitionByFlush } from '../reduce/reduce.js'
@@ -24,19 +25,34 @@ export interface Reduced {
   subjects(): { readonly origin: string | undefined; readonly refs: string[] }[]
 }
 
-function reducedFrom(session: Session, action: KnownAction, outcome: Transition): Reduced {
-  const { state, subjects = [] } = outcome
-  return {
-    session: withState(session, state),
-    action,
-    events: () => eventsOf(outcome),
-    subjects: () =>
-      subjects.map(({ origin, slots }) => ({
-        origin,
-        // A later action of the same batch may have pruned one.
-        refs: slots.flatMap((slot) => state.objects.get(slot) ?? []).map(refOf),
-      })),
+class Taken implements Reduced {
+  constructor(
+    readonly session: Session,
+    readonly action: KnownAction,
+    private readonly outcome: Transition,
+  ) {}
+
+  events(): SessionEvent[] {
+    return eventsOf(this.outcome)
   }
+
+  subjects(): ReturnType<Reduced['subjects']> {
+    const { state, subjects = [] } = this.outcome
+    return subjects.map(({ origin, slots }) => ({
+      origin,
+      // A later action of the same batch may have pruned one.
+      refs: slots
+        .map((slot) => state.objects.get(slot))
+        .filter((object) => object !== undefined)
+        .map(refOf),
+    }))
+  }
+}
+
+keepHiddenClass(new Taken({} as Session, {} as KnownAction, {} as Transition))
+
+function reducedFrom(session: Session, action: KnownAction, outcome: Transition): Reduced {
+  return new Taken(withState(session, outcome.state), action, outcome)
 }
 
 /** The action must be checked already. Throws if it is refused. */
@@ -96,10 +112,11 @@ export class PlannedFlush {
   }
 }
 
+const OF_TRANSACTION: readonly (keyof State)[] = ['revision', 'transaction', 'lastFlush']
+
 function isSameButForTransaction(a: State, b: State): boolean {
   if (a === b) return true
-  const ignored = ['revision', 'transaction', 'lastFlush']
-  return (Object.keys(a) as (keyof State)[]).every(
-    (field) => a[field] === b[field] || ignored.includes(field),
-  )
+  let field: keyof State
+  for (field in a) if (a[field] !== b[field] && !OF_TRANSACTION.includes(field)) return false
+  return true
 }

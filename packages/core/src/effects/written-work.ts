@@ -45,12 +45,16 @@ export class WrittenWork<Writer extends { readonly holds: boolean }> {
       const isInsert = object.state === 'pending'
       for (let other = this.#writerOf(object); other && other !== writer; other = this.#writerOf(object))
         yield { writer: other, isInsert, description: describeObject(object), details: detailsOf(object) }
-      if (isInsert) {
-        let writers = this.#inserts.get(object.origin!)
-        if (writers === undefined) this.#inserts.set(object.origin!, (writers = []))
-        writers[object.ordinal] = writer
-      } else for (const edit of editsOf(object)) this.#updates.set(edit, writer)
+      this.#note(object, writer)
     }
+  }
+
+  #note(object: Tracked, writer: Writer): void {
+    if (object.state === 'pending') {
+      let writers = this.#inserts.get(object.origin!)
+      if (writers === undefined) this.#inserts.set(object.origin!, (writers = []))
+      writers[object.ordinal] = writer
+    } else for (const edit of editsOf(object)) this.#updates.set(edit, writer)
   }
 
   /** The flushes that have written work which the session still shows as unflushed. */

@@ -17,9 +17,9 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
   const all = old.objects.values()
   const kept = keptSlots(old, all, named)
   // A parent that is dropped stays as a stub, for the sake of the link.
-  const stubs = new Set(
-    [...kept].flatMap((slot) => parentsOf(old.objects.get(slot)!)).filter((slot) => !kept.has(slot)),
-  )
+  const stubs = new Set<number>()
+  for (const slot of kept)
+    for (const parent of parentsOf(old.objects.get(slot)!)) if (!kept.has(parent)) stubs.add(parent)
   if (all.every(({ slot, state }) => kept.has(slot) || (stubs.has(slot) && state === 'stub'))) return
 
   const staying = all.filter(({ slot }) => kept.has(slot) || stubs.has(slot))
@@ -42,7 +42,8 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
   }
   editor.assign({ spellings: keptSpellings(editor.state, editor.owner) })
   for (const [ref, slots] of old.names.entries()) {
-    if ([slots].flat().some((slot) => kept.has(slot))) editor.name(ref as string, slots)
+    if (typeof slots === 'number' ? kept.has(slots) : slots.some((slot) => kept.has(slot)))
+      editor.name(ref as string, slots)
   }
   for (const pairs of old.pairs.values()) {
     for (const pair of pairs.entries().values())
@@ -51,16 +52,22 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
   for (const object of staying) {
     for (const side of object.entity.sides) {
       const keepsLinks = side.end === undefined || kept.has(object.slot)
-      if (candidatesOf(object, side).every((slot) => keepsLinks && kept.has(slot))) continue
+      const candidates = candidatesOf(object, side)
+      if (candidates.length === 0 || (keepsLinks && candidates.every((slot) => kept.has(slot)))) continue
       keepCandidates(editor, object.slot, side, ({ slot }) => kept.has(slot)).loadedAt = NEVER_LOADED
     }
   }
 }
 
 function parentsOf({ entity, values, stored }: Tracked): number[] {
-  return entity.foreignKeys.flatMap((foreignKey) =>
-    [parentIn(values, foreignKey) ?? [], parentIn(stored, foreignKey) ?? []].flat(),
-  )
+  const parents: number[] = []
+  for (const foreignKey of entity.foreignKeys) {
+    const now = parentIn(values, foreignKey)
+    const before = parentIn(stored, foreignKey)
+    if (now !== undefined) parents.push(now)
+    if (before !== undefined && before !== now) parents.push(before)
+  }
+  return parents
 }
 
 function keptSlots(state: State, all: readonly Tracked[], named: readonly Tracked[]): Set<number> {
@@ -81,8 +88,10 @@ function keptSlots(state: State, all: readonly Tracked[], named: readonly Tracke
     if (entries.some((entry) => entry.stored !== undefined && entry.identity !== identity)) kept.add(slot)
   }
   for (const slot of kept) {
+    const entries = journaled.get(slot)
+    if (entries === undefined) continue
     const current = parentsOf(state.objects.get(slot)!)
-    for (const parent of journaled.get(slot)?.flatMap(parentsOf) ?? []) {
+    for (const parent of entries.flatMap(parentsOf)) {
       const isNew = journaled.get(parent)?.[0]!.stored === undefined && journaled.has(parent)
       if (state.objects.get(parent) !== undefined && (isNew || !current.includes(parent))) kept.add(parent)
     }

@@ -4,6 +4,7 @@ import type { Edits } from '../actions/edits.js'
 import { refOfHandle } from '../actions/handles.js'
 import { seal } from '../actions/seal.js'
 import { noteAction, UnusedEdit } from '../actions/unused.js'
+import { keepHiddenClass } from '../collections/hidden-classes.js'
 import { kindOf, VarveError } from '../errors.js'
 import { knownDeletions } from '../plan/deletions.js'
 import { transition } from '../reduce/reduce.js'
@@ -285,6 +286,8 @@ class SessionValue {
     return this.toString()
   }
 }
+
+keepHiddenClass(new SessionValue({} as Schema, {} as State))
 
 export function sessionOf<S extends Schema>(schema: S, state: State): Session<S> {
   return new SessionValue(schema, state) as unknown as Session<S>

@@ -90,8 +90,20 @@ function rowsWith(
   return rows.length === asked.size ? rows : undefined
 }
 
+/** Whether they are the very keys of the rows, in the same order. */
+function areKeysOf(keys: readonly KeyValues[], rows: Rows, columns: readonly Column[]): boolean {
+  if (keys.length !== rows.length) return false
+  for (let at = 0; at < columns.length; at++) {
+    const { index } = columns[at]!
+    for (let row = 0; row < rows.length; row++) if (rows[row]![index] !== keys[row]![at]) return false
+  }
+  return true
+}
+
 function membersOf(keys: readonly KeyValues[], level: ReadLevel): Rows | undefined {
   const { owner, member, foreignKey } = level.side
+  const hasSpellings = owner.key.some((column) => column.hasSpellings)
+  if (!hasSpellings && areKeysOf(keys, level.rowsAbove(), owner.key)) return level.rows()
   const identity = (key: KeyValues): unknown => identityOfKey(owner.key, key)
   const owners = new Set(level.rowsAbove().map((row) => identity(keyIn(row, owner.key))))
   const asked = new Set(keys.map(identity))
@@ -100,8 +112,7 @@ function membersOf(keys: readonly KeyValues[], level: ReadLevel): Rows | undefin
   const ownerOf = (row: Stored[]): unknown =>
     identity(foreignKey === undefined ? row.slice(member.columns.length) : keyIn(row, foreignKey.columns))
   // A row that spells its owner in another way needs the database to say whose it is.
-  if (owner.key.some(({ hasSpellings }) => hasSpellings) && !rows.every((row) => owners.has(ownerOf(row))))
-    return undefined
+  if (hasSpellings && !rows.every((row) => owners.has(ownerOf(row)))) return undefined
   return asked.size === owners.size ? rows : rows.filter((row) => asked.has(ownerOf(row)))
 }
 

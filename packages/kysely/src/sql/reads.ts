@@ -95,13 +95,18 @@ async function fetchDirect(
     const searches = part.map((need) => searchOf(target, need, found, scope))
     spellings = spellings.concat(await matchRows(target, searches, reader.compare))
   }
-  rows.sort((a, b) => compareCells(target.key, a, b))
+  if (!isInOrder(rows, target.key)) rows.sort((a, b) => compareCells(target.key, a, b))
   return {
     entity: target.name,
     attributes: namesOf(columns),
     rows,
     ...(spellings.length > 0 && { spellings }),
   }
+}
+
+function isInOrder(rows: Rows, key: readonly Column[]): boolean {
+  for (let at = 1; at < rows.length; at++) if (compareCells(key, rows[at - 1]!, rows[at]!) > 0) return false
+  return true
 }
 
 /** The columns whose values a need holds. */

@@ -123,9 +123,13 @@ export class OpenStream {
     const { counts } = this.#uses
     const keep = allRefs(dispatcher.session).filter((ref) => counts.get(ref) !== 0)
     await dispatcher.dispatch({ type: 'varve/prune', payload: { keep } })
-    const staying = new Set(allRefs(dispatcher.session))
-    for (const [ref, count] of counts) if (count === 0 && !staying.has(ref)) counts.delete(ref)
-    return staying.size
+    let staying = keep.length
+    for (const [ref, count] of counts) {
+      if (count > 0) continue
+      if (dispatcher.session.has(ref as never)) staying++
+      else counts.delete(ref)
+    }
+    return staying
   }
 
   close(): void {
