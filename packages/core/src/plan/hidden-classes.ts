@@ -8,6 +8,7 @@ import { findDeletions } from './deletions.js'
 import { Barrier, LinkWrite, RowWrite, SetWrite } from './graph.js'
 import { Move } from './move.js'
 import { RowStep } from './row-step.js'
+import { Symbols } from './row-writes.js'
 import { Schedule } from './schedule.js'
 import { Tables } from './tables.js'
 import { Unloaded } from './unloaded.js'
@@ -20,7 +21,7 @@ export function keepPlannerClasses(): void {
   const row = new RowWrite(new Tracked({}, 0, {} as Entity, 'stub', [], 0), undefined, '', {})
   row.isTaken = true
   const schedule = new Schedule(tables, unloaded, [], () => false, NULLS[0])
-  keepHiddenClass([deletions, schedule, new RowStep(tables), new Move(tables, row)])
+  keepHiddenClass([deletions, schedule, new Symbols(), new RowStep(tables), new Move(tables, row)])
   const set = new SetWrite({ side: {}, cascade: {} } as Relation, [], '')
   keepHiddenClass([set, new LinkWrite({} as Pair, false), new Barrier([])])
 }

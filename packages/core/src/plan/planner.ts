@@ -18,7 +18,7 @@ import { linksOf, type WrittenPair, writtenPairs } from './joins.js'
 import type { Plan } from './plan.js'
 import { askForPrerequisites } from './prerequisites.js'
 import { withholdKeys } from './rewritten-keys.js'
-import { deleteOf, insertOf, updateOf } from './row-writes.js'
+import { deleteOf, insertOf, Symbols, updateOf } from './row-writes.js'
 import { Schedule } from './schedule.js'
 import { isTree, relationsToLoad, setsOf } from './sets.js'
 import { Tables } from './tables.js'
@@ -123,12 +123,13 @@ function rowsOf(
   given: ReadonlyMap<number, Cells>,
 ): RowWrite[] {
   const rows: RowWrite[] = []
+  const symbols = new Symbols()
   for (let at = 0; at < changed.length; at++) {
     const object = changed[at]!
     if (!isInSession(object) || toDelete.has(object.slot)) continue
     const row =
       object.state === 'pending'
-        ? insertOf(state, object, given.get(object.slot))
+        ? insertOf(state, object, symbols, given.get(object.slot))
         : updateOf(state, object, reasons.get(object.slot))
     checkSharedColumns(state, object)
     if (row !== undefined) rows.push(row)

@@ -1,4 +1,5 @@
 // One write for each row: the diff of an object against what the database holds.
+import { Vector } from '../collections/vector.js'
 import { VarveError } from '../errors.js'
 import type { Column, Entity, ForeignKey } from '../schema/model.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
@@ -32,12 +33,34 @@ export function sourceOf(
   return undefined
 }
 
+/** Makes one symbol for a generated value, which all the rows that refer to it share. */
+export class Symbols {
+  #bySlot: Vector<Generated> = Vector.empty
+
+  of(object: Tracked, { name }: Column): Generated {
+    const known = this.#bySlot.get(object.slot)
+    if (known?.attribute === name) return known
+    const symbol = symbolOf(object, name)
+    this.#bySlot = this.#bySlot.set(object.slot, symbol, this)
+    return symbol
+  }
+}
+
+function symbolOf(object: Tracked, attribute: string): Generated {
+  return { $varve: 'generated', ref: refOf(object), attribute }
+}
+
 /** The value of a column once the flush is done, as a symbol if the database has yet to give it. */
-export function finalValue(state: State, object: Tracked, column: Column): PlanValue | undefined {
+export function finalValue(
+  state: State,
+  object: Tracked,
+  column: Column,
+  symbols?: Symbols,
+): PlanValue | undefined {
   const source = sourceOf(state, object, column)
   const cell = source?.object.values[source.column.index]
   if (cell !== undefined || !(source?.column.databaseDefault || source?.column.readBack)) return cell
-  return { $varve: 'generated', ref: refOf(source.object), attribute: source.column.name }
+  return symbols?.of(source.object, source.column) ?? symbolOf(source.object, source.column.name)
 }
 
 /** A link to a parent that the column is a part of. */
@@ -87,9 +110,15 @@ function noValue(object: Tracked, column: Column, reason: string): VarveError {
   return new VarveError('not-null-violation', message, detailsOf(object, column.name))
 }
 
-function valueToWrite(state: State, object: Tracked, column: Column, reason: string): PlanValue {
+function valueToWrite(
+  state: State,
+  object: Tracked,
+  column: Column,
+  reason: string,
+  symbols?: Symbols,
+): PlanValue {
   const cell = object.values[column.index]
-  const value = cell === undefined ? finalValue(state, object, column) : cell
+  const value = cell === undefined ? finalValue(state, object, column, symbols) : cell
   if (value === undefined || (value === null && !column.nullable)) throw noValue(object, column, reason)
   return value
 }
@@ -100,7 +129,7 @@ function addValuesOnWrite({ onWrite }: Entity, values: Record<string, PlanValue>
 }
 
 /** `given` has the cells of an object whose key is withheld. */
-export function insertOf(state: State, object: Tracked, given?: Cells): RowWrite {
+export function insertOf(state: State, object: Tracked, symbols: Symbols, given?: Cells): RowWrite {
   const reason = 'added'
   const values: Record<string, PlanValue> = {}
   for (const foreignKey of object.entity.foreignKeys) checkLink(state, object, foreignKey, reason)
@@ -112,7 +141,8 @@ export function insertOf(state: State, object: Tracked, given?: Cells): RowWrite
       column.databaseDefault &&
       linkThrough(object, column) === undefined
     if (withheld !== undefined) values[column.name] = withheld
-    else if (!isLeftOut && !column.readOnly) values[column.name] = valueToWrite(state, object, column, reason)
+    else if (!isLeftOut && !column.readOnly)
+      values[column.name] = valueToWrite(state, object, column, reason, symbols)
   }
   addValuesOnWrite(object.entity, values)
   return new RowWrite(object, object.values, reason, values)
