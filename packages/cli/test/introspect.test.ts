@@ -225,9 +225,7 @@ describe('a session on the module', () => {
       followers: [{ email: 'follower@example.com' }],
       friends: [{ email: 'friend@example.com' }],
       categories: [{ code: 'joined' }],
-      postsByAuthor: [
-        { slug: 'hello', categoryObject: { code: 'news' }, outsider: { mood: 'ok', class: 'b' } },
-      ],
+      postsByAuthor: [{ slug: 'hello', category: { code: 'news' }, outsider: { mood: 'ok', class: 'b' } }],
       events: [{ day: '2019-01-01', eventNotes: [{}] }, { day: '2024-01-01' }],
     })
     const include = {
@@ -236,7 +234,7 @@ describe('a session on the module', () => {
       followers: { followees: true },
       friends: { friendOf: true },
       categories: true,
-      postsByAuthor: { categoryObject: true, outsider: true },
+      postsByAuthor: { category: true, outsider: true },
       events: { eventNotes: true },
     }
     expect(await inStore((store) => store.get('Users', id, { include }))).toMatchObject({
@@ -245,7 +243,7 @@ describe('a session on the module', () => {
       followers: [{ email: 'follower@example.com', followees: [{ id }] }],
       friends: [{ email: 'friend@example.com', friendOf: [{ id }] }],
       categories: [{ code: 'joined' }],
-      postsByAuthor: [{ search: "'hello':1", categoryObject: { code: 'news' }, outsider: { mood: 'ok' } }],
+      postsByAuthor: [{ search: "'hello':1", category: { code: 'news' }, outsider: { mood: 'ok' } }],
       events: [{ eventNotes: [{ eventDay: '2019-01-01' }] }, { eventNotes: [] }],
     })
     expect(await query('select followee_id from follows')).toEqual([{ followee_id: String(id) }])

@@ -1,4 +1,4 @@
-import { CamelCasePlugin } from 'kysely'
+import { CamelCasePlugin, sql } from 'kysely'
 import {
   array,
   belongsTo,
@@ -55,9 +55,24 @@ describe('compareSchema', () => {
     async (engine) => {
       const { kysely, statements } = await testDatabase(schema, { engine, plugins: [new CamelCasePlugin()] })
       expect(await compareSchema(kysely, schema)).toEqual([])
-      expect(statements).toHaveLength(1)
+      expect(statements.filter((text) => text.includes('pg_class'))).toHaveLength(1)
     },
   )
+
+  it("reads with JIT off, and leaves the setting of the caller's transaction as it was", async () => {
+    const { kysely, query } = await testDatabase(schema, { pool: { max: 1, options: '-c jit=on' } })
+    // The query calls this, and with the search path below finds ours.
+    await query(`create function public.obj_description(oid, name) returns text language plpgsql as
+      $$ begin assert current_setting('jit') = 'off'; perform nextval('calls'); return null; end $$;
+      create sequence calls; set search_path = public, pg_catalog`)
+    expect(await compareSchema(kysely, schema)).toEqual([])
+    expect(await query('select is_called from calls')).toEqual([{ is_called: true }])
+    await kysely.transaction().execute(async (transaction) => {
+      expect(await compareSchema(transaction, schema)).toEqual([])
+      expect((await sql`show jit`.execute(transaction)).rows).toEqual([{ jit: 'on' }])
+    })
+    expect(await query('show jit')).toEqual([{ jit: 'on' }])
+  })
 
   it('lets pass what cannot fail a flush', async () => {
     const harmless = `create table other (a int not null); create domain title as text;

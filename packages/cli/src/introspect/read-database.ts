@@ -57,8 +57,8 @@ async function readSchemas(transaction: Kysely<unknown>, named: readonly string[
     if (!known.includes(name))
       throw new Error(`The database has no schema ${quoteName(name)}. ${suggest(name, known)}`)
 
-  // With no search path, types and defaults come with their schemas. JIT would only compile for longer than we read.
-  await sql`select set_config('search_path', '', true), set_config('jit', 'off', true)`.execute(transaction)
+  // With no search path, types and defaults come with their schemas.
+  await sql`select set_config('search_path', '', true)`.execute(transaction)
   const catalog = await readCatalog(transaction, { schemas })
   const others = all
     .filter(({ name, hasTables }) => hasTables && !schemas.includes(name))

@@ -1,5 +1,6 @@
-// What PostgreSQL's catalog says of some tables, read in one statement and so from one snapshot.
+// What PostgreSQL's catalog says of some tables, read in one query and so from one snapshot.
 import { CompiledQuery, type Kysely } from 'kysely'
+import { type CatalogForeignKey, sharedByPartitions } from './foreign-keys.js'
 
 /** A type. Others are named by their oid. */
 export interface CatalogType {
@@ -48,23 +49,6 @@ export interface CatalogIndex {
   readonly oddity: 'partial' | 'expression' | 'exclusion' | 'invalid' | null
 }
 
-/** What a foreign key does when its parent is deleted or changes its key. */
-export type CatalogAction = 'no action' | 'restrict' | 'cascade' | 'set null' | 'set default'
-
-/** A foreign key. `columns` and `parentColumns` pair up by position. */
-export interface CatalogForeignKey {
-  readonly name: string
-  readonly columns: readonly string[]
-  readonly parentSchema: string
-  readonly parentTable: string
-  readonly parentColumns: readonly string[]
-  readonly onDelete: CatalogAction
-  readonly onUpdate: CatalogAction
-  readonly deferred: boolean
-  /** False for a temporal one, and for one that is NOT ENFORCED. */
-  readonly isPlain: boolean
-}
-
 /** A table, or something that is queried like one. */
 export interface CatalogTable {
   readonly oid: string
@@ -82,7 +66,7 @@ export interface CatalogTable {
   readonly hasInsertTrigger: boolean
   readonly columns: readonly CatalogColumn[]
   readonly indexes: readonly CatalogIndex[]
-  /** Oldest first, which is the order in which their actions run. */
+  /** Oldest first, which is the order in which their actions run. Then those that most of its partitions have. */
   readonly foreignKeys: readonly CatalogForeignKey[]
 }
 
@@ -133,14 +117,19 @@ const INDEXES = `
   from pg_index i join pg_class x on x.oid = i.indexrelid
   where i.indrelid = c.oid and (i.indisunique or i.indisexclusion)`
 
-// to_jsonb reads the columns that older servers lack. A constraint with a parent is a partition's copy.
-const FOREIGN_KEYS = `
-  select f.oid::bigint as place, f.conname as name, ${columnNames('c.oid', 'f.conkey')} as columns,
+// to_jsonb reads the columns that older servers lack. One to a partitioned table has a copy for each partition.
+const foreignKeysOf = (table: string): string => `
+  select f.oid::bigint as place, f.conname as name, ${columnNames(table, 'f.conkey')} as columns,
     pn.nspname as "parentSchema", p.relname as "parentTable", ${columnNames('p.oid', 'f.confkey')} as "parentColumns",
     ${action('f.confdeltype')} as "onDelete", ${action('f.confupdtype')} as "onUpdate", f.condeferred as deferred,
     not (to_jsonb(f) @> '{"conperiod": true}' or to_jsonb(f) @> '{"conenforced": false}') as "isPlain"
   from pg_constraint f join pg_class p on p.oid = f.confrelid join pg_namespace pn on pn.oid = p.relnamespace
-  where f.conrelid = c.oid and f.contype = 'f' and f.conparentid = 0`
+  where f.conrelid = ${table} and f.contype = 'f'
+    and not exists (select from pg_constraint o where o.oid = f.conparentid and o.confrelid <> f.confrelid)`
+
+const PARTITIONS = `
+  select leaf.relid::oid::bigint as place, ${list(foreignKeysOf('leaf.relid'), 'place')} as "foreignKeys"
+  from pg_partition_tree(c.oid) leaf where c.relkind = 'p' and leaf.isleaf`
 
 // Bits 1, 2 and 4 of tgtype: for each row, before, insert.
 const TABLES = `
@@ -154,7 +143,7 @@ const TABLES = `
     exists (select from pg_rewrite where ev_class = c.oid and ev_type <> '1') as "hasRules",
     exists (select from pg_trigger where tgrelid = c.oid and tgtype & 7 = 7 and tgenabled <> 'D') as "hasInsertTrigger",
     ${list(COLUMNS, 'place')} as columns, ${list(INDEXES, 'name')} as indexes,
-    ${list(FOREIGN_KEYS, 'place')} as "foreignKeys"
+    ${list(foreignKeysOf('c.oid'), 'place')} as "foreignKeys", ${list(PARTITIONS, 'place')} as partitions
   from wanted join pg_class c using (oid) join pg_namespace n on n.oid = c.relnamespace`
 
 const TYPES = `
@@ -183,17 +172,41 @@ const CATALOG = `
     'typeOids', array(select json_build_array(name, to_regtype(name)::oid::text) from ${given('types')})
   )::text as catalog`
 
+/**
+ * The server takes the query to be costly, and would compile it for seconds to run it for milliseconds. A setting
+ * holds for a transaction, so this opens one, or puts the setting back in the caller's.
+ */
+async function queryWithoutJit<DB>(kysely: Kysely<DB>, query: CompiledQuery): Promise<string> {
+  const read = async (transaction: Kysely<DB>): Promise<string> => {
+    const first = async (each: CompiledQuery): Promise<string> =>
+      Object.values((await transaction.executeQuery<Record<string, string>>(each)).rows[0]!)[0]!
+    const setJit = (value: string): Promise<string> =>
+      first(CompiledQuery.raw("select set_config('jit', $1, true)", [value]))
+    const before = kysely.isTransaction ? await first(CompiledQuery.raw('show jit')) : undefined
+    await setJit('off')
+    const answer = await first(query)
+    if (before !== undefined) await setJit(before)
+    return answer
+  }
+  return kysely.isTransaction ? read(kysely) : kysely.transaction().execute(read)
+}
+
 /** The answer travels as text, so that neither a type parser nor a plugin has a say. Needs PostgreSQL 12. */
 export async function readCatalog<DB>(kysely: Kysely<DB>, request: CatalogRequest): Promise<Catalog> {
-  const { rows } = await kysely
-    .withoutPlugins()
-    .executeQuery<{ catalog: string }>(CompiledQuery.raw(CATALOG, [JSON.stringify(request)]))
-  const { tables, types, tableOids, typeOids } = JSON.parse(rows[0]!.catalog) as {
-    tables: CatalogTable[]
+  const query = CompiledQuery.raw(CATALOG, [JSON.stringify(request)])
+  const answer = await queryWithoutJit(kysely.withoutPlugins(), query)
+  const { tables, types, tableOids, typeOids } = JSON.parse(answer) as {
+    tables: (CatalogTable & { partitions: Pick<CatalogTable, 'foreignKeys'>[] })[]
     types: CatalogType[]
   } & Record<'tableOids' | 'typeOids', [string, string | null][]>
   return {
-    tables,
+    tables: tables.map(({ partitions, foreignKeys, ...table }) => {
+      const shared = sharedByPartitions(
+        foreignKeys,
+        partitions.map((each) => each.foreignKeys),
+      )
+      return { ...table, foreignKeys: [...foreignKeys, ...shared] }
+    }),
     types: new Map(types.map((type) => [type.oid, type])),
     tableOids: new Map(tableOids),
     typeOids: new Map(typeOids),

@@ -1,7 +1,8 @@
 // The planner orders its writes by the constraints that the schema declares, and leaves some work to them.
 import { type Column, type Entity, type Join, quoteName, type Side } from '#core'
-import { type CatalogForeignKey, type CatalogTable, sameNames } from './catalog.js'
+import { type CatalogTable, sameNames } from './catalog.js'
 import type { Finding } from './difference.js'
+import type { CatalogForeignKey } from './foreign-keys.js'
 
 /** The table of each entity that has one. */
 export type TablesByEntity = ReadonlyMap<Entity, CatalogTable>

@@ -12,7 +12,7 @@ import type { Finding, SchemaDifference } from './difference.js'
 
 /**
  * Lists the differences between a schema and a PostgreSQL database that can make a flush fail. The list is empty
- * when there are none. It runs one query, on the catalog alone.
+ * when there are none. It reads the catalog alone, in one query.
  *
  * @example
  * for (const { message } of await compareSchema(kysely, schema)) console.error(message)

@@ -1,6 +1,7 @@
 // Decides which foreign keys can be relations.
-import { type CatalogForeignKey, sameNames } from '../catalog.js'
-import { columnOf, type MappedColumn, type MappedEntity, shown } from './mapping.js'
+import { sameNames } from '../catalog.js'
+import type { CatalogForeignKey } from '../foreign-keys.js'
+import { columnOf, listed, type MappedColumn, type MappedEntity, shown } from './mapping.js'
 
 /** A foreign key to the key of an entity. */
 export interface Link {
@@ -11,10 +12,12 @@ export interface Link {
   readonly columns: readonly MappedColumn[]
 }
 
-/** A table that holds nothing but two links. */
+/** A table that holds two links, and nothing else that a writer must give. */
 export interface JoinTable {
   readonly table: MappedEntity
   readonly ends: readonly [Link, Link]
+  /** The columns that the database fills. */
+  readonly others: readonly MappedColumn[]
 }
 
 const INTEGERS = ['integer', 'bigint']
@@ -28,9 +31,7 @@ export function findLinks(
   const byName = new Map(tables.map((table) => [shown(table.source.schema, table.source.name), table]))
   const note = (child: MappedEntity, { name, columns }: CatalogForeignKey, reason: string): [] => {
     const table = shown(child.source.schema, child.source.name)
-    notes.push(
-      `${table}: the foreign key ${shown(name)} (${columns.map((each) => shown(each)).join(', ')}) ${reason}.`,
-    )
+    notes.push(`${table}: the foreign key ${shown(name)} (${listed(columns)}) ${reason}.`)
     return []
   }
   const links = tables.flatMap((child) => {
@@ -106,7 +107,12 @@ function widenIntegers(links: readonly Link[]): void {
   for (const column of keys.keys()) settle(column)
 }
 
-/** The tables whose rows are only pairs: two links cover all columns, any pair may occur, and nothing refers to them. */
+function isFilledByDatabase({ source, definition }: MappedColumn): boolean {
+  // `generated` alone may be a guess about a trigger.
+  return source.identity !== null || source.expression !== null || definition.defaultSql !== undefined
+}
+
+/** The tables whose rows are pairs: there are two links, any pair may occur, and nothing refers to them. */
 export function findJoinTables(tables: readonly MappedEntity[], links: readonly Link[]): JoinTable[] {
   const referenced = new Set(
     tables.flatMap(({ source }) =>
@@ -117,11 +123,19 @@ export function findJoinTables(tables: readonly MappedEntity[], links: readonly 
     const { source, columns } = table
     const [one, other, ...more] = links.filter(({ child }) => child === table)
     if (!one || !other || more.length > 0 || referenced.has(shown(source.schema, source.name))) return []
-    const isPure =
-      columns.every((column) => one.columns.includes(column) || other.columns.includes(column)) &&
-      [one, other].every((end) => end.columns.length < columns.length) &&
-      source.indexes.every((index) => index.oddity !== null || index.columns.length === columns.length)
-    if (!isPure) return []
-    return [{ table, ends: one.columns.includes(columns[0]!) ? [one, other] : [other, one] }]
+    const paired = columns.filter((column) => one.columns.includes(column) || other.columns.includes(column))
+    const others = columns.filter((column) => !paired.includes(column))
+    const pair = paired.map((column) => column.source.name)
+    const uniques = source.indexes.filter(({ oddity }) => oddity === null).map((index) => index.columns)
+    const isSurrogate = (names: readonly string[]): boolean => names.every((name) => !pair.includes(name))
+    const takesAnyPair =
+      [one, other].every((end) => end.columns.length < paired.length) &&
+      uniques.every((names) => sameNames(names, pair) || isSurrogate(names))
+    // Rows with more columns may be events, of which one pair has many, unless the pair is unique.
+    const isOnlyPairs =
+      others.length === 0 ||
+      (others.every(isFilledByDatabase) && uniques.some((names) => sameNames(names, pair)))
+    if (!takesAnyPair || !isOnlyPairs) return []
+    return [{ table, others, ends: one.columns.includes(paired[0]!) ? [one, other] : [other, one] }]
   })
 }

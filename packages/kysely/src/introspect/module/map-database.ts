@@ -1,8 +1,9 @@
 // Decides what each table becomes: an entity, a join table, or a note.
 import { type Catalog, type CatalogIndex, type CatalogTable, sameNames } from '../catalog.js'
+import { identityOf } from '../foreign-keys.js'
 import { mapColumns } from './columns.js'
 import { findJoinTables, findLinks } from './links.js'
-import { type MappedEntity, type Mapping, shown } from './mapping.js'
+import { type MappedEntity, type Mapping, listed, shown } from './mapping.js'
 import { Names, pascalCase, singular } from './names.js'
 import { addRelations } from './relations.js'
 
@@ -32,7 +33,8 @@ export function mapDatabase(
       const hasOwnIndex = table.indexes.some(
         (own) => !root.indexes.some((each) => sameNames(each.columns, own.columns)),
       )
-      if (table.foreignKeys.length > 0 || hasOwnIndex)
+      const known = root.foreignKeys.map(identityOf)
+      if (hasOwnIndex || table.foreignKeys.some((own) => !known.includes(identityOf(own))))
         note(root, 'constraints that only its partitions have are left out')
       return []
     }
@@ -55,6 +57,12 @@ export function mapDatabase(
       )
       continue
     }
+    for (const { columns, partitionsWithout } of source.foreignKeys)
+      if (partitionsWithout)
+        note(
+          source,
+          `the foreign key (${listed(columns)}) is missing on ${partitionsWithout} of its partitions, where nothing enforces it`,
+        )
     if (source.hasHeirs)
       note(source, 'mapped, but it also shows the rows of tables that inherit from it, whose keys may repeat')
     if (source.hasRules) note(source, 'mapped, but a write that its rules rewrite may be refused')
@@ -62,6 +70,13 @@ export function mapDatabase(
       if (oddity !== null)
         note(source, `${shown(name)} is ${ODDITIES[oddity]}, so writes are not ordered around it`)
   }
+
+  for (const { table, others } of joins)
+    if (others.length > 0)
+      note(
+        table.source,
+        `a manyToMany, which leaves (${listed(others.map(({ source }) => source.name))}) to the database`,
+      )
 
   nameEntities(entities)
   addRelations(

@@ -5,7 +5,7 @@ import type { CatalogColumn, CatalogIndex, CatalogTable } from '../catalog.js'
 /** A column and its attribute. */
 export interface MappedColumn {
   readonly source: CatalogColumn
-  readonly attribute: string
+  attribute: string
   definition: ColumnDefinition
 }
 
@@ -32,6 +32,11 @@ export interface Mapping {
 /** A name for a note, on one line, and quoted unless it is plain. */
 export function shown(...parts: string[]): string {
   return parts.map((part) => (/^[a-z_][a-z\d_]*$/.test(part) ? part : JSON.stringify(part))).join('.')
+}
+
+/** Names for a note, with commas between them. */
+export function listed(names: readonly string[]): string {
+  return names.map((name) => shown(name)).join(', ')
 }
 
 /** The column that has this name in the database. */

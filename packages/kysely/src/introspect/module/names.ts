@@ -1,22 +1,18 @@
-// Turns the database's names into a program's. The English is by rule, so it can be wrong, but a name is never invalid.
+// Turns the database's names into a program's. The English can be wrong, but a name is never invalid.
+import pluralize from 'pluralize'
 
-const IRREGULAR = Object.entries({
-  person: 'people',
-  child: 'children',
-  man: 'men',
-  woman: 'women',
-  index: 'indices',
-  criterion: 'criteria',
-  analysis: 'analyses',
-  diagnosis: 'diagnoses',
-  quiz: 'quizzes',
-  shelf: 'shelves',
-  leaf: 'leaves',
+/** Words of databases that the library gets wrong. They are not added to its rules, which all its users share. */
+const PLURALS = Object.entries({
+  cache: 'caches',
+  canvas: 'canvases',
+  cookie: 'cookies',
+  data: 'data',
+  feedback: 'feedback',
+  metadata: 'metadata',
+  schema: 'schemas',
+  sku: 'skus',
+  sms: 'sms',
 })
-const UNCOUNTABLE = /^(?:staff|news|series|species|media|(?:meta)?data|information|equipment|feedback|sms)$/
-const ADDS_ES = /(?:ss|x|zz|ch|sh|^(?:status|alias|bus|bonus|campus|virus|census|canvas|hero))$/
-/** Plurals that look as if they had gained more than an s. */
-const ADDS_ONLY_S = /^(?:movie|cookie|tie|pie|cache|niche)s$/
 
 function wordsOf(name: string): string[] {
   const spaced = name.replace(/(?<=[\p{Ll}\p{Nd}])(?=\p{Lu})|(?<=\p{Lu})(?=\p{Lu}\p{Ll}{2})/gu, ' ')
@@ -36,33 +32,22 @@ export function camelCase(name: string): string {
   return first + pascalCase(rest.join(' '))
 }
 
-function withLastWord(name: string, change: (word: string) => string): string {
+function inflect(name: string, form: 'singular' | 'plural'): string {
   const words = wordsOf(name)
   const last = words.pop() ?? ''
-  return camelCase([...words, last === '' || UNCOUNTABLE.test(last) ? last : change(last)].join(' '))
+  const known = PLURALS.find((forms) => forms.includes(last))?.[form === 'singular' ? 0 : 1]
+  return camelCase([...words, known ?? (pluralize[form](last) || last)].join(' '))
 }
 
 /** `order_statuses` becomes `orderStatus`. */
 export function singular(name: string): string {
-  return withLastWord(name, (word) => {
-    const irregular = IRREGULAR.find(([, many]) => many === word)
-    if (irregular !== undefined) return irregular[0]
-    if (ADDS_ONLY_S.test(word) || /^(?:menu|sku|api|emoji|wiki)s$/.test(word)) return word.slice(0, -1)
-    if (word.endsWith('ies')) return `${word.slice(0, -3)}y`
-    if (word.endsWith('es') && ADDS_ES.test(word.slice(0, -2))) return word.slice(0, -2)
-    return /..[^sui]s$/.test(word) && !ADDS_ES.test(word) ? word.slice(0, -1) : word
-  })
+  return inflect(name, 'singular')
 }
 
-/** `Category` becomes `categories`. */
+/** `Category` becomes `categories`. A word of another script gets `List`. */
 export function plural(name: string): string {
-  return withLastWord(singular(name), (word) => {
-    const irregular = IRREGULAR.find(([one]) => one === word)
-    if (irregular !== undefined) return irregular[1]
-    if (/[^aeiou]y$/.test(word)) return `${word.slice(0, -1)}ies`
-    if (ADDS_ES.test(word) || word.endsWith('s')) return `${word}es`
-    return /[a-z\d]$/.test(word) ? `${word}s` : `${word} list`
-  })
+  const one = singular(name)
+  return one === '' || /[a-z\d]$/i.test(one) ? inflect(one, 'plural') : `${one}List`
 }
 
 /** Hands out names that are distinct, and that no plain object has already. */

@@ -10,6 +10,7 @@ export function addRelations(
   links: readonly Link[],
   joins: readonly JoinTable[],
 ): void {
+  for (const link of links) freeParentName(link)
   const names = new Map(entities.map((entity) => [entity, new Names()]))
   for (const entity of entities)
     for (const { attribute } of entity.columns) names.get(entity)!.take(attribute)
@@ -130,10 +131,25 @@ function roleOf({ columns, parent }: Link): { role: string; isNoun: boolean } {
     : { role: camelCase(role), isNoun: role !== own }
 }
 
+/** A column that is named as its parent, such as `artist`, becomes `artistId` and leaves that name to the relation. */
+function freeParentName(link: Link): void {
+  const { role } = roleOf(link)
+  const at = link.columns.findIndex(({ attribute }) => attribute === role)
+  if (at < 0 || !namesParent(role, link)) return
+  const [column, key] = [link.columns[at]!, link.parent.key[at]!.attribute]
+  const attribute = role + (/id$/i.test(key) || namesParent(key, link) ? 'Id' : pascalCase(key))
+  if (link.child.columns.some((other) => other.attribute === attribute)) return
+  column.attribute = attribute
+  column.definition = { ...column.definition, name: column.source.name }
+}
+
+function namesParent(name: string, { parent }: Link): boolean {
+  return name.toLowerCase().endsWith(nounOf(parent).toLowerCase())
+}
+
 function parentNames(link: Link): string[] {
   const { role } = roleOf(link)
-  const noun = nounOf(link.parent)
-  return [role, role.toLowerCase().endsWith(noun.toLowerCase()) ? `${role} object` : `${role} ${noun}`]
+  return [role, namesParent(role, link) ? `${role} object` : `${role} ${nounOf(link.parent)}`]
 }
 
 function childNames(link: Link, kind: 'hasOne' | 'hasMany', isOnly: boolean): string[] {

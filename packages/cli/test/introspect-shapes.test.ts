@@ -1,0 +1,127 @@
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { describeSchema, type Schema } from 'varve'
+import { compareSchema } from 'varve/kysely'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
+import { testDatabase } from '../../../test/support/database.js'
+import { introspectCommand } from '../src/introspect/command.js'
+
+/** A database with these tables, and the module that the command writes for it. */
+async function introspected(tables: string) {
+  const database = await testDatabase()
+  await database.query(tables)
+  const folder = mkdtempSync(join(tmpdir(), 'varve-introspect-'))
+  onTestFinished(() => rmSync(folder, { recursive: true }))
+  const file = join(folder, 'schema.mts')
+  const quiet = vi.spyOn(console, 'error').mockImplementation(() => undefined)
+  expect(await introspectCommand([database.url!, '--out', file])).toBe(0)
+  quiet.mockRestore()
+  const schema: Schema = (await import(file)).schema
+  expect(await compareSchema(database.kysely, schema)).toEqual([])
+  const relations = Object.fromEntries(
+    describeSchema(schema).entities.map(({ name, relations }) => [name, relations.map((each) => each.name)]),
+  )
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- The module is written while the test runs.
+  const inStore = (work: (store: any) => unknown) => database.db.transaction(schema, work)
+  return { ...database, schema, relations, inStore, source: readFileSync(file, 'utf8') }
+}
+
+describe('foreign keys on partitions', () => {
+  const payments = (declaredOn: string[], action = '') => `
+    create table rental (id serial primary key);
+    create table payment (id serial, month int, rental_id int not null, primary key (id, month)) partition by list (month);
+    create table p1 partition of payment for values in (1);
+    create table later partition of payment default partition by list (month);
+    create table p2 partition of later for values in (2);
+    create schema archive;
+    create table archive.p3 partition of later for values in (3);
+    ${declaredOn.map((name) => `alter table ${name} add foreign key (rental_id) references rental ${action};`).join('')}`
+
+  it('are a relation if most have them, so that a parent and its child go in one flush', async () => {
+    const { inStore, query, source } = await introspected(payments(['p1', 'p2'], 'on delete cascade'))
+    await inStore((store) => store.add('Payment', { month: 1, rental: {} }))
+    expect(await query('select rental_id from p1')).toEqual([{ rental_id: 1 }])
+    expect(source).toContain('the foreign key (rental_id) is missing on 1 of its partitions')
+    expect(source).not.toContain("'cascade'")
+  })
+
+  it('carry an action over that all have, at any depth and in any schema', async () => {
+    const { source } = await introspected(payments(['p1', 'later'], 'on delete cascade'))
+    expect(source).toContain("onDelete: 'cascade'")
+    expect(source).not.toContain('partitions')
+  })
+
+  it('are left out, with a note, if few have them', async () => {
+    const { relations, source } = await introspected(payments(['p1']))
+    expect(relations).toEqual({ Payment: [], Rental: [] })
+    expect(source).toContain('public.payment: constraints that only its partitions have are left out')
+  })
+
+  it('are mapped once if the table itself has them', async () => {
+    const { relations, source } = await introspected(payments(['payment']))
+    expect(relations).toEqual({ Payment: ['rental'], Rental: ['payments'] })
+    expect(source).not.toContain('public.payment')
+  })
+})
+
+describe('a join table with more columns', () => {
+  const tagging = (more: string) => `
+    create table post (id serial primary key); create table tag (id serial primary key);
+    create table post_tags (id bigserial primary key, post_id int not null references post, tag_id int not null references tag, ${more})`
+
+  it('is a manyToMany if the database fills them', async () => {
+    const { relations, inStore, query, source } = await introspected(
+      tagging('at timestamptz not null default now(), unique (tag_id, post_id)'),
+    )
+    expect(relations).toEqual({ Post: ['tags'], Tag: ['posts'] })
+    expect(source).toContain('public.post_tags: a manyToMany, which leaves (id, at) to the database')
+    await inStore((store) => store.add('Post', { tags: [{}, {}] }))
+    await inStore(async (store) => {
+      const post = await store.get('Post', 1, { include: { tags: true } })
+      await store.unlink(post, 'tags', await store.get('Tag', 1))
+    })
+    expect(await query('select post_id, tag_id from post_tags')).toEqual([{ post_id: 1, tag_id: 2 }])
+  })
+
+  it.each([
+    ['a pair may repeat', 'at timestamptz default now()'],
+    ['one has no default', 'note text, unique (post_id, tag_id)'],
+    ['one limits the pairs', 'place int default 0, unique (post_id, tag_id), unique (post_id, place)'],
+  ])('stays an entity if %s', async (_, more) => {
+    expect((await introspected(tagging(more))).relations['PostTag']).toEqual(['post', 'tag'])
+  })
+})
+
+describe('names', () => {
+  it('are English plurals and singulars', async () => {
+    const children = 'add_ons statuses people wolves cookies skus user_data address_2 名前 s'.split(' ')
+    const { relations } = await introspected(`create table shop (id int primary key);
+      ${children.map((name) => `create table ${name} (id int primary key, shop_id int references shop);`).join('')}`)
+    expect(Object.keys(relations).sort()).toEqual(
+      'AddOn Address2 Cookie Person S Shop Sku Status UserData Wolf 名前'.split(' '),
+    )
+    expect(relations['Shop']).toEqual(
+      expect.arrayContaining('addOns statuses people wolves cookies skus userData'.split(' ')),
+    )
+  })
+
+  it('give a relation the name of a column that has no _id', async () => {
+    const { relations, inStore, query } = await introspected(`
+      create table artist (id serial primary key); create table country (code text primary key);
+      create table currency (currency text primary key);
+      create table album (id serial primary key, artist int references artist, guest_artist int references artist,
+        country text references country, currency text references currency, made_by int references artist)`)
+    expect(relations['Album']).toEqual(['artist', 'guestArtist', 'country', 'currency', 'madeByArtist'])
+    const album = await inStore(async (store) => {
+      const added = await store.add('Album', {
+        artist: {},
+        country: { code: 'IS' },
+        currency: { currency: 'ISK' },
+      })
+      return (await store.flush()).read(added)
+    })
+    expect(album).toMatchObject({ artistId: 1, countryCode: 'IS', currencyId: 'ISK' })
+    expect(await query('select artist, country from album')).toEqual([{ artist: 1, country: 'IS' }])
+  })
+})
