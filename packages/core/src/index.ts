@@ -29,6 +29,7 @@ export {
   type ColumnTypes,
   uuid,
 } from './schema/columns.js'
+export { describeSchema, type SchemaDescription } from './schema/describe-schema.js'
 export type {
   Allow,
   Editable,

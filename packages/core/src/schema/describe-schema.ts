@@ -1,0 +1,141 @@
+// A schema as plain data, for tools that work on any schema.
+import type { ColumnDefinition, ColumnType } from '../values/column-definition.js'
+import { deepFreeze } from '../values/stored.js'
+import type { RelationKind } from './definition.js'
+import { type Column, type Entity, inverseOf, namesOf, type Relation } from './model.js'
+import { modelOf, type Schema } from './schema.js'
+
+/** The type of a column, or of the items of an array. Later releases may add kinds. */
+interface TypeDescription {
+  /** For a `custom` column, the built-in type that it is kept in. */
+  readonly kind: ColumnType['kind']
+  readonly nullable: boolean
+  /** A codec of the application stands between this type and the values that are read. */
+  readonly custom: boolean
+  readonly sqlType?: string
+  readonly length?: number
+  readonly precision?: number
+  readonly scale?: number
+  /** The labels of an enum. */
+  readonly values?: readonly string[]
+  /** The items of an array. */
+  readonly element?: TypeDescription
+}
+
+interface ColumnDescription extends TypeDescription {
+  /** The attribute. */
+  readonly name: string
+  /** Its name in the database. */
+  readonly column: string
+  /** The application cannot set it: it is computed, read-only or the version. */
+  readonly readOnly: boolean
+  /** Varve or the database gives it a value when a new object has none. */
+  readonly hasDefault: boolean
+}
+
+interface RelationDescription {
+  readonly name: string
+  readonly kind: RelationKind
+  /** The entity that it leads to. */
+  readonly target: string
+  /** The relation of the target that is its other side, if there is one. */
+  readonly inverse?: string
+  /** The attributes that hold the parent's key: the entity's own for `belongsTo`, or else the target's. */
+  readonly foreignKey?: readonly string[]
+  /** The join table of a `manyToMany`, with its columns as the database names them. */
+  readonly through?: {
+    readonly table: string
+    readonly schema?: string
+    readonly ownKey: readonly string[]
+    readonly targetKey: readonly string[]
+  }
+}
+
+interface EntityDescription {
+  readonly name: string
+  readonly table: string
+  /** The database schema, if the entity names one. */
+  readonly schema?: string
+  /** Attributes, in the order of the key. */
+  readonly primaryKey: readonly string[]
+  /** The attribute that holds the version, if there is one. */
+  readonly version?: string
+  /** The declared unique constraints, each over attributes. */
+  readonly unique: readonly { readonly name: string; readonly columns: readonly string[] }[]
+  readonly columns: readonly ColumnDescription[]
+  readonly relations: readonly RelationDescription[]
+}
+
+/** What {@link describeSchema} returns. Later releases may add properties at any level. */
+export interface SchemaDescription {
+  readonly entities: readonly EntityDescription[]
+}
+
+function describeType({ type, nullable, custom, sqlType }: ColumnDefinition): TypeDescription {
+  return {
+    ...(type.kind === 'array' ? { kind: type.kind, element: describeType(type.element) } : type),
+    nullable: nullable === true,
+    custom: custom !== undefined && custom.length > 0,
+    sqlType,
+  }
+}
+
+function describeColumn(column: Column): ColumnDescription {
+  const isVersion = column.definition.version !== undefined
+  return {
+    name: column.name,
+    column: column.sqlName,
+    ...describeType(column.definition),
+    readOnly: column.readOnly || isVersion,
+    hasDefault:
+      isVersion ||
+      column.databaseDefault ||
+      column.constantDefault !== undefined ||
+      column.makeDefault !== undefined,
+  }
+}
+
+function describeRelation(relation: Relation): RelationDescription {
+  const { foreignKey, end } = relation.side
+  return {
+    name: relation.name,
+    kind: relation.kind,
+    target: relation.target.name,
+    inverse: inverseOf(relation)?.name,
+    foreignKey: foreignKey && namesOf(foreignKey.columns),
+    through: end && {
+      table: end.join.table,
+      schema: end.join.schema,
+      ownKey: end.columns,
+      targetKey: end.join.ends[1 - end.position]!.columns,
+    },
+  }
+}
+
+function describeEntity(entity: Entity): EntityDescription {
+  return {
+    name: entity.name,
+    table: entity.table,
+    schema: entity.schema,
+    primaryKey: namesOf(entity.key),
+    version: entity.version?.name,
+    unique: entity.uniques
+      .filter(({ assumed }) => !assumed)
+      .map(({ name, columns }) => ({ name, columns: namesOf(columns) })),
+    columns: entity.columns.map(describeColumn),
+    relations: entity.relations.map(describeRelation),
+  }
+}
+
+/**
+ * Lists a schema's entities with their columns and relations, in the order of declaration, as frozen JSON.
+ *
+ * @example
+ * for (const { name, columns } of describeSchema(schema).entities) console.log(name, columns.length)
+ */
+export function describeSchema(schema: Schema): SchemaDescription {
+  const { definition, entityByName } = modelOf(schema)
+  const entities = Object.keys(definition).map((name) => describeEntity(entityByName.get(name)!))
+  // The copy drops what is undefined, and shares no list with the schema.
+  return deepFreeze(JSON.parse(JSON.stringify({ entities })) as SchemaDescription)
+}
