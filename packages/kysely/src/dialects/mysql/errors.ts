@@ -1,5 +1,6 @@
 import type { ErrorCode } from 'varve'
 import type { Diagnosis } from '../../sql/dialect.js'
+import { isDriverError } from '../../sql/driver-error.js'
 import type { Scope } from '../../sql/scope.js'
 import { NO_SUCH_INSTANT } from './values.js'
 
@@ -56,7 +57,7 @@ function duplicate(message: string, scope: Scope | undefined): Diagnosis {
 }
 
 export function diagnose(error: unknown, scope?: Scope): Diagnosis | undefined {
-  if (!(error instanceof Error)) return undefined
+  if (!isDriverError(error)) return undefined
   const { message, code: name, errno, sqlState, fatal } = error as DriverError
   if (typeof errno !== 'number' || typeof sqlState !== 'string') {
     const isLost =

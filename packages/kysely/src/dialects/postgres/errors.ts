@@ -1,5 +1,6 @@
 import type { ErrorCode } from 'varve'
 import type { Diagnosis } from '../../sql/dialect.js'
+import { isDriverError } from '../../sql/driver-error.js'
 
 const BY_SQLSTATE: Record<string, ErrorCode> = {
   '23505': 'unique-violation',
@@ -52,6 +53,10 @@ interface DriverError {
   readonly table?: string
   readonly column?: string
   readonly constraint?: string
+  // As postgres.js names them.
+  readonly table_name?: string
+  readonly column_name?: string
+  readonly constraint_name?: string
 }
 
 function wordsOf({ message, position }: DriverError, code: string): string {
@@ -62,22 +67,27 @@ function wordsOf({ message, position }: DriverError, code: string): string {
   return NAMES_A_TYPE.exec(message)?.[0] ?? DATA_EXCEPTIONS[code] ?? 'The database refused a value'
 }
 
+/** The codes of postgres.js. */
+const LOST_CONNECTION_CODE = /^(?:CONNECTION_(?:CLOSED|ENDED|DESTROYED)|CONNECT_TIMEOUT)$/
+
 export function diagnose(error: unknown): Diagnosis | undefined {
-  if (!(error instanceof Error)) return undefined
-  const { message, name, code, severity, table, column, constraint } = error as DriverError
+  if (!isDriverError(error)) return undefined
+  const fields = error as DriverError
+  const { message, name, code, severity } = fields
   if (typeof code === 'string' && severity !== undefined) {
     const isLost = code.startsWith('08') || code.startsWith('57P')
     return {
       code: BY_SQLSTATE[code] ?? (isLost ? 'connection-lost' : 'database-error'),
       summary: `${wordsOf(error, code)} (SQLSTATE ${code})`,
       remedy: REMEDIES[code],
-      table,
-      column,
-      constraint,
+      table: fields.table ?? fields.table_name,
+      column: fields.column ?? fields.column_name,
+      constraint: fields.constraint ?? fields.constraint_name,
     }
   }
   if (
-    (/^E[A-Z_]+$/.test(String(code)) && ('syscall' in error || error instanceof AggregateError)) ||
+    (/^E[A-Z_]+$/.test(String(code)) && ('syscall' in error || name === 'AggregateError')) ||
+    LOST_CONNECTION_CODE.test(String(code)) ||
     LOST_CONNECTION.test(message)
   ) {
     return { code: 'connection-lost', summary: message || String(code) }

@@ -114,8 +114,11 @@ export function vector(
   scope: Scope,
 ): string {
   const way = carriage(column, scope)
-  if (way === 'plain' && column.type.kind === 'json')
+  if (way === 'plain' && column.type.kind === 'json') {
     for (const value of values) checkJson(column, value, scope)
+    // postgres.js would encode a parameter of a JSON type once more.
+    return `${parameters.add(arrayText(values))}::text::${castType(column, scope)}[]`
+  }
   if (way === 'plain') return `${parameters.add(arrayText(values))}::${castType(column, scope)}[]`
   const items = values.map((value) => {
     if (value === undefined) return null

@@ -1,5 +1,6 @@
 import type { ErrorCode } from 'varve'
 import type { Diagnosis } from '../../sql/dialect.js'
+import { isDriverError } from '../../sql/driver-error.js'
 import type { Scope } from '../../sql/scope.js'
 
 const BY_CODE: Record<string, ErrorCode> = {
@@ -36,7 +37,7 @@ function subjectOf(detail: string, scope: Scope | undefined): Partial<Diagnosis>
 }
 
 export function diagnose(error: unknown, scope?: Scope): Diagnosis | undefined {
-  if (!(error instanceof Error)) return undefined
+  if (!isDriverError(error)) return undefined
   const { message, code: given } = error as Error & { code?: unknown }
   if (message === 'The database connection is not open') return { code: 'connection-lost', summary: message }
   if (typeof given !== 'string' || !given.startsWith('SQLITE_')) return undefined
