@@ -35,6 +35,13 @@ class PoolUse {
 
   constructor(public size: number | undefined) {}
 
+  learnSize(size: number): void {
+    if (this.size === size) return
+    this.size = size
+    clearTimeout(this.#timer)
+    this.#timer = undefined
+  }
+
   /** A wait that cannot end, if each connection is held by a transaction with nested work that waits. */
   #hopelessWait(): Wait | undefined {
     if (this.waits.size === 0 || this.loans.size < (this.size ?? this.#mostLoans)) return undefined
@@ -51,27 +58,36 @@ class PoolUse {
     return unblocked.size === 0 ? last : undefined
   }
 
-  /** Call after each change. */
+  /** Call after each change. One more request in the queue changes nothing, and must not put off the verdict. */
   review(): void {
     this.#mostLoans = Math.max(this.#mostLoans, this.loans.size)
     this.#isJammed &&= this.asking > 0
-    clearTimeout(this.#timer)
-    if (this.#hopelessWait() === undefined) return
-    const seen = [...this.loans].map(({ holder }) => ({ holder, session: holder.session }))
-    const patience = this.size === undefined ? PATIENCE_IN_DOUBT_MS : PATIENCE_MS
-    this.#timer = setTimeout(
-      () => {
-        const hasMoved = seen.some(
-          ({ holder, session }) => holder.turns.isWorking || holder.session !== session,
-        )
-        const wait = hasMoved ? undefined : this.#hopelessWait()
-        if (wait === undefined) return this.review()
-        this.#isJammed = true
-        this.waits.delete(wait)
-        wait.fail(waitsForOuter(this.loans.size))
-      },
-      this.#isJammed ? PATIENCE_WHEN_JAMMED_MS : patience,
+    if (this.#hopelessWait() === undefined) {
+      clearTimeout(this.#timer)
+      this.#timer = undefined
+    } else if (this.#timer === undefined) {
+      const sessions = new Map([...this.loans].map((loan) => [loan, loan.holder.session]))
+      const patience = this.size === undefined ? PATIENCE_IN_DOUBT_MS : PATIENCE_MS
+      this.#timer = setTimeout(
+        () => this.#judge(sessions),
+        this.#isJammed ? PATIENCE_WHEN_JAMMED_MS : patience,
+      )
+    }
+  }
+
+  /** Fails one wait, unless a holder has moved on since it had these sessions. */
+  #judge(sessions: ReadonlyMap<Loan, object>): void {
+    this.#timer = undefined
+    const hasMoved = [...this.loans].some(
+      (loan) => loan.holder.turns.isWorking || loan.holder.session !== sessions.get(loan),
     )
+    const wait = hasMoved ? undefined : this.#hopelessWait()
+    if (wait !== undefined) {
+      this.#isJammed = true
+      this.waits.delete(wait)
+      wait.fail(waitsForOuter(this.loans.size))
+    }
+    this.review()
   }
 }
 
@@ -110,7 +126,7 @@ export function borrowFor(holderOf: () => Dispatcher): Borrow {
         if (state !== 'asking') return
         stopAsking()
         pool = uses.get(identity) ?? pool
-        pool.size = size
+        pool.learnSize(size)
         uses.set(identity, pool).set(rootOf(database), pool)
         ask()
       }

@@ -281,6 +281,15 @@ describe('a separate transaction', () => {
     expect(held()).toBe(0)
   })
 
+  test('fails while more requests keep arriving', async () => {
+    const { db } = await library({ pool: { max: 1 } })
+    const later: Promise<unknown>[] = []
+    const stuck = request(db)
+    const traffic = setInterval(() => later.push(request(db, false)), 100)
+    expect(await codeOf(stuck).finally(() => clearInterval(traffic))).toBe('lock-unavailable')
+    expect((await Promise.all(later)).length).toBeGreaterThan(0)
+  })
+
   test('waits as long as another connection may come back', async () => {
     const { db, pool, audits } = await library({ pool: { max: 3 } })
     const foreign = await pool!.connect()
