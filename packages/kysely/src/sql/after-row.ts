@@ -1,4 +1,5 @@
 // The conditions that start a query after a row, in just the order that its ORDER BY gives.
+import { VarveError } from 'varve'
 import type { Column, Stored } from '#core'
 import { itemName, type Parameters, tuple } from './scope.js'
 import type { TermWriter } from './term-writer.js'
@@ -9,6 +10,9 @@ export type IsAfter = (parameters: Parameters) => string
 
 /** The types that SQLite keeps as text in more than one form, and sorts by that text. */
 const SORTED_AS_WRITTEN: readonly string[] = ['uuid', 'date', 'timestamp', 'timestamptz']
+
+/** By default MySQL sorts by the first 1,024 bytes of a value, which may be this few characters, yet compares all. */
+const SORTED_BY_MYSQL = 255
 
 /** For `query.after`. */
 export function isAfterKey(query: Query, writer: TermWriter): string {
@@ -54,6 +58,10 @@ export function isAfterRow(query: Query, writer: TermWriter, special: ReadonlyMa
         isLater: areNullsLast(descending) ? '1 = 0' : `${left} is not null`,
         isTied: `${left} is null`,
       }
+    if (dialect.name === 'mysql' && !column.isKey && String(value).length > SORTED_BY_MYSQL) {
+      const message = `MySQL sorts a long value by its start alone, so no page can begin after this ${entity.name}.${column.name}. Use offset, or order by a shorter column.`
+      throw new VarveError('unsupported', message, { entity: entity.name, attribute: column.name })
+    }
     const isAsWritten = dialect.name === 'sqlite' && SORTED_AS_WRITTEN.includes(column.type.kind)
     const right = isAsWritten ? `coalesce(${inGivenRow(own, column)}, ${start(value)})` : start(value)
     const isTied = `${left} = ${right}`

@@ -1,5 +1,7 @@
+import * as TE from 'fp-ts/lib/TaskEither.js'
 import { sql } from 'kysely'
 import { createActions, createSession, ref } from 'varve'
+import { transaction } from 'varve/fp'
 import { connect, type Where } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
@@ -105,6 +107,26 @@ test('a count is one statement, sees unflushed work and loads nothing', async ()
   const [session, count] = await db.count(createSession(schema).add('Tag', { name: 'new' }), 'Tag')
   await db.close(session)
   expect(count).toBe(3)
+})
+
+test('the reads are tasks in varve/fp, and a missing row is a Left', async () => {
+  const { db } = await blog()
+  const session = createSession(schema)
+  const read = transaction<unknown, typeof schema, unknown, readonly unknown[]>(db, (store) =>
+    TE.sequenceSeqArray<unknown, unknown>([
+      store.count('Article', { where: { tags: {} } }),
+      store.page('Article', { limit: 1 }),
+      store.findOne('User', { where: { name: 'Bob' } }),
+      store.findOneOrThrow('User', { where: { name: 'Cy' } }),
+    ]),
+  )
+  expect(await read(session)()).toMatchObject({
+    right: [expect.anything(), [3, { total: 4 }, { id: 2 }, { id: 3 }]],
+  })
+  const missing = transaction<unknown, typeof schema, unknown, unknown>(db, (store) =>
+    store.getOrThrow('User', 9),
+  )
+  expect(await missing(session)()).toMatchObject({ left: { code: 'not-found' } })
 })
 
 test('a condition can name an object that gets its key from the autoflush', async () => {

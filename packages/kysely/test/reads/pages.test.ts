@@ -103,6 +103,16 @@ test('on SQLite, times that another program wrote keep their order', async () =>
   expect(await store.count('Article', { where: (eb, a) => eb(a.createdAt, '<=', day(2)) })).toBe(3)
 })
 
+test.runIf(availableEngines().includes('mysql'))(
+  'on MariaDB, refuses a place that it sorts only in part',
+  async () => {
+    const { store } = await blog('mysql')
+    const after = { id: 11, title: 'x'.repeat(2000) }
+    expect((await refusal(store.find('Article', { orderBy: 'title', after }))).code).toBe('unsupported')
+    await store.close()
+  },
+)
+
 test('refuses a start whose place it cannot tell', async () => {
   const { store } = await blog()
   const codeOf = async (options: FindOptions<typeof schema, 'Article'>) =>
