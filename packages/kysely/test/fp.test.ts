@@ -57,6 +57,28 @@ describe('the TaskEither forms', () => {
     expect(await query('select title from book where id = 4')).toEqual([{ title: 'Essays' }])
   })
 
+  it('edit when they are run, give the ref of a new object, and give bad data as a Left', async () => {
+    const { db } = await library()
+    const add = (name: string) =>
+      pipe(
+        empty,
+        V.transaction(db, (store) => {
+          store.add('Author', { name: 'Never run' })
+          return pipe(
+            store.add('Author', { name }),
+            TE.tap((author) => store.update(author, (draft) => void (draft.name += '!'))),
+            TE.flatMap((author) => store.read(author)),
+            TE.map((author) => author.name),
+          )
+        }),
+      )
+    const task = add('Di')
+    expectTypeOf(task).toEqualTypeOf<TE.TaskEither<VarveError, readonly [Session<Library>, string]>>()
+    const { right } = (await task()) as E.Right<readonly [Session<Library>, string]>
+    expect([right[0].identityMap.length, right[1]]).toEqual([1, 'Di!'])
+    expect(await add(7 as never)()).toMatchObject({ left: { code: 'invalid-value' } })
+  })
+
   it('commit a session that was built purely', async () => {
     const { db } = await library()
     const cy = ref('Author')

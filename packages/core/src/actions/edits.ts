@@ -66,8 +66,15 @@ type GuidedMergeOptions<S extends Schema, E, O, Options = MergeOptions<S, E>> = 
   Options
 >
 
-/** On a store, whose edits are async, an edit that names objects resolves to their refs. */
-type Naming<Result, Refs> = Result extends Promise<void> ? Promise<Refs> : Result
+/** On a store, whose edits are promises or tasks of an Either, an edit that names objects gives their refs. */
+type Naming<Result, Refs> =
+  Result extends Promise<void>
+    ? Promise<Refs>
+    : Result extends () => Promise<infer Outcome>
+      ? () => Promise<
+          Exclude<Outcome, { readonly _tag: 'Right' }> | { readonly _tag: 'Right'; readonly right: Refs }
+        >
+      : Result
 
 /**
  * The vocabulary of edits. A session has each as a method that returns the next session;
