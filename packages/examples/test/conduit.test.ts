@@ -91,7 +91,8 @@ it('refuses bad requests in the form of the specification', async () => {
   expect(await register({ email: 'new' })).toEqual(refused(422, 'email', 'is invalid'))
   expect(await bob('PUT /user', { user: { bio: 'a\0b' } })).toEqual(refused(422, 'bio'))
   expect(await bob('POST /articles', '{')).toEqual(refused(400, 'body'))
-  expect(await bob('POST /articles', ' '.repeat(2 ** 21))).toEqual(refused(413, 'body'))
+  const large = await app.request('/api/articles', { method: 'POST', body: ' '.repeat(2 ** 21) })
+  expect([large.status, large.headers.get('connection')]).toEqual([413, 'close'])
   expect(await bob('POST /articles', { article: { ...draft, tagList: [7] } })).toEqual(
     refused(422, 'tagList'),
   )
@@ -168,7 +169,7 @@ it('lists by filters and by whom one follows, in at most 3 round trips whatever 
     const { articles, articlesCount } = await flo(`GET /articles${query}`)
     return [articles.length, articlesCount]
   }
-  expect(await sizes('?tag=many')).toEqual([20, 31])
+  expect(await sizes('?tag=many&author=&limit=')).toEqual([20, 31])
   expect(await sizes('?tag=many&author=flo&offset=8')).toEqual([2, 10])
   expect(await sizes('?favorited=flo')).toEqual([1, 1])
   expect(await sizes('?author=nobody')).toEqual([0, 0])

@@ -28,7 +28,14 @@ async function bodyOf<T>(c: Context<Env>, shape: ZodType<T>): Promise<T> {
   return shape.parse(await c.req.json().catch(() => Promise.reject(new Refusal(400, 'body', 'is not JSON'))))
 }
 
+/** A parameter with no value, as a form sends it, is left out. */
+function queryOf<T>(c: Context<Env>, shape: ZodType<T>): T {
+  return shape.parse(Object.fromEntries(Object.entries(c.req.query()).filter(([, value]) => value !== '')))
+}
+
 function reply(c: Context<Env>, { status, field, message }: Refusal): Response {
+  // The rest of such a body is never read, so its connection cannot carry another request.
+  if (status === 413) c.header('connection', 'close')
   return c.json({ errors: { [field]: [message] } }, status)
 }
 
@@ -100,11 +107,11 @@ export function createApp(db: Database, secret: string): Hono<Env> {
   })
 
   api.get('/articles', async (c) => {
-    const filters = inputs.filters.parse(c.req.query())
+    const filters = queryOf(c, inputs.filters)
     return c.json(pageJson(await transact((store) => articles.listArticles(store, c.var.viewer, filters))))
   })
   api.get('/articles/feed', async (c) => {
-    const [me, paging] = [signedIn(c), inputs.paging.parse(c.req.query())]
+    const [me, paging] = [signedIn(c), queryOf(c, inputs.paging)]
     return c.json(pageJson(await transact((store) => articles.listFeed(store, me, paging))))
   })
   api.post('/articles', async (c) => {
