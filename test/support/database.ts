@@ -5,8 +5,10 @@ import { connect, createTables, type Database } from 'varve/kysely'
 import { inject, onTestFinished } from 'vitest'
 import { type EmptyDatabase, emptyDatabase, type Engine, type EngineOptions, ENGINES } from './engines.js'
 
-/** The engines that this machine has. */
+/** The engines that this machine has, or only the one that VARVE_TEST_ENGINE names. */
 export function availableEngines(): Engine[] {
+  const only = process.env['VARVE_TEST_ENGINE']
+  if (only !== undefined) return ENGINES.filter((engine) => engine === only)
   return ENGINES.filter((engine) => engine !== 'mysql' || inject('mariadbUrl') !== undefined)
 }
 

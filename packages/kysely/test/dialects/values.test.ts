@@ -295,7 +295,11 @@ describe.each(availableEngines())('values on %s', (engine) => {
 
   test('what only some databases hold is exact there, and refused elsewhere', async () => {
     const database = await testDatabase(undefined, { engine })
-    for (const [name, column, values, others] of SPECIAL) {
+    const [server] = engine === 'postgres' ? await database.query('show server_version_num') : []
+    // An infinite numeric came with PostgreSQL 14.
+    const lacking = Number(server?.['server_version_num']) < 140_000 ? ['Infinity', '-Infinity'] : []
+    for (const [name, column, all, others] of SPECIAL) {
+      const values = (all as readonly unknown[]).filter((value) => !lacking.includes(value as string))
       const schema = cellSchema(column)
       await createTables(database.kysely, schema)
       if (isPostgres(engine) || (others as readonly string[]).includes(engine)) {
