@@ -7,7 +7,8 @@ import { resolve } from 'node:path'
 const { name, exports } = JSON.parse(readFileSync('package.json', 'utf8'))
 const update = process.argv.includes('--update')
 
-for (const [path, { types }] of Object.entries(exports)) {
+for (const [path, target] of Object.entries(exports)) {
+  const types = target.types?.default
   if (types === undefined) continue
   const config = ExtractorConfig.prepare({
     configObjectFullPath: undefined,

@@ -3,7 +3,9 @@ import { deepStrictEqual, strictEqual } from 'node:assert'
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
+import { checkCommonJs } from './commonjs.js'
 import { docCommentExamples } from './examples.js'
+import { checkLargeSchema } from './large-schema.js'
 import { readPages } from './pages.js'
 import { Project, root, run, scratch } from './project.js'
 
@@ -46,12 +48,12 @@ if (!process.argv.includes('--docs')) {
   check('the package holds only what users need', () => {
     const paths: string[] = packed.files.map(({ path }: { path: string }) => path)
     const others = paths.filter(
-      (path) => !/^dist\/(core|kysely|testing|cli)\/src\/.*\.(js|d\.ts)$/.test(path),
+      (path) => !/^dist\/(cjs\/)?(core|kysely|testing|cli)\/src\/.*\.(m?js|d\.ts)$/.test(path),
     )
-    deepStrictEqual(others.sort(), ['LICENSE', 'README.md', 'package.json'])
+    deepStrictEqual(others.sort(), ['LICENSE', 'README.md', 'dist/cjs/package.json', 'package.json'])
   })
   check('publint', () => run(root, 'npx', 'publint', 'run', '--strict', tarball))
-  check('arethetypeswrong', () => run(root, 'npx', 'attw', '--profile', 'esm-only', tarball))
+  check('arethetypeswrong', () => run(root, 'npx', 'attw', tarball))
   check('the varve command', () =>
     strictEqual(run(project.folder, 'npx', 'varve', '--version').trim(), manifest.version),
   )
@@ -60,6 +62,16 @@ if (!process.argv.includes('--docs')) {
       new Project('from-git', ['kysely', '@electric-sql/pglite', `git+${pathToFileURL(root).href}`]),
     ),
   )
+
+  const pinned = new Project('pinned', [
+    tested('kysely'),
+    tested('typescript'),
+    tested('@types/node'),
+    'jest@30',
+    tarball,
+  ])
+  checkCommonJs(pinned, check)
+  check('500 entities compile within their budget', () => checkLargeSchema(pinned))
 }
 
 const libraries = [

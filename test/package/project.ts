@@ -38,8 +38,8 @@ export class Project {
     writeFileSync(join(this.folder, path), text)
   }
 
-  /** `compiler` is an installed TypeScript package. Declarations are emitted, so that every inferred type must be nameable. */
-  typeCheck(files: readonly string[], compiler: string, options: object = {}): void {
+  /** `compiler` is an installed TypeScript package. Declarations are emitted, so that every inferred type must be nameable. Returns what it printed. */
+  typeCheck(files: readonly string[], compiler: string, options: object = {}): string {
     const compilerOptions = {
       strict: true,
       target: 'es2022',
@@ -53,7 +53,7 @@ export class Project {
       ...options,
     }
     this.write('tsconfig.json', JSON.stringify({ compilerOptions, files }))
-    run(this.folder, process.execPath, join(this.folder, 'node_modules', compiler, 'bin/tsc'))
+    return run(this.folder, process.execPath, join(this.folder, 'node_modules', compiler, 'bin/tsc'))
   }
 
   execute(file: string): string {
