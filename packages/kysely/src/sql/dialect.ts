@@ -78,9 +78,9 @@ export interface PackedLevel {
   /** Lacks its WHERE. */
   readonly select: string
   readonly selected: readonly Column[]
-  /** These, which have the types of `columns`, equal the columns `from` of a row above. */
+  /** These equal the columns `from` of a row above, by the collation of the `key` that one of the two refers to. */
   readonly references: readonly string[]
-  readonly columns: readonly Column[]
+  readonly key: readonly Column[]
   readonly from: readonly Column[]
 }
 
@@ -170,8 +170,8 @@ export interface DialectOver<Scope, Parameters> {
   nextLevel?(select: string, isChildOf: (parent: string) => string, found: string, lock: string): string
   /** Where one statement can read several tables. */
   readonly packing?: {
-    /** Whether a level can be found by comparing these two columns. */
-    canFollow(from: Column, to: Column): boolean
+    /** Whether a level can be found by comparing a column of a key with one that refers to it. */
+    canFollow(key: Column, reference: Column): boolean
     write(read: PackedRead, scope: Scope): string
   }
   /** Where a SELECT cannot lock: takes the lock before it. */

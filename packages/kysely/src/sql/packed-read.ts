@@ -45,8 +45,9 @@ function levelsOf({ include, canJoin }: Below, hasFewRoots: boolean, scope: Scop
       const hasFewAbove =
         above === 0 ? hasFewRoots : levels[above - 1]!.isUpward && levels[above - 1]!.hasFewAbove
       const level = levelOf({ side, isUpward: relation.kind === 'belongsTo', above, hasFewAbove }, scope)
-      const canFollow = level.from.every((column, at) =>
-        scope.dialect.packing!.canFollow(column, level.columns[at]!),
+      const { owner, foreignKey } = side
+      const canFollow = owner.key.every((column, at) =>
+        scope.dialect.packing!.canFollow(column, foreignKey?.columns[at] ?? column),
       )
       if (!canFollow || !canJoin(target) || levels.length === MOST_LEVELS) continue
       levels.push(level)
@@ -62,7 +63,7 @@ function levelOf(common: Pick<Level, 'side' | 'isUpward' | 'above' | 'hasFewAbov
   if (foreignKey === undefined) {
     const { select, own } = throughJoin(side, scope)
     const selected = [...member.columns, ...owner.key]
-    return { ...common, select, selected, references: own, columns: owner.key, from: owner.key }
+    return { ...common, select, selected, references: own, key: owner.key, from: owner.key }
   }
   const [target, columns, from] = isUpward
     ? [owner, owner.key, foreignKey.columns]
@@ -73,7 +74,7 @@ function levelOf(common: Pick<Level, 'side' | 'isUpward' | 'above' | 'hasFewAbov
     select,
     selected: target.columns,
     references: scope.references(columns, 't'),
-    columns,
+    key: owner.key,
     from,
   }
 }

@@ -80,7 +80,9 @@ describe.each(engines)('a key that ignores case, on %s', (engine) => {
     const { db, during } = await blog(engine)
     await db.transaction(schema, async (store) => {
       await store.find('Desk')
-      expect(await during(() => store.get('Person', 'BOB', { include: { posts: true } }))).toHaveLength(2)
+      expect(await during(() => store.get('Person', 'BOB', { include: { posts: true } }))).toHaveLength(
+        engine === 'postgres' ? 1 : 2,
+      )
       expect(await during(() => store.track('Person', [{ handle: 'Ada' }, { handle: 'Eve' }]))).toHaveLength(
         1,
       )

@@ -16,17 +16,17 @@ const KEY_TYPES = /^(?:(?:small|big)?(?:int|serial)[248]?|integer|uuid|text|varc
 const nameOf = (level: number): string => `varve_level${level}`
 
 /** Whether the selected text of one column, cast back, compares with another as a parameter would. */
-export function canFollow(from: Column, to: Column): boolean {
+export function canFollow(key: Column, reference: Column): boolean {
   const isPlainKey = (column: Column): boolean =>
     KEY_KINDS.includes(column.type.kind) && KEY_TYPES.test(typeNameOf(column) ?? 'text')
-  return from.type.kind === to.type.kind && isPlainKey(from) && isPlainKey(to)
+  return key.type.kind === reference.type.kind && isPlainKey(key) && isPlainKey(reference)
 }
 
 /**
  * Where there may be many parents, arrays hide from the planner how many it expects. If it guessed one, it would scan a
  * table that lacks an index once for each.
  */
-function isAmong({ above, hasFewAbove, references, columns, from }: PackedLevel, scope: Scope): string {
+function isAmong({ above, hasFewAbove, references, key, from }: PackedLevel, scope: Scope): string {
   const items = from.map(
     (column) =>
       itemName(column.index) +
@@ -36,7 +36,7 @@ function isAmong({ above, hasFewAbove, references, columns, from }: PackedLevel,
   const keys = hasFewAbove
     ? select(items.join(', '))
     : `select * from unnest(${items.map((item) => `array(${select(item)})`).join(', ')})`
-  return `${tuple(collated(references, columns))} in (${keys})`
+  return `${tuple(collated(references, key))} in (${keys})`
 }
 
 function sizeOf(columns: readonly Column[], level: number): string {
