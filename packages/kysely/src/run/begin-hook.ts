@@ -1,6 +1,6 @@
 // Lets the first reads of a transaction leave with the last statement of its begin hook. Nobody can know that a
-// statement is the last until the hook has its answer, so this goes by what the hook did before. The reads are handed
-// out only once the hook has ended. If it goes on instead, they are dropped and the transaction starts over.
+// statement is the last until the hook has its answer, so this goes by what the hook did before. The reads count only if
+// the hook ends on that answer. If it runs another statement or waits for anything else, they are sent again after it.
 import { CompiledQuery, type Kysely, type QueryResult } from 'kysely'
 import { VarveError } from 'varve'
 import { isOwnQuery, type Pipeline } from '../drivers/pipeline.js'
@@ -13,8 +13,9 @@ type Result = Promise<QueryResult<unknown>>
 type Send = (query: CompiledQuery) => Result
 
 const MOST_STATEMENTS = 1000
+const TAKES_NO_SNAPSHOT = /^\s*set\b/i
 
-/** For each statement of a hook, whether it has always been the last. */
+/** For each statement of a hook, whether the hook has always ended on its answer, and well. */
 const endingsByDatabase = new WeakMap<object, Map<string, boolean>>()
 
 function endingsOf({ source }: Connection): Map<string, boolean> {
@@ -34,12 +35,21 @@ function textOf({ rows }: QueryResult<unknown>): string {
   return JSON.stringify(rows, (_, value: unknown) => (typeof value === 'bigint' ? String(value) : value))
 }
 
+interface Sent {
+  readonly query: CompiledQuery
+  readonly result: Result
+  readonly send: Send
+  /** The event loop has gone on since its answer. */
+  isPast: boolean
+}
+
 export class BeginHook {
   readonly #endings: Map<string, boolean>
-  readonly #sent: { readonly query: CompiledQuery; readonly result: Result }[] = []
+  readonly #sent: Sent[] = []
+  readonly #earlyReads: Promise<unknown>[] = []
   #isAtLast = false
-  #hasEarlyReads = false
-  #restart: Promise<void> | undefined
+  /** Set if the early reads do not count. */
+  #dropping: Promise<void> | undefined
 
   constructor(
     private readonly connection: Connection,
@@ -52,39 +62,54 @@ export class BeginHook {
   async run(hook: (kysely: Kysely<AnyTables>) => Promise<void>, onLast: () => void): Promise<void> {
     const stop = intercept(this.pipeline.connection, async (query, send) => {
       if (isOwnQuery(query)) return send(query)
-      this.#noteLast(false)
-      this.#isAtLast = false
-      if (this.#hasEarlyReads) await (this.#restart ??= this.#startOver(send))
-      const result = send(query)
-      this.#sent.push({ query, result })
-      this.#isAtLast = !this.#hasEarlyReads && this.#endings.get(shapeOf(query)) === true
+      this.#noteEnding(false)
+      if (this.#earlyReads.length > 0) await this.#dropEarlyReads()
+      const sent: Sent = { query, send, result: send(query), isPast: false }
+      this.#sent.push(sent)
+      // A tick that is asked for in a microtask comes after all microtasks.
+      const watch = (): void => process.nextTick(() => (sent.isPast = true))
+      sent.result.then(watch, watch)
+      this.#isAtLast = this.#dropping === undefined && this.#endings.get(shapeOf(query)) === true
       if (this.#isAtLast) onLast()
-      return result
+      return sent.result
     })
     try {
       await this.connection.prime(hook)
-      await this.#restart
-      this.#noteLast(true)
+      const hasWaited = this.#sent.at(-1)?.isPast === true
+      this.#noteEnding(!hasWaited)
+      await (hasWaited && this.#earlyReads.length > 0 ? this.#dropEarlyReads() : this.#dropping)
+    } catch (error) {
+      this.#noteEnding(false)
+      throw error
     } finally {
-      this.#isAtLast = false
       stop()
     }
   }
 
-  #noteLast(isLast: boolean): void {
+  /** Whether the hook has ended on the answer to its latest statement. */
+  #noteEnding(hasEnded: boolean): void {
+    this.#isAtLast = false
     const shape = this.#sent.length === 0 ? undefined : shapeOf(this.#sent.at(-1)!.query)
-    if (shape !== undefined) this.#endings.set(shape, isLast && this.#endings.get(shape) !== false)
+    if (shape !== undefined) this.#endings.set(shape, hasEnded && this.#endings.get(shape) !== false)
   }
 
-  /** A read that came too early may have failed, or taken the transaction's snapshot. */
-  async #startOver(send: Send): Promise<void> {
+  #dropEarlyReads(): Promise<void> {
+    return (this.#dropping ??= Promise.allSettled(this.#earlyReads).then(async (reads) => {
+      const hasTakenSnapshot = this.#sent.every(({ query }) => TAKES_NO_SNAPSHOT.test(query.sql))
+      if (hasTakenSnapshot || reads.some(({ status }) => status === 'rejected')) await this.#startOver()
+    }))
+  }
+
+  /** Undoes a read that has failed, or has taken the transaction's snapshot before the hook would. */
+  async #startOver(): Promise<void> {
+    const { send } = this.#sent[0]!
     await send(CompiledQuery.raw('rollback'))
     await send(CompiledQuery.raw(this.pipeline.lastBegin))
     for (const { query, result } of this.#sent) {
       if (textOf(await result) === textOf(await send(query))) continue
       throw new VarveError(
         'serialization-failure',
-        'The begin hook ran more statements than it used to, and the earlier ones gave other rows when they were repeated. Run the transaction again; db.transaction does so with the retries option.',
+        'A read has failed because it left before the begin hook was done, and the statements of the hook gave other rows when they were repeated. Run the transaction again; db.transaction does so with the retries option.',
       )
     }
   }
@@ -92,9 +117,11 @@ export class BeginHook {
   /** For a statement that takes no lock. `opened` settles when the connection is ready for any. */
   async read(statement: Statement, entity: string, opened: Promise<unknown>): Promise<RawResult> {
     const early = this.#isAtLast ? this.connection.runBesideCaller(statement, entity) : undefined
-    this.#hasEarlyReads ||= early !== undefined
+    if (early !== undefined) this.#earlyReads.push(early)
     early?.catch(() => undefined)
     await opened
-    return early !== undefined && this.#restart === undefined ? early : this.connection.run(statement, entity)
+    return early !== undefined && this.#dropping === undefined
+      ? early
+      : this.connection.run(statement, entity)
   }
 }

@@ -2,7 +2,7 @@
 import { sql } from 'kysely'
 import { createSession } from 'varve'
 import { describe, expect, test } from 'vitest'
-import { actions, codeOf, column, empty, failureOf, schema, verbs } from '../store/library.js'
+import { actions, codeOf, empty, failureOf, schema, verbs } from '../store/library.js'
 import { countedLibrary } from './support.js'
 
 const BAD = { where: () => sql<boolean>`1 / 0 = 1` }
@@ -120,6 +120,7 @@ describe('a begin hook that does more than it used to', () => {
     counted.db.on(schema, 'begin', async ({ kysely, session }) => {
       await sql.raw(first).execute(kysely)
       if (session.info === 'stranger') throw new Error('Unknown user')
+      if (session.info === 'patient') await counted.other.query(`update author set pen_name = 'late'`)
       if (session.info === 'guest') await sql`select set_config('app.name', 'Bob', true)`.execute(kysely)
     })
     const mine = (info: string) =>
@@ -132,17 +133,39 @@ describe('a begin hook that does more than it used to', () => {
 
   test('has all its settings made before any read that counts', async () => {
     const { mine, log } = await hooked(`set local app.name = 'Ada'`)
-    await expect(mine('stranger')).rejects.toThrow('Unknown user')
     expect((await mine('guest'))!.name).toBe('Bob')
     log.length = 0
     expect([(await mine('member'))!.name, (await mine('guest'))!.name]).toEqual(['Ada', 'Bob'])
     expect(verbs(log.map(({ query }) => query.sql))).not.toContain('rollback')
   })
 
-  test('fails if what it has seen is no longer so', async () => {
-    const { mine, kysely } = await hooked(`select set_config('app.name', 'Ada', true), txid_current()`)
-    expect(await codeOf(mine('guest'))).toBe('serialization-failure')
+  test('has its earlier statements run once, if the read did no harm', async () => {
+    const { mine, log } = await hooked(`select set_config('app.name', 'Ada', true), txid_current()`)
+    log.length = 0
     expect((await mine('guest'))!.name).toBe('Bob')
-    expect(await column(kysely, 'select 1')).toEqual([1])
+    expect(verbs(log.map(({ query }) => query.sql))).toEqual([
+      'begin',
+      'select',
+      'select',
+      'select',
+      'select',
+      'commit',
+    ])
+  })
+
+  test.each([`set local app.name = 'Ada'`, `select set_config('app.name', 'Ada', true)`])(
+    'by waiting for something else after `%s`, is over before the read that counts',
+    async (first) => {
+      const { mine } = await hooked(first)
+      expect((await mine('patient'))!.penName).toBe('late')
+    },
+  )
+
+  test('by throwing, hands out no rows, and is waited for from then on', async () => {
+    const { mine, log } = await hooked(`set local app.name = 'Ada'`)
+    await expect(mine('stranger')).rejects.toThrow('Unknown user')
+    log.length = 0
+    await expect(mine('stranger')).rejects.toThrow('Unknown user')
+    expect(verbs(log.map(({ query }) => query.sql))).toEqual(['begin', 'set', 'rollback'])
   })
 })
