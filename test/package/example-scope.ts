@@ -19,6 +19,7 @@ import {
   custom,
   databaseNow,
   defineSchema,
+  describeSchema,
   deserialize,
   diff,
   entity,

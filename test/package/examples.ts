@@ -7,8 +7,8 @@ const FP_NAMES = 'const { attempt, commit, plan, reduce, transaction } = fp'
 
 export function docCommentExamples(): string {
   const dist = join(root, 'dist')
-  const files = readdirSync(dist, { recursive: true, encoding: 'utf8' }).filter((name) =>
-    name.endsWith('.d.ts'),
+  const files = readdirSync(dist, { recursive: true, encoding: 'utf8' }).filter(
+    (name) => name.endsWith('.d.ts') && !name.startsWith('cjs'),
   )
   const examples = files.flatMap((name) =>
     [...readFileSync(join(dist, name), 'utf8').matchAll(/@example\n([^]*?)\*\//g)].map(
