@@ -2,7 +2,9 @@
 import { z } from 'zod'
 
 const BLANK = "can't be blank"
-const string = z.string({ error: ({ input }) => (input == null ? BLANK : 'must be text') })
+const string = z.string({
+  error: ({ input }) => (input === undefined || input === null ? BLANK : 'must be text'),
+})
 const filled = (most: number): z.ZodString =>
   string.regex(/\S/, BLANK).max(most, `is too long (the most is ${most} characters)`)
 const emptyAsNull = string.nullable().transform((text) => text || null)

@@ -3,6 +3,7 @@ import type { Read } from 'varve'
 import type { FindInclude } from 'varve/kysely'
 import type { Blog, Viewer } from './schema.js'
 
+/* eslint-disable @typescript-eslint/explicit-function-return-type -- the type of a read is inferred from its include */
 export const asProfile = (viewer: Viewer) =>
   ({
     $values: (_, user) => ({ following: viewer !== undefined && user.followers.some({ id: viewer }) }),
@@ -20,6 +21,7 @@ export const asArticle = (viewer: Viewer) =>
 
 export const asComment = (viewer: Viewer) =>
   ({ author: asProfile(viewer) }) satisfies FindInclude<Blog, 'Comment'>
+/* eslint-enable @typescript-eslint/explicit-function-return-type */
 
 export type User = Read<Blog, 'User'>
 export type Profile = Read<Blog, 'User', ReturnType<typeof asProfile>>

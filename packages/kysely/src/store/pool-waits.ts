@@ -6,12 +6,16 @@ import type { AnyTables } from '../sql/query.js'
 import type { Dispatcher } from './dispatcher.js'
 import { runningWork, surroundings, type Work } from './surroundings.js'
 
-/** An outer transaction may have started the nested one without awaiting it, so it gets this long to move on. */
-const PATIENCE_MS = 1000
-/** With no word on the size of the pool, a connection that Varve does not know of may yet come back. */
-const PATIENCE_IN_DOUBT_MS = 4000
-/** The requests that queued behind one such wait are apt to run into the next. */
-const PATIENCE_WHEN_JAMMED_MS = 25
+const LOOK_MS = 25
+/** How long all must stand still. The requests that queued behind one jam are apt to run into the next. */
+const PATIENCE_MS = {
+  /** An outer transaction may have started the nested one without awaiting it, and may yet move on. */
+  outers: { first: 1000, again: LOOK_MS },
+  /** A connection that Varve does not know of may yet come back. */
+  unknownSize: { first: 4000, again: LOOK_MS },
+  /** A statement may only be slow. */
+  statements: { first: 10_000, again: 250 },
+}
 
 interface Loan {
   readonly holder: Dispatcher
@@ -32,60 +36,56 @@ class PoolUse {
   #mostLoans = 0
   #isJammed = false
   #timer: ReturnType<typeof setTimeout> | undefined
+  /** For how long no holder has moved on. */
+  #stillMs = 0
 
   constructor(public size: number | undefined) {}
 
-  learnSize(size: number): void {
-    if (this.size === size) return
-    this.size = size
-    clearTimeout(this.#timer)
-    this.#timer = undefined
-  }
-
-  /** A wait that cannot end, if each connection is held by a transaction with nested work that waits. */
-  #hopelessWait(): Wait | undefined {
+  /** If the pool is empty: the last wait that an outer transaction holds a connection for, and all such holders. */
+  #jam(): { readonly wait: Wait; readonly outers: ReadonlySet<object> } | undefined {
     if (this.waits.size === 0 || this.loans.size < (this.size ?? this.#mostLoans)) return undefined
     const holders = new Set<object>([...this.loans].map(({ holder }) => holder))
-    const unblocked = new Set(holders)
+    const outers = new Set<object>()
     let last: Wait | undefined
     for (const wait of this.waits) {
       for (const { dispatcher, status } of wait.around) {
         if (status !== 'running' || !holders.has(dispatcher)) continue
-        unblocked.delete(dispatcher)
+        outers.add(dispatcher)
         last = wait
       }
     }
-    return unblocked.size === 0 ? last : undefined
+    return last && { wait: last, outers }
   }
 
   /** Call after each change. One more request in the queue changes nothing, and must not put off the verdict. */
   review(): void {
     this.#mostLoans = Math.max(this.#mostLoans, this.loans.size)
     this.#isJammed &&= this.asking > 0
-    if (this.#hopelessWait() === undefined) {
+    if (this.#jam() === undefined) {
       clearTimeout(this.#timer)
       this.#timer = undefined
+      this.#stillMs = 0
     } else if (this.#timer === undefined) {
       const sessions = new Map([...this.loans].map((loan) => [loan, loan.holder.session]))
-      const patience = this.size === undefined ? PATIENCE_IN_DOUBT_MS : PATIENCE_MS
-      this.#timer = setTimeout(
-        () => this.#judge(sessions),
-        this.#isJammed ? PATIENCE_WHEN_JAMMED_MS : patience,
-      )
+      this.#timer = setTimeout(() => this.#judge(sessions), LOOK_MS)
     }
   }
 
-  /** Fails one wait, unless a holder has moved on since it had these sessions. */
+  /** A holder is still if it waits for nested work, or is in one statement, which may wait for an outer one's lock. */
   #judge(sessions: ReadonlyMap<Loan, object>): void {
+    const [jam, loans] = [this.#jam(), [...this.loans]]
+    const isStill = (loan: Loan): boolean =>
+      loan.holder.session === sessions.get(loan) &&
+      loan.holder.turns.isWorking !== jam?.outers.has(loan.holder)
     this.#timer = undefined
-    const hasMoved = [...this.loans].some(
-      (loan) => loan.holder.turns.isWorking || loan.holder.session !== sessions.get(loan),
-    )
-    const wait = hasMoved ? undefined : this.#hopelessWait()
-    if (wait !== undefined) {
+    this.#stillMs = loans.every(isStill) ? this.#stillMs + LOOK_MS : 0
+    const inStatements = loans.filter(({ holder }) => !jam?.outers.has(holder)).length
+    const cause = inStatements > 0 ? 'statements' : this.size === undefined ? 'unknownSize' : 'outers'
+    if (jam !== undefined && this.#stillMs >= PATIENCE_MS[cause][this.#isJammed ? 'again' : 'first']) {
       this.#isJammed = true
-      this.waits.delete(wait)
-      wait.fail(waitsForOuter(this.loans.size))
+      this.#stillMs = 0
+      this.waits.delete(jam.wait)
+      jam.wait.fail(waitsForOuter(loans.length, inStatements))
     }
     this.review()
   }
@@ -126,7 +126,7 @@ export function borrowFor(holderOf: () => Dispatcher): Borrow {
         if (state !== 'asking') return
         stopAsking()
         pool = uses.get(identity) ?? pool
-        pool.learnSize(size)
+        pool.size = size
         uses.set(identity, pool).set(rootOf(database), pool)
         ask()
       }
@@ -154,11 +154,11 @@ export function borrowFor(holderOf: () => Dispatcher): Borrow {
     })
 }
 
-function waitsForOuter(held: number): VarveError {
+function waitsForOuter(held: number, inStatements: number): VarveError {
   const holders =
     held === 1
       ? 'its own outer transaction holds the only one'
-      : `all ${held} of the pool are held by outer transactions that wait for their nested ones`
+      : `all ${held} of the pool are held by outer transactions that wait for their nested ones${inStatements > 0 ? ', or by statements that seem to wait for the locks of those' : ''}`
   return new VarveError(
     'lock-unavailable',
     `This nested transaction would wait for ever for a connection: ${holders}. Pass nested: 'savepoint' or 'join' to share the outer transaction, or start this one after that has ended.`,

@@ -281,6 +281,18 @@ describe('a separate transaction', () => {
     expect(held()).toBe(0)
   })
 
+  test('fails when the other connections wait for the lock of an outer transaction', async () => {
+    const { db, held } = await library({ pool: { max: 3 } })
+    const locking = () =>
+      db.transaction(schema, async (store) => {
+        await store.get('Account', 1, { lock: 'update' })
+        await db.transaction(schema, () => note('inner'))
+      })
+    const outcomes = await Promise.allSettled(Array.from({ length: 8 }, locking))
+    const codes = outcomes.map((outcome) => (outcome.status === 'rejected' ? outcome.reason.code : 'done'))
+    expect([new Set(codes), held()]).toEqual([new Set(['lock-unavailable', 'done']), 0])
+  })
+
   test('fails while more requests keep arriving', async () => {
     const { db } = await library({ pool: { max: 1 } })
     const later: Promise<unknown>[] = []
