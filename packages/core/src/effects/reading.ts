@@ -2,7 +2,7 @@
 import { asRef, refOfHandle, Stamp } from '../actions/handles.js'
 import { asPartialList, withValues } from '../actions/read-only-values.js'
 import { VarveError } from '../errors.js'
-import { type Entity, entityNamed, fieldNamed } from '../schema/model.js'
+import { type Entity, entityNamed, fieldNamed, type Relation } from '../schema/model.js'
 import { type Shape, shapeOf, shapeWithValues } from '../session/include.js'
 import { readObject } from '../session/read.js'
 import { type Session, stateOf } from '../session/session.js'
@@ -33,42 +33,59 @@ interface Level {
 function needsOf(state: State, levels: readonly Level[]): Needs {
   const needs = new Needs(state)
   const asked = new Set<number>()
-  const askForRow = (object: Tracked): void => {
-    const hasRow = object.state === 'persistent' || object.state === 'stub'
-    if (!hasRow || !isExpired(state, object) || asked.has(object.slot)) return
-    asked.add(object.slot)
-    if (!isKnownMissing(state, object.entity, object.identity!)) needs.row(object)
-  }
-  for (const { slots, shape } of levels) {
-    for (const slot of slots) {
-      const object = objectAt(state, slot)
-      askForRow(object)
-      for (const { relation } of shape.branches) {
-        const { kind, side } = relation
-        if (kind !== 'belongsTo') {
-          if (object.state === 'persistent' && !isFresh(state, object, side))
-            needs.members(side, storedKey(object))
-          continue
-        }
-        const parent = parentIn(object.values, side.foreignKey!)
-        if (parent !== undefined && !asked.has(slot)) askForRow(objectAt(state, parent))
-      }
-    }
-  }
+  for (const { slots, shape } of levels)
+    for (let at = 0; at < slots.length; at++) askFor(state, objectAt(state, slots[at]!), shape, needs, asked)
   return needs
 }
 
+/** Asks for what an object lacks of itself and of the relations next to it. `asked` has the rows asked for so far. */
+function askFor(state: State, object: Tracked, { branches }: Shape, needs: Needs, asked: Set<number>): void {
+  askForRow(state, object, needs, asked)
+  for (let at = 0; at < branches.length; at++) {
+    const { kind, side } = branches[at]!.relation
+    if (kind !== 'belongsTo') {
+      if (object.state === 'persistent' && !isFresh(state, object, side))
+        needs.members(side, storedKey(object))
+      continue
+    }
+    const parent = parentIn(object.values, side.foreignKey!)
+    if (parent !== undefined && !asked.has(object.slot))
+      askForRow(state, objectAt(state, parent), needs, asked)
+  }
+}
+
+function askForRow(state: State, object: Tracked, needs: Needs, asked: Set<number>): void {
+  const hasRow = object.state === 'persistent' || object.state === 'stub'
+  if (!hasRow || !isExpired(state, object) || asked.has(object.slot)) return
+  asked.add(object.slot)
+  if (!isKnownMissing(state, object.entity, object.identity!)) needs.row(object)
+}
+
 function levelsBelow(state: State, levels: readonly Level[]): Level[] {
-  return levels.flatMap((level) =>
-    level.shape.branches.flatMap(({ relation, shape }) => {
-      const found = new Set<number>()
-      for (const slot of level.slots) {
-        for (const other of relatedTo(state, objectAt(state, slot), relation))
-          if (shape.branches.length > 0 || isExpired(state, other)) found.add(other.slot)
-      }
-      return found.size === 0 ? [] : [{ slots: [...found], shape }]
-    }),
-  )
+  const below: Level[] = []
+  for (const level of levels) {
+    for (const { relation, shape } of level.shape.branches) {
+      const slots = slotsBelow(state, level.slots, relation, shape)
+      if (slots.length > 0) below.push({ slots, shape })
+    }
+  }
+  return below
+}
+
+/** The related objects that may lack something, each once. */
+function slotsBelow(state: State, slots: readonly number[], relation: Relation, shape: Shape): number[] {
+  const found: number[] = []
+  let isRising = true
+  for (let at = 0; at < slots.length; at++) {
+    const related = relatedTo(state, objectAt(state, slots[at]!), relation)
+    for (let place = 0; place < related.length; place++) {
+      const other = related[place]!
+      if (shape.branches.length === 0 && !isExpired(state, other)) continue
+      isRising &&= found.length === 0 || found[found.length - 1]! < other.slot
+      found.push(other.slot)
+    }
+  }
+  return isRising ? found : [...new Set(found)]
 }
 
 /** Returns the state in which nothing under the objects is missing or expired. */
@@ -143,7 +160,11 @@ export class Reading {
   /** The objects of rows that the session has taken in, unless a listener has taken one out again. */
   ofRows(session: Session, { rows }: RowBatch): Load {
     const [state, { entity }] = [stateOf(session), this]
-    const slots = rows.flatMap((row) => byStoredKey(state, entity, identityIn(row, entity.key)!)?.slot ?? [])
+    const slots: number[] = []
+    for (let at = 0; at < rows.length; at++) {
+      const object = byStoredKey(state, entity, identityIn(rows[at]!, entity.key)!)
+      if (object !== undefined) slots.push(object.slot)
+    }
     return read(state, slots, this.#shape)
   }
 
