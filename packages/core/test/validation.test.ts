@@ -112,6 +112,14 @@ test('a mistake in the declaration is refused', () => {
     () => array(checked),
     () => custom(checked, { encode: String, decode: String }),
     () => one(checked.default('nobody')),
+    () =>
+      defineSchema({
+        Node: entity({
+          id,
+          up: integer().validate(z.number()),
+          parent: belongsTo('Node', { foreignKey: 'up' }),
+        }),
+      }),
   ]
   for (const way of ways) expect(refusal(way).code).toBe('invalid-schema')
 })

@@ -40,6 +40,8 @@ export interface Flush {
   /** The links along which the database's ON DELETE may have reached children of rows that were never loaded. */
   readonly doubtfulLinks: readonly ForeignKey[]
   readonly pairs: readonly WrittenPair[]
+  /** The cells of the new objects whose keys are withheld, as they were given. */
+  readonly given: ReadonlyMap<number, Cells>
 }
 
 keepPlannerClasses()
@@ -87,6 +89,7 @@ export function planFlush(before: State): Flush | NotLoaded {
       changedByDatabase: slotsChangedByDatabase(tables),
       doubtfulLinks: unloaded.doubtfulLinks,
       pairs: writtenPairs(state, deletions, links),
+      given,
     }
   }
   let refusal: VarveError | undefined

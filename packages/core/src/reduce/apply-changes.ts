@@ -54,7 +54,10 @@ export function applyChanges(editor: Editor, { origin, changes }: Commands['appl
   for (const { slot, after } of rows) if (after === null) remove(editor, slot!)
   // Keys move first, so that a foreign key of `after` finds the row that it means.
   for (const { entity, slot, after } of updates) write(editor, slot!, entity.key, after!)
-  const objects = inserts.map(({ entity, after }) => ({ entity: insertable(entity).name, values: after! }))
+  const objects = inserts.map(({ entity, after }) => ({
+    entity: entity.name,
+    values: valuesToInsert(entity, after!),
+  }))
   const created = new Map<string, number>()
   build(editor, { origin: origin!, objects }).forEach((slot, at) => {
     const row = inserts[at]!
@@ -113,9 +116,9 @@ function unflushed(object: Tracked): VarveError {
   return new VarveError('unflushed-edits', message, detailsOf(object))
 }
 
-/** Versions and read-only columns move on with every write, also with one that takes a change back. */
+/** Versions, read-only and `onWrite` columns move on with every write, also with one that takes a change back. */
 function isContent(entity: Entity, column: Column): boolean {
-  return !column.readOnly && column !== entity.version
+  return !column.readOnly && column.onWrite === undefined && column !== entity.version
 }
 
 function differing(object: Tracked, columns: readonly Column[], row: RowValues): Column[] {
@@ -143,15 +146,30 @@ function checkLinks(editor: Editor, { links }: ChangeReads, slotOf: (end: RowAdd
   }
 }
 
-function insertable(entity: Entity): Entity {
+function valuesToInsert(entity: Entity, row: RowValues): RowValues {
   const column = entity.key.find(({ readOnly }) => readOnly)
-  if (column === undefined) return entity
-  const message = `The change set inserts a ${entity.name} with its old key, but ${entity.name}.${column.name} is read-only. Add the row anew.`
-  throw new VarveError('unsupported', message, { entity: entity.name, attribute: column.name })
+  if (column !== undefined) {
+    const message = `The change set inserts a ${entity.name} with its old key, but ${entity.name}.${column.name} is read-only. Add the row anew.`
+    throw new VarveError('unsupported', message, { entity: entity.name, attribute: column.name })
+  }
+  const given = entity.columns.filter(
+    ({ name, onWrite }) => Object.hasOwn(row, name) && onWrite === undefined,
+  )
+  for (const each of given) checkExact(entity, each, row)
+  return Object.fromEntries(given.map(({ name }) => [name, row[name]!]))
+}
+
+/** A trigger would rewrite a value that is its own result, as in hashing a hash. */
+function checkExact(entity: Entity, { name, readBack }: Column, row: RowValues): void {
+  if (!readBack || row[name] === null) return
+  const message = `The change set writes ${entity.name}.${name}, which the database may rewrite. Make the edit by hand.`
+  throw new VarveError('unsupported', message, { entity: entity.name, attribute: name })
 }
 
 function write(editor: Editor, slot: number, columns: readonly Column[], row: RowValues): void {
-  for (const { name, index, type } of differing(editor.get(slot), columns, row)) {
+  for (const column of differing(editor.get(slot), columns, row)) {
+    const { name, index, type } = column
+    checkExact(editor.get(slot).entity, column, row)
     // An ordinary edit would keep digits of the old value that a caller cannot have seen. These values are exact.
     if (type.kind === 'json' || type.kind === 'array') editor.setCell(slot, index, null)
     setColumns(editor, slot, { [name]: row[name]! })

@@ -32,6 +32,8 @@ import { clearTouched } from './transaction.js'
 export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults): void {
   const { state } = editor
   const { written } = flush
+  for (const [slot, cells] of flush.given)
+    for (const { index } of editor.get(slot).entity.readBack) editor.setCell(slot, index, cells[index])
   for (const slot of written) editor.journal(slot)
   for (const slot of flush.deleted) editor.journal(slot)
   try {

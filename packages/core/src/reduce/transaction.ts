@@ -4,15 +4,16 @@ import { HashMap } from '../collections/hash-map.js'
 import { VarveError } from '../errors.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
-import { indexPendingIdentity } from '../state/foreign-keys.js'
+import { followColumns, indexPendingIdentity } from '../state/foreign-keys.js'
 import { byStoredKey } from '../state/identity.js'
 import { addCandidate } from '../state/members.js'
 import { pairOf, putPair } from '../state/pairs.js'
 import { rebase } from '../state/rows.js'
 import { preferSpelling } from '../state/spellings.js'
 import { EMPTY_JOURNAL, type Journal, type State } from '../state/state.js'
-import { parentIn, type Tracked } from '../state/tracked.js'
+import { isColumnEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { leave, rejoinCollections, takeIdentity } from '../state/transitions.js'
+import { isAtomic } from '../values/atomic.js'
 import { expungeAll } from './attach.js'
 import { dropDisplacements, expireAll } from './expire.js'
 import { forgetRow } from './identity.js'
@@ -137,9 +138,11 @@ function undoSince(editor: Editor, mark: Journal): void {
 function unwrite(editor: Editor, mark: Journal): number[] {
   const { state } = editor
   const oldest = new Map<number, Tracked>()
-  for (const entry of itemsOf(state.journal.objects, mark.objects)) {
-    if (!oldest.has(entry.slot) && state.objects.get(entry.slot) !== undefined) oldest.set(entry.slot, entry)
-  }
+  const journaled = itemsOf(state.journal.objects, mark.objects).filter(
+    ({ slot }) => state.objects.get(slot) !== undefined,
+  )
+  for (const entry of journaled) if (!oldest.has(entry.slot)) oldest.set(entry.slot, entry)
+  takeBackRewrites(editor, journaled)
   for (const entry of itemsOf(state.journal.pairs, mark.pairs).toReversed()) {
     if (entry.slots.some((slot) => state.objects.get(slot) === undefined)) continue
     const present = pairOf(state, entry.join, entry.slots)?.present ?? false
@@ -163,6 +166,22 @@ function unwrite(editor: Editor, mark: Journal): number[] {
   for (const entry of entries) if (entry.stored === undefined) uninsert(editor, entry)
   editor.assign({ journal: mark, level: state.level + 1 })
   return restored.map(({ slot }) => slot)
+}
+
+/** Puts the value that was last written in the place of what a trigger made of it, unless it was edited since. */
+function takeBackRewrites(editor: Editor, journaled: readonly Tracked[]): void {
+  const done = new Set<string>()
+  for (const entry of journaled.toReversed()) {
+    for (const column of entry.entity.readBack) {
+      const { slot, values } = entry
+      const object = editor.get(slot)
+      if (entry.stored !== undefined && !isColumnEdited(entry, column)) continue
+      if (done.size === done.add(`${slot} ${column.index}`).size || object.stored === undefined) continue
+      if (isColumnEdited(object, column) || isAtomic(values[column.index])) continue
+      editor.setCell(slot, column.index, values[column.index])
+      if (!column.isKey) followColumns(editor, slot, [column])
+    }
+  }
 }
 
 function uninsert(editor: Editor, entry: Tracked): void {

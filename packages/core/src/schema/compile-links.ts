@@ -40,6 +40,11 @@ export function foreignKeyFor(place: string, child: Entity, parent: Entity, attr
         `${child.name}.${name} is ${column.type.kind}, but it refers to ${parent.name}.${referenced.name}, which is ${referenced.type.kind}. Give both the same type.`,
       )
     }
+    if (column.definition.validators !== undefined)
+      refuseSchema(
+        place,
+        `its foreignKey '${name}' takes its values from a link. Validate the key that it refers to.`,
+      )
     if (column.readOnly || column.onWrite !== undefined || column === child.version)
       refuseSchema(place, `its foreignKey '${name}' cannot be read-only, a version, or set by onWrite().`)
     return column

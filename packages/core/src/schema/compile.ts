@@ -108,6 +108,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     key: compileKey(name, columns, definition),
     version: versions[0],
     onWrite: columns.filter(({ onWrite }) => onWrite !== undefined),
+    readBack: columns.filter(({ readBack }) => readBack),
     uniques: compileUniques(name, columns, definition),
     fields: new Map(columns.map((column) => [column.name, column])),
     relations: [],

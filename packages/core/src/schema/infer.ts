@@ -145,6 +145,15 @@ type ValuesIn<I> = [I] extends [{ readonly $values: (...given: never) => infer V
   ? { readonly [K in keyof V]: ValueOf<V[K]> }
   : unknown
 
+declare const included: unique symbol
+
+/** Lets generic code infer the include from an object that was read. It never makes two of them differ. */
+type Including<I> = [None] extends [I]
+  ? unknown
+  : [I] extends [{ readonly $values: unknown }]
+    ? unknown
+    : { readonly [included]?: I | None }
+
 /** A frozen object as it is read: its columns, and the relations and values in `I`. It is also a {@link Handle}. */
 export type Read<S extends Schema, E, I = None> = Unnamed<
   S,
@@ -156,7 +165,8 @@ export type Read<S extends Schema, E, I = None> = Unnamed<
             | Related<S, FieldsOf<S, E>, FieldsOf<S, E>[K], I[K] extends true ? None : I[K]>
             | (I[K] extends boolean ? (false extends I[K] ? undefined : never) : never)
         }
-    >
+    > &
+    Including<I>
 >
 
 /** An entity as a query sees it. */

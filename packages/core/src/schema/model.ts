@@ -28,6 +28,8 @@ export interface Entity extends Table {
   readonly version: Column | undefined
   /** The columns that take a value with each write. */
   readonly onWrite: readonly Column[]
+  /** The columns that a trigger may rewrite. */
+  readonly readBack: readonly Column[]
   readonly uniques: Unique[]
   readonly fields: Map<string, Column | Relation>
   readonly relations: Relation[]

@@ -179,7 +179,8 @@ export class Editor {
   journal(slot: number): Tracked {
     const { state } = this
     const current = this.get(slot)
-    if (current.journaled === state.level) return this.edit(slot)
+    // Each value that is handed to a trigger counts, since the row will not show it.
+    if (current.journaled === state.level && current.entity.readBack.length === 0) return this.edit(slot)
     const entry = current.owner === this.owner ? current.copy({}) : current
     const object = this.edit(slot)
     const objects = append(state.journal.objects, entry, this.owner)

@@ -1,6 +1,7 @@
 import {
   belongsTo,
   changesOf,
+  createActions,
   createSession,
   databaseNow,
   defineSchema,
@@ -9,6 +10,7 @@ import {
   explain,
   hasMany,
   integer,
+  invert,
   manyToMany,
   plan,
   ref,
@@ -97,14 +99,18 @@ describe.each(availableEngines())('onWrite on %s', (engine) => {
 
   test('sets a row once though a swap writes it twice, and shows in the change set', async () => {
     const { schema, db, stamps } = await open()
-    const { rows } = await db.transaction(createSession(schema, { trackChanges: true }), async (store) => {
+    const changes = await db.transaction(createSession(schema, { trackChanges: true }), async (store) => {
       const [a, b] = await store.find('Page', { orderBy: 'id' })
       await Promise.all([store.update(a!, { title: 'b' }), store.update(b!, { title: 'a' })])
       return changesOf(await store.flush())
     })
     const stored = (await stamps()).map(([, stamp]) => stamp)
     expect(stored.toSorted()).toEqual([0, 1, 2])
-    expect(rows.map(({ after }) => after!['stamp'])).toEqual(stored.slice(0, 2))
+    expect(changes.rows.map(({ after }) => after!['stamp'])).toEqual(stored.slice(0, 2))
+    await db.transaction(schema, (store) =>
+      store.dispatch(createActions(schema).applyChanges(invert(changes))),
+    )
+    expect((await stamps()).map(([, stamp]) => stamp).sort()).toEqual([0, 3, 4])
   })
 })
 
@@ -191,6 +197,35 @@ describe('readBack', () => {
     expect(names).toEqual([['a', 'b'], ['n0', 'n1'], []])
   })
 
+  test('gives back what was written, and not its rewrite, when the write is taken back', async () => {
+    const schema = defineSchema({ Tag: entity({ id, name }) })
+    const { db } = await open(schema as never, 'postgres')
+    const [tag, other] = [ref('Tag', 'a'), ref('Tag', 'b')]
+    let session = await db.flush(
+      createSession(schema).add(tag, { id: 1, name: 'A' }).add(other, { id: 2, name: 'B' }),
+    )
+    session = await db.flush(session.update(tag, { name: 'C' }).update(other, { id: 3 }))
+    session = await db.rollback(session)
+    expect([session.read(tag).name, session.read(other).name]).toEqual(['C', 'B'])
+    session = await db.commit(session.add(tag))
+    session = await db.close(await db.flush(session.update(tag, { name: 'D' })))
+    expect(session.read(tag).name).toBe('D')
+  })
+
+  test('is refused in a change set, whose values a trigger has seen already', async () => {
+    const schema = defineSchema({ Tag: entity({ id, name }) })
+    const { db } = await open(schema as never, 'postgres')
+    const tag = ref('Tag', 'a')
+    const added = await db.commit(
+      createSession(schema, { trackChanges: true }).add(tag, { id: 1, name: 'A' }),
+    )
+    const renamed = await db.commit(added.update(tag, { name: 'B' }))
+    const undo = (session: typeof added) =>
+      db.dispatch(createSession(schema), createActions(schema).applyChanges(invert(changesOf(session))))
+    expect((await failureOf(undo(renamed))).code).toBe('unsupported')
+    expect((await failureOf(undo(await db.commit(renamed.delete(tag))))).code).toBe('unsupported')
+  })
+
   const keyed = defineSchema({
     Tag: entity({
       name: name.primaryKey(),
@@ -224,6 +259,14 @@ describe('readBack', () => {
       { tag_name: 'low', post_id: 1 },
       { tag_name: 'top', post_id: 2 },
     ])
+    const made = ref('Tag', 'made')
+    const undone = await db.rollback(
+      await db.flush(createSession(keyed).add(made, { name: 'Up', children: [{ name: 'Down' }] })),
+    )
+    expect(undone.read(made, { children: true })).toMatchObject({
+      name: 'Up',
+      children: [{ name: 'Down', parentName: 'Up' }],
+    })
     const rekeyed = db.transaction(keyed, async (store) =>
       store.update(await store.getOrThrow('Tag', 'low'), { name: 'L' }),
     )
