@@ -24,3 +24,7 @@ export async function failureOf(work: Promise<unknown> | (() => unknown)): Promi
   }
   throw new Error('It was not refused.')
 }
+
+export async function codeOf(work: Parameters<typeof failureOf>[0]): Promise<string> {
+  return (await failureOf(work)).code
+}

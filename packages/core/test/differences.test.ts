@@ -1,8 +1,9 @@
 // Each outcome that differs from SQLAlchemy's on purpose.
 import { belongsTo, defineSchema, entity, hasMany, integer, plan, ref } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, heldBookshop, openBookshop } from './bookshop.js'
-import { openOn, refusal, selectsIn } from './harness.js'
+import { openOn, selectsIn } from './harness.js'
 
 const id = integer().primaryKey().generated()
 

@@ -1,7 +1,8 @@
 import { plan, ref } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, heldBookshop, openBookshop } from './bookshop.js'
-import { refusal, selectsIn } from './harness.js'
+import { selectsIn } from './harness.js'
 
 describe('expire', () => {
   test('of named attributes drops only their edits', () => {

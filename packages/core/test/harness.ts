@@ -8,7 +8,6 @@ import {
   type Plan,
   type Schema,
   type SessionOptions,
-  VarveError,
 } from 'varve'
 import { testDatabase } from '../../../test/support/database.js'
 
@@ -63,15 +62,4 @@ export function selectsIn(statements: readonly string[]) {
 
 export function stepsOf(plan: Plan) {
   return plan.steps.map((step) => `${step.kind} ${'table' in step ? step.table : step.entity}`)
-}
-
-/** The error that the work must throw. */
-export function refusal(work: () => unknown) {
-  try {
-    work()
-  } catch (error) {
-    if (error instanceof VarveError) return error
-    throw error
-  }
-  throw new Error('It was not refused.')
 }

@@ -15,8 +15,9 @@ import {
   uuid,
 } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { openBookshop } from './bookshop.js'
-import { openOn, refusal } from './harness.js'
+import { openOn } from './harness.js'
 
 const owned = ['all', 'delete-orphan'] as const
 const key = { code: text().primaryKey(), n: integer().primaryKey() }

@@ -1,7 +1,7 @@
 import { createSession, ref } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, bookshop, heldBookshop, openBookshop } from './bookshop.js'
-import { refusal } from './harness.js'
 
 describe('the lists of a session', () => {
   test('put each object with work in exactly one of new, dirty and deleted', () => {

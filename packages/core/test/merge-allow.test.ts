@@ -13,8 +13,9 @@ import {
   text,
 } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, bookshop, heldBookshop, openBookshop } from './bookshop.js'
-import { openOn, refusal } from './harness.js'
+import { openOn } from './harness.js'
 
 type Allowed = Allow<typeof bookshop, 'Author'>
 const allow: Allowed = {

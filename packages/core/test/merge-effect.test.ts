@@ -20,8 +20,9 @@ import {
   type VarveError,
 } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, heldBookshop, openBookshop } from './bookshop.js'
-import { openOn, refusal } from './harness.js'
+import { openOn } from './harness.js'
 
 const id = integer().primaryKey()
 const loose = (value: unknown) => value as never

@@ -14,8 +14,8 @@ import {
   text,
 } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, bookshop, heldBookshop, openBookshop } from './bookshop.js'
-import { refusal } from './harness.js'
 
 const viaJson = (action: Action) => JSON.parse(JSON.stringify(action)) as Action
 

@@ -12,8 +12,9 @@ import {
   timestamp,
 } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, bookshop, heldBookshop, openBookshop } from './bookshop.js'
-import { openOn, refusal, selectsIn } from './harness.js'
+import { openOn, selectsIn } from './harness.js'
 
 const loose = (value: unknown) => value as never
 

@@ -1,8 +1,9 @@
 import { createSession, explain, plan, ref } from 'varve'
 import { toSql } from 'varve/kysely'
 import { expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, bookshop, heldBookshop, openBookshop } from './bookshop.js'
-import { refusal, stepsOf } from './harness.js'
+import { stepsOf } from './harness.js'
 
 test('an update holds only the columns that changed, and vanishes when they change back', () => {
   const { session, ada } = heldBookshop()

@@ -1,8 +1,8 @@
 import { inspect } from 'node:util'
 import { createSession, plan, ref } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, bookshop, heldBookshop, openBookshop } from './bookshop.js'
-import { refusal } from './harness.js'
 
 const empty = createSession(bookshop)
 const loose = (value: unknown) => value as never

@@ -1,7 +1,7 @@
 import { createSession, ref } from 'varve'
 import { expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, bookshop, heldBookshop, openBookshop } from './bookshop.js'
-import { refusal } from './harness.js'
 
 const empty = createSession(bookshop)
 

@@ -13,7 +13,8 @@ import {
 } from 'varve'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../test/support/database.js'
-import { openOn, refusal, stepsOf } from './harness.js'
+import { refusal } from '../../../test/support/refusals.js'
+import { openOn, stepsOf } from './harness.js'
 
 const id = integer().primaryKey()
 

@@ -20,8 +20,9 @@ import {
 } from 'varve'
 import { createTables, type Tables } from 'varve/kysely'
 import { describe, expect, expectTypeOf, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { bookshop } from './bookshop.js'
-import { openOn, refusal } from './harness.js'
+import { openOn } from './harness.js'
 
 const id = integer().primaryKey()
 /** What a JavaScript caller can pass. */

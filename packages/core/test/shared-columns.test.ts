@@ -1,6 +1,7 @@
 import { belongsTo, defineSchema, entity, hasMany, integer, plan, ref, text } from 'varve'
 import { expect, test } from 'vitest'
-import { openOn, refusal } from './harness.js'
+import { refusal } from '../../../test/support/refusals.js'
+import { openOn } from './harness.js'
 
 const key = { tenant: text().primaryKey(), id: integer().primaryKey() }
 const schema = defineSchema({

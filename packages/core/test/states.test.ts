@@ -11,8 +11,9 @@ import {
   text,
 } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, bookshop, heldBookshop, openBookshop } from './bookshop.js'
-import { EVENTS, openOn, refusal } from './harness.js'
+import { EVENTS, openOn } from './harness.js'
 
 const schema = defineSchema({
   Generated: entity({ id: integer().primaryKey().generated(), name: text() }),

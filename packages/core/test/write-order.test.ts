@@ -1,7 +1,8 @@
 import { belongsTo, createSession, defineSchema, entity, hasMany, integer, plan, ref, text } from 'varve'
 import { describe, expect, test } from 'vitest'
+import { refusal } from '../../../test/support/refusals.js'
 import { actions, openBookshop } from './bookshop.js'
-import { openOn, refusal, stepsOf } from './harness.js'
+import { openOn, stepsOf } from './harness.js'
 
 const id = integer().primaryKey().generated()
 const owned = ['all', 'delete-orphan'] as const

@@ -166,8 +166,8 @@ describe('schemas and options', () => {
   )
   // @ts-expect-error It takes an object.
   tells('a list as the include', '{ books: true }', () => db.find(empty, 'Author', { include: ['books'] }))
-  // @ts-expect-error A direction goes in a pair.
   tells('an object as the order', "[['name', 'desc']]", () =>
+    // @ts-expect-error A direction goes in a pair.
     db.find(empty, 'Author', { orderBy: { name: 'desc' } }),
   )
   // @ts-expect-error An attribute takes one value.
@@ -175,7 +175,7 @@ describe('schemas and options', () => {
   // @ts-expect-error It takes an object.
   tells('an entity in place of an object', 'get the object first', () => empty.delete('Author'))
   tells('an object of another transaction', 'get the row again there', () =>
-    empty.delete('Author#1' as typeof ada),
+    empty.delete('Author#1' as never),
   )
   tells('a bare direction', "[['name', 'desc']]", () =>
     // @ts-expect-error A direction goes in a pair of its own.

@@ -17,6 +17,7 @@ import { connect, type Database } from 'varve/kysely'
 import { openFixture } from 'varve/testing'
 import { describe, expect, test, vi } from 'vitest'
 import { availableEngines, testDatabase } from '../../../test/support/database.js'
+import { failureOf } from '../../../test/support/refusals.js'
 import {
   actions,
   freshDatabase,
@@ -29,11 +30,6 @@ import {
   scratchFile,
 } from './shop.js'
 
-const failureOf = (work: Promise<unknown>) =>
-  work.then(
-    () => expect.unreachable(),
-    (error) => error as VarveError,
-  )
 const addAda = (db: Database, email = 'ada@example.com') =>
   db.transaction(schema, (store) => store.dispatch(actions.add('Author', { name: 'Ada', email })))
 

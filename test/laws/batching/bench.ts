@@ -1,19 +1,20 @@
 // One database that serves case after case, as an application's does from migration to migration.
+import { type Dialect, type Kysely, sql } from 'kysely'
+import { createConnection } from 'mysql2/promise'
 import { randomUUID } from 'node:crypto'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import Sqlite from 'better-sqlite3'
-import { type DatabaseConnection, type Dialect, type Kysely, sql } from 'kysely'
-import { createConnection } from 'mysql2/promise'
-import pg from 'pg'
 import {
   type AnyTables,
   emptyDatabase,
   type Engine,
   type PostgresDialectName,
 } from '../../support/engines.js'
+import { intercepted } from '../../support/intercepted.js'
 import type { Servers } from '../law.js'
+import Sqlite from 'better-sqlite3'
+import pg from 'pg'
 
 export type Row = Record<string, unknown>
 
@@ -43,31 +44,11 @@ export async function query(kysely: Kysely<AnyTables>, text: string): Promise<Ro
 }
 
 /** Also answers each statement without ORDER BY in reverse. */
-function intercepted(dialect: Dialect, around: NonNullable<Bench['around']>): Dialect {
-  const patched = new WeakSet<DatabaseConnection>()
-  return {
-    createAdapter: () => dialect.createAdapter(),
-    createQueryCompiler: () => dialect.createQueryCompiler(),
-    createIntrospector: (kysely) => dialect.createIntrospector(kysely),
-    createDriver() {
-      const driver = dialect.createDriver()
-      const acquire = driver.acquireConnection.bind(driver)
-      driver.acquireConnection = async (...given) => {
-        const connection = await acquire(...given)
-        if (patched.has(connection)) return connection
-        patched.add(connection)
-        const execute = connection.executeQuery.bind(connection)
-        connection.executeQuery = (async (...sent: Parameters<typeof execute>) => {
-          const result = await around(() => execute(...sent))
-          return /^select .* order by [^()]*$/s.test(sent[0].sql)
-            ? result
-            : { ...result, rows: result.rows.toReversed() }
-        }) as never
-        return connection
-      }
-      return driver
-    },
-  }
+function reversing(dialect: Dialect, around: NonNullable<Bench['around']>): Dialect {
+  return intercepted(dialect, async ({ sql }, send) => {
+    const result = await around(send)
+    return /^select .* order by [^()]*$/s.test(sql) ? result : { ...result, rows: result.rows.toReversed() }
+  })
 }
 
 async function openRival(engine: Engine, place: string): Promise<Rival | undefined> {
@@ -104,7 +85,7 @@ export async function openBench(
     serverUrl: engine === 'mysql' ? servers.mysql : servers.postgres,
     dialect,
     ...(sqlite && { sqlite }),
-    wrap: (inner) => intercepted(inner, (send) => bench.around?.(send) ?? send()),
+    wrap: (inner) => reversing(inner, (send) => bench.around?.(send) ?? send()),
   })
   const role = `narrow_${randomUUID().slice(0, 8)}`
   let tables: string[] = []

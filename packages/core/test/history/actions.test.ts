@@ -26,7 +26,8 @@ import {
   timestamptz,
 } from 'varve'
 import { describe, expect, it } from 'vitest'
-import { actions, type Library, library, loadedSession, refusal, schema } from './library.js'
+import { refusal } from '../../../../test/support/refusals.js'
+import { actions, type Library, library, loadedSession, schema } from './library.js'
 
 const viaJson = <T>(value: T): T => JSON.parse(JSON.stringify(value))
 

@@ -20,7 +20,8 @@ import type { Store } from 'varve/kysely'
 import { describe, expect, it } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
 import type { Engine } from '../../../../test/support/engines.js'
-import { actions, type Library, library, moves, play, refusal, schema } from './library.js'
+import { refusal } from '../../../../test/support/refusals.js'
+import { actions, type Library, library, moves, play, schema } from './library.js'
 
 async function tracked(engine?: Engine) {
   const database = await library(engine)

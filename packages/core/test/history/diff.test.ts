@@ -11,7 +11,8 @@ import {
   text,
 } from 'varve'
 import { describe, expect, it } from 'vitest'
-import { actions, library, loadedSession, refusal, schema } from './library.js'
+import { refusal } from '../../../../test/support/refusals.js'
+import { actions, library, loadedSession, schema } from './library.js'
 
 const start = loadedSession()
 const [ada, bo] = start.readAll('Author') as [never, never]

@@ -102,16 +102,6 @@ export function loadedSession(options: SessionOptions = {}) {
   )
 }
 
-export function refusal(work: () => unknown): VarveError {
-  try {
-    work()
-  } catch (error) {
-    if (error instanceof VarveError) return error
-    throw error
-  }
-  throw new Error('It was not refused.')
-}
-
 const EDITS = [
   'addAuthor',
   'addBook',

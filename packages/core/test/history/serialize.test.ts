@@ -18,7 +18,8 @@ import {
   VarveError,
 } from 'varve'
 import { describe, expect, it } from 'vitest'
-import { actions, detours, type Library, library, moves, play, refusal, schema } from './library.js'
+import { refusal } from '../../../../test/support/refusals.js'
+import { actions, detours, type Library, library, moves, play, schema } from './library.js'
 
 const VERSION_1 = readFileSync(new URL('../fixtures/session-v1.json', import.meta.url), 'utf8')
 const RELATIONS = { Author: ['books', 'desk'], Book: ['author', 'tags'], Tag: ['books'], Desk: ['author'] }

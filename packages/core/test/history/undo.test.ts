@@ -1,7 +1,8 @@
 import fc from 'fast-check'
 import { createSession, diff, plan, reduce, ref, VarveError } from 'varve'
 import { describe, expect, it } from 'vitest'
-import { actionFor, actions, detours, library, loadedSession, moves, refusal, schema } from './library.js'
+import { refusal } from '../../../../test/support/refusals.js'
+import { actionFor, actions, detours, library, loadedSession, moves, schema } from './library.js'
 
 const NOTHING = { objects: [], links: [] }
 

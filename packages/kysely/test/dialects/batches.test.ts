@@ -22,7 +22,8 @@ import {
 } from 'varve'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
-import { insert, isPostgres, patch, range, refusal, rowsOf, shuffling } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { insert, isPostgres, patch, range, rowsOf, shuffling } from './support.js'
 
 const shop = defineSchema({
   Author: entity('author', {
@@ -150,15 +151,15 @@ describe.each(availableEngines())('batches on %s', (engine) => {
       )
       const long = { value: 'confidential' }
       const errors = [
-        await refusal(insert(database, schema, 'Cell', [{ id: 3, ...long }])),
-        await refusal(
+        await failureOf(insert(database, schema, 'Cell', [{ id: 3, ...long }])),
+        await failureOf(
           insert(database, schema, 'Cell', [
             { id: 3, value: '' },
             { id: 4, ...long },
           ]),
         ),
-        await refusal(patch(database, schema, 'Cell', [long])),
-        await refusal(patch(database, schema, 'Cell', [{ value: '' }, long])),
+        await failureOf(patch(database, schema, 'Cell', [long])),
+        await failureOf(patch(database, schema, 'Cell', [{ value: '' }, long])),
       ]
       for (const { message } of errors) expect(message).toMatch(/too long/)
       expect(await database.query('select value from cell')).toEqual([{ value: 'short' }, { value: 'short' }])
@@ -189,7 +190,7 @@ describe.each(availableEngines())('batches on %s', (engine) => {
       ['Note', session.deleteAll(notes)],
     ] as const
     for (const [name, attempt] of attempts)
-      expect(await refusal(db.commit(attempt))).toMatchObject({
+      expect(await failureOf(db.commit(attempt))).toMatchObject({
         code: 'stale-data',
         entity: name,
         key: [stale],
@@ -234,7 +235,7 @@ describe.each(availableEngines())('batches on %s', (engine) => {
       { money: increment('9'.repeat(28)) },
       { small: increment(-(2 ** 31)) },
     ])
-      await refusal(patch(database, schema, 'Cell', [overflow]))
+      await failureOf(patch(database, schema, 'Cell', [overflow]))
     expect(await rowsOf(database, schema, 'Cell')).toEqual(expected)
   })
 
@@ -390,7 +391,7 @@ describe.each(availableEngines())('batches on %s', (engine) => {
       [{ bossId: 9 }, { code: 'foreign-key-violation' }],
     ] as const
     for (const [fault, expected] of cases) {
-      const error = await refusal(
+      const error = await failureOf(
         insert(database, schema, 'User', [{ id: 2, email: 'secret', name: '', ...fault }]),
       )
       expect(error).toMatchObject({ entity: 'User', ...expected })

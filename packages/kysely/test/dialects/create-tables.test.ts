@@ -3,7 +3,7 @@ import { belongsTo, createSession, defineSchema, entity, enumeration, integer, t
 import { createTables, type Tables } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
-import { refusal } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
 
 const schema = defineSchema({
   Team: entity('team', {
@@ -41,7 +41,7 @@ describe.each(availableEngines().filter((engine) => engine !== 'pglite'))('creat
       const attempt = db.transaction(schema, (store) =>
         store.execute((transaction) => sql.raw(statement).execute(transaction)),
       )
-      expect((await refusal(attempt)).code).toBe(code)
+      expect((await failureOf(attempt)).code).toBe(code)
     }
   })
 })

@@ -2,7 +2,8 @@ import { belongsTo, createSession, defineSchema, entity, hasMany, integer, manyT
 import { createTables } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase, type TestDatabase } from '../../../../test/support/database.js'
-import { insert, isPostgres, patch, refusal, rowsOf } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { insert, isPostgres, patch, rowsOf } from './support.js'
 
 const schema = defineSchema({
   Shelf: entity('shelf', {
@@ -54,7 +55,7 @@ describe.each(availableEngines().filter((engine) => !isPostgres(engine)))(
         () => deleteShelf(database),
         () => patch(database, schema, 'Shelf', [{ id: 2 }]),
       ]) {
-        const error = await refusal(attempt)
+        const error = await failureOf(attempt)
         expect(error).toMatchObject({ code: 'unsupported', entity: 'Shelf' })
         expect(error.message).toMatch(
           engine === 'sqlite'
@@ -67,7 +68,7 @@ describe.each(availableEngines().filter((engine) => !isPostgres(engine)))(
 
     test('a passive delete is refused where a table further down has no constraint', async () => {
       const database = await filled('book_tag (book_id integer, tag_id integer)')
-      expect((await refusal(deleteShelf(database))).message).toMatch(
+      expect((await failureOf(deleteShelf(database))).message).toMatch(
         /book_tag\(book_id\).*no such constraint/,
       )
     })
@@ -81,7 +82,7 @@ describe.each(availableEngines().filter((engine) => !isPostgres(engine)))(
           'create table book (id int primary key, shelf_id int, foreign key (shelf_id) references shelf (id) on delete cascade) engine = MyISAM',
         )
         await insert(database, schema, 'Shelf', [{ id: 1, books: [{ id: 1 }] }])
-        expect((await refusal(deleteShelf(database))).message).toMatch(/MyISAM/)
+        expect((await failureOf(deleteShelf(database))).message).toMatch(/MyISAM/)
         expect(await rowsOf(database, schema, 'Shelf')).toEqual([{ id: 1 }])
       },
     )
@@ -91,7 +92,7 @@ describe.each(availableEngines().filter((engine) => !isPostgres(engine)))(
         Seat: entity('seat', { id: integer().primaryKey(), place: integer().unique({ deferrable: true }) }),
       })
       const database = await testDatabase(undefined, { engine })
-      expect(await refusal(createTables(database.kysely, seats))).toMatchObject({
+      expect(await failureOf(createTables(database.kysely, seats))).toMatchObject({
         code: 'unsupported',
         message: expect.stringContaining('deferrable'),
       })

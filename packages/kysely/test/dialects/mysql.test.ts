@@ -16,16 +16,8 @@ import {
 import { createTables } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
-import {
-  cellSchema,
-  expectRoundTrip,
-  expectSamples,
-  insert,
-  patch,
-  range,
-  refusal,
-  rowsOf,
-} from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { cellSchema, expectRoundTrip, expectSamples, insert, patch, range, rowsOf } from './support.js'
 
 const counted = defineSchema({
   Cell: entity('cell', { id: integer().primaryKey().generated(), value: integer() }),
@@ -77,7 +69,7 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
       { seconds: '86400.500000' },
     ])
     expect(
-      (await refusal(insert(database, schema, 'Cell', [{ id: 2, value: '1960-01-01T00:00:00Z' }]))).message,
+      (await failureOf(insert(database, schema, 'Cell', [{ id: 2, value: '1960-01-01T00:00:00Z' }]))).message,
     ).toMatch(/out of range/)
   })
 
@@ -93,8 +85,8 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
       const schema = cellSchema(column)
       await createTables(database.kysely, schema)
       await insert(database, schema, 'Cell', [{ id: 1 }, { id: 2 }])
-      await refusal(insert(database, schema, 'Cell', [{ id: 3 }, { id: 4, value }]))
-      await refusal(patch(database, schema, 'Cell', [{ value }, { value }]))
+      await failureOf(insert(database, schema, 'Cell', [{ id: 3 }, { id: 4, value }]))
+      await failureOf(patch(database, schema, 'Cell', [{ value }, { value }]))
       await database.query('drop table cell')
     }
     expect(await database.query('select @@sql_mode as mode')).toEqual([{ mode: '' }])
@@ -103,7 +95,7 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
   test('a zero date is reported, not converted', async () => {
     const database = await connection(cellSchema(date()), "sql_mode = ''")
     await database.query("insert into cell values (1, '0000-00-00')")
-    expect(await refusal(rowsOf(database, cellSchema(date()), 'Cell'))).toMatchObject({
+    expect(await failureOf(rowsOf(database, cellSchema(date()), 'Cell'))).toMatchObject({
       code: 'schema-mismatch',
       attribute: 'value',
     })
@@ -112,7 +104,7 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
   test('a value that is too large to read is reported, not read as NULL', async () => {
     const database = await connection(cellSchema(text()))
     await database.query("insert into cell values (1, repeat('a', @@max_allowed_packet * 0.6))")
-    expect(await refusal(rowsOf(database, cellSchema(text()), 'Cell'))).toMatchObject({
+    expect(await failureOf(rowsOf(database, cellSchema(text()), 'Cell'))).toMatchObject({
       code: 'limit-exceeded',
       attribute: 'value',
     })
@@ -157,7 +149,7 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
       () => insert(database, tokens, 'Token', [{}]),
       () => insert(database, counted, 'Cell', [{ value: 1 }]),
     ])
-      expect(await refusal(attempt)).toMatchObject({
+      expect(await failureOf(attempt)).toMatchObject({
         code: 'unsupported',
         attribute: 'id',
         message: expect.stringContaining('AUTO_INCREMENT'),
@@ -178,7 +170,7 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
     const one = await db.commit(session.update(first!, { value: 1 }))
     const all = await db.commit(others.reduce((next, row) => next.update(row, { value: 1 }), one))
     await query('delete from cell where id = 1')
-    expect(await refusal(db.commit(all.update(first!, { value: 2 })))).toMatchObject({
+    expect(await failureOf(db.commit(all.update(first!, { value: 2 })))).toMatchObject({
       code: 'stale-data',
       key: [1],
     })
@@ -212,7 +204,7 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
     const find = (onLocked: 'fail' | 'skip') =>
       db.transaction(counted, (store) => store.find('Cell', { lock: 'share', onLocked }))
     expect(await find('skip')).toEqual([{ id: 2, value: 2 }])
-    expect((await refusal(find('fail'))).code).toBe('lock-unavailable')
+    expect((await failureOf(find('fail'))).code).toBe('lock-unavailable')
     await db.close(holder)
   })
 })

@@ -7,7 +7,8 @@ import { compareSchema, connect, createTables, type Database } from 'varve/kysel
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
 import type { AnyTables } from '../../../../test/support/engines.js'
-import { expectSamples, insert, refusal } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { expectSamples, insert } from './support.js'
 
 const schema = defineSchema({
   Team: entity({ id: integer().primaryKey(), shortName: text().nullable().unique() }),
@@ -40,18 +41,18 @@ describe.each([
     await createTables(on.kysely, schema)
     expect(await compareSchema(on.kysely, schema)).toEqual([])
     await insert(on, schema, 'Team', [{ id: 1, shortName: 'a' }])
-    expect(await refusal(insert(on, schema, 'Team', [{ id: 2, shortName: 'a' }]))).toMatchObject({
+    expect(await failureOf(insert(on, schema, 'Team', [{ id: 2, shortName: 'a' }]))).toMatchObject({
       code: 'unique-violation',
       entity: 'Team',
       attribute: 'shortName',
       constraint: 'team_short_name_key',
     })
-    expect(await refusal(insert(on, schema, 'Player', [{ id: 1, teamId: 9 }]))).toMatchObject({
+    expect(await failureOf(insert(on, schema, 'Player', [{ id: 1, teamId: 9 }]))).toMatchObject({
       code: 'foreign-key-violation',
       constraint: 'player_team_id_fkey',
     })
     await on.query('alter table team alter short_name set not null')
-    expect(await refusal(insert(on, schema, 'Team', [{ id: 3 }]))).toMatchObject({
+    expect(await failureOf(insert(on, schema, 'Team', [{ id: 3 }]))).toMatchObject({
       code: 'not-null-violation',
       attribute: 'shortName',
     })

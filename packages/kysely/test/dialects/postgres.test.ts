@@ -19,17 +19,9 @@ import {
 import { createTables } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
+import { failureOf } from '../../../../test/support/refusals.js'
 import { SAMPLES } from './samples.js'
-import {
-  cellSchema,
-  expectRoundTrip,
-  expectSamples,
-  insert,
-  patch,
-  range,
-  refusal,
-  rowsOf,
-} from './support.js'
+import { cellSchema, expectRoundTrip, expectSamples, insert, patch, range, rowsOf } from './support.js'
 
 describe('PostgreSQL', () => {
   test.each([
@@ -116,7 +108,7 @@ describe.each(['postgres', 'pglite'] as const)("PostgreSQL's own types on %s", (
       await createTables(database.kysely, schema)
       await insert(database, schema, 'Cell', [{ id: 1 }, { id: 2 }])
       for (const count of [1, 2]) {
-        await refusal(
+        await failureOf(
           insert(
             database,
             schema,
@@ -124,7 +116,7 @@ describe.each(['postgres', 'pglite'] as const)("PostgreSQL's own types on %s", (
             range(count).map((at) => ({ id: 3 + at, value })),
           ),
         )
-        await refusal(
+        await failureOf(
           patch(
             database,
             schema,
@@ -155,11 +147,11 @@ describe.each(['postgres', 'pglite'] as const)("PostgreSQL's own types on %s", (
     await patch(database, schema, 'Cell', [{ label: 'kept' }, { value: increment(-4) }, { value: 1 }])
     await patch(database, schema, 'Cell', [{ value: increment(-1) }])
     expect((await rowsOf(database, schema, 'Cell')).map(({ value }) => value)).toEqual([9, 6, 1])
-    expect((await refusal(patch(database, schema, 'Cell', [{ label: 'x' }, { value: null }]))).code).toBe(
+    expect((await failureOf(patch(database, schema, 'Cell', [{ label: 'x' }, { value: null }]))).code).toBe(
       'not-null-violation',
     )
     expect(
-      (await refusal(patch(database, schema, 'Cell', [{ label: 'x' }, { value: increment(-7) }]))).code,
+      (await failureOf(patch(database, schema, 'Cell', [{ label: 'x' }, { value: increment(-7) }]))).code,
     ).toBe('check-violation')
   })
 
@@ -215,7 +207,7 @@ describe.each(['postgres', 'pglite'] as const)("PostgreSQL's own types on %s", (
     const raised = await db.commit(raise(await db.commit(raise(added))))
     expect(raised.readAll('Cell')).toEqual(await query('select id, value, xmin::text from cell order by id'))
     await query('update cell set value = value where id = 1')
-    expect(await refusal(db.commit(raise(raised)))).toMatchObject({ code: 'stale-data', key: [1] })
+    expect(await failureOf(db.commit(raise(raised)))).toMatchObject({ code: 'stale-data', key: [1] })
   })
 
   test('a trigger that skips a row fails the flush, and no key goes to the wrong object', async () => {
@@ -231,7 +223,7 @@ describe.each(['postgres', 'pglite'] as const)("PostgreSQL's own types on %s", (
     )
     expect(
       (
-        await refusal(
+        await failureOf(
           insert(
             database,
             schema,

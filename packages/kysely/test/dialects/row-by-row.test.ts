@@ -18,8 +18,9 @@ import {
 import { connect, createTables } from 'varve/kysely'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { availableEngines, testDatabase, type TestDatabase } from '../../../../test/support/database.js'
+import { failureOf } from '../../../../test/support/refusals.js'
 import { SAMPLES } from './samples.js'
-import { cellSchema, expectRoundTrip, insert, patch, range, refusal } from './support.js'
+import { cellSchema, expectRoundTrip, insert, patch, range } from './support.js'
 
 const id = integer().primaryKey()
 const cells = defineSchema({
@@ -176,7 +177,7 @@ describe('rows one by one on PostgreSQL', () => {
       )
       const deleted = session.deleteAll(session.readAll('Memo'))
       await run(database, 'update memo set version = 2 where id = 0')
-      expect(await refusal(database.db.commit(deleted))).toMatchObject({ code: 'stale-data', key: [0] })
+      expect(await failureOf(database.db.commit(deleted))).toMatchObject({ code: 'stale-data', key: [0] })
       await run(database, 'update memo set version = 1')
       await database.db.commit(deleted)
       expect(await column(database, 'select count(*) from memo_row where gone')).toEqual([`${count}`])
@@ -372,7 +373,7 @@ describe.each(availableEngines())('join rows on %s', (engine) => {
 
   test.each([true, false])('a conflict with another pair is one (loaded: %s)', async (isLoaded) => {
     const database = await withTags(', unique (tag)')
-    const error = await refusal(link(database, isLoaded, `insert into liking values (2, 'tea')`))
+    const error = await failureOf(link(database, isLoaded, `insert into liking values (2, 'tea')`))
     expect(error.code).toBe('unique-violation')
   })
 

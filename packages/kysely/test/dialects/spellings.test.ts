@@ -16,7 +16,8 @@ import { createTables } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
 import type { Engine } from '../../../../test/support/engines.js'
-import { range, refusal } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { range } from './support.js'
 
 const schema = defineSchema({
   Person: entity({
@@ -199,7 +200,7 @@ describe.each(engines)('a key that ignores case, on %s', (engine) => {
       const posts = ['BOB', 'bOb', 'boB'].map((authorHandle, at) => ({ id: 4 + at, authorHandle }))
       expect(await during(() => store.dispatch(actions.merge(bob, { posts })))).toHaveLength(2)
       for (const data of [{ handle: 'B-ob' }, { posts: [{ id: 9, authorHandle: 'B-ob' }] }])
-        expect(await refusal(store.dispatch(actions.merge(bob, data)))).toMatchObject({
+        expect(await failureOf(store.dispatch(actions.merge(bob, data)))).toMatchObject({
           code: 'merge-conflict',
         })
     })
@@ -346,7 +347,7 @@ test.runIf(engines.includes('mysql'))(
     const { db, query } = await testDatabase(undefined, { engine: 'mysql' })
     await query('create table person (handle int primary key)')
     await query('insert into person values (1), (2)')
-    const error = await refusal(
+    const error = await failureOf(
       db.transaction(schema, (store) => store.track('Person', [{ handle: '1st' }, { handle: '2' }])),
     )
     expect(error).toMatchObject({ code: 'schema-mismatch', entity: 'Person', attribute: 'handle' })

@@ -23,7 +23,8 @@ import {
 import { compareSchema, connect, createTables } from 'varve/kysely'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { availableEngines, type TestDatabase, testDatabase } from '../../../../test/support/database.js'
-import { type AnyColumn, cellSchema, expectRoundTrip, insert, range, refusal, rowsOf } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { type AnyColumn, cellSchema, expectRoundTrip, insert, range, rowsOf } from './support.js'
 
 /** Each value is written, read and found, in a column that has the type `sqlType`. */
 async function expectKept(
@@ -117,7 +118,7 @@ describe('PostgreSQL', () => {
     const schema = cellSchema(json())
     const database = await testDatabase(schema)
     for (const values of [['\0'], [{ '\ud800': 1 }], [1, ['\udc00x']]]) {
-      const error = await refusal(
+      const error = await failureOf(
         insert(
           database,
           schema,
@@ -163,7 +164,7 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
     await expect(database.query(String.raw`insert into cell values (1, '"\\ud800"')`)).rejects.toThrow(
       /CONSTRAINT/,
     )
-    const error = await refusal(insert(database, schema, 'Cell', [{ id: 1, value: '\ud800' }]))
+    const error = await failureOf(insert(database, schema, 'Cell', [{ id: 1, value: '\ud800' }]))
     expect(error).toMatchObject({ code: 'unsupported', attribute: 'value' })
     await expectRoundTrip(database, schema, ['\0', '😀'])
   })
@@ -173,7 +174,7 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
     await database.query(
       'create table cell (id int primary key, value int, share decimal(5, 2) as (1 / value) stored)',
     )
-    await refusal(insert(database, cellSchema(integer()), 'Cell', [{ id: 1, value: 0 }]))
+    await failureOf(insert(database, cellSchema(integer()), 'Cell', [{ id: 1, value: 0 }]))
     expect(await rowsOf(database, cellSchema(integer()), 'Cell')).toEqual([])
   })
 
@@ -250,15 +251,15 @@ describe('a short number does not become a huge value', () => {
   test('an exponent adds a thousand zeros at most', async () => {
     expect(added(numeric(), '1e1000').readAll('Cell')).toEqual([{ id: 1, value: `1${'0'.repeat(1000)}` }])
     for (const value of ['1e1001', '1e-99999', '0e99999'])
-      expect((await refusal(() => added(numeric(), value))).code).toBe('limit-exceeded')
+      expect((await failureOf(() => added(numeric(), value))).code).toBe('limit-exceeded')
   })
 
   test('nor do many of them add up in an array', async () => {
     const row = Array(50).fill('1e999')
-    expect((await refusal(() => added(array(numeric()), Array(2000).fill('1e999')))).code).toBe(
+    expect((await failureOf(() => added(array(numeric()), Array(2000).fill('1e999')))).code).toBe(
       'limit-exceeded',
     )
-    expect((await refusal(() => added(array(array(numeric())), Array(40).fill(row)))).code).toBe(
+    expect((await failureOf(() => added(array(array(numeric())), Array(40).fill(row)))).code).toBe(
       'limit-exceeded',
     )
   })

@@ -11,7 +11,8 @@ import {
 } from 'varve'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
-import { range, refusal } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { range } from './support.js'
 
 const id = (start: string) => `${start}-0000-4000-8000-00000000abcd`
 const KINDS = {
@@ -99,7 +100,7 @@ test.each([
   ['timestamp', '2024-03-10 09:30:00.50'],
 ] as const)('a %s key in a form that no search would find is refused: %s', async (kind, text) => {
   const { db, schema } = await tables(kind, [text])
-  const error = await refusal(db.transaction(schema, (store) => store.find('Parent')))
+  const error = await failureOf(db.transaction(schema, (store) => store.find('Parent')))
   expect(error).toMatchObject({ code: 'schema-mismatch', entity: 'Parent', attribute: 'key' })
   expect(error.message).toContain(text)
 })

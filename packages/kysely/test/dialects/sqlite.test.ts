@@ -18,6 +18,7 @@ import {
 import { connect, createTables } from 'varve/kysely'
 import { expect, onTestFinished, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
+import { failureOf } from '../../../../test/support/refusals.js'
 import {
   cellSchema,
   expectRoundTrip,
@@ -25,7 +26,6 @@ import {
   insert,
   patch,
   range,
-  refusal,
   rowsOf,
   shuffling,
 } from './support.js'
@@ -88,7 +88,7 @@ test("times in other programs' spellings are read, found and matched as versions
 test('a value of another type than its column is reported, not converted', async () => {
   const database = await testDatabase(counted, { engine })
   await database.query('insert into cell values (1, 1.5)')
-  expect(await refusal(rowsOf(database, counted, 'Cell'))).toMatchObject({
+  expect(await failureOf(rowsOf(database, counted, 'Cell'))).toMatchObject({
     code: 'schema-mismatch',
     attribute: 'value',
   })
@@ -119,7 +119,7 @@ test('generated keys are right in a table without rowids', async () => {
 test('a key that SQLite does not generate is refused', async () => {
   const database = await testDatabase(undefined, { engine })
   await database.query('create table cell (id int primary key, value integer)')
-  expect((await refusal(insert(database, counted, 'Cell', cells))).message).toMatch(/INTEGER PRIMARY KEY/)
+  expect((await failureOf(insert(database, counted, 'Cell', cells))).message).toMatch(/INTEGER PRIMARY KEY/)
   expect(await database.query('select * from cell')).toEqual([])
 })
 
@@ -130,8 +130,8 @@ test('a trigger that skips a row fails the flush', async () => {
     await database.query(
       `create trigger on_${verb} before ${verb} on cell when new.value = 1 begin select raise(ignore); end`,
     )
-  expect((await refusal(insert(database, counted, 'Cell', cells))).code).toBe('stale-data')
-  expect((await refusal(patch(database, counted, 'Cell', [{ value: 1 }, { value: 2 }]))).code).toBe(
+  expect((await failureOf(insert(database, counted, 'Cell', cells))).code).toBe('stale-data')
+  expect((await failureOf(patch(database, counted, 'Cell', [{ value: 1 }, { value: 2 }]))).code).toBe(
     'stale-data',
   )
 })
@@ -139,7 +139,7 @@ test('a trigger that skips a row fails the flush', async () => {
 test('skipping locked rows is refused', async () => {
   const { db } = await testDatabase(counted, { engine })
   expect(
-    (await refusal(db.find(createSession(counted), 'Cell', { lock: 'update', onLocked: 'skip' }))).code,
+    (await failureOf(db.find(createSession(counted), 'Cell', { lock: 'update', onLocked: 'skip' }))).code,
   ).toBe('unsupported')
 })
 
@@ -152,7 +152,7 @@ test('a write after another connection has committed is a serialization failure'
   await insert(database, counted, 'Cell', [{ value: 0 }])
   const [loaded, cell] = await database.db.get(createSession(counted), 'Cell', 1)
   other.exec('update cell set value = 5').close()
-  expect((await refusal(database.db.commit(loaded.update(cell!, { value: 1 })))).code).toBe(
+  expect((await failureOf(database.db.commit(loaded.update(cell!, { value: 1 })))).code).toBe(
     'serialization-failure',
   )
   await database.db.close(loaded)

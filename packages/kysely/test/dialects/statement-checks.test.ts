@@ -2,7 +2,8 @@
 import { createSession, defineSchema, entity, hasMany, integer, manyToMany } from 'varve'
 import { describe, expect, test } from 'vitest'
 import { testDatabase, type TestDatabase } from '../../../../test/support/database.js'
-import { insert, patch, range, refusal } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { insert, patch, range } from './support.js'
 
 const id = integer().primaryKey()
 const lines = defineSchema({ Line: entity('line', { id, n: integer().nullable() }) })
@@ -40,7 +41,7 @@ describe('rows that pass only together', () => {
     )
     await patch(database, lines, 'Line', [{ n: 2 }, { n: 1 }])
     expect(await values(database)).toEqual([2, 1])
-    expect((await refusal(patch(database, lines, 'Line', [{ n: 7 }, { n: 7 }]))).code).toMatch(/violation/)
+    expect((await failureOf(patch(database, lines, 'Line', [{ n: 7 }, { n: 7 }]))).code).toMatch(/violation/)
   })
 
   test('refer to each other behind a view', async () => {
@@ -71,7 +72,7 @@ describe('rows that pass only together', () => {
         trigger('audit', events, 'insert into log values (1)'),
         trigger('touch', 'before insert or update', 'null'),
       )
-      const error = await refusal(insert(database, lines, 'Line', numbered([...amounts, 1])))
+      const error = await failureOf(insert(database, lines, 'Line', numbered([...amounts, 1])))
       expect(error.message).toContain('unbalanced')
       await insert(database, lines, 'Line', numbered(amounts))
       const doubled = amounts.map((n) => n * 2)
@@ -130,7 +131,7 @@ describe('rows that pass only together', () => {
       ),
       trigger('take', 'after insert', 'update stock set n = n - new.n'),
     )
-    expect((await refusal(insert(database, lines, 'Line', numbered([4, 4])))).code).toBe('unique-violation')
+    expect((await failureOf(insert(database, lines, 'Line', numbered([4, 4])))).code).toBe('unique-violation')
   })
 })
 
@@ -158,7 +159,7 @@ describe('a trigger that changes the version of later rows', () => {
     )
     const [session, rows] = await database.db.find(createSession(schema), 'Line', { limit: 2 })
     await database.query('update line set v = 9 where id = 2')
-    expect(await refusal(database.db.commit(session.deleteAll(rows)))).toMatchObject({
+    expect(await failureOf(database.db.commit(session.deleteAll(rows)))).toMatchObject({
       code: 'stale-data',
       key: [2],
     })

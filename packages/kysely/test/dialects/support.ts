@@ -1,4 +1,4 @@
-import type { DatabaseConnection, Dialect } from 'kysely'
+import type { Dialect } from 'kysely'
 import {
   array,
   createActions,
@@ -9,12 +9,12 @@ import {
   plan,
   type Schema,
   type Session,
-  VarveError,
 } from 'varve'
 import { createTables } from 'varve/kysely'
 import { expect } from 'vitest'
 import type { TestDatabase } from '../../../../test/support/database.js'
 import type { Engine } from '../../../../test/support/engines.js'
+import { intercepted } from '../../../../test/support/intercepted.js'
 import { SAMPLES } from './samples.js'
 
 export type AnyColumn = { nullable(): unknown }
@@ -54,15 +54,6 @@ export async function patch<S extends Schema>(
   const [loaded, rows] = await db.find(createSession(schema as Schema), name)
   const edited = rows.reduce((session, row, at) => session.update(row, (patches[at] ?? {}) as never), loaded)
   return db.commit(edited as unknown as Session<S>)
-}
-
-export async function refusal(work: Promise<unknown> | (() => unknown)): Promise<VarveError> {
-  const error: unknown = await (async () => (typeof work === 'function' ? work() : work))().then(
-    () => 'no error',
-    (thrown: unknown) => thrown,
-  )
-  expect(error).toBeInstanceOf(VarveError)
-  return error as VarveError
 }
 
 /** Writes the values by INSERT and by UPDATE, in a batch and alone, and expects to read each back, clean. */
@@ -105,33 +96,11 @@ export async function expectRoundTrip(database: TestDatabase, schema: Schema, gi
 
 /** A driver that hands over the rows of every statement in another order. */
 export function shuffling(dialect: Dialect): Dialect {
-  const patched = new WeakSet<DatabaseConnection>()
-  const createDriver = () => {
-    const driver = dialect.createDriver()
-    const acquire = driver.acquireConnection.bind(driver)
-    driver.acquireConnection = async (...given) => {
-      const connection = await acquire(...given)
-      if (patched.has(connection)) return connection
-      patched.add(connection)
-      const execute = connection.executeQuery.bind(connection)
-      connection.executeQuery = (async (...query: Parameters<typeof execute>) => {
-        const result = await execute(...query)
-        const rows = [
-          ...result.rows.filter((_, at) => at % 2 === 1),
-          ...result.rows.filter((_, at) => at % 2 === 0).reverse(),
-        ]
-        return { ...result, rows }
-      }) as never
-      return connection
-    }
-    return driver
-  }
-  return {
-    createDriver,
-    createAdapter: () => dialect.createAdapter(),
-    createQueryCompiler: () => dialect.createQueryCompiler(),
-    createIntrospector: (kysely) => dialect.createIntrospector(kysely),
-  }
+  return intercepted(dialect, async (_, send) => {
+    const result = await send()
+    const [even, odd] = [0, 1].map((rest) => result.rows.filter((_, at) => at % 2 === rest))
+    return { ...result, rows: [...odd!, ...even!.reverse()] }
+  })
 }
 
 /** The round trip of every sample, as a column and as the items of an array. */

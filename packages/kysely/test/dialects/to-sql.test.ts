@@ -15,7 +15,7 @@ import {
 import { toSql } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
-import { refusal } from './support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
 
 const schema = defineSchema({
   Author: entity('author', {
@@ -73,7 +73,7 @@ describe.each(['postgres', 'sqlite', 'mysql'] as const)('toSql for %s', (dialect
 })
 
 test('toSql refuses a dialect that it does not know', async () => {
-  const error = await refusal(() =>
+  const error = await failureOf(() =>
     toSql(schema, plan(createSession(schema)), { dialect: 'oracle' as never }),
   )
   expect(error).toMatchObject({

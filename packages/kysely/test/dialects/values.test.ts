@@ -25,17 +25,9 @@ import {
 } from 'varve'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
+import { failureOf } from '../../../../test/support/refusals.js'
 import { SAMPLES } from './samples.js'
-import {
-  cellSchema,
-  expectRoundTrip,
-  expectSamples,
-  insert,
-  isPostgres,
-  patch,
-  refusal,
-  rowsOf,
-} from './support.js'
+import { cellSchema, expectRoundTrip, expectSamples, insert, isPostgres, patch, rowsOf } from './support.js'
 import { createTables } from 'varve/kysely'
 
 describe.each(availableEngines())('values on %s', (engine) => {
@@ -149,7 +141,7 @@ describe.each(availableEngines())('values on %s', (engine) => {
     const [loaded, rows] = await database.db.find(createSession(schema, { expireOnCommit: false }), 'Cell')
     const idle = await database.db.commit(loaded)
     await database.query("update cell set at = '2024-03-10 09:30:00.345002' where id = 2")
-    expect(await refusal(database.db.commit(idle.deleteAll(rows)))).toMatchObject({
+    expect(await failureOf(database.db.commit(idle.deleteAll(rows)))).toMatchObject({
       code: 'stale-data',
       key: [2],
     })
@@ -306,7 +298,7 @@ describe.each(availableEngines())('values on %s', (engine) => {
         await expectRoundTrip(database, schema, values)
       } else {
         for (const value of values) {
-          const error = await refusal(insert(database, schema, 'Cell', [{ id: 1, value }]))
+          const error = await failureOf(insert(database, schema, 'Cell', [{ id: 1, value }]))
           expect(error, name).toMatchObject({ code: 'unsupported', entity: 'Cell', attribute: 'value' })
         }
       }
@@ -377,7 +369,7 @@ describe('values in a session', () => {
     ['a time without a zone for an instant', timestamptz(), '2024-01-01T00:00:00', /ambiguous/],
     ['a Date inside JSON', json(), { at: new Date(0) }, /Date/],
   ])('%s is refused', async (_, column, value, reason) => {
-    const error = await refusal(() =>
+    const error = await failureOf(() =>
       createSession(cellSchema(column)).add('Cell', { id: 1, value } as never),
     )
     expect(error).toMatchObject({ code: 'invalid-value', message: expect.stringMatching(reason) })

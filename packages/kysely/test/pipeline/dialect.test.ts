@@ -5,7 +5,8 @@ import { describe, expect, onTestFinished, test } from 'vitest'
 import type { AnyTables } from '../../../../test/support/engines.js'
 import { findProgram } from '../../../../test/support/host.js'
 import { startPgBouncer } from '../../../../test/support/pgbouncer.js'
-import { actions, column, failureOf, library, schema } from '../store/library.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { actions, column, library, schema } from '../store/library.js'
 import { countedLibrary, pipelinedOn } from './support.js'
 
 const preparedOn = (kysely: Kysely<AnyTables>) =>

@@ -2,7 +2,8 @@
 import { sql } from 'kysely'
 import { createSession } from 'varve'
 import { describe, expect, test } from 'vitest'
-import { actions, codeOf, empty, failureOf, schema, verbs } from '../store/library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { actions, empty, schema, verbs } from '../store/library.js'
 import { countedLibrary } from './support.js'
 
 const BAD = { where: () => sql<boolean>`1 / 0 = 1` }

@@ -5,11 +5,10 @@ import { transaction } from 'varve/fp'
 import { connect, type Where } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
-import { refusal } from '../dialects/support.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
 import { blog, day, ids, schema } from './blog.js'
 
 const actions = createActions(schema)
-const codeOf = async (work: Promise<unknown>) => (await refusal(work)).code
 
 describe.each(availableEngines())('on %s', (engine) => {
   test('relations and attributes in conditions', async () => {
@@ -91,7 +90,7 @@ test('one object, or an error that says why not', async () => {
   expect(await codeOf(store.findOne('Article', { where: { authorId: 1 } }))).toBe('multiple-found')
   expect(await codeOf(store.findOneOrThrow('User'))).toBe('multiple-found')
   expect(await codeOf(store.findOneOrThrow('User', { where: { name: 'Di' } }))).toBe('not-found')
-  expect(await refusal(store.getOrThrow('User', 9))).toMatchObject({
+  expect(await failureOf(store.getOrThrow('User', 9))).toMatchObject({
     code: 'not-found',
     entity: 'User',
     key: [9],
@@ -183,7 +182,7 @@ test('a subquery of your own cannot capture an attribute by taking the name of i
   const built = store.find('Article', {
     where: (eb, a) => eb.exists(eb.selectFrom('article').select('id').where('id', '>', a.id)),
   })
-  expect((await refusal(built)).message).toContain("selectFrom('article as other')")
+  expect((await failureOf(built)).message).toContain("selectFrom('article as other')")
   const raw = store.find('Article', {
     where: (_, a) => sql`exists (select 1 from article where id > ${a.id})`,
   })

@@ -3,7 +3,8 @@ import { createActions, createSession } from 'varve'
 import type { FindOptions } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines } from '../../../../test/support/database.js'
-import { range, refusal } from '../dialects/support.js'
+import { failureOf } from '../../../../test/support/refusals.js'
+import { range } from '../dialects/support.js'
 import { blog, day, ids, schema } from './blog.js'
 
 type OrderBy = FindOptions<typeof schema, 'Article'>['orderBy']
@@ -80,7 +81,7 @@ test('an object keeps its place when its row has changed or is gone', async () =
     { orderBy: 'createdAt', after: { id: 12 } },
     { orderBy: 'author.name', after: cursor },
   ] as const)
-    expect((await refusal(store.find('Article', options))).code).toBe('not-found')
+    expect((await failureOf(store.find('Article', options))).code).toBe('not-found')
 })
 
 test('pages go on where the session holds older values than the rows', async () => {
@@ -108,7 +109,7 @@ test.runIf(availableEngines().includes('mysql'))(
   async () => {
     const { store } = await blog('mysql')
     const after = { id: 11, title: 'x'.repeat(2000) }
-    expect((await refusal(store.find('Article', { orderBy: 'title', after }))).code).toBe('unsupported')
+    expect((await failureOf(store.find('Article', { orderBy: 'title', after }))).code).toBe('unsupported')
     await store.close()
   },
 )
@@ -116,7 +117,7 @@ test.runIf(availableEngines().includes('mysql'))(
 test('refuses a start whose place it cannot tell', async () => {
   const { store } = await blog()
   const codeOf = async (options: FindOptions<typeof schema, 'Article'>) =>
-    (await refusal(store.find('Article', options))).code
+    (await failureOf(store.find('Article', options))).code
   expect(await codeOf({ after: {} })).toBe('invalid-value')
   expect(await codeOf({ after: null as never })).toBe('invalid-option')
   expect(await codeOf({ after: (await store.getOrThrow('User', 1)) as never })).toBe('invalid-value')

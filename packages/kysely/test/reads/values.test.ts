@@ -15,11 +15,11 @@ import {
 import type { FindInclude } from 'varve/kysely'
 import { describe, expect, expectTypeOf, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
-import { range, refusal } from '../dialects/support.js'
+import { codeOf } from '../../../../test/support/refusals.js'
+import { range } from '../dialects/support.js'
 import { blog, day, ids, schema } from './blog.js'
 
 const actions = createActions(schema)
-const codeOf = async (work: Parameters<typeof refusal>[0]) => (await refusal(work)).code
 
 const forViewer = (me?: number) =>
   ({

@@ -13,7 +13,8 @@ import {
 import type { Store } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
-import { actions, codeOf, column, empty, failureOf, gate, library, schema, untilBlocked } from './library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { actions, column, empty, gate, library, schema, untilBlocked } from './library.js'
 
 async function deposit(store: Store<typeof schema>, id: number, amount: number) {
   const account = (await store.get('Account', id))!

@@ -3,7 +3,8 @@ import { type Action, createSession, increment, type Ref, ref } from 'varve'
 import type { Middleware } from 'varve/kysely'
 import { expect, expectTypeOf, test } from 'vitest'
 import { availableEngines } from '../../../../test/support/database.js'
-import { actions, codeOf, column, library, schema } from './library.js'
+import { codeOf } from '../../../../test/support/refusals.js'
+import { actions, column, library, schema } from './library.js'
 
 type Wrapper = Middleware<typeof schema>
 

@@ -10,8 +10,9 @@ import {
   type PostgresDialectName,
 } from '../../../../test/support/engines.js'
 import { startPostgres } from '../../../../test/support/postgres.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
 import { type Interceptor, kyselyOn } from './intercept.js'
-import { actions, codeOf, column, empty, failureOf, library, schema, untilBlocked } from './library.js'
+import { actions, column, empty, library, schema, untilBlocked } from './library.js'
 import { startProxy } from './proxy.js'
 
 const TABLES = ['author', 'book', 'review', 'tag', 'book_tag', 'account', 'audit']

@@ -2,7 +2,8 @@ import { sql } from 'kysely'
 import { createSession, databaseNow, ref } from 'varve'
 import { currentStore, type Middleware } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
-import { actions, codeOf, column, empty, failureOf, library, schema, verbs } from './library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { actions, column, empty, library, schema, verbs } from './library.js'
 
 const audit = (text: string) => actions.add('Audit', { text })
 const withDi = () => empty.add('Author', { name: 'Di' })

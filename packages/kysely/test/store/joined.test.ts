@@ -2,7 +2,8 @@ import { type Kysely, sql } from 'kysely'
 import { defineSchema, entity, ref, text } from 'varve'
 import { connect, type Database, type Tables } from 'varve/kysely'
 import { describe, expect, expectTypeOf, test } from 'vitest'
-import { actions, codeOf, column, empty, library, schema, verbs } from './library.js'
+import { codeOf } from '../../../../test/support/refusals.js'
+import { actions, column, empty, library, schema, verbs } from './library.js'
 
 const NAMES = ['Ada', 'Bob', 'Cy']
 const withDi = () => empty.add('Author', { name: 'Di' })

@@ -6,7 +6,8 @@ import { connect, createTables, pgliteDialect } from 'varve/kysely'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
 import type { AnyTables } from '../../../../test/support/engines.js'
-import { actions, codeOf, column, empty, failureOf, library, schema } from './library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { actions, column, empty, library, schema } from './library.js'
 
 describe('withSchema', () => {
   async function tenants() {

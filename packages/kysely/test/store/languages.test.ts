@@ -2,7 +2,7 @@ import { sql } from 'kysely'
 import { createSession, defineSchema, entity, integer, text } from 'varve'
 import { expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
-import { failureOf } from './library.js'
+import { failureOf } from '../../../../test/support/refusals.js'
 
 const schema = defineSchema({
   Host: entity('host', {

@@ -12,7 +12,6 @@ import {
   manyToMany,
   text,
   timestamptz,
-  VarveError,
 } from 'varve'
 import { expect } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
@@ -81,17 +80,6 @@ export async function library(options: Parameters<typeof testDatabase>[1] = {}) 
     /** How many connections are checked out of the pool. */
     held: () => pool!.totalCount - pool!.idleCount,
   }
-}
-
-export async function failureOf(promise: Promise<unknown>): Promise<VarveError> {
-  const [outcome] = await Promise.allSettled([promise])
-  if (outcome.status === 'fulfilled') expect.unreachable('The call was to be refused.')
-  if (!(outcome.reason instanceof VarveError)) throw outcome.reason
-  return outcome.reason
-}
-
-export async function codeOf(promise: Promise<unknown>): Promise<string> {
-  return (await failureOf(promise)).code
 }
 
 /** The first word of each statement, and `write` for those that change rows. */

@@ -6,8 +6,9 @@ import { testDatabase } from '../../../../test/support/database.js'
 import type { AnyTables } from '../../../../test/support/engines.js'
 import { findProgram } from '../../../../test/support/host.js'
 import { startPgBouncer } from '../../../../test/support/pgbouncer.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
 import { kyselyOn } from './intercept.js'
-import { actions, codeOf, column, empty, failureOf, library, schema, verbs } from './library.js'
+import { actions, column, empty, library, schema, verbs } from './library.js'
 
 describe('entities bound to different databases', () => {
   const shop = defineSchema({

@@ -13,7 +13,8 @@ import {
 } from 'varve/kysely'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { availableEngines } from '../../../../test/support/database.js'
-import { codeOf, empty, failureOf, gate, library, schema, verbs } from './library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { empty, gate, library, schema, verbs } from './library.js'
 
 const note = (text: string) => currentStore(schema).add('Audit', { text })
 const fail = (): never => {

@@ -2,7 +2,8 @@ import { sql } from 'kysely'
 import { increment, ref } from 'varve'
 import { connect } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
-import { actions, codeOf, empty, failureOf, library, schema } from './library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { actions, empty, library, schema } from './library.js'
 
 const note = (text: string) => empty.add('Audit', { text })
 

@@ -1,7 +1,8 @@
 import { sql } from 'kysely'
 import { createSession, ref } from 'varve'
 import { describe, expect, test } from 'vitest'
-import { actions, codeOf, empty, failureOf, library, schema, verbs } from './library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { actions, empty, library, schema, verbs } from './library.js'
 
 describe('get', () => {
   test('answers from the identity map with no statement, until a commit expires the object', async () => {

@@ -4,7 +4,7 @@ import { createActions, defineSchema, entity, integer } from 'varve'
 import { connect, type Database } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
-import { codeOf } from './library.js'
+import { codeOf } from '../../../../test/support/refusals.js'
 
 const schema = defineSchema({ Item: entity('item', { id: integer().primaryKey() }) })
 const actions = createActions(schema)

@@ -13,7 +13,8 @@ import {
 import { connect, type Middleware, type Store } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
-import { actions, codeOf, empty, failureOf, library, schema } from './library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { actions, empty, library, schema } from './library.js'
 
 type Work = (store: Store<typeof schema>) => unknown
 

@@ -9,7 +9,8 @@ import { connect, createTables, type Database, guardPool, postgresDialect } from
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { availableEngines } from '../../../../test/support/database.js'
 import type { AnyTables } from '../../../../test/support/engines.js'
-import { actions, codeOf, column, empty, library, schema } from './library.js'
+import { codeOf } from '../../../../test/support/refusals.js'
+import { actions, column, empty, library, schema } from './library.js'
 
 const SETUPS = {
   'with guardPool': (pool: pg.Pool) => new PostgresDialect({ pool: guardPool(pool) }),

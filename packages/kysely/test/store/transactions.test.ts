@@ -4,7 +4,8 @@ import { ref } from 'varve'
 import { connect, currentStore } from 'varve/kysely'
 import { describe, expect, test } from 'vitest'
 import { availableEngines } from '../../../../test/support/database.js'
-import { actions, codeOf, column, empty, failureOf, gate, library, schema, verbs } from './library.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { actions, column, empty, gate, library, schema, verbs } from './library.js'
 
 const addAuthor = (name: string) => actions.add('Author', { name })
 

@@ -4,9 +4,10 @@ import { describe, expect, onTestFinished, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
 import { newDatabaseName } from '../../../../test/support/databases.js'
 import type { AnyTables } from '../../../../test/support/engines.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
 import { bank, ledger, transfer } from './bank.js'
 import { type Interceptor, kyselyOn } from './intercept.js'
-import { codeOf, column, failureOf } from './library.js'
+import { column } from './library.js'
 
 const NOW = { olderThanMs: 0 }
 const PREPARED = 'select gid from pg_prepared_xacts where database = current_database()'

@@ -6,9 +6,10 @@ import { createSession } from 'varve'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
 import { type PostgresServer, startPostgres } from '../../../../test/support/postgres.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
 import { bank, ledger, transfer } from './bank.js'
 import { type Interceptor, kyselyOn } from './intercept.js'
-import { codeOf, column, failureOf } from './library.js'
+import { column } from './library.js'
 
 const NOW = { olderThanMs: 0 }
 const NOTHING = { committed: [], rolledBack: [] }
