@@ -1,10 +1,12 @@
 // One database that serves case after case, as an application's does from migration to migration.
-import { type Dialect, type Kysely, sql } from 'kysely'
-import { createConnection } from 'mysql2/promise'
 import { randomUUID } from 'node:crypto'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import Sqlite from 'better-sqlite3'
+import { type Dialect, type Kysely, sql } from 'kysely'
+import { createConnection } from 'mysql2/promise'
+import pg from 'pg'
 import {
   type AnyTables,
   emptyDatabase,
@@ -13,8 +15,6 @@ import {
 } from '../../support/engines.js'
 import { intercepted } from '../../support/intercepted.js'
 import type { Servers } from '../law.js'
-import Sqlite from 'better-sqlite3'
-import pg from 'pg'
 
 export type Row = Record<string, unknown>
 
