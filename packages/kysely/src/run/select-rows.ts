@@ -3,7 +3,7 @@ import { VarveError } from 'varve'
 import { type Column, type Entity, namesOf, type Stored } from '#core'
 import type { IsAfter } from '../sql/after-row.js'
 import type { RawRow, Run, Statement } from '../sql/dialect.js'
-import { MANY_ROWS, readRows } from '../sql/packed-read.js'
+import { readRows } from '../sql/packed-read.js'
 import {
   compileCount,
   type CompiledSelect,
@@ -63,12 +63,6 @@ function withinLimit(query: Query, scope: Scope): Query[] {
   )
 }
 
-/** Whether it may well find many rows. */
-function isLarge({ equal, where, keys, limit, lock }: Query): boolean {
-  const isFiltered = equal.length > 0 || where.length > 0
-  return lock === undefined && (limit ?? keys?.length ?? (isFiltered ? 0 : Infinity)) >= MANY_ROWS
-}
-
 export async function selectRows(
   query: Query,
   routes: Routes,
@@ -96,7 +90,6 @@ export async function selectRows(
   const read = {
     columns,
     more: (values?.length ?? 0) + Number(withTotal === true),
-    isLarge: isLarge(query),
     mostRows: query.membersOf === undefined ? limit : undefined,
     below,
   }

@@ -85,13 +85,13 @@ export interface PackedLevel {
 }
 
 /**
- * A SELECT with more levels. They come as one JSON text, with a list of columns for each, or as NULL if that would be too
- * long. With `rootColumns` the root is the first of them, and the text is the only item. Otherwise the root's rows come
- * as they are, each with its number after its `width` items, and the first with the text after that.
+ * A SELECT with more levels, whose rows all come in one result. Each row has `width` items, and then the number of its
+ * level, which is NULL for the root. The root's rows keep their order.
  */
 export interface PackedRead {
   readonly root: string
-  readonly rootColumns: readonly Column[] | undefined
+  /** For the root and then each level, the position in the result of each of its items. */
+  readonly places: readonly (readonly number[])[]
   readonly width: number
   readonly levels: readonly PackedLevel[]
 }

@@ -1,4 +1,4 @@
-// Runs a SELECT. Where the dialect can, the levels of an include ride on it, and a large result comes by columns.
+// Runs a SELECT. Where the dialect can, the levels of an include ride on it.
 import type { Column, Entity, Side } from '#core'
 import type { PackedLevel, RawRow, Run, Statement } from './dialect.js'
 import { throughJoin } from './joins.js'
@@ -8,8 +8,6 @@ import { itemName, type Scope } from './scope.js'
 /** The levels after these are read by a later statement. */
 const MOST_LEVELS = 16
 const FEW_ROWS = 16
-/** From so many on, rows are worth reading by columns. */
-export const MANY_ROWS = 100
 
 export interface Select {
   readonly statement: Statement
@@ -17,7 +15,6 @@ export interface Select {
   readonly columns: readonly Column[]
   /** How many items follow those, which the caller reads from `raw`. */
   readonly more: number
-  readonly isLarge: boolean
   /** The most rows that it can find, if that is known. */
   readonly mostRows?: number | undefined
   readonly below: Below | undefined
@@ -84,7 +81,6 @@ function once(make: () => Rows): () => Rows {
   return () => (rows ??= make())
 }
 
-/** `raw` is empty if the rows came by columns, which they never do beside more items. */
 export async function readRows(
   select: Select,
   scope: Scope,
@@ -94,33 +90,30 @@ export async function readRows(
   const { packing } = scope.dialect
   const levels =
     packing === undefined || below === undefined ? [] : levelsOf(below, mostRows <= FEW_ROWS, scope)
-  // Only a pipeline's own driver is known to give one long text as cheaply as many short ones.
-  const isByColumns =
-    packing !== undefined && select.isLarge && more === 0 && (levels.length > 0 || run.isPipelined)
-  if (levels.length === 0 && !isByColumns) {
+  if (levels.length === 0) {
     const { rows: raw } = await run(statement)
     return { rows: raw.map(scope.rowDecoder(columns)), raw }
   }
-  const width = columns.length + more
-  const sql = packing!.write(
-    { root: statement.sql, rootColumns: isByColumns ? columns : undefined, width, levels },
-    scope,
-  )
-  const { rows: raw } = await run({ ...statement, sql })
-  const pack = raw[0]?.[itemName(isByColumns ? 0 : width + 1)] as string | null | undefined
-  if (typeof pack !== 'string') {
-    // There are no rows, or they are too large for one text.
-    if (isByColumns) return readRows({ ...select, isLarge: false, below: undefined }, scope, run)
-    return { rows: raw.map(scope.rowDecoder(columns)), raw }
-  }
-  const lists = JSON.parse(pack) as (string | null)[][][]
-  const rows = isByColumns ? scope.decodeColumns(columns, lists.shift()!) : raw.map(scope.rowDecoder(columns))
+  // The levels share the positions that hold text, so not those of the root's further items.
+  const places = [
+    Array.from({ length: columns.length + more }, (_, at) => at),
+    ...levels.map(({ selected }) => selected.map((_, at) => (at < columns.length ? at : at + more))),
+  ]
+  const width = Math.max(...places.map((own) => own.at(-1)! + 1))
+  const sql = packing!.write({ root: statement.sql, places, width, levels }, scope)
+  const rawOf = places.map((): RawRow[] => [])
+  const levelItem = itemName(width)
+  for (const row of (await run({ ...statement, sql })).rows) rawOf[Number(row[levelItem])]!.push(row)
+  const raw = rawOf[0]!
+  const rows = raw.map(scope.rowDecoder(columns))
   const rowsOf = [
     () => rows,
-    ...levels.map(({ selected }, at) => once(() => scope.decodeColumns(selected, lists[at]!))),
+    ...levels.map(({ selected }, at) =>
+      once(() => rawOf[at + 1]!.map(scope.rowDecoder(selected, places[at + 1]))),
+    ),
   ]
   levels.forEach(({ side, isUpward, above }, at) =>
     below!.ahead.add({ side, isUpward, rows: rowsOf[at + 1]!, rowsAbove: rowsOf[above]! }),
   )
-  return { rows, raw: isByColumns ? [] : raw }
+  return { rows, raw }
 }

@@ -18,7 +18,7 @@ import type { Run, Statement } from './dialect.js'
 import { eachOf } from './jobs.js'
 import { throughJoin } from './joins.js'
 import { type Compare, isSpeltOneWay, matchRows, type Search } from './matching.js'
-import { type Below, MANY_ROWS, readRows } from './packed-read.js'
+import { type Below, readRows } from './packed-read.js'
 import type { Rows } from './read-ahead.js'
 import { allEqual, chunks, type Parameters, type Scope, tuple } from './scope.js'
 import { isAtOrAbove, isIn, refersTo } from './sets.js'
@@ -82,11 +82,10 @@ async function fetchDirect(
   for (const part of known === undefined ? withinLimit(needs, scope) : []) {
     const select = selectWhereAny(target, part, scope, reader)
     const statement = { ...select, sql: select.sql + ending }
-    const isLarge = !locks && part.some(({ keys }) => keys.length >= MANY_ROWS)
     const below = only && reader.below(only)
     const mostRows = only?.kind === 'rows' ? only.keys.length : undefined
     const { rows: found } = await readRows(
-      { statement, columns, more: 0, isLarge, mostRows, below },
+      { statement, columns, more: 0, mostRows, below },
       scope,
       reader.run,
     )
@@ -208,7 +207,7 @@ async function fetchThroughJoin(side: Side, need: Need, scope: Scope, reader: Re
         `${select} where ${scope.dialect.matchKeys(own, owner.key, keys, parameters, scope)}` +
         orByParent('j', end!.join, end!.columns.map(scope.dialect.quote), owner, keys, parameters, scope),
     )
-    const read = { statement, columns, more: 0, isLarge: keys.length >= MANY_ROWS, below: reader.below(need) }
+    const read = { statement, columns, more: 0, below: reader.below(need) }
     const some = (await readRows(read, scope, reader.run)).rows.map(split)
     found = found.concat(some)
     if (owner.key.every(isSpeltOneWay)) continue

@@ -109,10 +109,10 @@ export class Scope {
     return this.#decoders.get(column)!
   }
 
-  /** Reads the items of a `selectList`. */
-  rowDecoder(columns: readonly Column[], first = 0): (row: RawRow) => Stored[] {
+  /** Reads the items of a `selectList`, from a position on or at the given ones. */
+  rowDecoder(columns: readonly Column[], places: number | readonly number[] = 0): (row: RawRow) => Stored[] {
     const decoders = columns.map((column) => this.#decoderOf(column))
-    const names = columns.map((_, at) => itemName(first + at))
+    const names = columns.map((_, at) => itemName(typeof places === 'number' ? places + at : places[at]!))
     return (row) => {
       const values = new Array<Stored>(decoders.length)
       let at = 0
@@ -126,21 +126,6 @@ export class Scope {
       }
       return values
     }
-  }
-
-  /** Makes rows of the items of a `selectList` that come as one list each. With no rows there may be no lists. */
-  decodeColumns(columns: readonly Column[], lists: readonly (readonly unknown[])[]): Stored[][] {
-    const rows = (lists[0] ?? []).map(() => new Array<Stored>(columns.length))
-    lists.forEach((list, at) => {
-      const decode = this.#decoderOf(columns[at]!)
-      try {
-        for (let row = 0; row < rows.length; row++)
-          rows[row]![at] = list[row] === null ? null : decode(list[row])
-      } catch (error) {
-        throw this.#explain(error, columns[at]!)
-      }
-    })
-    return rows
   }
 
   #explain(error: unknown, column: Column): unknown {

@@ -30,7 +30,7 @@ describe.each(POSTGRES_DIALECTS)('an include on the dialect of %s', (dialect) =>
     expect([got!.posts.length, found!.posts.length]).toEqual([2, 2])
   })
 
-  test('keeps text as it is, and reads by rows what is too large for one value', async () => {
+  test('keeps text as it is, however long it is', async () => {
     const schema = blogWith()
     const { db, query, during } = await testDatabase(schema, { dialect })
     await query(`
@@ -45,6 +45,6 @@ describe.each(POSTGRES_DIALECTS)('an include on the dialect of %s', (dialect) =>
     expect(await bodies()).toEqual({ NULL: [null, 'null'], '{"\\': ['\n\\u0000"😀'] })
     await query(`update post set body = repeat('x', 68000000) where id = 3`)
     const statements = await during(async () => expect((await bodies())['{"\\']![0]!.length).toBe(68_000_000))
-    expect(statements.length).toBeGreaterThan(3)
+    expect(statements).toHaveLength(3)
   })
 })
