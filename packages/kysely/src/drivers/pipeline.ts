@@ -3,6 +3,7 @@
 import { CompiledQuery, type DatabaseConnection } from 'kysely'
 import type { RawResult, RawRow, Statement } from '../sql/dialect.js'
 import { Batch, type Request } from './batch.js'
+import { commitsSoFar, noteCommit } from './commits.js'
 import { markLostBeforeCommit } from './guard-pool.js'
 import { encode, isRefusal, type PgClient, type PgResult, queryClassOf } from './pg.js'
 import { readPortal } from './portal.js'
@@ -53,6 +54,7 @@ export class Pipeline {
   readonly #tasks: Task[] = []
   #loss: Error | undefined
   #hasLastFailed = false
+  #ownCommits = 0
   #lastArrival: string | undefined
   /** A statement that something above the pipeline has held back, or one that waits for such. */
   #held: Promise<unknown> | undefined
@@ -101,6 +103,11 @@ export class Pipeline {
     return !this.#hasLastFailed && !this.isLost && this.#tasks.length === 0 && this.#held === undefined
   }
 
+  /** It grows whenever this process may have learnt of a commit on another connection. */
+  get commitsElsewhere(): number {
+    return commitsSoFar() - this.#ownCommits
+  }
+
   /** The server rolls back what is open. */
   destroy(cause: Error): void {
     this.#loss ??= cause
@@ -110,7 +117,14 @@ export class Pipeline {
   query(sql: string, parameters: readonly unknown[], kind: Request['kind']): Promise<PgResult> {
     this.#lastArrival = sql
     if (kind === 'begin') this.lastBegin = sql
-    return new Promise((resolve, reject) => {
+    return new Promise((answer, reject) => {
+      const resolve = (result: PgResult): void => {
+        if (kind === 'caller' || result.command === 'COMMIT') {
+          noteCommit()
+          this.#ownCommits++
+        }
+        answer(result)
+      }
       const last = this.#tasks.at(-1)
       const open = last instanceof Batch && last.isOpen ? last : undefined
       const isBatched =

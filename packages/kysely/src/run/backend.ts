@@ -49,7 +49,7 @@ export interface BackendOptions {
   readonly isolation: IsolationLevel | undefined
   readonly readOnly: boolean
   /** Runs first in the transaction of each database. */
-  readonly onBegin: ((kysely: Kysely<AnyTables>) => Promise<void>) | undefined
+  readonly onBegin: ((kysely: Kysely<AnyTables>) => Promise<unknown>) | undefined
   /** Takes each connection from its pool, in place of `database.connection().execute(use)`. */
   readonly borrow?: Borrow | undefined
 }

@@ -1,6 +1,7 @@
 // Lets the first reads of a transaction leave with the last statement of its begin hook. Nobody can know that a
 // statement is the last until the hook has its answer, so this goes by what the hook did before. The reads count only if
 // the hook ends on that answer. If it runs another statement or waits for anything else, they are sent again after it.
+// So they are if it may have acted on a commit that they did not see, as by taking a lock which that commit has freed.
 import { CompiledQuery, type Kysely, type QueryResult } from 'kysely'
 import { VarveError } from 'varve'
 import { isOwnQuery, type Pipeline } from '../drivers/pipeline.js'
@@ -41,6 +42,14 @@ interface Sent {
   readonly send: Send
   /** The event loop has gone on since its answer. */
   isPast: boolean
+  /** The pipeline's count when it was sent. */
+  readonly commitsElsewhere: number
+  answer?: QueryResult<unknown>
+}
+
+/** A hook that returns what its query gave is taken to do nothing after it. */
+function isAnswerTo({ answer }: Sent, returned: unknown): boolean {
+  return returned !== undefined && [answer, answer?.rows, answer?.rows[0]].includes(returned)
 }
 
 export class BeginHook {
@@ -59,31 +68,39 @@ export class BeginHook {
   }
 
   /** Calls `onLast` when the statement that used to be the last has been sent. */
-  async run(hook: (kysely: Kysely<AnyTables>) => Promise<void>, onLast: () => void): Promise<void> {
+  async run(hook: (kysely: Kysely<AnyTables>) => Promise<unknown>, onLast: () => void): Promise<void> {
     const stop = intercept(this.pipeline.connection, async (query, send) => {
       if (isOwnQuery(query)) return send(query)
       this.#noteEnding(false)
       if (this.#earlyReads.length > 0) await this.#dropEarlyReads()
-      const sent: Sent = { query, send, result: send(query), isPast: false }
+      const { commitsElsewhere } = this.pipeline
+      const sent: Sent = { query, send, result: send(query), isPast: false, commitsElsewhere }
       this.#sent.push(sent)
       // A tick that is asked for in a microtask comes after all microtasks.
       const watch = (): void => process.nextTick(() => (sent.isPast = true))
       sent.result.then(watch, watch)
       this.#isAtLast = this.#dropping === undefined && this.#endings.get(shapeOf(query)) === true
       if (this.#isAtLast) onLast()
-      return sent.result
+      return (sent.answer = await sent.result)
     })
     try {
-      await this.connection.prime(hook)
-      const hasWaited = this.#sent.at(-1)?.isPast === true
-      this.#noteEnding(!hasWaited)
-      await (hasWaited && this.#earlyReads.length > 0 ? this.#dropEarlyReads() : this.#dropping)
+      const returned = await this.connection.prime(hook)
+      const last = this.#sent.at(-1)
+      const hasGoneOn = last !== undefined && this.#mayHaveGoneOn(last, returned)
+      this.#noteEnding(!hasGoneOn)
+      await (hasGoneOn && this.#earlyReads.length > 0 ? this.#dropEarlyReads() : this.#dropping)
     } catch (error) {
       this.#noteEnding(false)
       throw error
     } finally {
       stop()
     }
+  }
+
+  /** Whether what the hook did after a statement may have to come before the reads. */
+  #mayHaveGoneOn(last: Sent, returned: unknown): boolean {
+    const isOvertaken = last.commitsElsewhere !== this.pipeline.commitsElsewhere
+    return last.isPast || (isOvertaken && !isAnswerTo(last, returned))
   }
 
   /** Whether the hook has ended on the answer to its latest statement. */

@@ -78,9 +78,9 @@ class KyselyBackend implements Backend {
   /** `onReadable` is called if reads can be sent before the hook has ended. */
   #runHook(
     connection: Connection,
-    onBegin: (kysely: Database) => Promise<void>,
+    onBegin: (kysely: Database) => Promise<unknown>,
     onReadable: (connection: ReadConnection) => void,
-  ): Promise<void> {
+  ): Promise<unknown> {
     const { scope, source, plain, ownPipeline } = connection
     if (ownPipeline === undefined || this.#savepoints.length > 0) return connection.prime(onBegin)
     const [hook, opened] = [new BeginHook(connection, ownPipeline), this.#wanted.get(source)!]

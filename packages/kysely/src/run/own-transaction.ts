@@ -1,5 +1,6 @@
 // Every transaction that Varve begins, from BEGIN until its connection is back in the pool or destroyed.
 import { CompiledQuery, type DatabaseConnection, type Kysely } from 'kysely'
+import { noteCommit } from '../drivers/commits.js'
 import { type Pipeline, pipelineOf } from '../drivers/pipeline.js'
 import type { RawResult, Statement } from '../sql/dialect.js'
 import type { AnyTables } from '../sql/query.js'
@@ -83,6 +84,7 @@ export class OwnTransaction {
           }),
       )
       ending!.stop()
+      noteCommit()
       return undefined
     } catch (error) {
       ending?.stop()

@@ -34,15 +34,17 @@ export class Announcer {
     return this.listeners.of(name).length > 0
   }
 
-  /** Each listener sees the session as the one before left it. */
-  async hook(name: HookName, more?: object): Promise<void> {
+  /** Each listener sees the session as the one before left it. Resolves to what the last one returned. */
+  async hook(name: HookName, more?: object): Promise<unknown> {
+    let returned: unknown
     for (const listener of this.listeners.of(name)) {
       const scene = { session: this.store.getState(), ...more }
-      await this.turns.callOut(
+      returned = await this.turns.callOut(
         () => listener({ store: this.turns.storeForHook(this.store), ...scene } as never),
         REFUSALS[name],
       )
     }
+    return returned
   }
 
   /** `session` is the one that the store is about to take. */

@@ -4,7 +4,7 @@ import { createSession } from 'varve'
 import { describe, expect, test } from 'vitest'
 import { codeOf, failureOf } from '../../../../test/support/refusals.js'
 import { actions, empty, schema, verbs } from '../store/library.js'
-import { countedLibrary } from './support.js'
+import { countedLibrary, pipelinedOn } from './support.js'
 
 const BAD = { where: () => sql<boolean>`1 / 0 = 1` }
 
@@ -132,6 +132,22 @@ describe('a begin hook that does more than it used to', () => {
     return { ...counted, mine }
   }
 
+  /** `hold` keeps the first answers to `work` from it until `meanwhile` is done. */
+  async function withHeldAnswers() {
+    const counted = await countedLibrary()
+    const client = await counted.pool.connect()
+    const socket = client.connection.stream
+    client.release()
+    async function hold<T>(work: () => Promise<T>, meanwhile: () => Promise<unknown>) {
+      socket.pause()
+      const working = work()
+      await expect.poll(() => socket.readableLength, { interval: 5, timeout: 10_000 }).toBeGreaterThan(0)
+      await meanwhile().finally(() => socket.resume())
+      return working
+    }
+    return { ...counted, hold }
+  }
+
   test('has all its settings made before any read that counts', async () => {
     const { mine, log } = await hooked(`set local app.name = 'Ada'`)
     expect((await mine('guest'))!.name).toBe('Bob')
@@ -161,6 +177,38 @@ describe('a begin hook that does more than it used to', () => {
       expect((await mine('patient'))!.penName).toBe('late')
     },
   )
+
+  test.each(['a transaction', "a transaction on Kysely's dialect", 'a query'])(
+    'by taking a lock that %s has just freed, reads what that wrote',
+    async (writer) => {
+      const { db, other, hold } = await withHeldAnswers()
+      const beside = pipelinedOn(other.url!)
+      db.on(schema, 'begin', async ({ kysely }) => {
+        await sql`select set_config('app.name', 'Ada', true)`.execute(kysely)
+        // As a lock that is free.
+        await Promise.resolve()
+      })
+      const read = () => db.transaction(schema, (store) => store.get('Author', 1))
+      await read()
+      const write = () =>
+        writer === 'a query'
+          ? sql`update author set pen_name = 'late'`.execute(beside.kysely)
+          : (writer === 'a transaction' ? beside : other).db.transaction(schema, async (store) => {
+              await store.update((await store.get('Author', 1))!, { penName: 'late' })
+            })
+      expect((await hold(read, write))!.penName).toBe('late')
+    },
+  )
+
+  test('but returns the result of its query, keeps its reads beside other commits', async () => {
+    const { db, other, log, hold } = await withHeldAnswers()
+    db.on(schema, 'begin', ({ kysely }) => sql`select set_config('app.name', 'Ada', true)`.execute(kysely))
+    const read = () => db.transaction(schema, (store) => store.get('Author', 1))
+    await read()
+    log.length = 0
+    await hold(read, () => other.db.transaction(schema, (store) => store.add('Tag', { name: 'beside' })))
+    expect(verbs(log.map(({ query }) => query.sql))).toEqual(['begin', 'select', 'select', 'commit'])
+  })
 
   test('by throwing, hands out no rows, and is waited for from then on', async () => {
     const { mine, log } = await hooked(`set local app.name = 'Ada'`)
