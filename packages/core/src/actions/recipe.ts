@@ -35,7 +35,7 @@ export function runRecipe(
   for (const { name } of entity.columns)
     if (Object.prototype.propertyIsEnumerable.call(object, name)) base[name] = object[name]
   const uses: Uses = { read: new Set(), assigned: new Set() }
-  const next = produce(base, recipe, uses)
+  const next = produce(entity, base, recipe, uses)
   const patch: Fields = {}
   const was: Record<string, Stored> = {}
   for (const name of Object.keys({ ...base, ...next })) {
@@ -67,10 +67,10 @@ function shownCell({ entity, values, stored }: Tracked, name: string): Stored | 
   return (isAtomic(cell) ? stored?.[column.index] : cell) as Stored | undefined
 }
 
-function produce(base: Fields, recipe: (draft: never) => unknown, uses: Uses): Fields {
+function produce(entity: Entity, base: Fields, recipe: (draft: never) => unknown, uses: Uses): Fields {
   let returnsValues = false
   const next = immer.produce(base, (draft) => {
-    const watched = watch(draft, uses)
+    const watched = watch(entity, draft, uses)
     const result = recipe(watched as never)
     returnsValues = result !== watched && !isDraft(result) && isPlainObject(result)
     if (result instanceof Promise) {
@@ -91,13 +91,20 @@ function produce(base: Fields, recipe: (draft: never) => unknown, uses: Uses): F
   return next
 }
 
-function watch(draft: Fields, { read, assigned }: Uses): Fields {
+function watch(entity: Entity, draft: Fields, { read, assigned }: Uses): Fields {
   const noteRead = (name: PropertyKey): void => {
     // Immer's own `current` and `original` get at every column through a symbol.
     for (const each of typeof name === 'symbol' ? Object.keys(draft) : [name]) read.add(each)
   }
   return new Proxy(draft, {
-    get: (_, name) => (noteRead(name), Reflect.get(draft, name)),
+    get(_, name) {
+      if (typeof name === 'string' && entity.fields.get(name)?.field === 'relation' && !assigned.has(name)) {
+        const message = `${entity.name}.${name} is a relation, and a recipe's draft has only columns. Use link, unlink or add for a member, or update the related object itself.`
+        throw new VarveError('invalid-action', message, { entity: entity.name, attribute: name })
+      }
+      noteRead(name)
+      return Reflect.get(draft, name) as unknown
+    },
     getOwnPropertyDescriptor: (_, name) => (noteRead(name), Reflect.getOwnPropertyDescriptor(draft, name)),
     set: (_, name, value) => (assigned.add(name), Reflect.set(draft, name, value)),
   })

@@ -1,11 +1,16 @@
-// What a strict store also refuses of a request body, which is the data of a merge with an allow list.
+// What a strict store also refuses of a merge. A request body is the data of one with an allow list.
 import type { Draft } from '../actions/action.js'
 import type { Column, Entity, ForeignKey } from '../schema/model.js'
 import { objectAt } from '../state/state.js'
-import { parentIn } from '../state/tracked.js'
+import { parentIn, type Tracked } from '../state/tracked.js'
+import { isAtomic } from '../values/atomic.js'
+import { sameValue, type Stored } from '../values/stored.js'
 import type { Effect } from './merge-effect.js'
 import type { Place } from './merge-grants.js'
-import { refuse } from './merge-guards.js'
+import { type Matched, refuse } from './merge-guards.js'
+
+const NO_VERSION =
+  'the data has no version for this stored row, so it could overwrite a change that its sender never saw. Send the version that was read.'
 
 export function checkStrictly(effect: Effect): void {
   checkVersionsAreGiven(effect)
@@ -27,10 +32,41 @@ function checkVersionsAreGiven({ before, matched, slots, places }: Effect): void
   for (const { index, owner, object, version, draft } of versioned) {
     const { entity, slot } = object
     if (checked.has(slot) || (owner !== undefined && onlyNames(draft, entity, by?.[entity.name]))) continue
-    const problem =
-      'the data has no version for this stored row, so it could overwrite a change that its sender never saw. Send the version that was read.'
-    refuse(matched, index, 'missing-value', version.name, problem)
+    refuse(matched, index, 'missing-value', version.name, NO_VERSION)
   }
+}
+
+/** For a merge with no allow list, before it edits. */
+export function checkVersionsOfData(matched: Matched): void {
+  const { objects, by, roots = [0] } = matched.payload
+  const versioned = matched.matches.flatMap(({ entity: { version }, object }, index) =>
+    version === undefined || object?.stored === undefined
+      ? []
+      : [{ index, object, version, draft: objects[index]! }],
+  )
+  const checked = new Set(
+    versioned.flatMap(({ object, version, draft }) =>
+      Object.hasOwn(draft.values, version.name) ? object.slot : [],
+    ),
+  )
+  const atTop = new Set(roots)
+  for (const { index, object, version, draft } of versioned) {
+    const { entity, slot } = object
+    if (checked.has(slot) || onlyNames(draft, entity, by?.[entity.name])) continue
+    if (atTop.has(index) || !onlyRepeats(draft, object))
+      refuse(matched, index, 'missing-value', version.name, NO_VERSION)
+  }
+}
+
+function onlyRepeats({ values, links = {} }: Draft, object: Tracked): boolean {
+  return (
+    Object.keys(links).length === 0 &&
+    Object.entries(values).every(([name, value]) => {
+      const { codec, index } = object.entity.fields.get(name) as Column
+      const cell = object.values[index]
+      return cell !== undefined && !isAtomic(cell) && sameValue(codec, cell, value as Stored)
+    })
+  )
 }
 
 /** Such an object is kept or linked, and nothing is merged onto it. */

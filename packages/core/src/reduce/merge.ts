@@ -24,7 +24,7 @@ import { checkRootIsNew, checkVersion, DIFFERENT_COPIES, type Matched, refuse } 
 import { type DraftMatch, matchDrafts } from './merge-match.js'
 import { objectsRead, withoutOldValues } from './merge-reads.js'
 import { agreesWith, doubtsOfNesting, inDoubt, parentKeyIn, withoutSpelling } from './merge-spellings.js'
-import { checkStrictly } from './merge-strict.js'
+import { checkStrictly, checkVersionsOfData } from './merge-strict.js'
 import { dropOtherMembers } from './relations.js'
 
 export function merge(editor: Editor, given: MergePayload): void {
@@ -74,6 +74,7 @@ class Merge implements Matched {
     for (let index = 0; index < matches.length; index++)
       this.#combine(index, strangers.size > 0 && strangers.has(index))
     if (places === undefined) {
+      if (editor.isStrict) checkVersionsOfData(this)
       this.#edit()
     } else {
       const before = editor.snapshot()

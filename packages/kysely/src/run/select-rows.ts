@@ -1,7 +1,7 @@
 // Runs a query on the database of its entity.
 import { VarveError } from 'varve'
 import { type Column, type Entity, namesOf, type Stored } from '#core'
-import type { IsAfter } from '../sql/after-row.js'
+import { checkMysqlSortsAll, type IsAfter } from '../sql/after-row.js'
 import type { RawRow, Run, Statement } from '../sql/dialect.js'
 import { readRows } from '../sql/packed-read.js'
 import {
@@ -12,7 +12,7 @@ import {
   type SpecialOrder,
 } from '../sql/query.js'
 import { chunks, itemName, type Scope } from '../sql/scope.js'
-import { cursorOf, type Query, type Term, typeOf } from '../sql/terms.js'
+import { allRows, columnIn, cursorOf, type Query, type Term, typeOf, valueOf } from '../sql/terms.js'
 import type { ReadHints, Selection } from './backend.js'
 import type { ReadConnectionFor } from './connection.js'
 import { readerOn } from './read-rows.js'
@@ -48,6 +48,24 @@ async function specialOrderOf(
   const key =
     after && (await dialect.keyAfter(entity, ownReferences(entity, entity.key, scope), after, scope, run))
   return { key, columns }
+}
+
+/** Reads what a parent or an expression gives for the row that a page starts after, to see that MySQL sorts by all of it. */
+async function checkStartOnMysql(
+  { entity, row, orderBy, afterRow }: Query,
+  scope: Scope,
+  select: (query: Query) => Promise<readonly RawRow[]>,
+): Promise<void> {
+  const terms = orderBy.flatMap(({ term }) =>
+    columnIn(row, term) || typeOf(term) === 'count' || typeOf(term) === 'condition' ? [] : term,
+  )
+  if (terms.length === 0) return
+  const equal = entity.key.map((column) => [column, afterRow!.get(column)!] as const)
+  for (const start of await select({ ...allRows(row), equal, values: terms.map(valueOf) }))
+    terms.forEach((term, at) => {
+      const [type, value] = [typeOf(term), readerOf(term, entity.columns.length + at, scope)(start)]
+      checkMysqlSortsAll(entity, typeof type === 'string' ? undefined : type, value)
+    })
 }
 
 /** The query in parts that each name few enough keys. */
@@ -96,6 +114,12 @@ export async function selectRows(
   let rows: readonly RawRow[] = []
   let decoded: Stored[][] = []
   if (!withTotal || limit !== 0) {
+    if (afterRow !== undefined && scope.dialect.name === 'mysql')
+      await checkStartOnMysql(
+        query,
+        scope,
+        async (start) => (await run(statementOf(compileQuery(plain, start, scope)))).rows,
+      )
     const special = await specialOrderOf(query, scope, run)
     const selects = withinLimit(query, scope).map((part) =>
       statementOf(compileQuery(plain, part, scope, special)),

@@ -1,6 +1,6 @@
 // The conditions that start a query after a row, in just the order that its ORDER BY gives.
 import { VarveError } from 'varve'
-import type { Column, Stored } from '#core'
+import type { Column, Entity, Stored } from '#core'
 import { itemName, type Parameters, tuple } from './scope.js'
 import type { TermWriter } from './term-writer.js'
 import { columnIn, cursorOf, type Query, type Term } from './terms.js'
@@ -13,6 +13,13 @@ const SORTED_AS_WRITTEN: readonly string[] = ['uuid', 'date', 'timestamp', 'time
 
 /** By default MySQL sorts by the first 1,024 bytes of a value, which may be this few characters, yet compares all. */
 const SORTED_BY_MYSQL = 255
+
+/** Refuses to start a page after a value that is too long. There is no column for that of an expression. */
+export function checkMysqlSortsAll(entity: Entity, column: Column | undefined, value: unknown): void {
+  if (String(value).length <= SORTED_BY_MYSQL) return
+  const message = `MySQL sorts a long value by its start alone, so no page can begin after this ${entity.name}, whose ${column?.name ?? 'place in the order'} is too long. Use offset, or order by a shorter column.`
+  throw new VarveError('unsupported', message, { entity: entity.name, attribute: column?.name })
+}
 
 /** For `query.after`. */
 export function isAfterKey(query: Query, writer: TermWriter): string {
@@ -58,12 +65,18 @@ export function isAfterRow(query: Query, writer: TermWriter, special: ReadonlyMa
         isLater: areNullsLast(descending) ? '1 = 0' : `${left} is not null`,
         isTied: `${left} is null`,
       }
-    if (dialect.name === 'mysql' && !column.isKey && String(value).length > SORTED_BY_MYSQL) {
-      const message = `MySQL sorts a long value by its start alone, so no page can begin after this ${entity.name}.${column.name}. Use offset, or order by a shorter column.`
-      throw new VarveError('unsupported', message, { entity: entity.name, attribute: column.name })
-    }
+    if (dialect.name === 'mysql' && !column.isKey) checkMysqlSortsAll(entity, column, value)
     const isAsWritten = dialect.name === 'sqlite' && SORTED_AS_WRITTEN.includes(column.type.kind)
-    const right = isAsWritten ? `coalesce(${inGivenRow(own, column)}, ${start(value)})` : start(value)
+    let right = start(value)
+    if (isAsWritten) right = `coalesce(${inGivenRow(own, column)}, ${right})`
+    else if (dialect.name === 'sqlite' && column.type.kind === 'numeric' && !column.isKey) {
+      // Another program may have stored a double, whose last digit SQLite prints otherwise than it was read.
+      const ifSameDouble = (): string => {
+        const reference = writer.references(row, [column])[0]!
+        return `iif(typeof(${reference}) = 'real' and ${reference} = ${parameters.add(Number(value))}, ${own()}, null)`
+      }
+      right = `coalesce(${inGivenRow(ifSameDouble)}, ${right})`
+    }
     const isTied = `${left} = ${right}`
     const orNull = column.nullable && areNullsLast(descending) ? ` or ${left} is null` : ''
     const isGreater = special.get(column)?.(parameters)

@@ -1,10 +1,18 @@
 // Writes terms as SQL, with one subquery for each relation, so that no row comes twice.
-import { ExpressionWrapper, type RawBuilder, sql } from 'kysely'
+import { ExpressionWrapper, type RawBuilder, RawNode, sql } from 'kysely'
 import { VarveError } from 'varve'
 import type { Column, Entity, Stored } from '#core'
 import { allEqual, Parameters, type Scope, tuple } from './scope.js'
 import { collated } from './spellings.js'
-import { type Comparison, type ExpressionTerm, type Related, type Row, type Term, typeOf } from './terms.js'
+import {
+  type AsNumber,
+  type Comparison,
+  type ExpressionTerm,
+  type Related,
+  type Row,
+  type Term,
+  typeOf,
+} from './terms.js'
 
 /** Stands around the number of a parameter, until Kysely numbers them in their order. No name can hold it. */
 const HOLE = '\0'
@@ -202,6 +210,14 @@ export class TermWriter {
     return `${dialect.sortable?.(column, inOneForm) ?? inOneForm} ${operator} ${right}`
   }
 
+  /** To SQLite, text and blobs are greater than any number that an expression gives. */
+  readonly #asNumber: AsNumber = (side, columns) => {
+    const exact = columns
+      .map((column) => this.scope.dialect.sortable!(column, HOLE))
+      .find((text) => text !== HOLE)
+    return RawNode.create((exact ?? `cast(${HOLE} as numeric)`).split(HOLE), [side])
+  }
+
   #expression(term: ExpressionTerm): string {
     const outer = this.#isHidden
     const node = term.expand(
@@ -212,6 +228,7 @@ export class TermWriter {
         return this.build(text).toOperationNode()
       },
       term.row === this.named ? undefined : this.#aliasOf(term.row),
+      this.scope.dialect.name === 'sqlite' ? this.#asNumber : undefined,
     )
     return this.parameters.add(new ExpressionWrapper(node))
   }

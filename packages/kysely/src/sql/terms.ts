@@ -30,6 +30,12 @@ export interface Comparison extends Omit<AttributeTerm, 'kind'> {
   readonly values: readonly Stored[]
 }
 
+/**
+ * Makes a side of a comparison compare as a number, where the database would not. If both sides are numbers, `columns`
+ * has those of them that are just a column.
+ */
+export type AsNumber = (side: OperationNode, columns: readonly Column[]) => OperationNode
+
 /** A Kysely expression of the caller's. The bare column names in it are those of `row`. */
 export interface ExpressionTerm {
   readonly kind: 'expression'
@@ -46,6 +52,7 @@ export interface ExpressionTerm {
   expand(
     write: (term: Term, isHidden: (table: string) => boolean) => OperationNode,
     alias?: string,
+    asNumber?: AsNumber,
   ): OperationNode
 }
 

@@ -35,6 +35,8 @@ export class Dispatcher {
   autoflushPauses = 0
   /** Some of its work is durable, so it must not be run again. */
   hasCommitted = false
+  /** For the calling code. */
+  isStrict = (): boolean => false
   /** Told of each action as the session takes it: at once, in order, and before any listener. */
   onAction: ((action: KnownAction) => void) | undefined
   /** Told of each action that the reducer accepts, even if it changes nothing. */

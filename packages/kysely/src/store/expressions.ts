@@ -7,6 +7,7 @@ import {
   COMPARISON_OPERATORS,
   type Expression,
   expressionBuilder,
+  FunctionNode,
   IdentifierNode,
   isOperationNodeSource,
   type OperationNode,
@@ -24,13 +25,16 @@ import {
   ValueNode,
 } from 'kysely'
 import { VarveError } from 'varve'
-import { kindOf, parseValue } from '#core'
+import { type Column, kindOf, parseValue } from '#core'
 import type { AnyTables } from '../sql/query.js'
-import { type ExpressionTerm, type Row, type Term, typeOf } from '../sql/terms.js'
+import { type AsNumber, type ExpressionTerm, type Row, type Term, typeOf } from '../sql/terms.js'
 
 export const builder = expressionBuilder<AnyTables, string>()
 
-class Embedded {
+export class Embedded {
+  /** Whether it has been met in what a function of the caller's gave. */
+  isUsed = false
+
   constructor(readonly term: Term) {}
 }
 
@@ -38,8 +42,14 @@ export function expressionOf(term: Term): Expression<unknown> {
   return builder.val(new Embedded(term))
 }
 
+export function embeddedIn(node: OperationNode): Embedded | undefined {
+  return ValueNode.is(node) && node.value instanceof Embedded ? node.value : undefined
+}
+
 function termIn(node: OperationNode): Term | undefined {
-  return ValueNode.is(node) && node.value instanceof Embedded ? node.value.term : undefined
+  const embedded = embeddedIn(node)
+  if (embedded !== undefined) embedded.isUsed = true
+  return embedded?.term
 }
 
 /** The operators that take values of the column's own type, and what each is with its sides swapped. */
@@ -148,7 +158,7 @@ class Comparisons extends OperationNodeTransformer {
   }
 
   protected override transformValue(node: ValueNode): ValueNode {
-    this.hasTerm ||= termIn(node) !== undefined
+    if (termIn(node) !== undefined) this.hasTerm = true
     this.hasUndefined ||= node.value === undefined
     return node
   }
@@ -175,13 +185,48 @@ function takesName(node: OperationNode, name: string): boolean {
   )
 }
 
+const NUMBER_KINDS: readonly string[] = ['integer', 'bigint', 'numeric', 'float']
+const ARITHMETIC: readonly string[] = ['+', '-', '*', '/', '%']
+/** These give a number if one of their arguments is one. */
+const KEEPS_NUMBERS = /^(?:coalesce|ifnull|nullif|abs|round|min|max|sum|avg)$/i
+
+function columnIn(node: OperationNode): Column | undefined {
+  const term = termIn(node)
+  const type = term && typeOf(term)
+  return typeof type === 'object' ? type : undefined
+}
+
+/** Whether it is an attribute that holds numbers or a count, or is worked out from one. */
+function isNumber(node: OperationNode): boolean {
+  if (ParensNode.is(node)) return isNumber(node.node)
+  if (UnaryOperationNode.is(node)) return !isCondition(node) && isNumber(node.operand)
+  if (FunctionNode.is(node)) return KEEPS_NUMBERS.test(node.func) && node.arguments.some(isNumber)
+  if (BinaryOperationNode.is(node))
+    return ARITHMETIC.includes(operatorOf(node)) && [node.leftOperand, node.rightOperand].some(isNumber)
+  const term = termIn(node)
+  const type = term && typeOf(term)
+  return typeof type === 'object' ? NUMBER_KINDS.includes(type.type.kind) : type === 'count'
+}
+
 class Expansion extends OperationNodeTransformer {
   constructor(
     private readonly write: Parameters<ExpressionTerm['expand']>[0],
     private readonly table: string,
     private readonly alias: string | undefined,
+    private readonly asNumber: AsNumber | undefined,
   ) {
     super()
+  }
+
+  protected override transformBinaryOperation(node: BinaryOperationNode): BinaryOperationNode {
+    const { asNumber } = this
+    const operator = operatorOf(node)
+    if (asNumber === undefined || (MIRRORED[operator] === undefined && !WITH_LISTS.includes(operator)))
+      return super.transformBinaryOperation(node)
+    const sides = [node.leftOperand, node.rightOperand]
+    const columns = sides.every(isNumber) ? sides.flatMap((side) => columnIn(side) ?? []) : []
+    const [leftOperand, rightOperand] = sides.map((side) => (isNumber(side) ? asNumber(side, columns) : side))
+    return super.transformBinaryOperation({ ...node, leftOperand: leftOperand!, rightOperand: rightOperand! })
   }
 
   readonly #isHidden = (table: string): boolean => this.nodeStack.some((node) => takesName(node, table))
@@ -228,7 +273,8 @@ export function termOf(given: unknown, row: Row, place: string): Term {
       isCondition: isCondition(node),
       isRaw: RawNode.is(node),
       isAggregate: comparisons.hasAggregate,
-      expand: (write, alias) => new Expansion(write, entity.table, alias).transformNode(node),
+      expand: (write, alias, asNumber) =>
+        new Expansion(write, entity.table, alias, asNumber).transformNode(node),
     }
   )
 }

@@ -7,6 +7,8 @@ import type { LooseOptions } from './options.js'
 import { ListRequest, type QueryParser, relatedTo } from './query-parser.js'
 
 const LIST_OPTIONS = ['where', 'orderBy', 'limit', 'offset', 'include']
+const VALUES_ADVICE =
+  '$values is a function that gives an object, as in (eb, row) => ({ likes: row.likes.count() }).'
 
 export interface Branch extends Related {
   readonly level: Level
@@ -41,7 +43,9 @@ export class Level {
     this.early = relations
     this.earlyReading = this.reading
     if (!this.reading.hasValues) return
-    if ($values !== undefined) this.#addValues($values, session, parser)
+    if (typeof $values === 'function')
+      parser.call($values, row, (given) => this.#addValues(given, session, parser))
+    else if ($values !== undefined) this.#refuse(VALUES_ADVICE)
     for (const [name, inner] of Object.entries(relations)) {
       if (!isPlainObject(inner)) continue
       const related = relatedTo(row, relationNamed(entity, name))
@@ -57,13 +61,9 @@ export class Level {
     throw new VarveError('invalid-option', message, { entity: this.row.entity.name, attribute })
   }
 
-  #addValues($values: unknown, session: Session, parser: QueryParser): void {
+  #addValues(given: unknown, session: Session, parser: QueryParser): void {
     const { row } = this
-    const given = typeof $values === 'function' ? parser.call($values, row) : undefined
-    if (!isPlainObject(given))
-      this.#refuse(
-        '$values is a function that gives an object, as in (eb, row) => ({ likes: row.likes.count() }).',
-      )
+    if (!isPlainObject(given)) this.#refuse(VALUES_ADVICE)
     for (const [name, value] of Object.entries(given)) {
       const place = `The value '${name}'`
       if (row.entity.fields.has(name) || name === '__proto__')

@@ -46,7 +46,7 @@ export async function requestOf(turn: ReadTurn, name: unknown, options: LooseOpt
     const key = Reading.keyOf(turn.session, entity, given)
     if (key !== undefined) named.push({ entity, hasRow: key !== 'no row' })
     return key === 'no row' ? entity.key.map(() => null) : key
-  })
+  }, turn.dispatcher.isStrict())
   const parse = (): Request => {
     named.length = 0
     return {

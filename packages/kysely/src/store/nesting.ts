@@ -5,6 +5,7 @@ import type { Dispatcher } from './dispatcher.js'
 import { takeTurn } from './stream-uses.js'
 import { unlessStuck } from './stuck-savepoint.js'
 import { runningWork, surroundings, type Work, workAround } from './surroundings.js'
+import { UnawaitedEdits } from './unawaited-edits.js'
 
 type Body<T> = (store: never) => Promise<T> | T
 
@@ -27,12 +28,14 @@ export class Nesting {
   /** How much strict work is running on a store that is not strict itself. */
   #strictGuests = 0
   #hasWorkFailed = false
+  readonly #unawaited = new UnawaitedEdits()
 
   constructor(
     readonly dispatcher: Dispatcher,
     private readonly isAlwaysStrict: boolean,
   ) {
     if (isAlwaysStrict) StrictWork.watch(strictWorkAround)
+    dispatcher.isStrict = () => this.isStrict
   }
 
   /** For the calling code. */
@@ -48,6 +51,15 @@ export class Nesting {
   inTurn<T>(task: (dispatcher: Dispatcher) => Promise<T> | T): Promise<T> {
     const refusal = this.#refusalOfCaller()
     return refusal === undefined ? takeTurn(this.dispatcher, task) : Promise.reject(refusal)
+  }
+
+  /** Gives the promise of an edit for its caller. If it is strict, a refusal that the caller ignores fails the work. */
+  watchEdit<T>(edit: Promise<T>): Promise<T> {
+    if (!this.isStrict || !(edit instanceof Promise)) return edit
+    const work = workAround().find(({ dispatcher }) => dispatcher === this.dispatcher)
+    // Nothing is left to fail for a call that comes too late.
+    const isLate = work !== undefined && (work.status !== 'running' || !this.dispatcher.turns.isOpenToCaller)
+    return isLate ? edit : this.#unawaited.watch(edit, work)
   }
 
   /** What failed work has left running must not go on in the transaction around it, which would commit that part. */
@@ -84,6 +96,7 @@ export class Nesting {
       throw error
     } finally {
       this.#strictGuests -= Number(isStrict)
+      this.#unawaited.forget(work)
     }
   }
 
@@ -94,6 +107,7 @@ export class Nesting {
       const result = await body(store as never)
       do await (work.joined.size > 0 ? Promise.all(work.joined) : turns.drain())
       while (work.joined.size > 0 || turns.isWorking)
+      this.#unawaited.check(work)
       checkStrictly(work, result)
       await turns.takeLast(() => this.commit(work))
       return result
@@ -109,7 +123,9 @@ export class Nesting {
       const depth = await this.inTurn(() => dispatcher.progress.savepoints)
       this.#joins++
       try {
-        return await this.#run(store, isStrict || this.isStrict, (work) => finish(work, body(store as never)))
+        return await this.#run(store, isStrict || this.isStrict, (work) =>
+          this.#finish(work, body(store as never)),
+        )
       } catch (cause) {
         this.#failures.push({ cause, depth })
         throw cause
@@ -147,7 +163,7 @@ export class Nesting {
       this.#floor = depth
       const result = await turns.hold(() =>
         this.#run(store, isStrict, (work) =>
-          unlessStuck(dispatcher, () => finish(work, body(turns.storeForHook(store) as never))),
+          unlessStuck(dispatcher, () => this.#finish(work, body(turns.storeForHook(store) as never))),
         ),
       )
       await dispatcher.flushAll()
@@ -165,6 +181,15 @@ export class Nesting {
     } finally {
       this.#floor = outerFloor
     }
+  }
+
+  async #finish<T>(work: Work, returned: Promise<T> | T): Promise<T> {
+    const result = await returned
+    while (work.joined.size > 0) await Promise.all(work.joined)
+    if (work.strict !== undefined) await this.#unawaited.settled(work)
+    this.#unawaited.check(work)
+    checkStrictly(work, result)
+    return result
   }
 
   #checkFailures(depth: number): void {
@@ -186,6 +211,7 @@ export class Nesting {
     const check = (): void => {
       this.#checkIsOwner('commit')
       this.#checkFailures(0)
+      this.#unawaited.check()
       work?.strict?.checkEdits()
     }
     check()
@@ -196,6 +222,7 @@ export class Nesting {
   prepare(): Promise<void> {
     this.#checkIsOwner('prepare')
     this.#checkFailures(0)
+    this.#unawaited.check()
     if (this.isAlwaysStrict) StrictWork.checkCommit(this.dispatcher.session)
     return this.dispatcher.prepare()
   }
@@ -204,6 +231,7 @@ export class Nesting {
     this.#checkIsOwner(call)
     await this.dispatcher.end(call === 'close' ? 'varve/closed' : 'varve/rolledBack')
     this.#failures = []
+    this.#unawaited.forget()
   }
 
   async endSavepoint(call: 'releaseSavepoint' | 'rollbackSavepoint'): Promise<void> {
@@ -222,13 +250,6 @@ export class Nesting {
     await this.dispatcher.rollbackSavepoint()
     this.#failures = this.#failures.filter((failure) => failure.depth < depth)
   }
-}
-
-async function finish<T>(work: Work, returned: Promise<T> | T): Promise<T> {
-  const result = await returned
-  while (work.joined.size > 0) await Promise.all(work.joined)
-  checkStrictly(work, result)
-  return result
 }
 
 function checkStrictly({ strict, begun = new Set() }: Work, result: unknown): void {

@@ -17,7 +17,8 @@ import {
 } from '#core'
 import type { Lock } from '../sql/dialect.js'
 import { columnIn, type Ordering, type Query, type Related, type Row, type Term } from '../sql/terms.js'
-import { builder, expressionOf, termOf } from './expressions.js'
+import { checkedBuilder } from './expression-builder.js'
+import { builder, type Embedded, embeddedIn, expressionOf, termOf } from './expressions.js'
 import { foundRowOf } from './found-rows.js'
 import { countOption, type LooseOptions } from './options.js'
 
@@ -91,12 +92,31 @@ function namespace(row: Row, advice: string, lookUp: (name: string) => unknown):
 
 export class QueryParser {
   #attributeUses = 0
+  /** If it is strict: the tests of attributes and relations that the running functions have made. */
+  readonly #made: Embedded[] = []
 
-  constructor(private readonly keyOf: KeyOf) {}
+  constructor(
+    private readonly keyOf: KeyOf,
+    private readonly isStrict: boolean,
+  ) {}
 
-  /** Calls a function of the caller's with Kysely's expression builder and the attributes of a row. */
-  call(given: unknown, row: Row): unknown {
-    return (given as (...given: unknown[]) => unknown)(builder, this.#attributes(row, []))
+  readonly #note = <T>(expression: T): T => {
+    const embedded =
+      this.isStrict && isOperationNodeSource(expression) && embeddedIn(expression.toOperationNode())
+    if (embedded) this.#made.push(embedded)
+    return expression
+  }
+
+  /** Calls a function of the caller's with Kysely's expression builder and the attributes of a row, and parses its result. */
+  call<T>(given: unknown, row: Row, parse: (result: unknown) => T): T {
+    const start = this.#made.length
+    const eb = checkedBuilder(builder, this.#note)
+    const parsed = parse((given as (...given: unknown[]) => unknown)(eb, this.#attributes(row, [])))
+    if (this.#made.splice(start).every(({ isUsed }) => isUsed)) return parsed
+    return refuseOption(
+      row,
+      "A function made an expression that is not in its result. JavaScript's && and ! drop one: use eb.and and eb.not. To choose between two, make only the chosen one.",
+    )
   }
 
   /** `path` leads to the row by relations to one object. */
@@ -126,12 +146,13 @@ export class QueryParser {
         (inner, related) => ({ ...related, where: [{ ...inner, kind: 'some' as const }] }),
         members(given),
       )
-      return expressionOf({ ...term, kind })
+      return this.#note(expressionOf({ ...term, kind }))
     }
     const calls: Record<string, unknown> = {
       some: (...given: unknown[]) => exists('some', given),
       none: (...given: unknown[]) => exists('none', given),
-      count: (...given: unknown[]) => expressionOf(through(path, { ...members(given), kind: 'count' })),
+      count: (...given: unknown[]) =>
+        this.#note(expressionOf(through(path, { ...members(given), kind: 'count' }))),
       list: (options: LooseOptions = {}) => new ListRequest(owner, relation, options),
     }
     const advice = `${owner.entity.name}.${relation.name} is a collection. Call its some, none, count or list.`
@@ -144,19 +165,20 @@ export class QueryParser {
   #conditions(row: Row, where: unknown, isInList = false): Term[] {
     if (typeof where === 'function') {
       const uses = this.#attributeUses
-      const given = this.call(where, row)
-      if (typeof given === 'boolean' && this.#attributeUses > uses)
-        refuseOption(
-          row,
-          "JavaScript's operators cannot test an attribute. Use eb(…), eb.not, eb.and and eb.or.",
-        )
-      return [
-        termOf(
-          typeof given === 'boolean' ? builder.lit(given) : given,
-          row,
-          'The result of a where function',
-        ),
-      ]
+      return this.call(where, row, (given) => {
+        if (typeof given === 'boolean' && this.#attributeUses > uses)
+          refuseOption(
+            row,
+            "JavaScript's operators cannot test an attribute. Use eb(…), eb.not, eb.and and eb.or.",
+          )
+        return [
+          termOf(
+            typeof given === 'boolean' ? builder.lit(given) : given,
+            row,
+            'The result of a where function',
+          ),
+        ]
+      })
     }
     if (Array.isArray(where))
       return [...(where as unknown[])].flatMap((each) =>
@@ -221,8 +243,12 @@ export class QueryParser {
   }
 
   #order(row: Row, orderBy: unknown): Ordering[] {
-    const isFunction = typeof orderBy === 'function'
-    const given = isFunction ? (this.call(orderBy, row) ?? []) : orderBy
+    return typeof orderBy === 'function'
+      ? this.call(orderBy, row, (given) => this.#orderings(row, given ?? [], true))
+      : this.#orderings(row, orderBy, false)
+  }
+
+  #orderings(row: Row, given: unknown, isFunction: boolean): Ordering[] {
     return (Array.isArray(given) ? (given as unknown[]) : [given]).map((each) => {
       const [subject, direction] = (Array.isArray(each) ? each : [each, 'asc']) as unknown[]
       const isName = typeof subject === 'string' && (!isDirection(subject) || row.entity.fields.has(subject))

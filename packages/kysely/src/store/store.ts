@@ -171,11 +171,13 @@ export class StoreValue {
     for (const name of EDITS) {
       // Not async, as `dispatch` is not.
       const value = function (this: StoreValue, ...given: unknown[]): Promise<unknown> {
+        let edit: Promise<unknown>
         try {
-          return this.#inTurn(prepareEdit(this.#dispatcher, name, given, this.#pipeline.sendInTurn))
+          edit = this.#inTurn(prepareEdit(this.#dispatcher, name, given, this.#pipeline.sendInTurn))
         } catch (error) {
-          return Promise.reject(error as Error)
+          edit = Promise.reject(error as Error)
         }
+        return this.#nesting.watchEdit(edit)
       }
       Object.defineProperty(this.prototype, name, { value, writable: true, configurable: true })
     }
@@ -203,7 +205,8 @@ export class StoreValue {
     return () => void this.#dispatcher.subscribers.delete(entry)
   }
 
-  readonly dispatch = (action: Action): Promise<Session> => this.#pipeline.dispatch(action)
+  readonly dispatch = (action: Action): Promise<Session> =>
+    this.#nesting.watchEdit(this.#pipeline.dispatch(action))
 
   on(name: HookName, listener: Listener): () => void {
     return this.#dispatcher.listeners.add(name, listener)

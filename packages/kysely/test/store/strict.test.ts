@@ -185,7 +185,9 @@ describe('a request body', () => {
     const { batch, mergeAll } = createActions(shop)
     const inBatch = batch([mergeAll('Order', [{ id: 2 }, { id: 1, note: 'x' }], { allow })])
     expect(await outcome((store) => store.dispatch(inBatch))).toBe('missing-value [1].version')
-    expect(await outcome((store) => store.merge('Order', { id: 1, note: 'trusted' }))).toBeUndefined()
+    expect(await outcome((store) => store.merge('Order', { id: 1, note: 'trusted' }))).toBe(
+      'missing-value version',
+    )
   })
 
   test('cannot choose a parent through a key that is not listed', async () => {

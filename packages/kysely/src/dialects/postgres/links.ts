@@ -34,6 +34,10 @@ class JoinTable {
     this.columns = joinColumns(this.join)
   }
 
+  get columnList(): string {
+    return this.columns.map(({ name }) => this.scope.dialect.quote(name)).join(', ')
+  }
+
   source(rows: readonly KeyValues[], parameters: Parameters): Source {
     const { columns, scope } = this
     const vectors = columns.map(({ column }, at) =>
@@ -69,9 +73,8 @@ class JoinTable {
   }
 
   insert(items: readonly string[], from: string, conditions: readonly string[]): string {
-    const names = this.columns.map(({ name }) => this.scope.dialect.quote(name))
     const where = conditions.length === 0 ? '' : ` where ${conditions.join(' and ')}`
-    return `insert into ${this.name} (${names.join(', ')}) select ${items.join(', ')}${from && ` from ${from}`}${where}`
+    return `insert into ${this.name} (${this.columnList}) select ${items.join(', ')}${from && ` from ${from}`}${where}`
   }
 }
 
@@ -97,10 +100,15 @@ export function linkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope): J
       const { insertsInOrder, takesOnConflict } = catalog.of(table.join)
       if (!insertsInOrder || !takesOnConflict) return runJob(linkJob(step, catalog, scope), run)
     }
-    // The conflict may have been with another pair. Without the clause, the database names the constraint.
+    // The conflict may have been with another pair, and then the database names the constraint. Or the pair itself has
+    // been removed since, and may be made once more.
+    const onOwnConflict =
+      !step.certain && (await isPairUnique(table, run, scope))
+        ? ` on conflict (${table.columnList}) do nothing`
+        : ''
     const again = scope.statement((parameters) => {
       const { from, items } = table.source(missing, parameters)
-      return table.insert(items, from, [table.lacks(items)])
+      return `${table.insert(items, from, [table.lacks(items)])} order by v.n${onOwnConflict}`
     })
     const added = onConflict === '' ? 0 : affectedRows([await run(again)])
     checkCount(step, rows.length - missing.length + added)
@@ -136,6 +144,21 @@ export function linkJob(step: StepOf<'link'>, catalog: Catalog, scope: Scope): J
   }))
   const rowByRow = eachRow(statements, facts, scope, finish)
   return rows.length > 1 ? orTogether('insert', facts, rowByRow, () => batch) : rowByRow
+}
+
+/** Whether ON CONFLICT can name the columns of the pair. */
+async function isPairUnique({ name, columns }: JoinTable, run: Run, scope: Scope): Promise<boolean> {
+  const { rows } = await run(
+    scope.statement((parameters) => {
+      const names = columns.map((column) => `${parameters.add(column.name)}::text`)
+      return (
+        `select 1 from pg_index where indrelid = ${parameters.add(name)}::text::regclass and indisunique and indisvalid ` +
+        `and indpred is null and indnkeyatts = ${columns.length} and indnkeyatts = (select count(*) from pg_attribute ` +
+        `where attrelid = indrelid and attnum = any((indkey::int2[])[0:indnkeyatts - 1]) and attname::text in (${names.join(', ')}))`
+      )
+    }),
+  )
+  return rows.length > 0
 }
 
 async function missingAmong(

@@ -11,6 +11,7 @@ import {
 import { momentText, textDecoder } from '../../sql/portable.js'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
+import { decimalSortKey } from './decimal-order.js'
 import { checkKeyForm, hasForms, isAmongInAnyForm } from './key-forms.js'
 
 const EXACT_DIGITS = 15
@@ -139,5 +140,5 @@ export function equals(
 export function sortable({ type, definition }: Column, reference: string): string {
   const mayBeDigits =
     type.kind === 'numeric' && ((type.precision ?? Infinity) > EXACT_DIGITS || keepsText(definition.sqlType))
-  return mayBeDigits ? `cast(${reference} as numeric)` : reference
+  return mayBeDigits ? decimalSortKey(reference) : reference
 }
