@@ -107,7 +107,9 @@ describe('a replay', () => {
         await store.savepoint()
         const failure = await failureOf(store.execute((kysely) => sql`select 1 / 0`.execute(kysely)))
         await store.rollbackSavepoint()
-        const thrown = await failureOf(store.execute(() => Promise.reject(new RangeError('mine'))))
+        const thrown = await store
+          .execute(() => Promise.reject(new RangeError('mine')))
+          .catch((error) => error)
         return { found, own, code: failure.code, isMine: thrown instanceof RangeError }
       })
     const file = scratchFile()
