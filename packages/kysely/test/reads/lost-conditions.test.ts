@@ -44,7 +44,7 @@ test('a strict store refuses an expression that is made and dropped', async () =
   ]
   for (const read of mistakes) expect((await failureOf(read())).message).toContain('not in its result')
   const found = await store.find('Article', {
-    where: (eb, { id, title: _unused, authorId, comments, tags }) => {
+    where: (eb, { id, authorId, comments, tags }) => {
       const isOld = eb(id, '<', 13)
       return eb.and([comments.some(() => isOld), eb(authorId, '<', id), eb.between(tags.count(), 1, 2)])
     },

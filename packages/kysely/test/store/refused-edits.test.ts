@@ -97,7 +97,10 @@ test('a refused edit that is not awaited fails strict work', async () => {
 test('a recipe that reaches for a relation is told what to use', async () => {
   const { db } = await users()
   const work: Work = async (store) =>
-    store.update(await store.getOrThrow('User', 1), (draft) => void (draft as any).posts.push({ id: 1 }))
+    store.update(
+      await store.getOrThrow('User', 1),
+      (draft) => void (draft as unknown as { posts: object[] }).posts.push({ id: 1 }),
+    )
   await expect(db.transaction(schema, work)).rejects.toThrow(/User.posts is a relation.*link/)
 })
 
