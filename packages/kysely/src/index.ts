@@ -12,8 +12,8 @@ export type {
   FindInclude,
   FindOptions,
   Where,
-} from './store/read-types.js'
-export type { Page } from './store/reads.js'
+} from './store/reads/types.js'
+export type { Page } from './store/reads/calls.js'
 export { currentStore } from './store/run-transaction.js'
 export type { HookListener, Store } from './store/store.js'
 export type { Tables } from './tables/types.js'

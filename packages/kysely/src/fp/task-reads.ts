@@ -1,6 +1,7 @@
 import type { TaskEither } from 'fp-ts/lib/TaskEither.js'
 import type { EntityName, Handle, Key, Read, Schema, VarveError } from 'varve'
 import type { None } from '#core'
+import type { Page, StoreReads } from '../store/reads/calls.js'
 import type {
   CheckedInclude,
   CountOptions,
@@ -8,8 +9,7 @@ import type {
   FindOptions,
   GetOptions,
   Guided,
-} from '../store/read-types.js'
-import type { Page, StoreReads } from '../store/reads.js'
+} from '../store/reads/types.js'
 
 export interface TaskReads<S extends Schema> {
   /** As `get` of a store. */

@@ -30,7 +30,7 @@ import {
   type TransactionOptions,
 } from './options.js'
 import { outerStoreFor } from './outer-transaction.js'
-import type { DatabaseReads, With } from './reads.js'
+import type { DatabaseReads, With } from './reads/calls.js'
 import { runTransaction } from './run-transaction.js'
 import { type HookListener, type Store, StoreValue } from './store.js'
 import { runningWork } from './surroundings.js'
@@ -165,7 +165,7 @@ export class DatabaseValue {
       ): Promise<unknown> {
         Progress.check(session)
         const store = this.#open(session, {})
-        const dispatcher = StoreValue.unitOf(store)
+        const dispatcher = StoreValue.dispatcherOf(store)
         try {
           const result = await (store[name] as (...given: unknown[]) => Promise<unknown>)(...given)
           await dispatcher.turns.drain()

@@ -2,8 +2,8 @@
 import { type Action, type EntityName, type Handle, type Schema, VarveError } from 'varve'
 import { creatorsOf, type Edits, type KnownAction, type Reduced } from '#core'
 import type { Dispatcher } from './dispatcher.js'
-import { load } from './loading.js'
-import { ReadTurn } from './read-turn.js'
+import { load } from './reads/loading.js'
+import { ReadTurn } from './reads/turn.js'
 
 /** What each edit resolves to. Any edit of a session can be listed here. */
 const RESULTS = {

@@ -2,7 +2,7 @@
 import { VarveError } from 'varve'
 import { StrictWork } from '#core'
 import type { Dispatcher } from './dispatcher.js'
-import { takeTurn } from './stream-uses.js'
+import { takeTurn } from './reads/stream-uses.js'
 import { unlessStuck } from './stuck-savepoint.js'
 import { runningWork, surroundings, type Work, workAround } from './surroundings.js'
 import { UnawaitedEdits } from './unawaited-edits.js'

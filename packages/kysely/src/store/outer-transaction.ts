@@ -35,25 +35,26 @@ export function outerStoreFor(request: Request): StoreValue | undefined {
   const { start, source } = request
   const schema = isSession(start) ? start.schema : start
   const stores = runningWork().flatMap(({ store }) => {
-    const { source: outer, turns } = StoreValue.unitOf(store as StoreValue)
+    const { source: outer, turns } = StoreValue.dispatcherOf(store as StoreValue)
     return turns.isOpenToCaller && isOnSameDatabase(source, outer) ? (store as StoreValue) : []
   })
   if (stores.length === 0) return undefined
   const store =
     stores.find(
       (each) =>
-        each.getState().schema === schema && StoreValue.unitOf(each).source.identity === source.identity,
+        each.getState().schema === schema &&
+        StoreValue.dispatcherOf(each).source.identity === source.identity,
     ) ?? refuse('that has another schema or Kysely instance', 'Use the same ones')
   checkHandle(request, store)
   checkStart(start, store.getState())
-  const { isolation, readOnly } = StoreValue.unitOf(store).options
+  const { isolation, readOnly } = StoreValue.dispatcherOf(store).options
   if ((request.isolation ?? isolation) !== isolation || (request.readOnly && !readOnly))
     refuse('that has another isolation level or access mode', 'Set them on the outer one')
   return store
 }
 
 function checkHandle({ source, listeners }: Request, store: StoreValue): void {
-  const outer = StoreValue.unitOf(store)
+  const outer = StoreValue.dispatcherOf(store)
   const isRoutedAlike = modelOf(outer.session.schema).entities.every(
     ({ name }) => source.routes?.databaseOf(name) === outer.source.routes?.databaseOf(name),
   )

@@ -18,7 +18,7 @@ const PATIENCE_MS = {
 }
 
 interface Loan {
-  readonly holder: Dispatcher
+  readonly borrower: Dispatcher
 }
 
 interface Wait {
@@ -36,20 +36,20 @@ class PoolUse {
   #mostLoans = 0
   #isJammed = false
   #timer: ReturnType<typeof setTimeout> | undefined
-  /** For how long no holder has moved on. */
+  /** For how long no borrower has moved on. */
   #stillMs = 0
 
   constructor(public size: number | undefined) {}
 
-  /** If the pool is empty: the last wait that an outer transaction holds a connection for, and all such holders. */
+  /** If the pool is empty: the last wait that an outer transaction holds a connection for, and all such borrowers. */
   #jam(): { readonly wait: Wait; readonly outers: ReadonlySet<object> } | undefined {
     if (this.waits.size === 0 || this.loans.size < (this.size ?? this.#mostLoans)) return undefined
-    const holders = new Set<object>([...this.loans].map(({ holder }) => holder))
+    const borrowers = new Set<object>([...this.loans].map(({ borrower }) => borrower))
     const outers = new Set<object>()
     let last: Wait | undefined
     for (const wait of this.waits) {
       for (const { dispatcher, status } of wait.around) {
-        if (status !== 'running' || !holders.has(dispatcher)) continue
+        if (status !== 'running' || !borrowers.has(dispatcher)) continue
         outers.add(dispatcher)
         last = wait
       }
@@ -66,20 +66,20 @@ class PoolUse {
       this.#timer = undefined
       this.#stillMs = 0
     } else if (this.#timer === undefined) {
-      const sessions = new Map([...this.loans].map((loan) => [loan, loan.holder.session]))
+      const sessions = new Map([...this.loans].map((loan) => [loan, loan.borrower.session]))
       this.#timer = setTimeout(() => this.#judge(sessions), LOOK_MS)
     }
   }
 
-  /** A holder is still if it waits for nested work, or is in one statement, which may wait for an outer one's lock. */
+  /** A borrower is still if it waits for nested work, or is in one statement, which may wait for an outer one's lock. */
   #judge(sessions: ReadonlyMap<Loan, object>): void {
     const [jam, loans] = [this.#jam(), [...this.loans]]
     const isStill = (loan: Loan): boolean =>
-      loan.holder.session === sessions.get(loan) &&
-      loan.holder.turns.isWorking !== jam?.outers.has(loan.holder)
+      loan.borrower.session === sessions.get(loan) &&
+      loan.borrower.turns.isWorking !== jam?.outers.has(loan.borrower)
     this.#timer = undefined
     this.#stillMs = loans.every(isStill) ? this.#stillMs + LOOK_MS : 0
-    const inStatements = loans.filter(({ holder }) => !jam?.outers.has(holder)).length
+    const inStatements = loans.filter(({ borrower }) => !jam?.outers.has(borrower)).length
     const cause = inStatements > 0 ? 'statements' : this.size === undefined ? 'unknownSize' : 'outers'
     if (jam !== undefined && this.#stillMs >= PATIENCE_MS[cause][this.#isJammed ? 'again' : 'first']) {
       this.#isJammed = true
@@ -105,11 +105,11 @@ function useOf(database: Kysely<AnyTables>): PoolUse {
   return uses.get(adapter)!
 }
 
-export function borrowFor(holderOf: () => Dispatcher): Borrow {
+export function borrowFor(borrowerOf: () => Dispatcher): Borrow {
   return (database, use) =>
     new Promise((resolve, reject) => {
-      const loan = { holder: holderOf() }
-      const around = runningWork().filter(({ dispatcher }) => dispatcher !== loan.holder)
+      const loan = { borrower: borrowerOf() }
+      const around = runningWork().filter(({ dispatcher }) => dispatcher !== loan.borrower)
       let pool = useOf(database)
       let state: 'asking' | 'refused' | 'answered' = 'asking'
       const wait: Wait = { around, fail: (error) => ((state = 'refused'), reject(error)) }
@@ -155,12 +155,12 @@ export function borrowFor(holderOf: () => Dispatcher): Borrow {
 }
 
 function waitsForOuter(held: number, inStatements: number): VarveError {
-  const holders =
+  const borrowers =
     held === 1
       ? 'its own outer transaction holds the only one'
       : `all ${held} of the pool are held by outer transactions that wait for their nested ones${inStatements > 0 ? ', or by statements that seem to wait for the locks of those' : ''}`
   return new VarveError(
     'lock-unavailable',
-    `This nested transaction would wait for ever for a connection: ${holders}. Pass nested: 'savepoint' or 'join' to share the outer transaction, or start this one after that has ended.`,
+    `This nested transaction would wait for ever for a connection: ${borrowers}. Pass nested: 'savepoint' or 'join' to share the outer transaction, or start this one after that has ended.`,
   )
 }

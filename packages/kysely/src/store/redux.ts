@@ -99,7 +99,7 @@ function applyPurely(session: Session, edit: KnownAction): Outcome | undefined {
 
 /** After a failure, the outcome is what the last commit left. */
 async function runOn(store: Store, work: Work): Promise<Outcome> {
-  const dispatcher = StoreValue.unitOf(store as unknown as StoreValue)
+  const dispatcher = StoreValue.dispatcherOf(store as unknown as StoreValue)
   const log: Action[] = []
   let durable = { session: dispatcher.session, length: 0 }
   dispatcher.onAction = (action) => {

@@ -41,7 +41,7 @@ export async function runTransaction<T>(
   if (contextLoading() !== undefined) await contextLoading()
   for (let attempt = 0; ; attempt++) {
     const store = open()
-    const dispatcher = StoreValue.unitOf(store)
+    const dispatcher = StoreValue.dispatcherOf(store)
     if (!hasAsyncContext()) running.add(store)
     try {
       return await StoreValue.nestingOf(store).transaction(store, work)

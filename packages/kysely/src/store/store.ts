@@ -6,6 +6,18 @@ import type { Tables } from '../tables/types.js'
 import { Dispatcher } from './dispatcher.js'
 import { EDITS, prepareEdit, readFinished, type StoreEdits } from './edits.js'
 import { type HookName, type HookPayloads, type Listener, Listeners } from './listeners.js'
+import { MiddlewareChain } from './middleware-chain.js'
+import { Nesting } from './nesting.js'
+import {
+  checkFlag,
+  checkFunction,
+  type FlushOptions,
+  type LooseOptions,
+  type Middleware,
+  type StoreOptions,
+} from './options.js'
+import { borrowFor } from './pool-waits.js'
+import type { StoreReads } from './reads/calls.js'
 import {
   count,
   find,
@@ -17,23 +29,11 @@ import {
   page,
   refresh,
   track,
-} from './loading.js'
-import { Nesting } from './nesting.js'
-import {
-  checkFlag,
-  checkFunction,
-  type FlushOptions,
-  type LooseOptions,
-  type Middleware,
-  type StoreOptions,
-} from './options.js'
-import { Pipeline } from './pipeline.js'
-import { borrowFor } from './pool-waits.js'
-import type { CheckedInclude } from './read-types.js'
-import type { StoreReads } from './reads.js'
-import { queueRead } from './read-together.js'
-import { ReadTurn } from './read-turn.js'
-import { stream } from './stream.js'
+} from './reads/loading.js'
+import { stream } from './reads/stream.js'
+import { queueRead } from './reads/together.js'
+import { ReadTurn } from './reads/turn.js'
+import type { CheckedInclude } from './reads/types.js'
 
 /** A listener for one event or hook, for writing it as a named function. */
 export type HookListener<S extends Schema, Name extends HookName, DB = Tables<S>> = (
@@ -117,19 +117,19 @@ export interface Store<S extends Schema = Schema, DB = Tables<S>> extends StoreR
 export class StoreValue {
   readonly #dispatcher: Dispatcher
   readonly #nesting: Nesting
-  readonly #pipeline: Pipeline
+  readonly #chain: MiddlewareChain
 
   private constructor(
-    pipelineFor: (store: StoreValue) => Pipeline,
+    chainFor: (store: StoreValue) => MiddlewareChain,
     middleware: readonly Middleware<Schema>[] = [],
   ) {
-    const pipeline = pipelineFor(this)
-    this.#nesting = pipeline.nesting
-    this.#dispatcher = pipeline.nesting.dispatcher
+    const chain = chainFor(this)
+    this.#nesting = chain.nesting
+    this.#dispatcher = chain.nesting.dispatcher
     const api = { getState: this.getState, dispatch: (action: Action) => this.dispatch(action) }
     // Middleware may dispatch while it is being set up.
-    this.#pipeline = pipeline
-    this.#pipeline = pipeline.behind(middleware, api)
+    this.#chain = chain
+    this.#chain = chain.behind(middleware, api)
   }
 
   static open(
@@ -149,17 +149,17 @@ export class StoreValue {
         options,
         store,
       )
-      return Pipeline.to(new Nesting(dispatcher, isStrict))
+      return MiddlewareChain.to(new Nesting(dispatcher, isStrict))
     }, options.middleware)
   }
 
   /** The store itself, or a view of it whose actions first pass through more middleware. */
   static behind(store: StoreValue, middleware: readonly Middleware<Schema>[] | undefined): StoreValue {
-    const more = store.#pipeline.lacking(middleware)
-    return more.length === 0 ? store : new StoreValue(() => store.#pipeline, more)
+    const more = store.#chain.lacking(middleware)
+    return more.length === 0 ? store : new StoreValue(() => store.#chain, more)
   }
 
-  static unitOf(store: StoreValue): Dispatcher {
+  static dispatcherOf(store: StoreValue): Dispatcher {
     return store.#dispatcher
   }
 
@@ -173,7 +173,7 @@ export class StoreValue {
       const value = function (this: StoreValue, ...given: unknown[]): Promise<unknown> {
         let edit: Promise<unknown>
         try {
-          edit = this.#inTurn(prepareEdit(this.#dispatcher, name, given, this.#pipeline.sendInTurn))
+          edit = this.#inTurn(prepareEdit(this.#dispatcher, name, given, this.#chain.sendInTurn))
         } catch (error) {
           edit = Promise.reject(error as Error)
         }
@@ -206,7 +206,7 @@ export class StoreValue {
   }
 
   readonly dispatch = (action: Action): Promise<Session> =>
-    this.#nesting.watchEdit(this.#pipeline.dispatch(action))
+    this.#nesting.watchEdit(this.#chain.dispatch(action))
 
   on(name: HookName, listener: Listener): () => void {
     return this.#dispatcher.listeners.add(name, listener)

@@ -6,8 +6,9 @@ import { blog, ids, schema } from './blog.js'
 type Condition = Where<typeof schema, 'Article'>
 const missing = undefined as never
 
-test('no builder drops a condition for undefined', async () => {
-  const { store } = await blog()
+test('no builder of a strict store drops a condition for undefined', async () => {
+  const { kysely, store: lenient } = await blog()
+  const store = connect(kysely as never, { strict: true }).open(schema) as unknown as Store<typeof schema>
   const mistakes: Condition[] = [
     (eb) => eb.and({ headline: missing }),
     (eb) => eb.or({ id: 11, headline: missing }),
@@ -32,6 +33,8 @@ test('no builder drops a condition for undefined', async () => {
   for (const where of mistakes)
     expect((await failureOf(store.count('Article', { where }))).code, String(where)).toBe('invalid-value')
   expect(await store.count('Article', { where: (eb) => eb.and({ author_id: 1, editor_id: null }) })).toBe(1)
+  await store.close()
+  expect(await lenient.count('Article', { where: (eb) => eb.and({ id: 11, headline: missing }) })).toBe(1)
 })
 
 test('a strict store refuses an expression that is made and dropped', async () => {

@@ -1,11 +1,11 @@
 import { checkOptions, type KeyValues } from '#core'
-import type { BatchQuery } from '../sql/terms.js'
-import type { Dispatcher } from './dispatcher.js'
+import type { BatchQuery } from '../../sql/terms.js'
+import type { Dispatcher } from '../dispatcher.js'
+import { countOption, type LooseOptions } from '../options.js'
 import { FILTER_OPTIONS, readRows, requestOf } from './loading.js'
-import { countOption, type LooseOptions } from './options.js'
-import { ReadTurn } from './read-turn.js'
-import { ValueReader } from './read-values.js'
 import { OpenStream } from './stream-uses.js'
+import { ReadTurn } from './turn.js'
+import { ValueReader } from './values.js'
 
 const BATCH_SIZE = 1000
 /** A prune visits all that the session holds. Beside more objects than this, it waits until it has enough to drop. */

@@ -2,7 +2,7 @@
 import type { AliasableExpression, Expression, ExpressionBuilder, ExpressionWrapper, SqlBool } from 'kysely'
 import type { Handle, Read, Schema } from 'varve'
 import type { Checked, Guide, None, Outline, TableName, Unknown } from '#core'
-import type { Tables } from '../tables/types.js'
+import type { Tables } from '../../tables/types.js'
 
 type Inputs<S extends Schema, E> = Outline<S, E>['input']
 type Relations<S extends Schema, E> = Outline<S, E>['relations']

@@ -15,12 +15,12 @@ import {
   relationNamed,
   type Stored,
 } from '#core'
-import type { Lock } from '../sql/dialect.js'
-import { columnIn, type Ordering, type Query, type Related, type Row, type Term } from '../sql/terms.js'
+import type { Lock } from '../../sql/dialect.js'
+import { columnIn, type Ordering, type Query, type Related, type Row, type Term } from '../../sql/terms.js'
+import { countOption, type LooseOptions } from '../options.js'
 import { checkedBuilder } from './expression-builder.js'
 import { builder, type Embedded, embeddedIn, expressionOf, termOf } from './expressions.js'
 import { foundRowOf } from './found-rows.js'
-import { countOption, type LooseOptions } from './options.js'
 
 /** The key of the object that a handle names. Undefined for anything that is no handle. */
 export type KeyOf = (entity: Entity, given: unknown) => KeyValues | undefined
@@ -110,7 +110,7 @@ export class QueryParser {
   /** Calls a function of the caller's with Kysely's expression builder and the attributes of a row, and parses its result. */
   call<T>(given: unknown, row: Row, parse: (result: unknown) => T): T {
     const start = this.#made.length
-    const eb = checkedBuilder(builder, this.#note)
+    const eb = checkedBuilder(builder, this.isStrict, this.#note)
     const parsed = parse((given as (...given: unknown[]) => unknown)(eb, this.#attributes(row, [])))
     if (this.#made.splice(start).every(({ isUsed }) => isUsed)) return parsed
     return refuseOption(

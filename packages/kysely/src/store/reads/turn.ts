@@ -1,11 +1,11 @@
 // What one reading call does with its turn. All that it asks of the database passes here.
 import type { Session } from 'varve'
 import type { Load, Model, Need, Reading, RowBatch } from '#core'
-import type { Backend, ReadHints, Selection } from '../run/backend.js'
-import { ReadAhead } from '../sql/read-ahead.js'
-import type { Query } from '../sql/terms.js'
-import type { Dispatcher } from './dispatcher.js'
-import type { LiveTransaction } from './transaction.js'
+import type { Backend, ReadHints, Selection } from '../../run/backend.js'
+import { ReadAhead } from '../../sql/read-ahead.js'
+import type { Query } from '../../sql/terms.js'
+import type { Dispatcher } from '../dispatcher.js'
+import type { LiveTransaction } from '../transaction.js'
 
 export type Request<T> = (backend: Backend, hints: ReadHints) => Promise<T>
 

@@ -10,7 +10,8 @@ function isExpression(given: unknown): boolean {
   return isOperationNodeSource(given) || (isPlainObject(given) && String(given['kind']).endsWith('Node'))
 }
 
-function checkOperands(call: string, given: unknown): void {
+/** Kysely leaves out a column whose value is undefined, and a program may count on that unless it is strict. */
+function checkOperands(call: string, given: unknown, isStrict: boolean): void {
   const advice = 'For an optional filter, give where a list, as in [name !== undefined && { name }].'
   if (Array.isArray(given)) {
     for (const each of given as unknown[])
@@ -27,7 +28,7 @@ function checkOperands(call: string, given: unknown): void {
       `eb.${call}() takes a list of expressions, or an object of columns.`,
     )
   for (const [name, value] of Object.entries(given))
-    if (value === undefined)
+    if (value === undefined && isStrict)
       throw new VarveError(
         'invalid-value',
         `eb.${call}({ ${name}: undefined }) would drop that condition. ${advice}`,
@@ -43,13 +44,13 @@ function isBuilder(given: unknown): given is object {
  * Wraps an expression builder, and the builders of subqueries and joins that it leads to. `onOperand` is told of what
  * is compared.
  */
-export function checkedBuilder<T>(given: T, onOperand: (operand: unknown) => void): T {
+export function checkedBuilder<T>(given: T, isStrict: boolean, onOperand: (operand: unknown) => void): T {
   if (!isBuilder(given)) return given
-  const checked = (value: unknown): unknown => checkedBuilder(value, onOperand)
+  const checked = (value: unknown): unknown => checkedBuilder(value, isStrict, onOperand)
   const argument = (value: unknown): unknown =>
     typeof value === 'function' ? (...inner: unknown[]) => (value as Call)(...inner.map(checked)) : value
   const call = (method: Call, name: PropertyKey, values: unknown[]): unknown => {
-    if (name === 'and' || name === 'or') checkOperands(name, values[0])
+    if (name === 'and' || name === 'or') checkOperands(name, values[0], isStrict)
     if (name === 'eb' || name === 'between') values.forEach(onOperand)
     return checked(method.apply(given, values.map(argument)))
   }

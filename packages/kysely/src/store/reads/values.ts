@@ -10,11 +10,11 @@ import {
   type RowBatch,
   type Stored,
 } from '#core'
-import type { Selection } from '../run/backend.js'
-import { allRows, attributesOf, type Query, type Term, typeOf, valueOf } from '../sql/terms.js'
+import type { Selection } from '../../run/backend.js'
+import { allRows, attributesOf, type Query, type Term, typeOf, valueOf } from '../../sql/terms.js'
 import type { Branch, Level, List } from './levels.js'
 import { through } from './query-parser.js'
-import type { ReadTurn } from './read-turn.js'
+import type { ReadTurn } from './turn.js'
 
 type Identity = ReturnType<typeof identityOfKey>
 type Fields = Readonly<Record<string, unknown>>

@@ -2,10 +2,10 @@
 // before has sent its own, runs as far as its first answer, and goes on only in its turn. So the session takes the
 // answers in the order of the calls. A read that may have started on false grounds is run again in its turn.
 import type { Load, Reading } from '#core'
-import { hasCode } from '../run/errors.js'
-import type { Dispatcher } from './dispatcher.js'
-import { ReadTurn, type Request } from './read-turn.js'
-import { LiveTransaction } from './transaction.js'
+import { hasCode } from '../../run/errors.js'
+import type { Dispatcher } from '../dispatcher.js'
+import { LiveTransaction } from '../transaction.js'
+import { ReadTurn, type Request } from './turn.js'
 
 type Read<T> = (turn: ReadTurn) => Promise<T>
 type TakeTurn = <T>(task: () => Promise<T>) => Promise<T>

@@ -10,7 +10,7 @@ import type {
   Guided,
   IncludeOptions,
   StreamOptions,
-} from './read-types.js'
+} from './types.js'
 
 /** What `page` gives. */
 export interface Page<T> {

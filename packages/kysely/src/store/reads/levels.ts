@@ -1,9 +1,9 @@
 // An include as a tree of levels, each with the read-only values and lists that its `$values` asks for.
 import { type Session, VarveError } from 'varve'
 import { checkOptions, isPlainObject, kindOf, Reading, relationNamed } from '#core'
-import type { Query, Related, Row, Term } from '../sql/terms.js'
+import type { Query, Related, Row, Term } from '../../sql/terms.js'
+import type { LooseOptions } from '../options.js'
 import { termOf } from './expressions.js'
-import type { LooseOptions } from './options.js'
 import { ListRequest, type QueryParser, relatedTo } from './query-parser.js'
 
 const LIST_OPTIONS = ['where', 'orderBy', 'limit', 'offset', 'include']

@@ -26,8 +26,8 @@ import {
 } from 'kysely'
 import { VarveError } from 'varve'
 import { type Column, kindOf, parseValue } from '#core'
-import type { AnyTables } from '../sql/query.js'
-import { type AsNumber, type ExpressionTerm, type Row, type Term, typeOf } from '../sql/terms.js'
+import type { AnyTables } from '../../sql/query.js'
+import { type AsNumber, type ExpressionTerm, type Row, type Term, typeOf } from '../../sql/terms.js'
 
 export const builder = expressionBuilder<AnyTables, string>()
 

@@ -1,8 +1,8 @@
 // A stream prunes what it and its loop brought into the session, but not what another task of the store was handed.
 import type { Session } from 'varve'
 import { allRefs, refsOfCall } from '#core'
-import { Context } from './context.js'
-import type { Dispatcher } from './dispatcher.js'
+import { Context } from '../context.js'
+import type { Dispatcher } from '../dispatcher.js'
 
 /** A chain of async calls, as one stream sees it. It turns out to be the loop when it asks for the next batch. */
 interface Task {

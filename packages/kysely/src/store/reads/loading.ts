@@ -16,13 +16,13 @@ import {
   Reading,
   type RowBatch,
 } from '#core'
-import { allRows, columnIn, type Query, rowOf } from '../sql/terms.js'
+import { allRows, columnIn, type Query, rowOf } from '../../sql/terms.js'
+import type { LooseOptions } from '../options.js'
 import { noteFoundRows } from './found-rows.js'
 import { Level } from './levels.js'
-import type { LooseOptions } from './options.js'
 import { QueryParser } from './query-parser.js'
-import type { ReadTurn } from './read-turn.js'
-import { ValueReader } from './read-values.js'
+import type { ReadTurn } from './turn.js'
+import { ValueReader } from './values.js'
 
 const GET_OPTIONS = ['include', 'lock', 'onLocked']
 export const FILTER_OPTIONS = [...GET_OPTIONS, 'where']

@@ -9,50 +9,50 @@ type Dispatch = (action: Action) => Promise<Session>
 type Api = Parameters<Middleware<Schema>>[0]
 
 /** Runs code as a part of the edit that holds the turn, on a runtime that cannot tell so by itself. */
-interface Holder {
+interface RunningEdit {
   resume?: (<T>(work: () => T) => T) | undefined
 }
 
-export class Pipeline {
+export class MiddlewareChain {
   private constructor(
     readonly nesting: Nesting,
     readonly dispatch: Dispatch,
     private readonly middleware: readonly Middleware<Schema>[],
-    private readonly holder: Holder,
+    private readonly running: RunningEdit,
   ) {}
 
-  static to(nesting: Nesting): Pipeline {
-    const holder: Holder = {}
+  static to(nesting: Nesting): MiddlewareChain {
+    const running: RunningEdit = {}
     const dispatch: Dispatch = (action) =>
-      holder.resume === undefined ? deliver(nesting, action) : holder.resume(() => deliver(nesting, action))
-    return new Pipeline(nesting, dispatch, [], holder)
+      running.resume === undefined ? deliver(nesting, action) : running.resume(() => deliver(nesting, action))
+    return new MiddlewareChain(nesting, dispatch, [], running)
   }
 
-  /** Those that are not in the pipeline yet. */
+  /** Those that are not in the chain yet. */
   lacking(middleware: readonly Middleware<Schema>[] = []): Middleware<Schema>[] {
     return middleware.filter((each) => !this.middleware.includes(each))
   }
 
   /** The same, with more middleware in front. */
-  behind(middleware: readonly Middleware<Schema>[], api: Api): Pipeline {
+  behind(middleware: readonly Middleware<Schema>[], api: Api): MiddlewareChain {
     if (middleware.length === 0) return this
-    const chain = middleware.reduceRight((next, each) => each(api)(next), this.dispatch)
+    const first = middleware.reduceRight((next, each) => each(api)(next), this.dispatch)
     const dispatch: Dispatch = async (action) => {
       StrictWork.noteDispatch(action)
-      return chain(action)
+      return first(action)
     }
-    return new Pipeline(this.nesting, dispatch, [...middleware, ...this.middleware], this.holder)
+    return new MiddlewareChain(this.nesting, dispatch, [...middleware, ...this.middleware], this.running)
   }
 
   /** For a caller who holds the turn, and keeps it through the middleware, so that nothing comes between. */
   readonly sendInTurn = (action: KnownAction): Promise<unknown> | undefined => {
-    const { nesting, holder } = this
+    const { nesting, running } = this
     const { dispatcher } = nesting
     if (this.middleware.length === 0) return dispatcher.dispatch(action, nesting.isStrict)
     return dispatcher.turns.hold(() => {
-      const outer = holder.resume
-      holder.resume = dispatcher.turns.resumer()
-      return this.dispatch(action).finally(() => (holder.resume = outer))
+      const outer = running.resume
+      running.resume = dispatcher.turns.resumer()
+      return this.dispatch(action).finally(() => (running.resume = outer))
     })
   }
 }
