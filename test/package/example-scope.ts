@@ -43,6 +43,7 @@ import * as fp from 'varve/fp'
 import {
   compareSchema,
   connect,
+  type FindInclude,
   createTables,
   createThunk,
   currentStore,
@@ -52,6 +53,7 @@ import {
   postgresDialect,
   type Tables,
   toSql,
+  type Where,
 } from 'varve/kysely'
 import { fixtureDatabase, openFixture, sessionWith } from 'varve/testing'
 import { test } from 'vitest'

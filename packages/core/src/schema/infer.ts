@@ -10,10 +10,13 @@ import type { Schema } from './schema.js'
 type Unnamed<S, T> = [S] extends [unknown] ? T : never
 
 declare const entityOf: unique symbol
+declare const included: unique symbol
 
 /** A ref or an object that was read. Either names one object of a session. */
-export interface Handle<E extends string = string> {
+export interface Handle<E extends string = string, I = None> {
   readonly [entityOf]: E
+  /** Lets generic code infer the include of an object that was read. It takes anything, so no two handles differ by it. */
+  readonly [included]?: I | NonNullable<unknown> | null
 }
 
 /** The name of one object, as a string. It stays valid through flush, rollback and key changes. */
@@ -145,19 +148,13 @@ type ValuesIn<I> = [I] extends [{ readonly $values: (...given: never) => infer V
   ? { readonly [K in keyof V]: ValueOf<V[K]> }
   : unknown
 
-declare const included: unique symbol
-
-/** Lets generic code infer the include from an object that was read. It never makes two of them differ. */
-type Including<I> = [None] extends [I]
-  ? unknown
-  : [I] extends [{ readonly $values: unknown }]
-    ? unknown
-    : { readonly [included]?: I | None }
+/** The functions of `$values` would bring the schema into the compiler's messages. */
+type Included<I> = [I] extends [{ readonly $values: unknown }] ? None : I
 
 /** A frozen object as it is read: its columns, and the relations and values in `I`. It is also a {@link Handle}. */
 export type Read<S extends Schema, E, I = None> = Unnamed<
   S,
-  Handle<E & string> &
+  Handle<E & string, Included<I>> &
     Flat<
       Values<S, E> &
         ValuesIn<I> & {
@@ -165,8 +162,7 @@ export type Read<S extends Schema, E, I = None> = Unnamed<
             | Related<S, FieldsOf<S, E>, FieldsOf<S, E>[K], I[K] extends true ? None : I[K]>
             | (I[K] extends boolean ? (false extends I[K] ? undefined : never) : never)
         }
-    > &
-    Including<I>
+    >
 >
 
 /** An entity as a query sees it. */
