@@ -92,14 +92,20 @@ export async function dispose(
     if ((await tryRollback(connection)) !== 'failed' || (await destroy(connection, dialect))) return
   }
   // A driver may call a connection closed in words that are not known here, and must get its place in the pool back.
-  rollBackBeforeUse(connection)
+  rollBackBeforeUse(connection, dialect)
 }
 
-/** Until the connection has answered a ROLLBACK, each statement sends one first, and fails if that does. */
-function rollBackBeforeUse(connection: DatabaseConnection): void {
+/**
+ * Until the connection has answered a ROLLBACK, each statement sends one first. If that fails so does the statement,
+ * after another attempt to destroy the connection.
+ */
+function rollBackBeforeUse(connection: DatabaseConnection, dialect: DialectName): void {
   let isClean = false
   const stop = intercept(connection, async (query, send) => {
-    await sendRollback(send)
+    await sendRollback(send).catch(async (error: unknown) => {
+      await destroy({ executeQuery: send } as DatabaseConnection, dialect)
+      throw error
+    })
     isClean = true
     stop()
     return isRollback(query) ? { rows: [] } : send(query)
@@ -135,7 +141,8 @@ export function watchEnd(
     }
     stop()
     return send(query).catch(async (error: unknown) => {
-      if (!foundNoTransaction(error) && !(await destroy(connection, dialect))) rollBackBeforeUse(connection)
+      if (!foundNoTransaction(error) && !(await destroy(connection, dialect)))
+        rollBackBeforeUse(connection, dialect)
       throw error
     })
   })

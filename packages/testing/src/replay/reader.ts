@@ -2,12 +2,12 @@
 import type { KeyValues, Need, RowBatch } from '#core'
 import { differences } from '../compare/changes.js'
 import { type Answer, answerOf, type Request, type Step } from '../format/steps.js'
-import { conditionName } from '../rows/conditions.js'
+import { conditionName, holds } from '../rows/conditions.js'
 import type { KnownRows } from '../rows/known-rows.js'
 import { NetWrites } from '../rows/net.js'
 import { answerKey, answerQuery, batchesFor, batchOf, searchName, tablesRead } from '../rows/reads.js'
-import type { Cells, Table, Tables } from '../rows/tables.js'
-import type { Write } from '../rows/writes.js'
+import { type Cells, cellsFrom, type Table, type Tables } from '../rows/tables.js'
+import { changesKey, type Write } from '../rows/writes.js'
 import type { Knowledge, Reach } from './knowledge.js'
 import { type Point, pointsAfter, type RecordedTransaction } from './recorded.js'
 
@@ -121,12 +121,18 @@ export class Reader {
     for (const name of names) this.#given.get(at)!.add(name)
   }
 
-  /** The recorded points at which some tables were as they are at a position. */
-  *#pointsLike({ point, ahead }: Position, tables: readonly Table[]): Generator<Point> {
+  /** The recorded points at which some tables were as they are at a position, but for the writes that are `beside`. */
+  *#pointsLike(
+    { point, ahead }: Position,
+    tables: readonly Table[],
+    beside?: (write: Write) => boolean,
+  ): Generator<Point> {
     if (ahead.length === 0) yield point
     if (!this.knowledge.isSteady(tables, this.transaction, 'transaction')) return
     const bearing = (writes: readonly Write[]): Write[] =>
-      writes.filter((write) => this.knowledge.reachOf(write).some((table) => tables.includes(table)))
+      writes.filter(
+        (write) => !beside?.(write) && this.knowledge.reachOf(write).some((table) => tables.includes(table)),
+      )
     const [own, theirs] = [new NetWrites(bearing(ahead.flat())), new NetWrites()]
     if (own.size === 0) {
       if (ahead.length > 0) yield point
@@ -178,19 +184,36 @@ export class Reader {
   #rowsForKey(position: Position, need: Need, key: KeyValues, steps: Set<number>): Cells[] | undefined {
     const { tables } = this.knowledge
     const [name, read] = [searchName(tables, need, key), tablesRead(tables, { needs: [need] })]
-    for (const point of this.#pointsLike(position, read)) {
-      const at = this.#recorded(point, name)?.at
-      const rows = at === undefined ? undefined : answerKey(this.knowledge.ofReads(at), tables, need, key)
-      if (rows === undefined) continue
-      this.#give(at!, [name])
-      steps.add(at!)
-      return rows
+    const asRecorded = (points: Iterable<Point>): Cells[] | undefined => {
+      for (const point of points) {
+        const at = this.#recorded(point, name)?.at
+        const rows = at === undefined ? undefined : answerKey(this.knowledge.ofReads(at), tables, need, key)
+        if (rows === undefined) continue
+        this.#give(at!, [name])
+        steps.add(at!)
+        return rows
+      }
+      return undefined
     }
+    const repeated = asRecorded(this.#pointsLike(position, read))
+    if (repeated !== undefined) return repeated
     for (const known of this.#sources(position, read)) {
       const rows = answerKey(known, tables, need, key)
       if (rows !== undefined) return rows
     }
-    return undefined
+    return asRecorded(this.#pointsLike(position, read, (write) => this.#isOfOtherRow(write, need, key)))
+  }
+
+  /** Whether a write is known to leave alone the one row that is asked for by its key. */
+  #isOfOtherRow(write: Write, need: Need, key: KeyValues): boolean {
+    const { table } = write
+    if (write.kind === 'set' || need.kind !== 'rows' || need.deep || changesKey(write)) return false
+    if (table.entity?.name !== need.entity || table.entity.isRecursive) return false
+    const [, ...sideEffects] = this.knowledge.reachOf(write)
+    return (
+      !sideEffects.includes(table) &&
+      holds(table, cellsFrom(table.key, write.key), cellsFrom(need.by, key)) === false
+    )
   }
 
   #replyOf(batches: readonly RowBatch[], steps: Iterable<number>): Reply {
