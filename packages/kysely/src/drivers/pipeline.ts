@@ -43,6 +43,18 @@ export function kindOfQuery(query: CompiledQuery): Request['kind'] {
   return (query as { [OWN]?: Request['kind'] })[OWN] ?? (BEGIN.test(query.sql) ? 'begin' : 'caller')
 }
 
+const losses = new WeakMap<PgClient, { first?: Error }>()
+
+/** Keeps the first `error` event of a client. With no listener it would end the process. */
+export function watchForLoss(client: PgClient): { readonly first?: Error } {
+  if (!losses.has(client)) {
+    const loss: { first?: Error } = {}
+    losses.set(client, loss)
+    client.on?.('error', (error) => void (loss.first ??= error))
+  }
+  return losses.get(client)!
+}
+
 export class Pipeline {
   /** Set by a transaction of Varve's for its BEGIN, which then leaves with the statements that follow it. */
   defersBegin = false
@@ -64,7 +76,7 @@ export class Pipeline {
     private readonly prepared: PreparedStatements,
   ) {
     this.takesBatches = queryClassOf(client) !== undefined
-    // With no listener the event would end the process.
+    this.#loss = watchForLoss(client).first
     client.on?.('error', (error) => void (this.#loss ??= error))
   }
 

@@ -13,7 +13,7 @@ import { VarveError } from 'varve'
 import { checkOptions, kindOf } from '#core'
 import type { Request } from './batch.js'
 import type { PgClient } from './pg.js'
-import { kindOfQuery, Pipeline, pipelineOf } from './pipeline.js'
+import { kindOfQuery, Pipeline, pipelineOf, watchForLoss } from './pipeline.js'
 import { reportSize } from './pool-size.js'
 import { markAsPreparing, PreparedStatements, PreparePolicy } from './prepared.js'
 
@@ -21,7 +21,7 @@ import { markAsPreparing, PreparedStatements, PreparePolicy } from './prepared.j
 export interface PgPoolLike {
   connect(): Promise<object>
   end(): Promise<void>
-  on?(event: 'error', listener: (error: Error) => void): unknown
+  on?(event: 'acquire' | 'error', listener: (subject: unknown) => void): unknown
 }
 
 /** Options of {@link postgresDialect}. */
@@ -161,5 +161,7 @@ export function postgresDialect(pool: PgPoolLike, options: PostgresDialectOption
       throw new VarveError('invalid-option', `${name} takes a function, not ${kindOf(options[name])}.`)
   // The pool drops an idle client that fails, and no query is waiting to hear of it.
   pool.on?.('error', () => undefined)
+  // A new client can fail in the very packet that makes it ready, before the promise of `connect` has settled.
+  pool.on?.('acquire', (client) => watchForLoss(client as PgClient))
   return new PipelineDialect(reportSize(pool), { ...options })
 }

@@ -1,6 +1,6 @@
-import { type Kysely, sql } from 'kysely'
+import { Kysely, sql } from 'kysely'
 import pg from 'pg'
-import { type Database, postgresDialect } from 'varve/kysely'
+import { connect, type Database, postgresDialect } from 'varve/kysely'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import type { AnyTables } from '../../../../test/support/engines.js'
 import { findProgram } from '../../../../test/support/host.js'
@@ -131,9 +131,21 @@ describe('prepared statements', () => {
 test('postgresDialect refuses what is no pool, and options that it does not know', () => {
   const pool = new pg.Pool()
   expect(() => postgresDialect({ pool } as never)).toThrow(/takes a pg.Pool/)
-  expect(() => postgresDialect(new pg.Client())).toThrow(/takes a pg.Pool/)
+  expect(() => postgresDialect(new pg.Client() as never)).toThrow(/takes a pg.Pool/)
   expect(() => postgresDialect(pool, { preparedStatements: -1 })).toThrow(
     /preparedStatements is a whole number/,
   )
   expect(() => postgresDialect(pool, { prepare: false } as never)).toThrow(/preparedStatements/)
+})
+
+test('a connection that is lost as the pool hands it over fails one transaction, and not the process', async () => {
+  const { url } = await library()
+  const pool = new pg.Pool({ connectionString: url, max: 1 })
+  const kysely = new Kysely<AnyTables>({ dialect: postgresDialect(pool) })
+  onTestFinished(() => kysely.destroy())
+  const lost = Object.assign(new Error('terminating connection'), { code: '57P01', severity: 'FATAL' })
+  pool.once('acquire', (client) => process.nextTick(() => client.emit('error', lost)))
+  const count = () => connect(kysely).transaction(schema, (store) => store.count('Account'))
+  expect((await failureOf(count())).code).toBe('connection-lost')
+  expect(await count()).toBe(3)
 })
