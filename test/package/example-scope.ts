@@ -60,8 +60,13 @@ import { test } from 'vitest'
 
 const id = integer().primaryKey().generated()
 const schema = defineSchema({
-  Author: entity({ id, name: text(), books: hasMany('Book', { foreignKey: 'authorId' }) }),
-  Book: entity({ id, authorId: integer(), title: text() }),
+  Author: entity({ id, name: text(), books: hasMany('Book', { inverse: 'author' }) }),
+  Book: entity({
+    id,
+    authorId: integer(),
+    title: text(),
+    author: belongsTo('Author', { foreignKey: 'authorId' }),
+  }),
   Account: entity({ id, balance: numeric() }),
   Order: entity({ id, shippedAt: timestamptz() }),
   AuditEntry: entity({ id, text: text() }),
