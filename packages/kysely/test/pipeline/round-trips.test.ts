@@ -132,7 +132,7 @@ describe('round trips', () => {
 
   test('a large flush goes in parts, and each object gets its own key', async () => {
     const { db, other, log } = await countedLibrary()
-    const authors = Array.from({ length: 1200 }, (_, at) => ({
+    const authors = Array.from({ length: 3000 }, (_, at) => ({
       name: `n${at}`,
       books: [{ title: `n${at}` }],
     }))
@@ -141,6 +141,6 @@ describe('round trips', () => {
     const held = session.readAll('Book').map(({ id, authorId, title }) => `${id} ${authorId} ${title}`)
     const stored = `select concat_ws(' ', b.id, a.id, name) from book b join author a on a.id = author_id and name = title`
     expect(held.sort()).toEqual((await column(other.kysely, stored)).sort())
-    expect(held).toHaveLength(1200)
+    expect(held).toHaveLength(3000)
   })
 })

@@ -12,7 +12,7 @@ import { Catalog } from './known-facts.js'
 import { linkJob, unlinkJob } from './links.js'
 import { Sets } from './sets.js'
 
-const LEAST_ROWS_IN_PART = 500
+const LEAST_ROWS_IN_PART = 1500
 const MOST_PARTS = 4
 
 function partCount(step: PlanStep): number {
