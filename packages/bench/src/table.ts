@@ -34,7 +34,7 @@ for (const file of process.argv.slice(2)) {
     const ms = floor.ms / floor.transactions
     print([
       results.delayMs === undefined ? name : `${name}, ${results.delayMs} ms away`,
-      `${ms < 100 ? ms.toPrecision(2) : ms.toFixed(0)} ms${trips(floor)}`,
+      `${ms < 10 ? ms.toPrecision(2) : ms.toFixed(0)} ms${trips(floor)}`,
       ...multiples,
       goal ? verdict(goal, timings[SUBJECT]!, floor) : '',
     ])
