@@ -17,7 +17,7 @@ const LAYERS =
     ' ',
   )
 /** The most names that each internal entry may export. */
-const DOORS = { core: 100, kysely: 22, testing: 10 }
+const DOORS = { core: 87, kysely: 22, testing: 10 }
 
 const textOf = (file: string) => readFileSync(file, 'utf8')
 const nameOf = (file: string) => relative(packages, file).replaceAll(sep, '/')

@@ -13,7 +13,7 @@ export { StrictWork } from './effects/strict-work.js'
 export { WrittenWork } from './effects/written-work.js'
 export { checkOptions, kindOf, printable, quoteName, suggest } from './errors.js'
 export { DefaultValues } from './given/defaults.js'
-export { hasFewValues, madeUpValues } from './given/made-up-values.js'
+export { standInValues } from './given/made-up-values.js'
 export { sessionWith } from './given/session-with.js'
 export {
   type ChildSet,
@@ -32,35 +32,28 @@ export type { SqlTables, TableName } from './schema/infer-tables.js'
 export type { AttributeName, Checked, ColumnName, None, Outline, Values } from './schema/infer.js'
 export {
   type Column,
-  columnNamed,
   type Entity,
-  entityNamed,
-  fieldNamed,
   type Join,
   type JoinEnd,
   type Model,
   namesOf,
-  originalColumn,
   type Relation,
-  relationNamed,
   type Side,
-  sideNamed,
   type Table,
 } from './schema/model.js'
 export { snakeCase } from './schema/naming.js'
 export { modelOf } from './schema/schema.js'
 export { allRefs, refsOfCall } from './session/arrivals.js'
-export { parseKey, parseValue } from './session/keys.js'
 export { creatorsOf } from './session/session.js'
-export { compareCells, describeKey, identityOfKey, keyIn } from './state/identity.js'
+export { describeKey, keyIn } from './state/identity.js'
 export type { Need, RowBatch, Spellings } from './state/loaded.js'
 export type { NotLoaded } from './state/needs.js'
 export { type CellOrigin, CellWalk } from './storage/cell-walk.js'
 export { restoreSnapshot, type Snapshot, takeSnapshot } from './storage/snapshot.js'
-export { addStored, isAtomic } from './values/atomic.js'
+export { isAtomic } from './values/atomic.js'
 export { builtInCodec, leafOf } from './values/codecs.js'
 export type { ColumnDefinition, ColumnType } from './values/column-definition.js'
-export { scaleOf, withoutTrailingZeros } from './values/decimal.js'
+export { withoutTrailingZeros } from './values/decimal.js'
 export { oddEscapesIn } from './values/json.js'
 export { isParsedText, splitCollation } from './values/likeness.js'
 export { isPlainObject, type KeyValues, Mismatch, type Stored } from './values/stored.js'

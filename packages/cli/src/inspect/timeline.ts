@@ -2,7 +2,7 @@
 import { basename } from 'node:path'
 import { explain, VarveError } from 'varve'
 import { toSql } from 'varve/kysely'
-import { entityNamed, modelOf, type PlanValue, sideNamed } from '#core'
+import { modelOf, type PlanValue } from '#core'
 import type { DialectName } from '#kysely'
 import {
   CONTROL_CALLS,
@@ -39,7 +39,7 @@ function isEcho({ call, error }: Step): boolean {
 function pageTitleOf({ step, schema }: Frame): string {
   const subjects = step.needs?.map((need) => {
     if (need.kind === 'rows') return need.entity
-    const { relation } = sideNamed(entityNamed(modelOf(schema), need.entity), need.side)
+    const { relation } = modelOf(schema).entityNamed(need.entity).sideNamed(need.side)
     return relation === undefined ? need.side : `${need.entity}.${relation.name}`
   })
   return subjects === undefined ? titleOf(step) : `fetch ${[...new Set(subjects)].join(', ')}`

@@ -1,5 +1,5 @@
 import { kindOf, VarveError } from '../errors.js'
-import { type Column, type Entity, fieldNamed, type Relation } from '../schema/model.js'
+import type { Column, Entity, Relation } from '../schema/model.js'
 import { isPlainObject } from '../values/stored.js'
 import type { AllowEntry, Draft, MergePayload } from './action.js'
 
@@ -33,7 +33,7 @@ export function compileAllow(
   seen.set(allow, (seen.get(allow) ?? new Map<Entity, Permit>()).set(entity, permit))
   for (const [name, rule] of Object.entries(allow)) {
     if (name === '$adopt') continue
-    const field = fieldNamed(entity, name, `allow.${name}`)
+    const field = entity.fieldNamed(name, `allow.${name}`)
     if (rule === false || rule === undefined) continue
     if (field.field === 'relation')
       permit.fields.set(name, rule === true ? LINK_ONLY : compileAllow(field.target, rule, seen))

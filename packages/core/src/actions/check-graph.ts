@@ -1,12 +1,5 @@
 // Checks the drafts of an action from outside, and copies them.
-import {
-  type Column,
-  columnNamed,
-  type Entity,
-  entityNamed,
-  type Model,
-  relationNamed,
-} from '../schema/model.js'
+import type { Column, Entity, Model } from '../schema/model.js'
 import { entityOfRef, isRef } from '../state/refs.js'
 import { type Atomic, parseAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
@@ -20,7 +13,7 @@ export function reviveCell(column: Column, value: unknown): Stored {
 export function checkValues(entity: Entity, given: unknown): DraftValues {
   const values: Record<string, Stored | Atomic> = {}
   for (const name in fields(given)) {
-    const column = columnNamed(entity, name)
+    const column = entity.columnNamed(name)
     const value = (given as Fields)[name]
     values[name] =
       (value === null ? undefined : parseAtomic(column, value, column.codec.revive)) ??
@@ -56,13 +49,13 @@ export function checkGraph(
       read,
       readAt,
     } = fields(item)
-    const entity = entityNamed(model, name)
+    const entity = model.entityNamed(name)
     const draft: Draft = { entity: entity.name, values: checkValues(entity, values) }
     if (defaults !== undefined) draft.defaults = checkValues(entity, defaults)
     if (mustExist === true) draft.mustExist = true
     if (mustBelong === true) draft.mustBelong = true
     if (linkOnly === true) draft.linkOnly = true
-    if (pinned !== undefined) draft.pinned = list(pinned, (attribute) => columnNamed(entity, attribute).name)
+    if (pinned !== undefined) draft.pinned = list(pinned, (attribute) => entity.columnNamed(attribute).name)
     if (sameAs !== undefined) {
       draft.sameAs = index(sameAs)
       const fits = draft.sameAs < place && fields(given[draft.sameAs])['entity'] === name
@@ -80,7 +73,7 @@ export function checkGraph(
     if (links === undefined) return draft
     draft.links = {}
     for (const [attribute, targets] of Object.entries(fields(links))) {
-      const relation = relationNamed(entity, attribute)
+      const relation = entity.relationNamed(attribute)
       const target = (value: unknown): Target => {
         const named = isRef(value) ? entityOfRef(model, value).name : fields(given[index(value)])['entity']
         if (named !== relation.target.name)

@@ -1,14 +1,6 @@
 // An action may have been written by hand or read from a file. This checks it and returns a copy of our own.
 import { kindOf, quoteName, suggest, VarveError } from '../errors.js'
-import {
-  type Column,
-  columnNamed,
-  entityNamed,
-  fieldNamed,
-  type Model,
-  relationNamed,
-  sideNamed,
-} from '../schema/model.js'
+import type { Column, Model } from '../schema/model.js'
 import type { Loaded, Need, RowBatch } from '../state/loaded.js'
 import { entityOfRef } from '../state/refs.js'
 import { type Json, jsonText } from '../values/json.js'
@@ -30,7 +22,7 @@ import { noteUse } from './unused.js'
 export { reviveCell }
 
 function checkRelation(model: Model, { ref, relation, target }: Fields): Payloads['unlink'] {
-  const found = relationNamed(entityOfRef(model, refText(ref)), relation)
+  const found = entityOfRef(model, refText(ref)).relationNamed(relation)
   const targetEntity = target === undefined ? found.target : entityOfRef(model, refText(target))
   if (targetEntity !== found.target || (target === undefined && found.toMany)) {
     const message = `${found.entity.name}.${found.name} takes a ${found.target.name}, got ${target === undefined ? 'none' : `a ${targetEntity.name}`}.`
@@ -46,9 +38,9 @@ export function checkKey(columns: readonly Column[], value: unknown): KeyValues 
 
 function checkNeed(model: Model, given: unknown): Need {
   const { kind, entity: name, by, side, keys, deep, spellingsOnly } = fields(given)
-  const entity = entityNamed(model, name)
+  const entity = model.entityNamed(name)
   if (kind === 'rows') {
-    const columns = list(by, (attribute) => columnNamed(entity, attribute))
+    const columns = list(by, (attribute) => entity.columnNamed(attribute))
     return {
       kind,
       entity: entity.name,
@@ -62,7 +54,7 @@ function checkNeed(model: Model, given: unknown): Need {
   return {
     kind: 'members',
     entity: entity.name,
-    side: sideNamed(entity, side).id,
+    side: entity.sideNamed(side).id,
     keys: list(keys, (key) => checkKey(entity.key, key)),
     ...optional('deep', deep, flag),
   }
@@ -70,8 +62,8 @@ function checkNeed(model: Model, given: unknown): Need {
 
 function checkBatch(model: Model, given: unknown): RowBatch {
   const { entity: name, attributes, rows, through, spellings } = fields(given)
-  const entity = entityNamed(model, name)
-  const columns = list(attributes, (attribute) => columnNamed(entity, attribute))
+  const entity = model.entityNamed(name)
+  const columns = list(attributes, (attribute) => entity.columnNamed(attribute))
   expect(
     entity.key.every((column) => columns.includes(column)),
     'rows with their primary key',
@@ -89,7 +81,7 @@ function checkBatch(model: Model, given: unknown): RowBatch {
     rows: checkedRows,
     ...optional('through', through, (value) => {
       const { entity: ownerName, side: id, owners } = fields(value)
-      const side = sideNamed(entityNamed(model, ownerName), id)
+      const side = model.entityNamed(ownerName).sideNamed(id)
       const keys = list(owners, (key) => checkKey(side.owner.key, key))
       expect(
         side.end !== undefined && side.member === entity && keys.length === checkedRows.length,
@@ -101,8 +93,8 @@ function checkBatch(model: Model, given: unknown): RowBatch {
     ...optional('spellings', spellings, (groups) =>
       list(groups, (group) => {
         const { entity: ownerName, by, keys } = fields(group)
-        const owner = entityNamed(model, ownerName)
-        const over = list(by, (attribute) => columnNamed(owner, attribute))
+        const owner = model.entityNamed(ownerName)
+        const over = list(by, (attribute) => owner.columnNamed(attribute))
         return {
           entity: owner.name,
           by: over.map((column) => column.name),
@@ -123,11 +115,11 @@ function checkCarried(model: Model, given: unknown): Carried {
       Object.fromEntries(
         Object.entries(fields(value)).map(([name, cell]) => [
           name,
-          reviveCell(columnNamed(entity, name), cell),
+          reviveCell(entity.columnNamed(name), cell),
         ]),
       ),
     ),
-    ...optional('forced', forced, (value) => list(value, (name) => columnNamed(entity, name).name)),
+    ...optional('forced', forced, (value) => list(value, (name) => entity.columnNamed(name).name)),
     parents: Object.fromEntries(
       Object.entries(fields(parents)).map(([id, parent]) => {
         const fits = entity.foreignKeys.some(
@@ -138,7 +130,7 @@ function checkCarried(model: Model, given: unknown): Carried {
         return [id, parent as string | null]
       }),
     ),
-    loaded: list(loaded, (id) => sideNamed(entity, id).id),
+    loaded: list(loaded, (id) => entity.sideNamed(id).id),
   }
 }
 
@@ -160,7 +152,7 @@ const CHECKS: {
     objects: list(objects, (object) => checkCarried(model, object)),
     pairs: list(pairs, (pair) => {
       const { ref, side: id, other, present, stored } = fields(pair)
-      const side = sideNamed(entityOfRef(model, refText(ref)), id)
+      const side = entityOfRef(model, refText(ref)).sideNamed(id)
       expect(
         side.end !== undefined && side.member === entityOfRef(model, refText(other)),
         'a many-to-many link',
@@ -225,7 +217,7 @@ const CHECKS: {
   expire: (model, { ref, attributes }) => ({
     ref: refText(ref),
     ...optional('attributes', attributes, (names) =>
-      list(names, (name) => fieldNamed(entityOfRef(model, ref as string), name).name),
+      list(names, (name) => entityOfRef(model, ref as string).fieldNamed(name).name),
     ),
   }),
   expireAll: undefined,

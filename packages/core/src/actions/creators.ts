@@ -1,6 +1,6 @@
 import { checkOptions, kindOf, VarveError } from '../errors.js'
 import { limitsOver } from '../schema/compile.js'
-import { type Entity, entityNamed, type Model } from '../schema/model.js'
+import type { Entity, Model } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
 import { entityOfRef, isRef, resolveRef } from '../state/refs.js'
 import type { State } from '../state/state.js'
@@ -33,7 +33,7 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
   const refsOf = (call: string, objects: unknown): string[] => Array.from(listOf(call, objects), refOfHandle)
   const subjectOf = (subject: unknown): [Entity, string | undefined] => {
     const named = typeof subject === 'string' && !isRef(subject) ? undefined : refOfHandle(subject)
-    return [named === undefined ? entityNamed(model, subject) : entityOfRef(model, named), named]
+    return [named === undefined ? model.entityNamed(subject) : entityOfRef(model, named), named]
   }
   const newGraph = (
     subject: unknown,
@@ -68,7 +68,7 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
       type: 'varve/add',
       payload:
         typeof subject === 'string'
-          ? newGraph(entityNamed(model, subject).name, listOf('addAll', data), true)
+          ? newGraph(model.entityNamed(subject).name, listOf('addAll', data), true)
           : { refs: refsOf('addAll', subject) },
     }),
     adopt(object, from) {
@@ -84,7 +84,7 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     update(object, change) {
       const named = refOfHandle(object)
       const source = Stamp.sourceOf(object)
-      const target = entityNamed(model, (source?.entity ?? entityOfRef(model, named)).name)
+      const target = model.entityNamed((source?.entity ?? entityOfRef(model, named)).name)
       if (typeof change === 'function' && source === undefined) {
         throw new VarveError(
           'invalid-action',
@@ -121,7 +121,7 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     deleteAll: (objects) => ({ type: 'varve/delete', payload: { refs: refsOf('deleteAll', objects) } }),
     merge: (subject, data, options) => merge(subject, [data], false, options),
     mergeAll: (entity, data, options) =>
-      merge(entityNamed(model, entity).name, listOf('mergeAll', data), true, options),
+      merge(model.entityNamed(entity).name, listOf('mergeAll', data), true, options),
     applyChanges(given) {
       const changes = fitChanges(model, given)
       const inserted = changes.rows.find(({ before }) => before === null)

@@ -1,7 +1,8 @@
 // Checks a change set against a schema, which may be a later one than it was written with.
 import { quoteName, VarveError } from '../errors.js'
+import { identityOfKey } from '../schema/keys.js'
 import { type Entity, type Model, namesOf } from '../schema/model.js'
-import { describeKey, identityOfKey } from '../state/identity.js'
+import { describeKey } from '../state/identity.js'
 import { type KeyValues, Mismatch, sameValue } from '../values/stored.js'
 import { parseValid } from '../values/validation.js'
 import { CHANGES, type ChangeSet, changeSetOf, readChanges, type RowValues } from './change-set.js'

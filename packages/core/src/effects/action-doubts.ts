@@ -1,6 +1,6 @@
 // An action takes keys that are not known to be equal as different. This finds where that may have been wrong.
 import type { KnownAction } from '../actions/action.js'
-import { type Entity, entityNamed, type Relation, relationNamed } from '../schema/model.js'
+import type { Entity, Relation } from '../schema/model.js'
 import { type Doubt, doubtsBetween, looseLikenessIn } from '../state/doubts.js'
 import { candidatesOf } from '../state/members.js'
 import { lookUpRef } from '../state/refs.js'
@@ -20,7 +20,7 @@ export class ActionDoubts {
     if (type === 'varve/unlink') {
       const own = lookUpRef(after, payload.ref)
       if (own === undefined) return []
-      const relation = relationNamed(own.entity, payload.relation)
+      const relation = own.entity.relationNamed(payload.relation)
       return payload.target === undefined
         ? this.#ofAssigning(before, relation, () => own.values)
         : ofUnlinking(after, own, relation, lookUpRef(after, payload.target))
@@ -28,12 +28,12 @@ export class ActionDoubts {
     if ((type !== 'varve/update' && type !== 'varve/merge') || before.touched === undefined) return []
     return payload.objects.flatMap(({ entity: name, values, links }, index) => {
       if (links === undefined) return []
-      const entity = entityNamed(after.model, name)
+      const entity = after.model.entityNamed(name)
       const owner = (): readonly Cell[] =>
         (index === 0 && payload.ref !== undefined ? lookUpRef(after, payload.ref)?.values : undefined) ??
         entity.columns.map(({ name }) => (Object.hasOwn(values, name) ? values[name] : undefined))
       return Object.keys(links).flatMap((link) =>
-        this.#ofAssigning(before, relationNamed(entity, link), owner),
+        this.#ofAssigning(before, entity.relationNamed(link), owner),
       )
     })
   }

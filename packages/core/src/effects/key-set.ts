@@ -1,6 +1,7 @@
 // The keys of a search, and what can be said of their equality without asking the database.
+import { identityOfKey } from '../schema/keys.js'
 import type { Column } from '../schema/model.js'
-import { identityOfKey, likenessOfKey, mayBeRespelt } from '../state/identity.js'
+import { likenessOfKey, mayBeRespelt } from '../state/identity.js'
 import { isParsedText, looseLikenessOf } from '../values/likeness.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 
@@ -19,8 +20,10 @@ export class KeySet {
     return this.#keys.size
   }
 
-  add(key: KeyValues): void {
-    if (!key.includes(null)) this.#keys.set(identityOfKey(this.columns, key), key)
+  /** Returns whether it is a new member. */
+  add(key: KeyValues): boolean {
+    const { size } = this.#keys
+    return !key.includes(null) && this.#keys.set(identityOfKey(this.columns, key), key).size > size
   }
 
   has(key: KeyValues): boolean {

@@ -1,13 +1,13 @@
 // Finds the keys that a store should not take to be different without asking the database.
 import type { KnownAction } from '../actions/action.js'
 import { doubtsBehind } from '../reduce/merge-spellings.js'
-import { type Entity, entityNamed, type Model, namesOf } from '../schema/model.js'
+import { identityOfKey } from '../schema/keys.js'
+import { type Entity, type Model, namesOf } from '../schema/model.js'
 import { type Session, stateOf } from '../session/session.js'
 import { touchedObjects } from '../state/changed.js'
 import { type Doubt, hasOpaqueKey, looseLikenessIn, looseLikenessOfKey } from '../state/doubts.js'
 import {
   identityIn,
-  identityOfKey,
   keyIn,
   lookedUp,
   lookupName,
@@ -127,7 +127,7 @@ export class Lookalikes {
     const state = stateOf(session)
     return needs.flatMap((need): RowsNeed[] => {
       if (need.kind !== 'rows' || need.spellingsOnly) return []
-      const entity = entityNamed(state.model, need.entity)
+      const entity = state.model.entityNamed(need.entity)
       const columns = uniqueOver(entity, need.by)
       if (!columns?.some(({ hasSpellings }) => hasSpellings)) return []
       const hasPending = columns === entity.key && (state.pendingIdentities.get(entity.index)?.size ?? 0) > 0

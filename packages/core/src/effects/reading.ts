@@ -2,18 +2,12 @@
 import { asRef, refOfHandle, Stamp } from '../actions/handles.js'
 import { asPartialList, withValues } from '../actions/read-only-values.js'
 import { VarveError } from '../errors.js'
-import { type Entity, entityNamed, fieldNamed, type Relation } from '../schema/model.js'
+import { identityOfKey } from '../schema/keys.js'
+import type { Entity, Relation } from '../schema/model.js'
 import { type Shape, shapeOf, shapeWithValues } from '../session/include.js'
 import { readObject } from '../session/read.js'
 import { type Session, stateOf } from '../session/session.js'
-import {
-  byCurrentKey,
-  byStoredKey,
-  identityIn,
-  identityOfKey,
-  isKnownMissing,
-  storedKey,
-} from '../state/identity.js'
+import { byCurrentKey, byStoredKey, identityIn, isKnownMissing, storedKey } from '../state/identity.js'
 import type { Need, RowBatch } from '../state/loaded.js'
 import { isFresh, relatedTo } from '../state/members.js'
 import { Needs } from '../state/needs.js'
@@ -115,7 +109,7 @@ export class Reading {
   readonly #shape: Shape
 
   constructor(session: Session, entity: unknown, include: unknown) {
-    this.entity = entityNamed(stateOf(session).model, entity)
+    this.entity = stateOf(session).model.entityNamed(entity)
     this.#shape = shapeWithValues(this.entity, include)
   }
 
@@ -190,7 +184,7 @@ export class Reading {
   /** An object that was just expired, with those of the attributes that are relations. Its row must still be there. */
   static *ofExpired(session: Session, handle: unknown, attributes: readonly string[] = []): Load {
     const { slot, entity } = resolveRef(stateOf(session), refOfHandle(handle))
-    const relations = attributes.filter((name) => fieldNamed(entity, name).field === 'relation')
+    const relations = attributes.filter((name) => entity.fieldNamed(name).field === 'relation')
     const shape = shapeOf(entity, Object.fromEntries(relations.map((name) => [name, true])))
     const state = yield* complete(stateOf(session), { slots: [slot], shape })
     const object = objectAt(state, slot)

@@ -1,7 +1,7 @@
 // Values for the columns that a test leaves out.
 import type { Draft } from '../actions/action.js'
 import { VarveError } from '../errors.js'
-import { type Column, type Entity, entityNamed, type Model, originalColumn } from '../schema/model.js'
+import type { Column, Entity, Model } from '../schema/model.js'
 import { Mismatch, type Stored } from '../values/stored.js'
 import { hasFewValues, madeUpValues } from './made-up-values.js'
 
@@ -20,8 +20,8 @@ export class Filler {
 
   constructor(model: Model, drafts: readonly Draft[]) {
     for (const { entity, values } of drafts) {
-      for (const column of entityNamed(model, entity).columns) {
-        const source = originalColumn(column)
+      for (const column of model.entityNamed(entity).columns) {
+        const source = column.original()
         this.#taken.set(
           source,
           (this.#taken.get(source) ?? new Set<string>()).add(JSON.stringify(values[column.name])),
@@ -32,7 +32,7 @@ export class Filler {
 
   /** A value that no other row has, where the type has enough of them. */
   fresh(entity: Entity, column: Column): Stored {
-    const source = originalColumn(column)
+    const source = column.original()
     const isUnique = column.isKey || entity.uniques.some(({ columns }) => columns.includes(column))
     const make = madeUpValues(source, source.name)
     try {
@@ -60,7 +60,7 @@ export class Filler {
 
   /** The same parent for all rows that were made up themselves, so that a ring of required parents ends. */
   shared(entity: Entity, column: Column): Stored {
-    const source = originalColumn(column)
+    const source = column.original()
     if (!this.#shared.has(source)) this.#shared.set(source, this.fresh(entity, column))
     return this.#shared.get(source)!
   }

@@ -1,7 +1,7 @@
 // Each list in the data is a whole collection, so a later one may take away a link that an earlier one gave.
 import type { Draft, DraftValues, MergePayload } from '../actions/action.js'
 import { VarveError } from '../errors.js'
-import { entityNamed, type Model, relationNamed, type Side } from '../schema/model.js'
+import type { Model, Side } from '../schema/model.js'
 import { describeKey } from '../state/identity.js'
 import type { StoredSession } from '../storage/session-format.js'
 import type { KeyValues } from '../values/stored.js'
@@ -19,7 +19,7 @@ export function checkLinksKept(
   { objects }: StoredSession,
 ): void {
   const keyOf = (entity: string, values: DraftValues): KeyValues =>
-    entityNamed(model, entity).key.map(({ name }) => values[name]) as KeyValues
+    model.entityNamed(entity).key.map(({ name }) => values[name]) as KeyValues
   const nameOf = (entity: string, values: DraftValues): string =>
     JSON.stringify([entity, keyOf(entity, values)])
   const places = new Map(objects.map(({ entity, row = {} }, place) => [nameOf(entity, row), place]))
@@ -28,7 +28,7 @@ export function checkLinksKept(
   for (const { objects: drafts } of payloads) {
     for (const draft of drafts) {
       for (const [name, targets] of Object.entries(draft.links ?? {})) {
-        const { kind, side } = relationNamed(entityNamed(model, draft.entity), name)
+        const { kind, side } = model.entityNamed(draft.entity).relationNamed(name)
         const own = placeOf(draft)
         if (own === undefined) continue
         const members = new Set(objects[own]!.collections?.[side.id]?.members)

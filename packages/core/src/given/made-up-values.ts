@@ -66,3 +66,8 @@ export function madeUpValues(column: Column, word: string): (number: number) => 
   const { parse } = builtInCodec(withoutCodecs(column.definition))
   return (number) => parse(inputFor(column.type, number, word))
 }
+
+/** Values to show in place of redacted ones. Undefined if the type has too few for one to hide another. */
+export function standInValues(column: Column): ((number: number) => Stored) | undefined {
+  return hasFewValues(column.type) ? undefined : madeUpValues(column, 'redacted')
+}

@@ -2,7 +2,7 @@ import type { Draft, MergePayload } from '../actions/action.js'
 import { ref } from '../actions/handles.js'
 import { checkOptions, kindOf, quoteName, suggest, VarveError } from '../errors.js'
 import type { EntityName, MergeData } from '../schema/infer.js'
-import { type Column, type Entity, entityNamed, type Model, namesOf, relationNamed } from '../schema/model.js'
+import { type Column, type Entity, type Model, namesOf } from '../schema/model.js'
 import { modelOf, type Schema } from '../schema/schema.js'
 import { createSession, type SessionOptions } from '../session/create.js'
 import { createActions, type Session } from '../session/session.js'
@@ -54,7 +54,7 @@ function nestingOf(
   roots.forEach((root, at) => (paths[root] = `${name}[${at}]`))
   objects.forEach(({ entity, links = {} }, own) => {
     for (const [relationName, targets] of Object.entries(links)) {
-      const { kind, side, toMany } = relationNamed(entityNamed(model, entity), relationName)
+      const { kind, side, toMany } = model.entityNamed(entity).relationNamed(relationName)
       for (const [at, target] of [targets ?? []].flat().entries()) {
         if (typeof target === 'number')
           paths[target] ??= `${paths[own]}.${relationName}${toMany ? `[${at}]` : ''}`
@@ -74,7 +74,7 @@ function withKeys(
 ): MergePayload {
   const { paths, linked } = nestingOf(model, name, payload)
   const objects = payload.objects.map((draft, at) => {
-    const entity = entityNamed(model, draft.entity)
+    const entity = model.entityNamed(draft.entity)
     const missing = entity.key.filter(
       (column) => (draft.values[column.name] ?? null) === null && !linked[at]!.has(column),
     )
@@ -106,7 +106,7 @@ function restOf<S extends Schema>(
 ): Draft[] {
   const { objects } = JSON.parse(serialize(session)) as StoredSession
   return objects.flatMap(({ entity: name, state, row = {} }, place) => {
-    const entity = entityNamed(modelOf(session.schema), name)
+    const entity = modelOf(session.schema).entityNamed(name)
     const key = entity.key.map((column) => row[column.name] as Stored)
     const isParent = state === 'unread'
     if (isParent && !complete) return []

@@ -1,6 +1,7 @@
 // The writes to join tables.
+import { compareCells } from '../schema/keys.js'
 import type { JoinEnd } from '../schema/model.js'
-import { compareCells, storedKey } from '../state/identity.js'
+import { storedKey } from '../state/identity.js'
 import { candidatesOf } from '../state/members.js'
 import { pairFrom } from '../state/pairs.js'
 import { describeObject } from '../state/refs.js'

@@ -12,7 +12,7 @@ import {
   parentIn,
   type Tracked,
 } from '../state/tracked.js'
-import { addStored, isAtomic } from '../values/atomic.js'
+import { isAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
 import { type Cells, RowWrite } from './graph.js'
 import type { Generated, PlanValue } from './plan.js'
@@ -189,7 +189,7 @@ export function updateOf(
 }
 
 export function nextVersion(counter: Column, version: Stored): Stored {
-  return addStored(counter, version, counter.codec.revive(1))
+  return counter.add(version, counter.codec.revive(1))
 }
 
 /** An increment of a unique value is ordered by the sum that it is expected to give. */
@@ -200,7 +200,7 @@ function expectedCells({ entity, values, stored }: Tracked): Cells {
     const [cell, old] = [cells[column.index], stored![column.index]]
     if (!isAtomic(cell) || cell.$varve !== 'increment' || old === undefined) continue
     try {
-      cells = cells.with(column.index, addStored(column, old as Stored, cell.by))
+      cells = cells.with(column.index, column.add(old as Stored, cell.by))
     } catch (error) {
       // A sum that does not fit is the database's to refuse.
       if (!(error instanceof Mismatch)) throw error

@@ -1,7 +1,7 @@
 // Sorts the dependency graph into steps. Of the writes that wait for nothing, those of the lowest rank go first.
 import type { VarveError } from '../errors.js'
+import { compareCells } from '../schema/keys.js'
 import type { Entity, Model } from '../schema/model.js'
-import { compareCells } from '../state/identity.js'
 import { Cycles, mayShareStep, type Nulls } from './cycles.js'
 import {
   Barrier,

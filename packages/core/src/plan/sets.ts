@@ -1,7 +1,7 @@
 // A delete that reaches rows which were never loaded is planned over sets, where that gives the same result as
 // loading them would. Where it might not, the rows are asked for.
+import { compareCells } from '../schema/keys.js'
 import { type Entity, namesOf, type Relation, type Side } from '../schema/model.js'
-import { compareCells } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
 import { objectAt, type State } from '../state/state.js'
 import { hasEdits, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'

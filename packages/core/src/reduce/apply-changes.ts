@@ -5,11 +5,12 @@ import { keyOfRow, rowName } from '../actions/fit-changes.js'
 import { itemsOf } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
 import { findDeletions } from '../plan/deletions.js'
-import { type Column, type Entity, entityNamed } from '../schema/model.js'
+import { identityOfKey } from '../schema/keys.js'
+import type { Column, Entity } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { followColumns, setParent } from '../state/foreign-keys.js'
-import { byStoredKey, describeKey, identityOfKey, isKnownMissing, storedKey } from '../state/identity.js'
+import { byStoredKey, describeKey, isKnownMissing, storedKey } from '../state/identity.js'
 import { setLink } from '../state/links.js'
 import { isComplete, membersOf } from '../state/members.js'
 import { isPairEdited, pairFrom } from '../state/pairs.js'
@@ -41,7 +42,7 @@ export function applyChanges(editor: Editor, { origin, changes }: Commands['appl
   }
   const slotOf = ({ entity, key }: RowAddress): number => held.get(rowName(entity, key))!
   const rows = changes.rows.map(({ entity: name, before, after }) => {
-    const entity = entityNamed(state.model, name)
+    const entity = state.model.entityNamed(name)
     return { entity, before, after, slot: before && slotOf({ entity, key: keyOfRow(entity, before) }) }
   })
   for (const { slot, before } of rows) if (before !== null) checkRow(editor.get(slot!), before)

@@ -1,14 +1,7 @@
 // What must be read to tell whether a change set still fits the database.
 import type { ChangeSet } from '../actions/change-set.js'
 import { keyOfRow, rowName } from '../actions/fit-changes.js'
-import {
-  type Entity,
-  entityNamed,
-  type Model,
-  type Relation,
-  relationNamed,
-  type Side,
-} from '../schema/model.js'
+import type { Entity, Model, Relation, Side } from '../schema/model.js'
 import type { KeyValues } from '../values/stored.js'
 
 export interface RowAddress {
@@ -41,7 +34,7 @@ export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
     void collections.set(`${side.index} ${rowName(side.owner, key)}`, { side, key })
 
   for (const { entity: name, before, after } of changes.rows) {
-    const entity = entityNamed(model, name)
+    const entity = model.entityNamed(name)
     const formerKey = before && keyOfRow(entity, before)
     if (formerKey !== null) readRow(entity, formerKey, true)
     if (after === null) {
@@ -53,7 +46,7 @@ export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
   }
   // A one-to-one may have got another child, which linking would push out.
   for (const { entity: name, before, after } of changes.rows) {
-    for (const { columns, parent, side } of entityNamed(model, name).foreignKeys) {
+    for (const { columns, parent, side } of model.entityNamed(name).foreignKeys) {
       const [old, key] = [before, after].map((row) => columns.map((column) => row?.[column.name] ?? null))
       if (
         side.relation?.kind !== 'hasOne' ||
@@ -68,7 +61,7 @@ export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
     }
   }
   const links = changes.links.map(({ entity: name, key, relation: attribute, targetKey, linked }) => {
-    const relation = relationNamed(entityNamed(model, name), attribute)
+    const relation = model.entityNamed(name).relationNamed(attribute)
     const ends = [relation.entity, relation.target].map((entity, at) => {
       const given = keyOfRow(entity, at === 0 ? key : targetKey)
       const former = linked ? formerKeys.get(rowName(entity, given)) : undefined

@@ -6,7 +6,7 @@ import { followColumns } from '../state/foreign-keys.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isColumnExpired, isExpired } from '../state/state.js'
 import type { Cell, Tracked } from '../state/tracked.js'
-import { addStored, addToIncrement, type Atomic, isAtomic } from '../values/atomic.js'
+import { addToIncrement, type Atomic, isAtomic } from '../values/atomic.js'
 import { Mismatch, sameValue, type Stored } from '../values/stored.js'
 
 /** Sets columns of an existing object. A value equal to the stored one is no edit. */
@@ -86,7 +86,7 @@ function incremented(object: Tracked, column: Column, by: Stored): Cell {
     if (!isWritten) return { $varve: 'increment', by }
     return current === undefined
       ? refuse('increment() needs a value to add to')
-      : addStored(column, current as Stored, by)
+      : column.add(current as Stored, by)
   } catch (error) {
     if (error instanceof Mismatch) refuse(`after increment(), ${error.reason}`)
     throw error

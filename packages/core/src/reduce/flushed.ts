@@ -7,7 +7,8 @@ import { VarveError } from '../errors.js'
 import type { ClearSetStep, DeleteSetStep, InsertStep, UpdateRow, UpdateStep } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
 import { actsOnDelete } from '../plan/referential-actions.js'
-import { type Column, columnNamed, entityNamed, type ForeignKey } from '../schema/model.js'
+import { identityOfKey } from '../schema/keys.js'
+import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import {
   handDownKey,
@@ -16,14 +17,14 @@ import {
   moveChildren,
   pointByColumns,
 } from '../state/foreign-keys.js'
-import { byStoredKey, identityIn, identityOfKey, lookupName } from '../state/identity.js'
+import { byStoredKey, identityIn, lookupName } from '../state/identity.js'
 import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
 import { rebase } from '../state/rows.js'
 import { isExpired } from '../state/state.js'
 import { EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
-import { addStored, isAtomic } from '../values/atomic.js'
+import { isAtomic } from '../values/atomic.js'
 import { type KeyValues, Mismatch, type Stored } from '../values/stored.js'
 import { linkByColumns } from './build.js'
 import { clearTouched } from './transaction.js'
@@ -82,8 +83,8 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
   if (results.length !== plan.steps.length) throw misfit(`expected ${plan.steps.length} results`)
   plan.steps.forEach((step, at) => {
     if (step.kind !== 'insert' && step.kind !== 'update') return
-    const entity = entityNamed(editor.state.model, step.entity)
-    const columns = step.returning.map((name) => columnNamed(entity, name))
+    const entity = editor.state.model.entityNamed(step.entity)
+    const columns = step.returning.map((name) => entity.columnNamed(name))
     const rows = results[at]!
     if (columns.length > 0 && rows.length !== step.rows.length)
       throw misfit(`expected ${step.rows.length} rows for ${entity.name}`)
@@ -201,7 +202,7 @@ function takeReachedKeys(
   keys: readonly KeyValues[],
   writtenLater: ReadonlySet<number>,
 ): number[] {
-  const entity = entityNamed(editor.state.model, step.entity)
+  const entity = editor.state.model.entityNamed(step.entity)
   const deleted: number[] = []
   for (const key of keys) {
     const object = byStoredKey(editor.state, entity, identityOfKey(entity.key, checkKey(entity.key, key)))
@@ -216,7 +217,7 @@ function takeReachedKeys(
     for (const name of step.attributes) row[(entity.fields.get(name) as Column).index] = null
     const { version } = entity
     if (version?.readOnly === false && row[version.index] !== undefined)
-      row[version.index] = addStored(version, row[version.index] as number, version.codec.revive(1))
+      row[version.index] = version.add(row[version.index] as number, version.codec.revive(1))
     for (const { columns, cell } of entity.foreignKeys)
       if (columns.some(({ index }) => row[index] === null)) row[cell] = null
     rebase(editor, object.slot, row, () => true)

@@ -1,7 +1,7 @@
 // Objects that lose their row, or are said to have one.
 import type { Carried, Commands } from '../actions/action.js'
 import { quoteName, VarveError } from '../errors.js'
-import { type Column, oppositeSide, sideNamed } from '../schema/model.js'
+import { type Column, oppositeSide } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followKey, moveChildren, repoint, setParent } from '../state/foreign-keys.js'
 import { identityIn, sharedSpelling, storedKey } from '../state/identity.js'
@@ -130,11 +130,11 @@ export function adopt(editor: Editor, { objects: all, pairs }: Commands['adopt']
         setParent(editor, slot, foreignKey, parent?.slot ?? null)
     }
     linkByColumns(editor, slot)
-    for (const id of loaded) editMembers(editor, slot, sideNamed(entity, id)).loadedAt = EXPIRED
+    for (const id of loaded) editMembers(editor, slot, entity.sideNamed(id)).loadedAt = EXPIRED
   })
   for (const { ref, side: id, other, present, stored } of pairs) {
     const [own, far] = [slotOf(ref), slotOf(other)]
-    const end = sideNamed(editor.get(own).entity, id).end!
+    const end = editor.get(own).entity.sideNamed(id).end!
     if (present === stored && pairFrom(editor.state, end, own, far) !== undefined) continue
     putPair(editor, {
       join: end.join,

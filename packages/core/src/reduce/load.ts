@@ -1,16 +1,14 @@
 // Takes in rows that the effect layer has read.
 import { HashMap } from '../collections/hash-map.js'
 import { keepHiddenClass } from '../collections/hidden-classes.js'
+import { identityOfKey } from '../schema/keys.js'
 import {
   type Column,
-  columnNamed,
   type Entity,
-  entityNamed,
   type ForeignKey,
   type JoinEnd,
   oppositeSide,
   type Side,
-  sideNamed,
 } from '../schema/model.js'
 import { confirmDetachedPair } from '../state/detached-pairs.js'
 import type { Editor } from '../state/editor.js'
@@ -18,7 +16,6 @@ import { displaceOthers, repoint } from '../state/foreign-keys.js'
 import {
   byStoredKey,
   identityIn,
-  identityOfKey,
   lookupName,
   MISSING,
   sharedIdentity,
@@ -41,7 +38,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
   if (overwrite) editor.assign({ lookups: HashMap.empty })
   for (const { spellings = [] } of batches) {
     for (const { entity: name, by, keys } of spellings) {
-      const entity = entityNamed(model, name)
+      const entity = model.entityNamed(name)
       const columns = uniqueOver(entity, by)
       const places = columns?.map((column) => by.indexOf(column.name))
       if (columns !== undefined)
@@ -54,13 +51,13 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
     }
   }
   const collections = needs.flatMap((need) =>
-    need.kind === 'members' ? [[need, sideNamed(entityNamed(model, need.entity), need.side)] as const] : [],
+    need.kind === 'members' ? [[need, model.entityNamed(need.entity).sideNamed(need.side)] as const] : [],
   )
   const askedLinks = collections.flatMap(([, side]) => side.foreignKey ?? [])
   const read = new Map<Entity, number[]>()
   const pairsRead = new Set<string>()
   for (const batch of batches) {
-    const entity = entityNamed(model, batch.entity)
+    const entity = model.entityNamed(batch.entity)
     const slots = takeRows(editor, entity, batch, overwrite, askedLinks, askedUniques(entity, needs))
     read.set(entity, read.get(entity)?.concat(slots) ?? slots)
     if (batch.through !== undefined) takePairs(editor, batch.through, slots, pairsRead)
@@ -73,7 +70,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
   for (const [entity, slots] of read) displaceLateComers(editor, entity, slots)
   for (const need of needs) {
     if (need.kind !== 'rows' || need.spellingsOnly) continue
-    const entity = entityNamed(model, need.entity)
+    const entity = model.entityNamed(need.entity)
     const columns = uniqueOver(entity, need.by)
     if (columns === entity.key) noteMissing(editor, entity, need, rowsRead)
     else if (columns !== undefined) noteUniques(editor, entity, columns, need, read.get(entity) ?? [])
@@ -128,7 +125,7 @@ function takeRows(
   askedLinks: readonly ForeignKey[],
   uniques: readonly (readonly Column[])[],
 ): number[] {
-  const indexes = attributes.map((name) => columnNamed(entity, name).index)
+  const indexes = attributes.map((name) => entity.columnNamed(name).index)
   const blank = blankCells(entity)
   // A recording may predate a nullable column.
   for (const column of entity.columns) if (column.nullable) blank[column.index] = null
@@ -181,7 +178,7 @@ function takePairs(
   members: readonly number[],
   read: Set<string>,
 ): void {
-  const side = sideNamed(entityNamed(editor.state.model, through.entity), through.side)
+  const side = editor.state.model.entityNamed(through.entity).sideNamed(through.side)
   through.owners.forEach((key, at) => {
     const identity = identityOfKey(side.owner.key, key)
     const owner = (

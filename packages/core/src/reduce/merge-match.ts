@@ -4,14 +4,14 @@ import { isRestricted } from '../actions/allow.js'
 import { faultAt } from '../actions/paths.js'
 import { keepHiddenClass } from '../collections/hidden-classes.js'
 import { VarveError } from '../errors.js'
-import { type Column, type Entity, entityNamed, type Relation, type Side } from '../schema/model.js'
+import { identityOfKey } from '../schema/keys.js'
+import type { Column, Entity, Relation, Side } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
 import { isKeyColumn } from '../state/foreign-keys.js'
 import {
   byCurrentKey,
   identityIn,
-  identityOfKey,
   isKnownMissing,
   isSettled,
   keyIn,
@@ -263,7 +263,7 @@ function matchByUnique(
 function uniquesToMatchBy(editor: Editor, { by }: MergePayload): Map<Entity, readonly Column[]> {
   const uniques = new Map<Entity, readonly Column[]>()
   for (const [name, attributes] of Object.entries(by ?? {})) {
-    const entity = entityNamed(editor.state.model, name)
+    const entity = editor.state.model.entityNamed(name)
     const columns = uniqueOver(entity, attributes)
     if (columns === undefined) {
       const message = `Cannot merge ${name} by (${attributes.join(', ')}): the schema has no unique constraint over exactly these. Declare one with unique().`

@@ -1,7 +1,6 @@
 import type { FlushResults, KnownAction } from '../actions/action.js'
 import { VarveError } from '../errors.js'
 import { type Flush, planFlush } from '../plan/planner.js'
-import { relationNamed } from '../schema/model.js'
 import { Editor, type EventLog, type Subjects } from '../state/editor.js'
 import { noteFlush, noteOutcome } from '../state/ledger.js'
 import type { NotLoaded } from '../state/needs.js'
@@ -100,7 +99,7 @@ function applyEdit(editor: Editor, { type, payload }: KnownAction): void {
     case 'varve/link':
     case 'varve/unlink': {
       const own = object(payload.ref)
-      const relation = relationNamed(own.entity, payload.relation)
+      const relation = own.entity.relationNamed(payload.relation)
       if (payload.target === undefined) return assign(editor, own.slot, relation, [])
       const other = object(payload.target)
       return type === 'varve/link'

@@ -7,6 +7,7 @@ import { parseValid } from '../values/validation.js'
 import { compileOnWrite } from './compile-on-write.js'
 import { compileRelations } from './compile-relations.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
+import { COLUMN_METHODS, ENTITY_METHODS, MODEL_METHODS } from './methods.js'
 import { type Column, type Entity, type Model, namesOf, type Unique } from './model.js'
 import { snakeCase } from './naming.js'
 import { checkSqlName, refuseSchema } from './refuse.js'
@@ -36,6 +37,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
       )
   }
   return {
+    ...MODEL_METHODS,
     definition,
     limits: limitsOver(DEFAULT_LIMITS, limits),
     entities: parentsFirst(declared),
@@ -100,6 +102,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
   if (versions.length > 1)
     refuseSchema(name, `only one column can be the version, not ${namesOf(versions).join(' and ')}.`)
   return {
+    ...ENTITY_METHODS,
     name,
     index: 0,
     table: definition.table,
@@ -218,6 +221,7 @@ function compileColumn(entity: string, name: string, definition: ColumnDefinitio
   const makeDefault =
     typeof definition.default === 'function' ? (definition.default as () => unknown) : undefined
   return {
+    ...COLUMN_METHODS,
     field: 'column',
     name,
     sqlName: definition.name ?? snakeCase(name),

@@ -1,8 +1,7 @@
 // A schema as the reducer, the planner and the effect layer use it: resolved, linked and checked.
-import { quoteName, suggest, VarveError } from '../errors.js'
 import type { DatabaseNow, OnWrite } from '../values/atomic.js'
 import type { ColumnDefinition, ColumnType } from '../values/column-definition.js'
-import type { Codec, Stored } from '../values/stored.js'
+import type { Codec, Identity, KeyValues, Stored } from '../values/stored.js'
 import type { Limits, RelationKind, SchemaDefinition } from './definition.js'
 
 export interface Model {
@@ -12,6 +11,8 @@ export interface Model {
   readonly entities: readonly Entity[]
   readonly entityByName: ReadonlyMap<string, Entity>
   readonly joins: readonly Join[]
+  /** Refuses a name that the schema lacks, with the nearest that it has. */
+  entityNamed(name: unknown): Entity
 }
 
 export interface Table {
@@ -19,7 +20,23 @@ export interface Table {
   readonly schema: string | undefined
 }
 
-export interface Entity extends Table {
+/** Each lookup refuses a name that the entity lacks, and each parser a value that does not fit. */
+export interface EntityMethods {
+  fieldNamed(name: unknown, path?: string): Column | Relation
+  columnNamed(name: unknown): Column
+  relationNamed(name: unknown): Relation
+  sideNamed(id: unknown): Side
+  /** A caller's value for a column, outside any action. */
+  parseValue(column: Column, input: unknown): Stored
+  /** A primary key as a caller gives it: its one value, or an object of its columns. */
+  parseKey(input: unknown): KeyValues
+  /** The same for equal primary keys. */
+  identityOf(key: KeyValues): Identity
+  /** Orders rows by their primary keys. */
+  compareRows(a: readonly Stored[], b: readonly Stored[]): number
+}
+
+export interface Entity extends Table, EntityMethods {
   readonly name: string
   /** Its place in `Model.entities`. */
   index: number
@@ -50,7 +67,14 @@ export interface Entity extends Table {
   chainLinks: readonly ForeignKey[]
 }
 
-export interface Column {
+export interface ColumnMethods {
+  /** The column from which a foreign key takes its values, in the end. Any other column is its own. */
+  original(): Column
+  /** The sum of two stored numbers. NULL stays NULL, as in SQL. */
+  add(value: Stored, amount: Stored): Stored
+}
+
+export interface Column extends ColumnMethods {
   readonly field: 'column'
   readonly name: string
   readonly sqlName: string
@@ -164,69 +188,6 @@ export function inverseOf(relation: Relation): Relation | undefined {
   return relation.kind === 'belongsTo' ? relation.side.relation : backRelation(relation.side)
 }
 
-/** The column from which a foreign key takes its values, in the end. */
-export function originalColumn(column: Column): Column {
-  const seen = new Set<Column>()
-  while (column.foreignKeys.length > 0 && !seen.has(column)) {
-    seen.add(column)
-    const { columns, parent } = column.foreignKeys[0]!
-    column = parent.key[columns.indexOf(column)]!
-  }
-  return column
-}
-
-export function entityNamed(model: Model, name: unknown): Entity {
-  const entity = model.entityByName.get(name as string)
-  if (entity !== undefined) return entity
-  const hint = suggest(typeof name === 'string' ? name : '', model.entityByName.keys())
-  throw new VarveError('unknown-entity', `The schema has no entity ${quoteName(name)}. ${hint}`)
-}
-
-export function fieldNamed(entity: Entity, name: unknown, path?: string): Column | Relation {
-  return (
-    entity.fields.get(name as string) ?? refuseName(entity, name, 'attribute', entity.fields.keys(), path)
-  )
-}
-
-export function columnNamed(entity: Entity, name: unknown): Column {
-  const field = entity.fields.get(name as string)
-  return field?.field === 'column' ? field : refuseName(entity, name, 'column', namesOf(entity.columns))
-}
-
-export function relationNamed(entity: Entity, name: unknown): Relation {
-  const field = entity.fields.get(name as string)
-  return field?.field === 'relation' ? field : refuseName(entity, name, 'relation', namesOf(entity.relations))
-}
-
-export function sideNamed(entity: Entity, id: unknown): Side {
-  const side = entity.sides.find((candidate) => candidate.id === id)
-  return (
-    side ??
-    refuseName(
-      entity,
-      id,
-      'collection',
-      entity.sides.map((candidate) => candidate.id),
-    )
-  )
-}
-
 export function namesOf(fields: readonly { readonly name: string }[]): string[] {
   return fields.map((field) => field.name)
-}
-
-function refuseName(
-  entity: Entity,
-  name: unknown,
-  what: string,
-  known: Iterable<string>,
-  path?: string,
-): never {
-  const attribute = typeof name === 'string' ? name : undefined
-  const message = `${entity.name} has no ${what} ${quoteName(name)}. ${suggest(attribute ?? '', known)}`
-  throw new VarveError('unknown-attribute', path === undefined ? message : `At ${path}: ${message}`, {
-    entity: entity.name,
-    attribute,
-    path,
-  })
 }

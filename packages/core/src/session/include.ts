@@ -1,5 +1,5 @@
 import { kindOf, VarveError } from '../errors.js'
-import { type Entity, type Relation, relationNamed } from '../schema/model.js'
+import type { Entity, Relation } from '../schema/model.js'
 import type { State } from '../state/state.js'
 import { isPlainObject } from '../values/stored.js'
 import { blankReads } from './blank-reads.js'
@@ -48,7 +48,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
     )
   const branches = Object.keys(include).flatMap((name) => {
     if (name === '$values') return []
-    const relation = relationNamed(entity, name)
+    const relation = entity.relationNamed(name)
     return include[name] === undefined || include[name] === false
       ? []
       : [{ relation, shape: shapeAt(relation.target, include[name], depth + 1, named) }]

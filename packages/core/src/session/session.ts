@@ -21,10 +21,11 @@ import type {
   TargetName,
   Values,
 } from '../schema/infer.js'
-import { entityNamed, fieldNamed, type Model, relationNamed } from '../schema/model.js'
+import { identityOfKey } from '../schema/keys.js'
+import type { Model } from '../schema/model.js'
 import { modelOf, type Schema } from '../schema/schema.js'
 import { editedPairs, objectsInSession, touchedObjects } from '../state/changed.js'
-import { byCurrentKey, identityOfKey } from '../state/identity.js'
+import { byCurrentKey } from '../state/identity.js'
 import type { ObjectState } from '../state/lifecycle.js'
 import { loadedOrThrow } from '../state/needs.js'
 import { lookUpRef, refOf, resolveRef } from '../state/refs.js'
@@ -34,7 +35,6 @@ import type { Json } from '../values/json.js'
 import { describeSession } from './describe.js'
 import { type AttributeHistory, historyOf } from './history.js'
 import { shapeOf } from './include.js'
-import { parseKey } from './keys.js'
 import { isRelationLoaded, readObject } from './read.js'
 
 /**
@@ -237,14 +237,14 @@ class SessionValue {
   }
 
   readAll(name: unknown, include?: unknown): object[] {
-    const entity = entityNamed(this.#state.model, name)
+    const entity = this.#state.model.entityNamed(name)
     const shape = shapeOf(entity, include)
     return objectsInSession(this.#state, entity).map((object) => readObject(this.#state, object, shape))
   }
 
   lookUp(name: unknown, key: unknown): string | undefined {
-    const entity = entityNamed(this.#state.model, name)
-    const object = byCurrentKey(this.#state, entity, identityOfKey(entity.key, parseKey(entity, key)))
+    const entity = this.#state.model.entityNamed(name)
+    const object = byCurrentKey(this.#state, entity, identityOfKey(entity.key, entity.parseKey(key)))
     return object === undefined || object.state === 'stub' ? undefined : refOf(object)
   }
 
@@ -270,12 +270,12 @@ class SessionValue {
 
   isLoaded(handle: unknown, relation: unknown): boolean {
     const object = this.#object(handle)
-    return isRelationLoaded(this.#state, object, relationNamed(object.entity, relation))
+    return isRelationLoaded(this.#state, object, object.entity.relationNamed(relation))
   }
 
   history(handle: unknown, attribute: unknown): AttributeHistory<unknown> {
     const object = this.#object(handle)
-    return historyOf(this.#state, object, fieldNamed(object.entity, attribute))
+    return historyOf(this.#state, object, object.entity.fieldNamed(attribute))
   }
 
   toString(): string {

@@ -1,8 +1,9 @@
 // Keys that differ in their text, and that only the database can tell apart.
+import { identityOfKey } from '../schema/keys.js'
 import type { Column, Entity } from '../schema/model.js'
 import { isOpaque, looseLikenessOf } from '../values/likeness.js'
 import type { Identity, KeyValues } from '../values/stored.js'
-import { identityIn, identityOfKey, keyIn, sharedIdentity } from './identity.js'
+import { identityIn, keyIn, sharedIdentity } from './identity.js'
 import type { State } from './state.js'
 import type { Cell } from './tracked.js'
 

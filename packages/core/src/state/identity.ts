@@ -1,6 +1,6 @@
 import { printable } from '../errors.js'
+import { identityOfKey, singleIdentity } from '../schema/keys.js'
 import { type Column, type Entity, namesOf } from '../schema/model.js'
-import { compareNullsLast } from '../values/codecs.js'
 import { isParsedText, likenessOf } from '../values/likeness.js'
 import type { Identity, KeyValues, Stored } from '../values/stored.js'
 import type { State } from './state.js'
@@ -10,27 +10,6 @@ import type { Cell, Tracked } from './tracked.js'
 export const MISSING = -1
 /** In `State.lookups`: a search that has no entry of its own finds no row. */
 export const NO_OTHER_ROWS = '*'
-
-function canonical({ codec }: Column, value: Stored): Stored {
-  return codec.canonical === undefined ? value : codec.canonical(value)
-}
-
-function singleIdentity(column: Column, value: Stored): Identity {
-  return column.type.kind === 'integer' ? (value as number) : String(canonical(column, value))
-}
-
-export function identityOfKey(columns: readonly Column[], key: KeyValues): Identity {
-  if (columns.length === 1) return singleIdentity(columns[0]!, key[0]!)
-  // The JSON of the canonical values. Most are whole numbers, which need no encoder.
-  let text = '['
-  for (let at = 0; at < columns.length; at++) {
-    const value = canonical(columns[at]!, key[at]!)
-    text +=
-      (at === 0 ? '' : ',') +
-      (Number.isSafeInteger(value) ? `${value as number}` : JSON.stringify(value ?? null))
-  }
-  return `${text}]`
-}
 
 /** Whether a cell holds a value that is known and not NULL. */
 export function isSettled(cell: Cell): cell is Stored {
@@ -89,15 +68,6 @@ export function keyIn(cells: readonly Cell[], columns: readonly Column[]): KeyVa
 /** The key of the object's row. */
 export function storedKey(object: Tracked): KeyValues {
   return keyIn(object.stored!, object.entity.key)
-}
-
-export function compareCells(columns: readonly Column[], a: readonly Cell[], b: readonly Cell[]): number {
-  for (let at = 0; at < columns.length; at++) {
-    const { codec, index } = columns[at]!
-    const order = a[index] === b[index] ? 0 : compareNullsLast(codec, a[index] as Stored, b[index] as Stored)
-    if (order !== 0) return order
-  }
-  return 0
 }
 
 /** The same for all spellings of a key or a unique value that the database has said to be equal. */

@@ -1,5 +1,5 @@
 import { VarveError } from '../errors.js'
-import { type Column, type Entity, entityNamed, namesOf, type Side, sideNamed } from '../schema/model.js'
+import { type Column, type Entity, namesOf, type Side } from '../schema/model.js'
 import type { KeyValues } from '../values/stored.js'
 import { rowIsGone } from './faults.js'
 import { describeKey, isKnownMissing, storedKey } from './identity.js'
@@ -91,7 +91,7 @@ export class Needs {
     const first = needs[0]!
     const [entity, key] = [first.entity, first.keys[0]!]
     const side =
-      first.kind === 'members' ? sideNamed(entityNamed(this.state.model, entity), first.side) : undefined
+      first.kind === 'members' ? this.state.model.entityNamed(entity).sideNamed(first.side) : undefined
     const subject = describeKey(entity, key)
     const what = side === undefined ? `the row of ${subject}` : `${subject}.${side.relation?.name ?? side.id}`
     const more = needs.reduce((count, need) => count + need.keys.length, -1)

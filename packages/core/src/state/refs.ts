@@ -5,7 +5,7 @@
 //   Book#7              read from the row with that key, so the same in every session
 //   Book@12#7           read from that row again, after the first object left the identity map
 import { type ErrorDetails, printable, quoteName, VarveError } from '../errors.js'
-import { type Entity, entityNamed, type Model } from '../schema/model.js'
+import type { Entity, Model } from '../schema/model.js'
 import { byStoredKey, describeKey, identityIn, keyIn } from './identity.js'
 import type { State } from './state.js'
 import type { Tracked } from './tracked.js'
@@ -29,7 +29,7 @@ export function isCallerRef(ref: string): boolean {
 }
 
 export function entityOfRef(model: Model, ref: string): Entity {
-  return entityNamed(model, ref.slice(0, ref.search(SEPARATOR)))
+  return model.entityNamed(ref.slice(0, ref.search(SEPARATOR)))
 }
 
 export function lookUpRef(state: State, ref: string): Tracked | undefined {

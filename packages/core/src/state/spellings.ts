@@ -1,11 +1,12 @@
 // Keeps one object for a row whose key has several spellings. The database says which spellings are equal.
 import { HashMap } from '../collections/hash-map.js'
 import type { Owner } from '../collections/owner.js'
+import { identityOfKey } from '../schema/keys.js'
 import { type Column, type Entity, oppositeSide } from '../schema/model.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import type { Editor } from './editor.js'
 import { displaceOthers, followsNewKey, handDownKey, moveChildren } from './foreign-keys.js'
-import { byCurrentKey, identityIn, identityOfKey, lookupName, sharedSpelling } from './identity.js'
+import { byCurrentKey, identityIn, lookupName, sharedSpelling } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, expireMembers } from './members.js'
 import { isPairEdited, pairFrom, putPair, slotsFrom, touchPair } from './pairs.js'
 import { isExpired, type State } from './state.js'

@@ -2,7 +2,7 @@
 import type { Commands, DraftValues, FlushResults, Graph, KnownAction } from '../actions/action.js'
 import type { ChangeSet, RowValues } from '../actions/change-set.js'
 import type { Plan, PlanStep, PlanValue, RowSet } from '../plan/plan.js'
-import { type Column, entityNamed, type Model, relationNamed, sideNamed } from '../schema/model.js'
+import type { Column, Model } from '../schema/model.js'
 import type { Need, RowBatch } from '../state/loaded.js'
 import { entityOfRef } from '../state/refs.js'
 import { isPlainObject, type KeyValues, type Stored } from '../values/stored.js'
@@ -38,12 +38,12 @@ export class CellWalk {
   ) {}
 
   #columns(entity: string, names: readonly string[]): Columns {
-    const { fields } = entityNamed(this.model, entity)
+    const { fields } = this.model.entityNamed(entity)
     return names.map((name) => fields.get(name) as Column | undefined)
   }
 
   #keyOf(entity: string): Columns {
-    return entityNamed(this.model, entity).key
+    return this.model.entityNamed(entity).key
   }
 
   #cell<T extends PlanValue>(value: T, column: Column | undefined, origin?: CellOrigin): T {
@@ -73,7 +73,7 @@ export class CellWalk {
     origin?: CellOrigin,
   ): Record<string, T> {
     const copy = { ...values }
-    for (const column of entityNamed(this.model, entity).columns)
+    for (const column of this.model.entityNamed(entity).columns)
       if (Object.hasOwn(values, column.name))
         copy[column.name] = this.#cell(values[column.name]!, column, origin)
     return copy
@@ -133,7 +133,7 @@ export class CellWalk {
       }
     })
     const links = changes.links.map((link) => {
-      const { target } = relationNamed(entityNamed(this.model, link.entity), link.relation)
+      const { target } = this.model.entityNamed(link.entity).relationNamed(link.relation)
       return {
         ...link,
         key: this.values(link.entity, link.key),
@@ -205,7 +205,7 @@ export class CellWalk {
   #planStep(step: PlanStep): PlanStep {
     if ('set' in step) return { ...step, set: this.#set(step.set) }
     if ('owners' in step) return { ...step, owners: this.#set(step.owners) }
-    const entity = entityNamed(this.model, step.entity)
+    const entity = this.model.entityNamed(step.entity)
     type Key = readonly PlanValue[]
     type Row = {
       ref?: string
@@ -218,7 +218,7 @@ export class CellWalk {
       edit(row, {
         ref: (ref) => this.ref(ref),
         key: (key) => this.#row(key, entity.key),
-        otherKey: (key) => this.#row(key, sideNamed(entity, 'side' in step && step.side).member.key),
+        otherKey: (key) => this.#row(key, entity.sideNamed('side' in step && step.side).member.key),
         version: (version) => this.#cell(version, entity.version),
         values: (values) => this.values(entity.name, values),
       }),

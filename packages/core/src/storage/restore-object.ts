@@ -5,7 +5,6 @@ import { expect, type Fields, fields, flag, list, refText, text } from '../actio
 import { schemaMismatch } from '../actions/stored-format.js'
 import { quoteName } from '../errors.js'
 import type { Column, Entity } from '../schema/model.js'
-import { parseValue } from '../session/keys.js'
 import type { Editor } from '../state/editor.js'
 import { byStoredKey, identityIn } from '../state/identity.js'
 import { refOf } from '../state/refs.js'
@@ -103,7 +102,7 @@ function startValue(entity: Entity, column: Column): Cell {
   if (column.makeDefault === undefined)
     return column.constantDefault ?? (column.databaseDefault ? undefined : null)
   const value = column.makeDefault()
-  return value === null && column.nullable ? null : parseValue(entity, column, value)
+  return value === null && column.nullable ? null : entity.parseValue(column, value)
 }
 
 function identify(editor: Editor, object: Tracked): void {

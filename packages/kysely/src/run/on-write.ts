@@ -1,14 +1,14 @@
 // A plan only names the results of `onWrite` functions, so that planning stays pure. Here they are called.
 import type { Plan, PlanStep } from 'varve'
-import { entityNamed, isPlainObject, type Model, type RowOf } from '#core'
+import { isPlainObject, type Model, type RowOf } from '#core'
 
 /** The plan with the result of each function in its place. One that fails does so before anything is written. */
 export function withValuesOnWrite(model: Model, plan: Plan): Plan {
   const steps = plan.steps.map((step) => {
     if (step.kind !== 'insert' && step.kind !== 'update') return step
-    const columns = entityNamed(model, step.entity).onWrite.filter(
-      ({ makeOnWrite }) => makeOnWrite !== undefined,
-    )
+    const columns = model
+      .entityNamed(step.entity)
+      .onWrite.filter(({ makeOnWrite }) => makeOnWrite !== undefined)
     if (columns.length === 0) return step
     const rows = (step.rows as readonly RowOf<'update'>[]).map((row) => {
       const values = { ...row.values }

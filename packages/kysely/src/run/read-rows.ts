@@ -1,14 +1,5 @@
 // Runs reads, each on the database of its entity.
-import {
-  columnNamed,
-  type Entity,
-  entityNamed,
-  KeySet,
-  type Model,
-  namesOf,
-  type Need,
-  type RowBatch,
-} from '#core'
+import { type Entity, KeySet, type Model, namesOf, type Need, type RowBatch } from '#core'
 import type { Run } from '../sql/dialect.js'
 import { eachOf } from '../sql/jobs.js'
 import type { Compare } from '../sql/matching.js'
@@ -45,9 +36,9 @@ export async function fetchNeeds(
   const batches: RowBatch[] = []
   const byTarget = new Map<Entity, Need[]>()
   for (const need of needs) {
-    const entity = entityNamed(model, need.entity)
+    const entity = model.entityNamed(need.entity)
     if (need.kind === 'rows' && need.spellingsOnly) {
-      const columns = need.by.map((name) => columnNamed(entity, name))
+      const columns = need.by.map((name) => entity.columnNamed(name))
       const spellings = await compare({
         entity,
         columns,

@@ -1,6 +1,6 @@
 import type { Kysely } from 'kysely'
 import { VarveError } from 'varve'
-import { entityNamed, type Model } from '#core'
+import type { Model } from '#core'
 import type { AnyTables } from '../sql/query.js'
 
 type Database = Kysely<AnyTables>
@@ -30,7 +30,7 @@ export class Routes {
   /** Refuses a schema that the binds do not fit. */
   check(model: Model): void {
     if (this.binds.size === 0) return
-    for (const name of this.binds.keys()) entityNamed(model, name)
+    for (const name of this.binds.keys()) model.entityNamed(name)
     for (const { table, ends } of model.joins) {
       const [first, second] = ends.map(({ side }) => side.owner.name)
       if (this.databaseOf(first) === this.databaseOf(second)) continue

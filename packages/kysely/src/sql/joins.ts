@@ -1,18 +1,9 @@
 import type { PlanStep } from 'varve'
-import {
-  type Column,
-  type Join,
-  type JoinEnd,
-  type KeyValues,
-  type Side,
-  sideNamed,
-  type StepOf,
-  type Table,
-} from '#core'
+import type { Column, Join, JoinEnd, KeyValues, Side, StepOf, Table } from '#core'
 import { allEqual, type Scope } from './scope.js'
 
 export function endOf(step: StepOf<'link' | 'unlinkSet'>, scope: Scope): JoinEnd {
-  return sideNamed(scope.entity(step.entity), step.side).end!
+  return scope.entity(step.entity).sideNamed(step.side).end!
 }
 
 export interface JoinColumn {

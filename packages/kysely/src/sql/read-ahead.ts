@@ -3,10 +3,9 @@
 import {
   type Column,
   type Entity,
-  identityOfKey,
   keyIn,
-  type KeyValues,
   KeySet,
+  type KeyValues,
   type Need,
   type Side,
   type Stored,
@@ -75,7 +74,8 @@ function isKey(names: readonly string[], { key }: Entity): boolean {
 }
 
 function distinct(rows: Rows, key: readonly Column[]): Rows {
-  return [...new Map(rows.map((row) => [identityOfKey(key, keyIn(row, key)), row])).values()]
+  const seen = new KeySet(key, [])
+  return rows.filter((row) => seen.add(keyIn(row, key)))
 }
 
 /** A key that no row has may be spelt in another way, so only the database can say that it is missing. */
@@ -104,7 +104,7 @@ function membersOf(keys: readonly KeyValues[], level: ReadLevel): Rows | undefin
   const { owner, member, foreignKey } = level.side
   const hasSpellings = owner.key.some((column) => column.hasSpellings)
   if (!hasSpellings && areKeysOf(keys, level.rowsAbove(), owner.key)) return level.rows()
-  const identity = (key: KeyValues): unknown => identityOfKey(owner.key, key)
+  const identity = (key: KeyValues): unknown => owner.identityOf(key)
   const owners = new Set(level.rowsAbove().map((row) => identity(keyIn(row, owner.key))))
   const asked = new Set(keys.map(identity))
   for (const each of asked) if (!owners.has(each)) return undefined

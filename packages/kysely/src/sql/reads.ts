@@ -1,7 +1,6 @@
 // Turns needs into one SELECT for each table.
 import {
   type Column,
-  compareCells,
   type Entity,
   keyIn,
   type KeyValues,
@@ -9,7 +8,6 @@ import {
   type Need,
   type RowBatch,
   type Side,
-  sideNamed,
   type Spellings,
   type Stored,
   type Table,
@@ -38,7 +36,7 @@ export interface Reader {
 
 /** The entity whose rows answer a need. */
 export function targetOf(need: Need, entity: Entity): Entity {
-  return need.kind === 'rows' ? entity : sideNamed(entity, need.side).member
+  return need.kind === 'rows' ? entity : entity.sideNamed(need.side).member
 }
 
 /** All needs must have the same target. The rows come in key order, so that a run is the same each time. */
@@ -51,7 +49,7 @@ export async function fetchRows(
   const fetches: (() => Promise<RowBatch>)[] = []
   const direct: Need[] = []
   for (const need of needs) {
-    const side = need.kind === 'members' ? sideNamed(scope.entity(need.entity), need.side) : undefined
+    const side = need.kind === 'members' ? scope.entity(need.entity).sideNamed(need.side) : undefined
     if (side?.end === undefined) direct.push(need)
     else fetches.push(() => fetchThroughJoin(side, need, scope, reader))
   }
@@ -94,7 +92,7 @@ async function fetchDirect(
     const searches = part.map((need) => searchOf(target, need, found, scope))
     spellings = spellings.concat(await matchRows(target, searches, reader.compare))
   }
-  if (!isInOrder(rows, target.key)) rows.sort((a, b) => compareCells(target.key, a, b))
+  if (!isInOrder(rows, target)) rows.sort((a, b) => target.compareRows(a, b))
   return {
     entity: target.name,
     attributes: namesOf(columns),
@@ -103,8 +101,8 @@ async function fetchDirect(
   }
 }
 
-function isInOrder(rows: Rows, key: readonly Column[]): boolean {
-  for (let at = 1; at < rows.length; at++) if (compareCells(key, rows[at - 1]!, rows[at]!) > 0) return false
+function isInOrder(rows: Rows, entity: Entity): boolean {
+  for (let at = 1; at < rows.length; at++) if (entity.compareRows(rows[at - 1]!, rows[at]!) > 0) return false
   return true
 }
 
@@ -117,7 +115,7 @@ function columnsOf(need: Need, scope: Scope): readonly Column[] {
 function searchOf(target: Entity, need: Need, rows: readonly Stored[][], scope: Scope): Search {
   const [entity, columns] = [scope.entity(need.entity), columnsOf(need, scope)]
   const valuesIn = (some: readonly Column[]): KeyValues[] => rows.map((row) => keyIn(row, some))
-  const foreignKey = need.kind === 'members' ? sideNamed(entity, need.side).foreignKey : undefined
+  const foreignKey = need.kind === 'members' ? entity.sideNamed(need.side).foreignKey : undefined
   // In a tree or a chain, each row asks for the next.
   const further = !need.deep ? [] : foreignKey ? [target.key] : target.chainLinks.map((link) => link.columns)
   return {
@@ -149,7 +147,7 @@ function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope, re
       const columns = scope.columns(target, need.by)
       return scope.dialect.matchKeys(scope.references(columns, 't'), columns, need.keys, parameters, scope)
     }
-    const via = namesOf(sideNamed(scope.entity(need.entity), need.side).foreignKey!.columns)
+    const via = namesOf(scope.entity(need.entity).sideNamed(need.side).foreignKey!.columns)
     const children = { entity: target.name, via, of: { entity: need.entity, keys: need.keys } }
     const owner = scope.entity(need.entity)
     const names = scope.references(scope.columns(target, via))
@@ -217,7 +215,7 @@ async function fetchThroughJoin(side: Side, need: Need, scope: Scope, reader: Re
   }
   const compareOwners = (a: KeyValues, b: KeyValues): number =>
     owner.key.reduce((order, { codec }, at) => order || codec.compare(a[at]!, b[at]!), 0)
-  found.sort((a, b) => compareCells(member.key, a.row, b.row) || compareOwners(a.owner, b.owner))
+  found.sort((a, b) => member.compareRows(a.row, b.row) || compareOwners(a.owner, b.owner))
   return {
     entity: member.name,
     attributes: namesOf(member.columns),

@@ -1,6 +1,6 @@
 import type { Transaction } from 'kysely'
 import type { Action, EntityName, Handle, Plan, Read, Ref, Schema, Session } from 'varve'
-import { type AttributeName, checkOptions, entityNamed, type None } from '#core'
+import { type AttributeName, checkOptions, type None } from '#core'
 import type { Source } from '../run/backend.js'
 import type { Tables } from '../tables/types.js'
 import { Dispatcher } from './dispatcher.js'
@@ -265,7 +265,7 @@ export class StoreValue {
       checkFunction('execute()', work)
       checkOptions('execute()', options, ['entity'])
       const entity =
-        options['entity'] === undefined ? undefined : entityNamed(dispatcher.model, options['entity']).name
+        options['entity'] === undefined ? undefined : dispatcher.model.entityNamed(options['entity']).name
       return dispatcher.execute(entity, work)
     })
   }

@@ -1,5 +1,5 @@
 // A live database gives other keys and other times than it did when the run was recorded.
-import { type CellOrigin, type Column, isPlainObject, type Model, originalColumn, type Stored } from '#core'
+import { type CellOrigin, type Column, isPlainObject, type Model, type Stored } from '#core'
 import { cellsOf, StepWalk } from '../format/cells.js'
 import { type Answer, requestOf, type Step } from '../format/steps.js'
 
@@ -11,7 +11,7 @@ function isGenerated({ definition, isKey, databaseDefault }: Column): boolean {
 }
 
 function isKey(column: Column): boolean {
-  return isGenerated(originalColumn(column))
+  return isGenerated(column.original())
 }
 
 function addTo<K, V>(sets: Map<K, Set<V>>, key: K, value: V): void {
@@ -58,13 +58,13 @@ export class GeneratedValues {
       }
     }
     const filled = model.entities.flatMap(({ columns }) =>
-      columns.filter((column) => isGenerated(originalColumn(column)) || isStamp(column)),
+      columns.filter((column) => isGenerated(column.original()) || isStamp(column)),
     )
     this.#filledNames = new Set([...filled.flatMap(({ name, sqlName }) => [name, sqlName]), 'insertId'])
   }
 
   #pairingOf(column: Column): Pairing {
-    const source = originalColumn(column)
+    const source = column.original()
     if (!this.#pairings.has(source)) this.#pairings.set(source, { recorded: new Map(), taken: new Set() })
     return this.#pairings.get(source)!
   }
@@ -106,7 +106,7 @@ export class GeneratedValues {
   }
 
   #translate(value: Stored, column: Column): Stored {
-    return this.#pairings.get(originalColumn(column))?.recorded.get(value) ?? value
+    return this.#pairings.get(column.original())?.recorded.get(value) ?? value
   }
 
   #translateRef(ref: string): string {
@@ -151,7 +151,7 @@ export class GeneratedValues {
   /** An answer without what may differ between two databases that behave alike: stamps, wording, and the order of keys. */
   essenceOf(step: Step): Answer {
     const { batches, values, total, results, result, error } = new StepWalk(this.model, (value, column) =>
-      isStamp(column) && !isGenerated(originalColumn(column)) ? '<from the database>' : value,
+      isStamp(column) && !isGenerated(column.original()) ? '<from the database>' : value,
     ).step(step)
     const { code, entity, attribute } = error?.fields ?? {}
     const isOrdered = step.query?.orderBy !== undefined || step.query?.expression !== undefined

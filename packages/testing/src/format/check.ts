@@ -2,14 +2,11 @@
 import { VarveError } from 'varve'
 import {
   checkAction,
-  columnNamed,
-  entityNamed,
   isPlainObject,
   Mismatch,
   type Model,
   modelOf,
   restoreSchema,
-  sideNamed,
   type StoredEntity,
 } from '#core'
 import { StepWalk } from './cells.js'
@@ -143,20 +140,20 @@ function besideRows({ query, batches }: Step): Record<string, Test> {
 function checkWrites(model: Model, { plan, unflushed, query, values, results }: Step): void {
   if (query !== undefined)
     for (const name of [...Object.keys(query.equal ?? {}), ...(query.orderBy ?? []).map(([term]) => term)])
-      columnNamed(entityNamed(model, query.entity), name)
+      model.entityNamed(query.entity).columnNamed(name)
   for (const step of [plan, unflushed].flatMap((each) => each?.steps ?? [])) {
-    const entity = entityNamed(model, step.entity)
+    const entity = model.entityNamed(step.entity)
     let set = 'set' in step ? step.set : 'owners' in step ? step.owners : undefined
     for (; set !== undefined && 'of' in set; set = set.of)
-      for (const name of [...set.via, ...(set.tree ?? [])]) columnNamed(entityNamed(model, set.entity), name)
-    if (step.kind === 'clearSet') for (const name of step.attributes) columnNamed(entity, name)
-    if ('side' in step) sideNamed(entity, step.side)
+      for (const name of [...set.via, ...(set.tree ?? [])]) model.entityNamed(set.entity).columnNamed(name)
+    if (step.kind === 'clearSet') for (const name of step.attributes) entity.columnNamed(name)
+    if ('side' in step) entity.sideNamed(step.side)
     if (step.kind === 'insert' || step.kind === 'update')
       for (const name of new Set([
         ...step.returning,
         ...step.rows.flatMap(({ values }) => Object.keys(values)),
       ]))
-        columnNamed(entity, name)
+        entity.columnNamed(name)
   }
   new StepWalk(model, (value, { codec }) => codec.revive(value)).step({
     plan,

@@ -1,6 +1,6 @@
 // Finds for each row that a flush inserts the recorded row that it is, so that it gets that row's generated key.
 // Rows are told apart by their values and by the rows around them, never by their place in a plan.
-import { type Column, originalColumn, type Stored } from '#core'
+import type { Column, Stored } from '#core'
 import { comparedValue } from '../compare/changes.js'
 import { NetWrites } from '../rows/net.js'
 import { cellsFrom, rowName, type Table } from '../rows/tables.js'
@@ -40,7 +40,7 @@ function newRowsOf(writes: readonly Write[], taken: ReadonlySet<string>): NewRow
     const row: NewRow = { write, looks: [], ties: [], likeness: 0 }
     rows.set(write, row)
     for (const name of generatedColumns(write)) {
-      const column = originalColumn(write.table.columns.get(name)!)
+      const column = write.table.columns.get(name)!.original()
       owners.set(
         column,
         (owners.get(column) ?? new Map<unknown, NewRow>()).set(write.key[write.table.key.indexOf(name)], row),
@@ -52,7 +52,7 @@ function newRowsOf(writes: readonly Write[], taken: ReadonlySet<string>): NewRow
     const ends: [string, NewRow][] = []
     const look = [...table.columns].map(([name, column]) => {
       const isOwnKey = table.entity !== undefined && column.readBack && column.foreignKeys.length === 0
-      const owner = isOwnKey ? undefined : owners.get(originalColumn(column))?.get(values[name])
+      const owner = isOwnKey ? undefined : owners.get(column.original())?.get(values[name])
       if (owner !== undefined) ends.push([name, owner])
       return owner !== undefined || column === table.entity?.version
         ? ''

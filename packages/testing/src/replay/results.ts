@@ -1,6 +1,6 @@
 // What the database answers to a flush, put together from what it answered to the recorded ones.
 import type { Plan } from 'varve'
-import { addStored, type FlushResults, type KeyValues, type Stored } from '#core'
+import type { FlushResults, KeyValues, Stored } from '#core'
 import { comparedValue, differingColumns } from '../compare/changes.js'
 import type { KnownRows } from '../rows/known-rows.js'
 import { NetWrites, type RowChange } from '../rows/net.js'
@@ -64,7 +64,7 @@ function valueOf({ table, values }: RowChange, name: string, all: readonly Stage
     returned,
   } of stages) {
     if (!('by' in own) || !isComputed(theirs) || !('by' in theirs) || column.type.kind === 'float') continue
-    return addStored(column, addStored(column, returned[name]!, negated(theirs.by)), own.by)
+    return column.add(column.add(returned[name]!, negated(theirs.by)), own.by)
   }
   return undefined
 }

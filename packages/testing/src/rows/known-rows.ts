@@ -1,5 +1,5 @@
 // What is known of a database, and how writes change that.
-import { addStored, type KeyValues, type Stored } from '#core'
+import type { KeyValues, Stored } from '#core'
 import { belowKey } from './cascades.js'
 import { holds } from './conditions.js'
 import { type KnownRow, KnownTable } from './known-table.js'
@@ -108,8 +108,7 @@ export class KnownRows {
       const values: Record<string, RowWrite['values'][string]> = { ...nullsIn(clears ?? []) }
       if (clears !== undefined && counter !== undefined) {
         const [version, by] = [cells[counter.name], counter.codec.revive(1)]
-        values[counter.name] =
-          version === undefined ? { $varve: 'increment', by } : addStored(counter, version, by)
+        values[counter.name] = version === undefined ? { $varve: 'increment', by } : counter.add(version, by)
       }
       return {
         kind: clears ? 'update' : 'delete',

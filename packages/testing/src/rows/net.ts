@@ -1,5 +1,5 @@
 // What some writes come to in the end, whatever their order and however often each row was written.
-import { addStored, type KeyValues, type Stored } from '#core'
+import type { KeyValues, Stored } from '#core'
 import { canonical, type Cells, cellsFrom, identityOf, rowName, type Table, valuesIn } from './tables.js'
 import {
   changesKey,
@@ -32,7 +32,7 @@ function combine(table: Table, earlier: Values, later: Values): Values {
   for (const [name, next] of Object.entries(later)) {
     const previous = earlier[name]
     if (!isComputed(next) || next.$varve !== 'increment' || previous === undefined) continue
-    const add = (value: Stored): Stored => addStored(table.columns.get(name)!, value, next.by)
+    const add = (value: Stored): Stored => table.columns.get(name)!.add(value, next.by)
     if (!isComputed(previous)) values[name] = add(previous)
     else if (previous.$varve === 'increment') values[name] = { $varve: 'increment', by: add(previous.by) }
   }

@@ -2,13 +2,11 @@
 import {
   type Column,
   type Entity,
-  entityNamed,
   type Join,
   type KeyValues,
   type Model,
   namesOf,
   type Side,
-  sideNamed,
   type Stored,
 } from '#core'
 
@@ -122,12 +120,12 @@ export class Tables {
   }
 
   named(entity: string): Table {
-    return this.of(entityNamed(this.model, entity))
+    return this.of(this.model.entityNamed(entity))
   }
 
   /** How the members of a collection point at its owner, and in a many-to-many how a join row points at the member. */
   collection(entity: string, id: string): { toOwner: Reference; toMember: Reference | undefined } {
-    const side = sideNamed(entityNamed(this.model, entity), id)
+    const side = this.model.entityNamed(entity).sideNamed(id)
     const far = side.end?.join.ends[1 - side.end.position]
     return { toOwner: this.#bySide.get(side)!, toMember: far && this.#bySide.get(far.side) }
   }

@@ -1,14 +1,5 @@
 // The values that a run brings along and a file cannot be compared with: secrets, and results of default functions.
-import {
-  type CellOrigin,
-  type Column,
-  columnNamed,
-  type Draft,
-  entityNamed,
-  type KnownAction,
-  type Model,
-  type Stored,
-} from '#core'
+import type { CellOrigin, Column, Draft, KnownAction, Model, Stored } from '#core'
 import { cellsOf, type FoundCell, StepWalk } from '../format/cells.js'
 import type { Step } from '../format/steps.js'
 
@@ -32,7 +23,7 @@ export function inputsOf(model: Model, redacted: Redacted, action: KnownAction):
 export function creationOf(model: Model, redacted: Redacted, drafts: readonly Draft[]): KnownAction {
   const objects = drafts.map(({ entity, values, defaults = {} }) => {
     const isOpen = ([name]: [string, unknown]): boolean =>
-      !redacted.has(columnNamed(entityNamed(model, entity), name))
+      !redacted.has(model.entityNamed(entity).columnNamed(name))
     const open = (given: Draft['values']): Draft['values'] =>
       Object.fromEntries(Object.entries(given).filter(isOpen))
     return { entity, values: open(values), defaults: open(defaults) }

@@ -1,5 +1,5 @@
 // Finds the inputs that the recorded run had for an action: by the number of the dispatch, or by what its objects hold.
-import { type Draft, entityNamed, type KnownAction, type Model } from '#core'
+import type { Draft, KnownAction, Model } from '#core'
 import type { FoundCell } from '../format/cells.js'
 import type { Match, Recording } from '../format/steps.js'
 import { inputsOf, type RecordedFor, type Redacted } from './inputs.js'
@@ -33,7 +33,7 @@ export class RecordedInputs {
 
   /** Foreign keys are left out, since a link says the same. */
   #looksOf({ entity, values }: Draft): string {
-    const { columns } = entityNamed(this.model, entity)
+    const { columns } = this.model.entityNamed(entity)
     const counted = columns.filter(
       (column) =>
         Object.hasOwn(values, column.name) && column.foreignKeys.length === 0 && !this.redacted.has(column),

@@ -3,14 +3,11 @@ import { VarveError } from 'varve'
 import {
   checkOptions,
   type Column,
-  columnNamed,
   type Entity,
-  entityNamed,
-  hasFewValues,
   kindOf,
-  madeUpValues,
   Mismatch,
   type Model,
+  standInValues,
   type Stored,
 } from '#core'
 
@@ -41,13 +38,13 @@ function standInFor(entity: Entity, column: Column, choice: unknown): StandIn {
       column,
       `give true, or a function from a number to a stand-in, not ${kindOf(choice)}.`,
     )
-  if (hasFewValues(column.type))
+  const madeUp = standInValues(column)
+  if (madeUp === undefined)
     throw refusal(
       entity,
       column,
       'its type has too few values for a stand-in to hide one. Record with made-up data.',
     )
-  const madeUp = madeUpValues(column, 'redacted')
   return (number) => {
     try {
       return choice === true ? madeUp(number) : column.codec.parse(choice(number))
@@ -67,11 +64,11 @@ export function redactedColumns(model: Model, redact: unknown = {}): Map<Column,
   checkOptions('redact', redact, [...model.entityByName.keys()])
   const columns = new Map<Column, RedactedColumn>()
   for (const [name, choices = {}] of Object.entries(redact as Record<string, object | undefined>)) {
-    const entity = entityNamed(model, name)
+    const entity = model.entityNamed(name)
     if (typeof choices !== 'object' || choices === null || Array.isArray(choices))
       throw new VarveError('invalid-option', `Write it as redact: { ${name}: { attribute: true } }.`)
     for (const [attribute, choice] of Object.entries(choices)) {
-      const column = columnNamed(entity, attribute)
+      const column = entity.columnNamed(attribute)
       if (choice === false) continue
       const standIn = standInFor(entity, column, choice)
       standIn(1)

@@ -1,14 +1,6 @@
 // A flush may write rows that nobody has read. With its edits in another order it may have to load them, so a recording does.
 import type { Plan } from 'varve'
-import {
-  entityNamed,
-  type KeyValues,
-  type Model,
-  namesOf,
-  type Need,
-  type RowBatch,
-  type RowSet,
-} from '#core'
+import { type KeyValues, type Model, namesOf, type Need, type RowBatch, type RowSet } from '#core'
 
 /** Reads the rows of each set that a plan deletes or clears. */
 export async function readSets(
@@ -25,10 +17,12 @@ export async function readSets(
     deep: boolean,
   ): Promise<KeyValues[]> => {
     if (owners.length === 0) return []
-    const side = entityNamed(model, owner).sides.find(
-      ({ foreignKey }) =>
-        foreignKey?.child.name === child && namesOf(foreignKey.columns).join() === via.join(),
-    )!
+    const side = model
+      .entityNamed(owner)
+      .sides.find(
+        ({ foreignKey }) =>
+          foreignKey?.child.name === child && namesOf(foreignKey.columns).join() === via.join(),
+      )!
     const batches = await fetch([
       { kind: 'members', entity: owner, side: side.id, keys: owners, ...(deep && { deep }) },
     ])

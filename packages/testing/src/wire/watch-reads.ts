@@ -1,6 +1,6 @@
 // Tells a tape which objects the caller asks for. That is the same in every release, as the loads behind it are not.
 import { VarveError } from 'varve'
-import { entityNamed, isPlainObject, type Model, parseKey } from '#core'
+import { isPlainObject, type Model } from '#core'
 import { EDITS } from '#kysely'
 import type { CallerRead } from '../format/steps.js'
 import type { Tape } from '../tape/tape.js'
@@ -48,8 +48,8 @@ function describe(
   const options = Object(read === 'find' ? second : third) as { include?: unknown }
   const include = pathsOf(read === 'load' ? second : options.include)
   try {
-    const entity = read === 'load' || read === 'refresh' ? undefined : entityNamed(model, subject)
-    const key = read === 'get' ? parseKey(entity!, second) : undefined
+    const entity = read === 'load' || read === 'refresh' ? undefined : model.entityNamed(subject)
+    const key = read === 'get' ? entity!.parseKey(second) : undefined
     return {
       read,
       entity: entity?.name,

@@ -7,7 +7,6 @@ import {
   Mismatch,
   oddEscapesIn,
   type PlanValue,
-  scaleOf,
   type Stored,
   withoutTrailingZeros,
 } from '#core'
@@ -70,7 +69,7 @@ function decimal(column: Column, stored: string, parameters: Parameters, scope: 
   if (/^(?:NaN|-?Infinity)$/.test(stored))
     cannotHold(column, 'NaN or an infinity', 'Use NULL instead.', scope)
   const digits = withoutTrailingZeros(stored)
-  const scale = scaleOf(digits)
+  const scale = digits.split('.')[1]?.length ?? 0
   const whole = digits.replace(/^-?0?|\..*/g, '').length
   const isSized = 'precision' in column.type || column.definition.sqlType !== undefined
   if (

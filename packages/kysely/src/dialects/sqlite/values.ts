@@ -1,13 +1,5 @@
 // SQLite keeps integers, doubles, text and blobs. Every other type is spelt in one of those.
-import {
-  builtInCodec,
-  type Column,
-  isAtomic,
-  type PlanValue,
-  scaleOf,
-  type Stored,
-  withoutTrailingZeros,
-} from '#core'
+import { builtInCodec, type Column, isAtomic, type PlanValue, type Stored, withoutTrailingZeros } from '#core'
 import { momentText, textDecoder } from '../../sql/portable.js'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
@@ -101,10 +93,8 @@ export function decoder(column: Column): (raw: unknown) => Stored {
   const { scale } = type
   return (raw) => {
     const text = decode(String(raw)) as string
-    const missing = scale - scaleOf(text)
-    return missing <= 0 || !/\d/.test(text)
-      ? text
-      : `${text}${missing === scale ? '.' : ''}${'0'.repeat(missing)}`
+    const [whole, fraction = ''] = text.split('.')
+    return /\d/.test(text) ? `${whole}.${fraction.padEnd(scale, '0')}` : text
   }
 }
 

@@ -1,5 +1,5 @@
 import { VarveError } from 'varve'
-import { addStored, builtInCodec, type Column, Mismatch, type StepOf, type Stored } from '#core'
+import { builtInCodec, type Column, Mismatch, type StepOf, type Stored } from '#core'
 import { modeOf, operandOf, valueIn } from '../../sql/changes.js'
 import { lookUp } from '../../sql/chunked/rows.js'
 import type { Syntax } from '../../sql/chunked/syntax.js'
@@ -86,7 +86,7 @@ function addDecimalsJob(
 
 function sum(column: Column, held: Stored, amount: Stored, entity: string): Stored {
   try {
-    return held === null ? null : builtInCodec(column.definition).parse(addStored(column, held, amount))
+    return held === null ? null : builtInCodec(column.definition).parse(column.add(held, amount))
   } catch (error) {
     if (!(error instanceof Mismatch)) throw error
     const message = `${entity}.${column.name} cannot hold the result of increment(): ${error.reason}.`

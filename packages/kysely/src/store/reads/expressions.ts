@@ -25,7 +25,7 @@ import {
   ValueNode,
 } from 'kysely'
 import { VarveError } from 'varve'
-import { type Column, kindOf, parseValue } from '#core'
+import { type Column, kindOf } from '#core'
 import type { AnyTables } from '../../sql/query.js'
 import { type AsNumber, type ExpressionTerm, type Row, type Term, typeOf } from '../../sql/terms.js'
 
@@ -102,7 +102,7 @@ function comparisonOf(
   const inputs = takesList || ValueNode.is(other) ? given : [given]
   if (!takesList && inputs[0] === null) return undefined
   const { row, column } = term
-  const values = inputs.map((input) => parseValue(row.entity, column, input))
+  const values = inputs.map((input) => row.entity.parseValue(column, input))
   const spelt = { '==': '=', '!=': 'not in', '<>': 'not in' }[operator] ?? operator
   return { kind: 'comparison', row, column, operator: spelt, values }
 }

@@ -1,6 +1,6 @@
 // An include as a tree of levels, each with the read-only values and lists that its `$values` asks for.
 import { type Session, VarveError } from 'varve'
-import { checkOptions, isPlainObject, kindOf, Reading, relationNamed } from '#core'
+import { checkOptions, isPlainObject, kindOf, Reading } from '#core'
 import type { Query, Related, Row, Term } from '../../sql/terms.js'
 import type { LooseOptions } from '../options.js'
 import { termOf } from './expressions.js'
@@ -48,7 +48,7 @@ export class Level {
     else if ($values !== undefined) this.#refuse(VALUES_ADVICE)
     for (const [name, inner] of Object.entries(relations)) {
       if (!isPlainObject(inner)) continue
-      const related = relatedTo(row, relationNamed(entity, name))
+      const related = relatedTo(row, entity.relationNamed(name))
       const level = new Level(related.member, inner, session, parser)
       if (!level.reading.hasValues) continue
       this.branches.push({ ...related, level })

@@ -6,13 +6,10 @@ import {
   creatorsOf,
   describeKey,
   type Entity,
-  entityNamed,
   type KeyValues,
   kindOf,
   namesOf,
   type Need,
-  parseKey,
-  parseValue,
   Reading,
   type RowBatch,
 } from '#core'
@@ -40,7 +37,7 @@ function rowsNeed(entity: Entity, keys: readonly KeyValues[]): Need {
 
 /** Options that name an object are read again after the autoflush, which may give it its key. */
 export async function requestOf(turn: ReadTurn, name: unknown, options: LooseOptions): Promise<Request> {
-  const row = rowOf(entityNamed(turn.model, name))
+  const row = rowOf(turn.model.entityNamed(name))
   const named: { entity: Entity; hasRow: boolean }[] = []
   const parser = new QueryParser((entity, given) => {
     const key = Reading.keyOf(turn.session, entity, given)
@@ -152,7 +149,7 @@ export async function get(
   checkOptions(call, options, GET_OPTIONS)
   const { level, query } = await requestOf(turn, name, options)
   const { entity, lock } = query
-  const key = parseKey(entity, givenKey)
+  const key = entity.parseKey(givenKey)
   const reader = new ValueReader(turn)
   const held = (reading: Reading): ReturnType<Reading['ofHeld']> => reading.ofHeld(turn.session, key)
   if (lock !== undefined || level.carried().length > 0) {
@@ -177,8 +174,8 @@ export async function getOrThrow(
 ): Promise<object> {
   const found = await get(turn, name, givenKey, options, 'getOrThrow()')
   if (found !== undefined) return found
-  const entity = entityNamed(turn.model, name)
-  const key = parseKey(entity, givenKey)
+  const entity = turn.model.entityNamed(name)
+  const key = entity.parseKey(givenKey)
   throw new VarveError('not-found', `There is no ${describeKey(entity.name, key)}.`, {
     entity: entity.name,
     key,
@@ -231,7 +228,7 @@ export async function track(
   const keys = rows.map((row: Record<string, unknown> | null) =>
     baseKey.map((column) => {
       const value = row?.[column.sqlName] ?? row?.[camelCased(column.sqlName)] ?? row?.[column.name]
-      if (value !== undefined && value !== null) return parseValue(entity, column, value)
+      if (value !== undefined && value !== null) return entity.parseValue(column, value)
       throw new VarveError(
         'missing-value',
         `track() needs the key of each row. Select ${entity.table}.${column.sqlName} too.`,

@@ -3,16 +3,12 @@ import { isOperationNodeSource } from 'kysely'
 import { VarveError } from 'varve'
 import {
   type Column,
-  columnNamed,
   type Entity,
-  fieldNamed,
   isPlainObject,
   type KeyValues,
   kindOf,
   namesOf,
-  parseValue,
   type Relation,
-  relationNamed,
   type Stored,
 } from '#core'
 import type { Lock } from '../../sql/dialect.js'
@@ -126,7 +122,7 @@ export class QueryParser {
     return namespace(row, advice, (name) => {
       if (!entity.fields.has(name) && isProbe(name)) return undefined
       this.#attributeUses++
-      const field = fieldNamed(entity, name)
+      const field = entity.fieldNamed(name)
       if (field.field === 'column')
         return expressionOf(through(path, { kind: 'attribute', row, column: field }))
       if (field.toMany) return this.#collection(row, field, path)
@@ -192,7 +188,7 @@ export class QueryParser {
       )
     }
     return Object.entries(where).map(([name, value]) => {
-      const field = fieldNamed(row.entity, name)
+      const field = row.entity.fieldNamed(name)
       return field.field === 'column' ? this.#equality(row, field, value) : this.#related(row, field, value)
     })
   }
@@ -208,7 +204,7 @@ export class QueryParser {
       const message = `where: { ${name}: … } tests for equality. For any other test write where: (eb, row) => eb(row.${name}, 'in', …), or eb('${column.sqlName}', 'in', …) by the database's name.`
       throw new VarveError('invalid-value', message, { entity: entity.name, attribute: name })
     }
-    return equality(row, column, value === null ? null : parseValue(entity, column, value))
+    return equality(row, column, value === null ? null : entity.parseValue(column, value))
   }
 
   #related(owner: Row, relation: Relation, value: unknown): Term {
@@ -232,8 +228,8 @@ export class QueryParser {
   /** An attribute, or a path to one such as `author.name`. */
   #named(row: Row, name: string): Term {
     const dot = row.entity.fields.has(name) ? -1 : name.indexOf('.')
-    if (dot < 0) return { kind: 'attribute', row, column: columnNamed(row.entity, name) }
-    const related = relatedTo(row, relationNamed(row.entity, name.slice(0, dot)))
+    if (dot < 0) return { kind: 'attribute', row, column: row.entity.columnNamed(name) }
+    const related = relatedTo(row, row.entity.relationNamed(name.slice(0, dot)))
     if (related.relation.toMany)
       refuseOption(
         row,
@@ -283,7 +279,7 @@ export class QueryParser {
         `after takes an object that was read, or { ${namesOf(entity.key).join(', ')} }, not ${kindOf(after)}.`,
       )
     const values = new Map(
-      entity.key.map((column, at) => [column, key?.[at] ?? parseValue(entity, column, fields[column.name])]),
+      entity.key.map((column, at) => [column, key?.[at] ?? entity.parseValue(column, fields[column.name])]),
     )
     const found = foundRowOf(entity, fields)
     for (const { term } of orderBy) {
@@ -293,7 +289,7 @@ export class QueryParser {
       if (found !== undefined) values.set(column, found[column.index]!)
       // A read does not tell JSON's null from NULL.
       else if (value !== undefined && column.type.kind !== 'json')
-        values.set(column, value === null ? null : parseValue(entity, column, value))
+        values.set(column, value === null ? null : entity.parseValue(column, value))
     }
     return values
   }

@@ -2,7 +2,7 @@
 import { VarveError } from 'varve'
 import {
   type Column,
-  identityOfKey,
+  type Entity,
   keyIn,
   type KeyValues,
   type Load,
@@ -16,7 +16,7 @@ import type { Branch, Level, List } from './levels.js'
 import { through } from './query-parser.js'
 import type { ReadTurn } from './turn.js'
 
-type Identity = ReturnType<typeof identityOfKey>
+type Identity = ReturnType<Entity['identityOf']>
 type Fields = Readonly<Record<string, unknown>>
 
 function columnOf(term: Term): Column | undefined {
@@ -60,7 +60,7 @@ export class ValueReader {
           each === level
             ? keyIn(selection.batch.rows[at]!, entity.key)
             : (items.slice(start, middle) as KeyValues)
-        if (!key.includes(null)) results.set(identityOfKey(entity.key, key), items.slice(middle, end))
+        if (!key.includes(null)) results.set(entity.identityOf(key), items.slice(middle, end))
       })
     }
     return selection
@@ -84,7 +84,7 @@ export class ValueReader {
   }
 
   #identityOf(level: Level, object: object): Identity {
-    return identityOfKey(level.row.entity.key, this.#keyOf(level, object))
+    return level.row.entity.identityOf(this.#keyOf(level, object))
   }
 
   #refuseGone(level: Level, object: object): never {
@@ -100,7 +100,7 @@ export class ValueReader {
     const keys = (): KeyValues[] => objects.map((object) => this.#keyOf(level, object))
     if (level.terms.length > 0) {
       const results = this.#resultsOf(level)
-      const missing = keys().filter((key) => !results.has(identityOfKey(level.row.entity.key, key)))
+      const missing = keys().filter((key) => !results.has(level.row.entity.identityOf(key)))
       if (missing.length > 0) await this.select(level, { ...allRows(level.row), keys: missing }, true)
     }
     for (const value of level.values.values())
@@ -143,8 +143,8 @@ export class ValueReader {
       .next()
     const need = lacking.done ? undefined : lacking.value.find(({ kind }) => kind === 'members')
     if (need === undefined) return
-    const wanted = new Set(need.keys.map((key) => identityOfKey(entity.key, key)))
-    const isWanted = (_: unknown, at: number): boolean => wanted.has(identityOfKey(entity.key, owners[at]!))
+    const wanted = new Set(need.keys.map((key) => entity.identityOf(key)))
+    const isWanted = (_: unknown, at: number): boolean => wanted.has(entity.identityOf(owners[at]!))
     const members: RowBatch = {
       ...batch,
       rows: batch.rows.filter(isWanted),
@@ -161,8 +161,8 @@ export class ValueReader {
     const byKey = new Map(objects.map((object) => [this.#identityOf(level, object), object]))
     const lists = new Map<Identity, object[]>()
     batch.rows.forEach((row, at) => {
-      const object = byKey.get(identityOfKey(entity.key, keyIn(row, entity.key)))
-      const identity = identityOfKey(owner.entity.key, owners[at]!)
+      const object = byKey.get(entity.identityOf(keyIn(row, entity.key)))
+      const identity = owner.entity.identityOf(owners[at]!)
       if (!lists.has(identity)) lists.set(identity, [])
       const members = lists.get(identity)!
       // A join table may hold a pair twice.
