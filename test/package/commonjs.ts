@@ -49,7 +49,7 @@ export function checkCommonJs(project: Project, check: (name: string, work: () =
   const folder = join(project.folder, 'commonjs')
   const node = (...args: string[]): string => run(folder, process.execPath, ...args)
   const write = (name: string, text: string): void => project.write(`commonjs/${name}`, text)
-  const compile = (files: string[], options: object): void =>
+  const compile = (files: string[], options: object): string =>
     project.typeCheck(
       files.map((name) => `commonjs/${name}`),
       'typescript',

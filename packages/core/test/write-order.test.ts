@@ -362,3 +362,36 @@ test('a parent can be deleted though a trigger on its children changes its versi
   await store.commit()
   expect(await rows('select id from cart')).toEqual([])
 })
+
+test('a way around a cycle that leads into a dead end is given up for another', async () => {
+  const key = integer().primaryKey()
+  const link = { onDelete: 'cascade', onUpdate: 'cascade', deferred: true } as const
+  const schema = defineSchema({
+    Hall: entity({ id: key, shelves: hasMany('Shelf', { foreignKey: 'hallId', cascade: owned }) }),
+    Shelf: entity({ hallId: key, id: key, hall: belongsTo('Hall', { foreignKey: 'hallId', ...link }) }),
+    Tray: entity({
+      hallId: key,
+      shelfId: key,
+      id: key,
+      shelf: belongsTo('Shelf', { foreignKey: ['hallId', 'shelfId'], ...link }),
+    }),
+  })
+  const { store, actions, get, rows } = await openOn(
+    schema,
+    'insert into hall values (3); insert into shelf values (3, 1), (3, 2); insert into tray values (3, 2, 1)',
+  )
+  const hall = await get('Hall', 3, { shelves: true })
+  const tray = await get('Tray', { hallId: 3, shelfId: 2, id: 1 })
+  // The hall's new key passes its first shelf through the key that the new shelf takes.
+  await store.dispatch(
+    actions.batch([
+      actions.update(hall, { id: 1 }),
+      actions.delete(await get('Shelf', { hallId: 3, id: 2 })),
+      actions.update(await get('Shelf', { hallId: 3, id: 1 }), { id: 4 }),
+    ]),
+  )
+  await store.update(tray, { shelf: await store.add('Shelf', { id: 1, hall }) })
+  await store.commit()
+  expect(await rows('select * from shelf')).toEqual(['1 1', '1 4'])
+  expect(await rows('select * from tray')).toEqual(['1 1 1'])
+})

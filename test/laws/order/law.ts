@@ -151,8 +151,16 @@ async function check(
         assert.deepEqual(described(database.rows.values(), layout), after && described(after, layout))
       checkSession(player, database, results)
       checkCounters(scenario, database, player)
-      await server?.checkFlush(scenario, player.session, database)
-    } else if (after !== undefined && !isSelfDefeating) {
+      await server?.checkFlush(scenario, player.session, database).catch((error: unknown) => {
+        // A server takes the rows of a set in an order of its own. What it refuses must be refused here in some order.
+        for (let tries = 0; tries < 100 && (error as VarveError).code === 'foreign-key-violation'; tries++)
+          refusal ??= violationOf(() =>
+            runPlan(new Interpreter(layout, before), plan!, names, (rows) => random.shuffled(rows)),
+          )
+        if (refusal === undefined) throw error
+      })
+    }
+    if (refusal !== undefined && after !== undefined && !isSelfDefeating) {
       if (
         refusal instanceof EarlyCheck ||
         deletesUnloadedRing(scenario, plan) ||

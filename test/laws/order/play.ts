@@ -55,7 +55,7 @@ export class Player {
     if (kind === 'rows')
       return this.#batch(
         table,
-        keys.flatMap((key) => database.where(table, by, key.join())),
+        keys.flatMap((key) => database.where(table, by!, key.join())),
       )
     const link = layout.foreignKeys.find((each) => this.#sideOf(each) === side)!
     const rows = new Set(keys.flatMap((key) => database.where(link.child, link.columns, key.join())))

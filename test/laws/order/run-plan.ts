@@ -6,6 +6,8 @@ import { otherEnd, type Table } from './layout.js'
 type Results = (number | null)[][]
 type Step<Kind> = PlanStep & { kind: Kind }
 type RowSet = Step<'unlinkSet'>['owners']
+/** Puts the rows of a set in the order in which the database takes them. */
+type Arrange = (rows: Row[]) => Row[]
 
 class Run {
   readonly #inserted = new Map<string, Values>()
@@ -14,6 +16,7 @@ class Run {
     private readonly database: Interpreter,
     /** The name of the row for each ref of a new object. */
     private readonly names: ReadonlyMap<string, string>,
+    private readonly arrange: Arrange,
   ) {}
 
   #table(name: string): Table {
@@ -81,7 +84,7 @@ class Run {
       row !== other && links.some(({ columns }) => keyOf(row, columns) === keyOf(other, table.key))
     for (let count = Infinity; rest.length < count;) {
       count = rest.length
-      rest = rest.filter((row) => rest.some((other) => refers(row, other)))
+      rest = rest.filter((row) => rest.some((other) => refers(row!, other!)))
     }
     return rest.length > 0
   }
@@ -148,7 +151,7 @@ class Run {
         return []
       }
       default: {
-        const rows = this.#rowsIn(step.set)
+        const rows = this.arrange(this.#rowsIn(step.set))
         database.statement(() => {
           for (const row of rows) {
             const counter = table.version === 'counter' && { version: row.values.version! + 1 }
@@ -171,8 +174,9 @@ export function runPlan(
   database: Interpreter,
   { steps }: Plan,
   names: ReadonlyMap<string, string>,
+  arrange: Arrange = (rows) => rows,
 ): Results[] {
-  const run = new Run(database, names)
+  const run = new Run(database, names, arrange)
   const results = steps.map((step) => run.step(step))
   database.commit()
   return results

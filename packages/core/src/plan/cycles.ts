@@ -20,6 +20,7 @@ import {
   type Write,
 } from './graph.js'
 import { defersOnUpdate, onDeleteOf } from './referential-actions.js'
+import type { Strategy } from './strategies.js'
 import { type Tables, uniquesOf, withNulls } from './tables.js'
 import type { Unloaded } from './unloaded.js'
 
@@ -37,10 +38,6 @@ const WAYS = [
   'delete instead',
   'update in place',
 ] as const
-
-/** When a column passes through NULL. Each choice can lead into a dead end that another avoids, so they are tried in turn. */
-export const NULLS = ['if need be', 'first', 'never'] as const
-export type Nulls = (typeof NULLS)[number]
 
 interface Way {
   readonly name: (typeof WAYS)[number]
@@ -109,7 +106,7 @@ export class Cycles {
     private readonly edgesInto: (write: Write) => readonly Edge[],
     /** Whether there are rows left whose loading would settle an edge. */
     private readonly canLoad: boolean,
-    private readonly nulls: Nulls,
+    private readonly strategy: Strategy,
   ) {}
 
   /** Takes the best way around the edges of one constraint in each cycle. Returns the error if there is none. */
@@ -160,15 +157,17 @@ export class Cycles {
     }
     let best: { rank: string; ways: Way[] } | undefined
     for (const edge of cycle) {
-      const early = this.nulls === 'first' ? this.#throughNull(edge) : undefined
+      const early = this.strategy.nulls === 'first' ? this.#throughNull(edge) : undefined
       const way = early ?? this.#wayAround(edge, facts) ?? deletingAnyway(edge.to)
       if (way === undefined) continue
       // A ring shares its statement as a whole. Any other way is taken for one constraint at a time.
       const constraint = way.name === 'share a statement' ? '' : `${edge.kind} ${describeCause(edge)}`
       const rank = `${early === undefined ? WAYS.indexOf(way.name).toString(36) : ''} ${constraint}`
+      if (rank === this.strategy.avoided) continue
       if (rank === best?.rank) best.ways.push(way)
       else if (best === undefined || rank < best.rank) best = { rank, ways: [way] }
     }
+    if (best !== undefined) this.strategy.taken.add(best.rank)
     return best?.ways ?? []
   }
 
@@ -232,7 +231,7 @@ export class Cycles {
   }
 
   #throughNull(edge: Edge): Way | undefined {
-    if (this.nulls === 'never') return undefined
+    if (this.strategy.nulls === 'never') return undefined
     const name = 'pass through NULL'
     const clear = (row: RowWrite, columns: readonly Column[]): Way | undefined =>
       columns.length === 0

@@ -3,7 +3,6 @@ import { keepHiddenClass } from '../collections/hidden-classes.js'
 import type { Entity, Model, Relation } from '../schema/model.js'
 import { emptyState, type Pair, type Settings } from '../state/state.js'
 import { Tracked } from '../state/tracked.js'
-import { NULLS } from './cycles.js'
 import { findDeletions } from './deletions.js'
 import { Barrier, LinkWrite, RowWrite, SetWrite } from './graph.js'
 import { Move } from './move.js'
@@ -20,7 +19,7 @@ export function keepPlannerClasses(): void {
   const unloaded = new Unloaded(tables, deletions, [], [])
   const row = new RowWrite(new Tracked({}, 0, {} as Entity, 'stub', [], 0), undefined, '', {})
   row.isTaken = true
-  const schedule = new Schedule(tables, unloaded, [], () => false, NULLS[0])
+  const schedule = new Schedule(tables, unloaded, [], () => false, { nulls: 'never', taken: new Set() })
   keepHiddenClass([deletions, schedule, new Symbols(), new RowStep(tables), new Move(tables, row)])
   const set = new SetWrite({ side: {}, cascade: {} } as Relation, [], '')
   keepHiddenClass([set, new LinkWrite({} as Pair, false), new Barrier([])])

@@ -10,7 +10,6 @@ import { checkSharedColumns } from '../state/shared-columns.js'
 import { objectAt, type State } from '../state/state.js'
 import { isInSession, isKeyEdited, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
-import { type Nulls, NULLS } from './cycles.js'
 import { type Deletions, findDeletions } from './deletions.js'
 import type { Cells, RowWrite } from './graph.js'
 import { keepPlannerClasses } from './hidden-classes.js'
@@ -21,6 +20,7 @@ import { withholdKeys } from './rewritten-keys.js'
 import { deleteOf, insertOf, Symbols, updateOf } from './row-writes.js'
 import { Schedule } from './schedule.js'
 import { isTree, relationsToLoad, setsOf } from './sets.js'
+import { strategies, type Strategy } from './strategies.js'
 import { Tables } from './tables.js'
 import { Unloaded } from './unloaded.js'
 import { checkVersionsFirst, continueVersions } from './versions.js'
@@ -63,7 +63,7 @@ export function planFlush(before: State): Flush | NotLoaded {
   const given = withholdKeys(editor, changed)
   const state = editor.finish()
   const settled = state === before ? changed : touchedObjects(state)
-  const order = (nulls: Nulls): Flush | NotLoaded | VarveError => {
+  const order = (strategy: Strategy): Flush | NotLoaded | VarveError => {
     const rows = rowsOf(state, settled, deletions, reasons, given)
     const tables = new Tables(state, rows)
     const links = linksOf(state, deletions, pairs)
@@ -76,7 +76,7 @@ export function planFlush(before: State): Flush | NotLoaded {
       else unloaded.askForRows(needs)
       return !needs.isEmpty
     }
-    const ordered = new Schedule(tables, unloaded, [...links, ...sets], canLoad, nulls).run()
+    const ordered = new Schedule(tables, unloaded, [...links, ...sets], canLoad, strategy).run()
     if (ordered === 'load') return needs.notLoaded('This plan', REMEDY)
     if (ordered instanceof VarveError) return ordered
     return {
@@ -93,8 +93,8 @@ export function planFlush(before: State): Flush | NotLoaded {
     }
   }
   let refusal: VarveError | undefined
-  for (const nulls of NULLS) {
-    const outcome = order(nulls)
+  for (const strategy of strategies()) {
+    const outcome = order(strategy)
     if (!(outcome instanceof VarveError)) return outcome
     refusal ??= outcome
   }

@@ -2,7 +2,7 @@
 import type { VarveError } from '../errors.js'
 import { compareCells } from '../schema/keys.js'
 import type { Entity, Model } from '../schema/model.js'
-import { Cycles, mayShareStep, type Nulls } from './cycles.js'
+import { Cycles, mayShareStep } from './cycles.js'
 import {
   Barrier,
   differIn,
@@ -19,6 +19,7 @@ import { Move } from './move.js'
 import type { PlanStep } from './plan.js'
 import { RowStep } from './row-step.js'
 import { setStep } from './sets.js'
+import type { Strategy } from './strategies.js'
 import type { Tables } from './tables.js'
 import type { Unloaded } from './unloaded.js'
 
@@ -73,7 +74,7 @@ export class Schedule {
     private readonly unloaded: Unloaded,
     private readonly linksAndSets: readonly Write[],
     private readonly canLoad: () => boolean,
-    private readonly nulls: Nulls,
+    private readonly strategy: Strategy,
   ) {}
 
   /** Gives `load` if the order depends on rows that must be loaded first, and the error if it finds no order. */
@@ -103,7 +104,7 @@ export class Schedule {
       this.unloaded,
       (write) => this.#edgesInto(write),
       this.canLoad(),
-      this.nulls,
+      this.strategy,
     ))
   }
 
