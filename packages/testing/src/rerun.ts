@@ -6,6 +6,7 @@ import {
   modelOf,
   type NotLoaded,
   PlannedFlush,
+  Progress,
   restoreSchema,
   restoreSnapshot,
   tryReduce,
@@ -72,7 +73,7 @@ export function* rerun(file: string, recording: Recording): Generator<Frame> {
     const withRows = <T extends object>(work: () => T | NotLoaded, asked?: string): T => {
       const outcome = work()
       if (!('needs' in outcome)) return outcome
-      const { needs } = outcome
+      const needs = new Progress(current).rowFilter.needs(outcome.needs)
       if (transaction === undefined || JSON.stringify(needs) === asked) throw outcome.error()
       const { batches } = replay.answer({ call: 'fetch', transaction, needs }).answer
       current = reduce(current, { type: 'varve/loaded', payload: { needs, batches } })

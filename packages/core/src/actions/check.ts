@@ -1,7 +1,7 @@
 // An action may have been written by hand or read from a file. This checks it and returns a copy of our own.
 import { kindOf, quoteName, suggest, VarveError } from '../errors.js'
-import type { Column, Model } from '../schema/model.js'
-import type { Loaded, Need, RowBatch } from '../state/loaded.js'
+import type { Column, Entity, Model } from '../schema/model.js'
+import type { Loaded, Need, RowBatch, Where } from '../state/loaded.js'
 import { entityOfRef } from '../state/refs.js'
 import { type Json, jsonText } from '../values/json.js'
 import { deepFreeze, isPlainObject, type KeyValues, Mismatch, type Stored } from '../values/stored.js'
@@ -36,8 +36,17 @@ export function checkKey(columns: readonly Column[], value: unknown): KeyValues 
   return columns.map((column, at) => column.codec.revive((value as unknown[])[at]))
 }
 
+function checkWhere(entity: Entity, given: unknown): Where {
+  return Object.fromEntries(
+    Object.entries(fields(given)).map(([name, values]) => {
+      const { codec } = entity.columnNamed(name)
+      return [name, list(values, (value) => (value === null ? null : codec.revive(value)))]
+    }),
+  )
+}
+
 function checkNeed(model: Model, given: unknown): Need {
-  const { kind, entity: name, by, side, keys, deep, spellingsOnly } = fields(given)
+  const { kind, entity: name, by, side, keys, deep, spellingsOnly, where } = fields(given)
   const entity = model.entityNamed(name)
   if (kind === 'rows') {
     const columns = list(by, (attribute) => entity.columnNamed(attribute))
@@ -48,6 +57,7 @@ function checkNeed(model: Model, given: unknown): Need {
       keys: list(keys, (key) => checkKey(columns, key)),
       ...optional('deep', deep, flag),
       ...optional('spellingsOnly', spellingsOnly, flag),
+      ...optional('where', where, (value) => checkWhere(entity, value)),
     }
   }
   expect(kind === 'members', 'a kind of need', kind)
@@ -57,6 +67,7 @@ function checkNeed(model: Model, given: unknown): Need {
     side: entity.sideNamed(side).id,
     keys: list(keys, (key) => checkKey(entity.key, key)),
     ...optional('deep', deep, flag),
+    ...optional('where', where, (value) => checkWhere(entity.sideNamed(side).member, value)),
   }
 }
 

@@ -2,6 +2,7 @@
 import { innermostSavepoint } from '../reduce/transaction.js'
 import { type Session, stateOf } from '../session/session.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
+import { RowFilter } from '../state/row-filter.js'
 import { hasFlushedWork, objectAt, type State } from '../state/state.js'
 import { hasEdits, isInSession } from '../state/tracked.js'
 
@@ -37,6 +38,10 @@ export class Progress {
 
   get autoflush(): boolean {
     return this.#state.settings.autoflush
+  }
+
+  get rowFilter(): RowFilter {
+    return new RowFilter(this.#state)
   }
 
   /** It remembers searches that found no row, which a query of the caller's may outdate. */

@@ -1,4 +1,5 @@
 // A flush plan is plain data. It names entities and attributes, and knows no SQL.
+import type { Where } from '../state/loaded.js'
 import type { Atomic, OnWrite } from '../values/atomic.js'
 import type { KeyValues, Stored } from '../values/stored.js'
 
@@ -96,6 +97,8 @@ export interface ChildSet {
   readonly of: RowSet
   /** The attributes of a foreign key to the same entity: the set includes all descendants over it. */
   readonly tree?: readonly string[]
+  /** Other rows are not in the set, and a tree ends at them. */
+  readonly where?: Where
 }
 
 /** Rows that need not have been loaded. */

@@ -3,6 +3,7 @@
 import { compareCells } from '../schema/keys.js'
 import { type Entity, namesOf, type Relation, type Side } from '../schema/model.js'
 import { membersOf } from '../state/members.js'
+import { RowFilter } from '../state/row-filter.js'
 import { objectAt, type State } from '../state/state.js'
 import { hasEdits, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import type { KeyValues } from '../values/stored.js'
@@ -151,7 +152,8 @@ export function setStep(tables: Tables, write: SetWrite): PlanStep {
   const membersIn = (set: SetWrite): ChildSet => {
     const { target, side } = set.relation
     const tree = set.kind === 'deleteSet' ? target.selfLinks[0] : undefined
-    const members = { entity: target.name, via: namesOf(side.foreignKey!.columns), of: ownersOf(set) }
+    const [via, where] = [namesOf(side.foreignKey!.columns), new RowFilter(tables.state).of(target)]
+    const members = { entity: target.name, via, of: ownersOf(set), ...(where && { where }) }
     return tree === undefined ? members : { ...members, tree: namesOf(tree.columns) }
   }
   const { kind, reason, relation } = write

@@ -1,6 +1,9 @@
 // What the pure part asks of the database, and the answer. Both are plain data.
 import type { KeyValues, Stored } from '../values/stored.js'
 
+/** A condition on rows: each of these attributes holds one of its values, of which NULL may be one. */
+export type Where = Readonly<Record<string, readonly Stored[]>>
+
 /** Rows by their primary key, or by the columns of a unique constraint. */
 export interface RowsNeed {
   readonly kind: 'rows'
@@ -11,6 +14,8 @@ export interface RowsNeed {
   readonly deep?: boolean
   /** Asks for no rows, only for the `spellings` among the keys. An empty answer says that all of them differ. */
   readonly spellingsOnly?: boolean
+  /** Other rows count as missing, and a chain ends at them. */
+  readonly where?: Where
 }
 
 /** The members of one collection of each of several owners. */
@@ -22,6 +27,8 @@ export interface MembersNeed {
   readonly keys: readonly KeyValues[]
   /** In a tree: the members' members too, to any depth. */
   readonly deep?: boolean
+  /** Other rows are no members, and a tree ends at them. */
+  readonly where?: Where
 }
 
 export type Need = RowsNeed | MembersNeed

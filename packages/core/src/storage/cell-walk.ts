@@ -1,9 +1,9 @@
 // Finds every value of an action, a need, a batch or a plan that belongs to a known column, and every ref.
 import type { Commands, DraftValues, FlushResults, Graph, KnownAction } from '../actions/action.js'
 import type { ChangeSet, RowValues } from '../actions/change-set.js'
-import type { Plan, PlanStep, PlanValue, RowSet } from '../plan/plan.js'
+import type { ChildSet, Plan, PlanStep, PlanValue, RowSet } from '../plan/plan.js'
 import type { Column, Model } from '../schema/model.js'
-import type { Need, RowBatch } from '../state/loaded.js'
+import type { Need, RowBatch, Where } from '../state/loaded.js'
 import { entityOfRef } from '../state/refs.js'
 import { isPlainObject, type KeyValues, type Stored } from '../values/stored.js'
 
@@ -77,6 +77,16 @@ export class CellWalk {
       if (Object.hasOwn(values, column.name))
         copy[column.name] = this.#cell(values[column.name]!, column, origin)
     return copy
+  }
+
+  /** A copy of what may have a condition on the rows of an entity. */
+  filtered<T extends { readonly where?: Where | undefined }>(entity: string, asking: T): T {
+    if (asking.where === undefined) return asking
+    const where = { ...asking.where }
+    for (const column of this.model.entityNamed(entity).columns)
+      if (Object.hasOwn(where, column.name))
+        where[column.name] = where[column.name]!.map((value) => this.#cell(value, column))
+    return { ...asking, where }
   }
 
   #drafts(drafts: Graph['objects']): Graph['objects'] {
@@ -181,7 +191,9 @@ export class CellWalk {
 
   need(need: Need): Need {
     const columns = need.kind === 'rows' ? this.#columns(need.entity, need.by) : this.#keyOf(need.entity)
-    return { ...need, keys: this.#rows(need.keys, columns) }
+    const entity = this.model.entityNamed(need.entity)
+    const target = need.kind === 'rows' ? entity : entity.sideNamed(need.side).member
+    return this.filtered(target.name, { ...need, keys: this.#rows(need.keys, columns) })
   }
 
   batch(batch: RowBatch): RowBatch {
@@ -199,7 +211,7 @@ export class CellWalk {
   #set<T extends RowSet>(set: T): T {
     return 'keys' in set
       ? { ...set, keys: this.keys(set.entity, set.keys) }
-      : { ...set, of: this.#set(set.of) }
+      : { ...this.filtered<T & ChildSet>(set.entity, set as T & ChildSet), of: this.#set(set.of) }
   }
 
   #planStep(step: PlanStep): PlanStep {

@@ -3,6 +3,7 @@ import type { Plan, Session } from 'varve'
 import type { Entity, FlushResults, Model, Need, RowBatch } from '#core'
 import type { AnyTables, Query } from '../sql/query.js'
 import type { Included, ReadAhead } from '../sql/read-ahead.js'
+import type { RowFilter } from '../sql/row-filter.js'
 import type { Routes } from './routes.js'
 
 /** The answer to a query. */
@@ -18,6 +19,8 @@ export interface ReadHints {
   /** The include of the call that reads, and the entity that it starts at. */
   readonly reading: (Included & { readonly entity: Entity }) | undefined
   readonly ahead: ReadAhead
+  /** For the levels that are read ahead. */
+  readonly filter: RowFilter
   /** To be called when a statement is on a pipeline, where that of the next call may follow it. */
   onSent(): void
 }

@@ -43,6 +43,7 @@ export async function fetchNeeds(
         entity,
         columns,
         keys: need.keys,
+        where: need.where,
         respell: new KeySet(columns, need.keys).mayBeRespelt,
       })
       if (spellings.length > 0)
@@ -66,7 +67,7 @@ export async function fetchNeeds(
       readAhead: (asked) => hints?.ahead.answer(target, asked, scope),
       below(need) {
         const include = hints?.reading && includedBelow(need, hints.reading.entity, hints.reading)
-        return include && { include, ahead: hints!.ahead, canJoin }
+        return include && { include, ahead: hints!.ahead, filter: hints!.filter, canJoin }
       },
     }
     return fetchRows(target, some, scope, reader)

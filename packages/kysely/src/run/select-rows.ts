@@ -52,7 +52,7 @@ async function specialOrderOf(
 
 /** Reads what a parent or an expression gives for the row that a page starts after, to see that MySQL sorts by all of it. */
 async function checkStartOnMysql(
-  { entity, row, orderBy, afterRow }: Query,
+  { entity, row, filter, orderBy, afterRow }: Query,
   scope: Scope,
   select: (query: Query) => Promise<readonly RawRow[]>,
 ): Promise<void> {
@@ -61,7 +61,7 @@ async function checkStartOnMysql(
   )
   if (terms.length === 0) return
   const equal = entity.key.map((column) => [column, afterRow!.get(column)!] as const)
-  for (const start of await select({ ...allRows(row), equal, values: terms.map(valueOf) }))
+  for (const start of await select({ ...allRows(row), filter, equal, values: terms.map(valueOf) }))
     terms.forEach((term, at) => {
       const [type, value] = [typeOf(term), readerOf(term, entity.columns.length + at, scope)(start)]
       checkMysqlSortsAll(entity, typeof type === 'string' ? undefined : type, value)
@@ -104,7 +104,9 @@ export async function selectRows(
   }
   // What lies below a locked row must be read once the lock is held, which takes a statement of its own.
   const below =
-    hints?.reading && lock === undefined ? { include: hints.reading, ahead: hints.ahead, canJoin } : undefined
+    hints?.reading && lock === undefined
+      ? { include: hints.reading, ahead: hints.ahead, filter: hints.filter, canJoin }
+      : undefined
   const read = {
     columns,
     more: (values?.length ?? 0) + Number(withTotal === true),

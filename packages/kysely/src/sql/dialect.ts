@@ -77,6 +77,8 @@ export interface PackedLevel {
   readonly hasFewAbove: boolean
   /** Lacks its WHERE. */
   readonly select: string
+  /** What its rows must meet beside being related. */
+  readonly conditions: readonly string[]
   readonly selected: readonly Column[]
   /** These equal the columns `from` of a row above, by the collation of the `key` that one of the two refers to. */
   readonly references: readonly string[]

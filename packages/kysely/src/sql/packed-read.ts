@@ -3,7 +3,8 @@ import type { Column, Entity, Side } from '#core'
 import type { PackedLevel, RawRow, Run, Statement } from './dialect.js'
 import { throughJoin } from './joins.js'
 import type { Included, ReadAhead, Rows } from './read-ahead.js'
-import { itemName, type Scope } from './scope.js'
+import { conditionsOn, type RowFilter, type Where } from './row-filter.js'
+import { itemName, Parameters, type Scope } from './scope.js'
 
 /** The levels after these are read by a later statement. */
 const MOST_LEVELS = 16
@@ -23,17 +24,19 @@ export interface Select {
 export interface Below {
   readonly include: Included
   readonly ahead: ReadAhead
+  readonly filter: RowFilter
   /** Whether the same database holds the table of another entity. */
   canJoin(entity: Entity): boolean
 }
 
-interface Level extends PackedLevel {
+interface Level extends Omit<PackedLevel, 'conditions'> {
   readonly side: Side
   readonly isUpward: boolean
+  readonly where: Where | undefined
 }
 
 /** Nearest first. Level 0 is the root, so one at index `at` is level `at + 1`. */
-function levelsOf({ include, canJoin }: Below, hasFewRoots: boolean, scope: Scope): Level[] {
+function levelsOf({ include, filter, canJoin }: Below, hasFewRoots: boolean, scope: Scope): Level[] {
   const levels: Level[] = []
   const includes = [include]
   for (const [above, { branches }] of includes.entries()) {
@@ -41,7 +44,16 @@ function levelsOf({ include, canJoin }: Below, hasFewRoots: boolean, scope: Scop
       const { side, target } = relation
       const hasFewAbove =
         above === 0 ? hasFewRoots : levels[above - 1]!.isUpward && levels[above - 1]!.hasFewAbove
-      const level = levelOf({ side, isUpward: relation.kind === 'belongsTo', above, hasFewAbove }, scope)
+      const level = levelOf(
+        {
+          side,
+          isUpward: relation.kind === 'belongsTo',
+          above,
+          hasFewAbove,
+          where: filter.of(target, shape),
+        },
+        scope,
+      )
       const { owner, foreignKey } = side
       const canFollow = owner.key.every((column, at) =>
         scope.dialect.packing!.canFollow(column, foreignKey?.columns[at] ?? column),
@@ -54,7 +66,10 @@ function levelsOf({ include, canJoin }: Below, hasFewRoots: boolean, scope: Scop
   return levels
 }
 
-function levelOf(common: Pick<Level, 'side' | 'isUpward' | 'above' | 'hasFewAbove'>, scope: Scope): Level {
+function levelOf(
+  common: Pick<Level, 'side' | 'isUpward' | 'above' | 'hasFewAbove' | 'where'>,
+  scope: Scope,
+): Level {
   const { side, isUpward } = common
   const { owner, member, foreignKey } = side
   if (foreignKey === undefined) {
@@ -100,10 +115,20 @@ export async function readRows(
     ...levels.map(({ selected }) => selected.map((_, at) => (at < columns.length ? at : at + more))),
   ]
   const width = Math.max(...places.map((own) => own.at(-1)! + 1))
-  const sql = packing!.write({ root: statement.sql, places, width, levels }, scope)
+  const parameters = new Parameters(scope.dialect)
+  for (const value of statement.parameters) parameters.add(value)
+  const filtered = levels.map((level) => {
+    const { side, isUpward, where } = level
+    return {
+      ...level,
+      conditions: conditionsOn('t', isUpward ? side.owner : side.member, where, parameters, scope),
+    }
+  })
+  const sql = packing!.write({ root: statement.sql, places, width, levels: filtered }, scope)
   const rawOf = places.map((): RawRow[] => [])
   const levelItem = itemName(width)
-  for (const row of (await run({ ...statement, sql })).rows) rawOf[Number(row[levelItem])]!.push(row)
+  for (const row of (await run({ ...statement, sql, parameters: parameters.values })).rows)
+    rawOf[Number(row[levelItem])]!.push(row)
   const raw = rawOf[0]!
   const rows = raw.map(scope.rowDecoder(columns))
   const rowsOf = [
@@ -112,8 +137,8 @@ export async function readRows(
       once(() => rawOf[at + 1]!.map(scope.rowDecoder(selected, places[at + 1]))),
     ),
   ]
-  levels.forEach(({ side, isUpward, above }, at) =>
-    below!.ahead.add({ side, isUpward, rows: rowsOf[at + 1]!, rowsAbove: rowsOf[above]! }),
+  levels.forEach(({ side, isUpward, where, above }, at) =>
+    below!.ahead.add({ side, isUpward, where, rows: rowsOf[at + 1]!, rowsAbove: rowsOf[above]! }),
   )
   return { rows, raw }
 }

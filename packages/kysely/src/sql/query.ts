@@ -139,7 +139,7 @@ function compile(
   write: (writer: TermWriter) => string,
 ): CompiledSelect {
   const { defaultSchema } = scope
-  const writer = new TermWriter(scope, (query.membersOf ?? query.keys) ? undefined : query.row)
+  const writer = new TermWriter(scope, (query.membersOf ?? query.keys) ? undefined : query.row, query.filter)
   const select = writer.build(write(writer))
   const statement = select.compile(defaultSchema === undefined ? kysely : kysely.withSchema(defaultSchema))
   return { statement, entities: writer.entities }

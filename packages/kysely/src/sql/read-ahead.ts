@@ -10,10 +10,13 @@ import {
   type Side,
   type Stored,
 } from '#core'
+import type { Where } from './row-filter.js'
 import type { Scope } from './scope.js'
 
 /** An include, as a tree. */
 export interface Included {
+  /** A condition of this level's own. */
+  readonly where?: Where | undefined
   readonly branches: readonly {
     readonly relation: { readonly kind: string; readonly side: Side; readonly target: Entity }
     readonly shape: Included
@@ -27,6 +30,8 @@ export interface ReadLevel {
   readonly side: Side
   /** It holds the owners of the rows above it, and not their members. */
   readonly isUpward: boolean
+  /** All that its rows had to meet. */
+  readonly where: Where | undefined
   /** Those of a join table end in the key of their owner. */
   rows(): Rows
   rowsAbove(): Rows
@@ -56,8 +61,10 @@ export class ReadAhead {
 
   #answer(need: Need, entity: Entity): Rows | undefined {
     const levels = this.#levels.filter(
-      ({ side, isUpward }) =>
-        side.owner === entity && (need.kind === 'rows' ? isUpward : !isUpward && side.id === need.side),
+      ({ side, isUpward, where }) =>
+        side.owner === entity &&
+        JSON.stringify(where) === JSON.stringify(need.where) &&
+        (need.kind === 'rows' ? isUpward : !isUpward && side.id === need.side),
     )
     if (need.kind === 'rows')
       return isKey(need.by, entity) ? rowsWith(need.keys, entity.key, levels) : undefined

@@ -18,6 +18,7 @@ import { throughJoin } from './joins.js'
 import { type Compare, isSpeltOneWay, matchRows, type Search } from './matching.js'
 import { type Below, readRows } from './packed-read.js'
 import type { Rows } from './read-ahead.js'
+import { narrowed } from './row-filter.js'
 import { allEqual, chunks, type Parameters, type Scope, tuple } from './scope.js'
 import { isAtOrAbove, isIn, refersTo } from './sets.js'
 
@@ -143,7 +144,7 @@ function withinLimit(needs: readonly Need[], scope: Scope): (readonly Need[])[] 
 function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope, reader: Reader): Statement {
   const condition = (need: Need, parameters: Parameters): string => {
     if (need.kind === 'rows') {
-      if (need.deep) return isAtOrAbove('t', target, need.keys, parameters, scope)
+      if (need.deep) return isAtOrAbove('t', target, need.keys, need.where, parameters, scope)
       const columns = scope.columns(target, need.by)
       return scope.dialect.matchKeys(scope.references(columns, 't'), columns, need.keys, parameters, scope)
     }
@@ -157,12 +158,14 @@ function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope, re
     if (!need.deep) return direct
     // By parent, not by key: the set leaves out its roots, and one may be below another.
     const parent = scope.references(scope.columns(target, via), 't')
-    return `${direct} or ${refersTo(parent, { ...children, tree: via }, parameters, scope)}`
+    return `${direct} or ${refersTo(parent, { ...children, tree: via, ...(need.where && { where: need.where }) }, parameters, scope)}`
   }
-  return scope.statement(
-    (parameters) =>
-      `select ${scope.wholeRow(target)} from ${scope.table(target)} t where ${needs.map((need) => condition(need, parameters)).join(' or ')}`,
-  )
+  return scope.statement((parameters) => {
+    const choices = needs.map((need) =>
+      narrowed(condition(need, parameters), 't', target, need.where, parameters, scope),
+    )
+    return `select ${scope.wholeRow(target)} from ${scope.table(target)} t where ${choices.join(' or ')}`
+  })
 }
 
 /**
@@ -200,11 +203,12 @@ async function fetchThroughJoin(side: Side, need: Need, scope: Scope, reader: Re
   let found = known?.map(split) ?? []
   let spellings: Spellings[] = []
   for (const keys of known === undefined ? chunks(need.keys, keysPerStatement(need.keys, scope)) : []) {
-    const statement = scope.statement(
-      (parameters) =>
-        `${select} where ${scope.dialect.matchKeys(own, owner.key, keys, parameters, scope)}` +
-        orByParent('j', end!.join, end!.columns.map(scope.dialect.quote), owner, keys, parameters, scope),
-    )
+    const statement = scope.statement((parameters) => {
+      const isOwned =
+        scope.dialect.matchKeys(own, owner.key, keys, parameters, scope) +
+        orByParent('j', end!.join, end!.columns.map(scope.dialect.quote), owner, keys, parameters, scope)
+      return `${select} where ${narrowed(isOwned, 't', member, need.where, parameters, scope)}`
+    })
     const read = { statement, columns, more: 0, below: reader.below(need) }
     const some = (await readRows(read, scope, reader.run)).rows.map(split)
     found = found.concat(some)

@@ -1,6 +1,7 @@
 // Sets of rows in SQL.
 import type { PlanStep } from 'varve'
 import type { ChildSet, Entity, KeyValues, RowSet, StepOf } from '#core'
+import { narrowed, type Where } from './row-filter.js'
 import { allEqual, type Parameters, type Scope, tuple } from './scope.js'
 import { collated } from './spellings.js'
 
@@ -39,16 +40,10 @@ export function isIn(
   depth = 0,
 ): string {
   const entity = scope.entity(set.entity)
-  if (set.tree !== undefined)
-    return refersTo(scope.references(entity.key, alias), set, parameters, scope, lock, depth)
-  return refersTo(
-    scope.references(scope.columns(entity, set.via), alias),
-    set.of,
-    parameters,
-    scope,
-    lock,
-    depth,
-  )
+  const [columns, rows] =
+    set.tree === undefined ? [scope.columns(entity, set.via), set.of] : [entity.key, set]
+  const isReached = refersTo(scope.references(columns, alias), rows, parameters, scope, lock, depth)
+  return narrowed(isReached, alias, entity, set.where, parameters, scope)
 }
 
 /** Selects the key of each row under `alias`, as the columns k0, k1 and so on. */
@@ -81,23 +76,32 @@ function selectKeys(
   const name = `varve_tree${depth}`
   const found = selectedKey(entity, name)
   const isChildOf = (parent: string): string =>
-    allEqual(
-      selectedKey(entity, parent),
-      collated(scope.references(scope.columns(entity, tree), alias), entity.key),
+    narrowed(
+      allEqual(
+        selectedKey(entity, parent),
+        collated(scope.references(scope.columns(entity, tree), alias), entity.key),
+      ),
+      alias,
+      entity,
+      set.where,
+      parameters,
+      scope,
     )
+  const lower = nextLevel(select, isChildOf, name, locking, scope)
   // A root may be its own parent. It is not its own descendant.
   const except =
     set.of.entity === set.entity
       ? ` where not (${refersTo(found, set.of, parameters, scope, lock, depth)})`
       : ''
-  return `${TREE_START}${depth} as (${start} union ${nextLevel(select, isChildOf, name, locking, scope)}) select ${found.join(', ')} from ${name}${except}`
+  return `${TREE_START}${depth} as (${start} union ${lower}) select ${found.join(', ')} from ${name}${except}`
 }
 
-/** The row under `alias` has one of the keys, or is above such a row in a chain. */
+/** The row under `alias` has one of the keys, or is above such a row in a chain of rows that meet `where`. */
 export function isAtOrAbove(
   alias: string,
   entity: Entity,
   keys: readonly KeyValues[],
+  where: Where | undefined,
   parameters: Parameters,
   scope: Scope,
 ): string {
@@ -108,7 +112,15 @@ export function isAtOrAbove(
   const links = entity.chainLinks.map(({ columns }) => allEqual(key, scope.references(columns, 's')))
   const higher = nextLevel(
     `${select} join ${table} s on ${links.join(' or ')}`,
-    (found) => allEqual(scope.references(entity.key, 's'), selectedKey(entity, found)),
+    (found) =>
+      narrowed(
+        allEqual(scope.references(entity.key, 's'), selectedKey(entity, found)),
+        's',
+        entity,
+        where,
+        parameters,
+        scope,
+      ),
     name,
     '',
     scope,
@@ -124,10 +136,9 @@ function nextLevel(
   lock: string,
   scope: Scope,
 ): string {
+  if (scope.dialect.nextLevel !== undefined) return scope.dialect.nextLevel(select, follows, name, lock)
   const joined = `${select} join ${name} on ${follows(name)}`
-  return (
-    scope.dialect.nextLevel?.(select, follows, name, lock) ?? (lock === '' ? joined : `(${joined}${lock})`)
-  )
+  return lock === '' ? joined : `(${joined}${lock})`
 }
 
 /** The keys at the root of a set. */

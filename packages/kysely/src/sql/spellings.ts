@@ -9,6 +9,7 @@ import {
   splitCollation,
 } from '#core'
 import type { Run, Statement } from './dialect.js'
+import { narrowed, type Where } from './row-filter.js'
 import { chunks, itemName, type Scope } from './scope.js'
 
 /** How the list of values is named in the statement that compares them. */
@@ -22,6 +23,8 @@ export interface Comparison {
   readonly respell?: boolean
   /** The keys of the rows that matter are among them, so the table need not be searched for those. */
   readonly hasRows?: boolean
+  /** The rows of the table that may be searched. */
+  readonly where?: Where | undefined
 }
 
 /** A foreign key compares by the collation of the key that it refers to, which its own column need not have. */
@@ -66,7 +69,10 @@ function everyPairTogether<T>(items: readonly T[], size: number): (readonly T[])
 }
 
 /** Gives each value's place, counted from 1, and a number that equal values share. */
-function numberEqualKeys({ entity, columns, keys, respell, hasRows }: Comparison, scope: Scope): Statement {
+function numberEqualKeys(
+  { entity, columns, keys, respell, hasRows, where }: Comparison,
+  scope: Scope,
+): Statement {
   const { dialect } = scope
   const references = scope.references(columns, 't')
   const names = columns.map((_, at) => `k${at}`)
@@ -80,7 +86,16 @@ function numberEqualKeys({ entity, columns, keys, respell, hasRows }: Comparison
       `select ${items}, 0 as n from ${scope.table(entity)} t where ${condition} union all `
     const isByCast = respell && dialect.castsAsStored
     const stored =
-      hasRows || isByCast ? '1 = 0' : dialect.matchKeys(references, columns, keys, parameters, scope)
+      hasRows || isByCast
+        ? '1 = 0'
+        : narrowed(
+            dialect.matchKeys(references, columns, keys, parameters, scope),
+            't',
+            entity,
+            where,
+            parameters,
+            scope,
+          )
     // A role that may only insert cannot name the table. That is needed only for keys that look alike.
     const needsTable = !isByCast || new KeySet(columns, keys).hasLookalikes
     const start = needsTable ? ofTable(stored) : ''

@@ -2,6 +2,7 @@
 import { ExpressionWrapper, type RawBuilder, RawNode, sql } from 'kysely'
 import { VarveError } from 'varve'
 import type { Column, Entity, Stored } from '#core'
+import { conditionsOn, type RowFilter } from './row-filter.js'
 import { allEqual, Parameters, type Scope, tuple } from './scope.js'
 import { collated } from './spellings.js'
 import {
@@ -37,6 +38,7 @@ export class TermWriter {
   constructor(
     readonly scope: Scope,
     private readonly named: Row | undefined,
+    private readonly filter: RowFilter | undefined,
   ) {
     this.parameters = new Parameters({ ...scope.dialect, placeholder: (number) => HOLE + number + HOLE })
   }
@@ -65,10 +67,17 @@ export class TermWriter {
       this.entities.add(row.entity)
       return `${scope.table(row.entity)} as ${scope.dialect.quote(alias)}`
     })
-    const { items, where, tables = [], ending = '' } = write()
+    const { items, where: asked, tables = [], ending = '' } = write()
+    const where = [...asked, ...rows.flatMap((row) => this.#isVisible(row))]
     rows.forEach((row, at) => (outer[at] ? this.#aliases.set(row, outer[at]) : this.#aliases.delete(row)))
     const conditions = where.length === 0 ? '' : ` where ${where.join(' and ')}`
     return `select ${items.join(', ')} from ${[...from, ...tables].join(', ')}${conditions}${ending}`
+  }
+
+  #isVisible(row: Row): string[] {
+    const { scope, parameters } = this
+    const alias = scope.dialect.quote(this.#aliases.get(row)!)
+    return conditionsOn(alias, row.entity, this.filter?.of(row.entity, row), parameters, scope)
   }
 
   #aliasOf(row: Row): string {

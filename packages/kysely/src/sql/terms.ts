@@ -2,12 +2,15 @@
 import type { OperationNode } from 'kysely'
 import type { Column, Entity, KeyValues, Relation, Stored } from '#core'
 import type { Lock, RawRow } from './dialect.js'
+import type { RowFilter, Where } from './row-filter.js'
 
 /** A row that a query or a subquery ranges over. Two of one entity are told apart by identity, as by an alias. */
 export interface Row {
   readonly entity: Entity
   /** How many relations lead to it. */
   readonly depth: number
+  /** A condition of its own, which the query's `filter` takes in. */
+  readonly where?: Where | undefined
 }
 
 /** The rows that a relation of `owner` leads to. */
@@ -96,6 +99,8 @@ export interface Ordering {
 export interface Query {
   readonly entity: Entity
   readonly row: Row
+  /** Limits every row that the query ranges over. The store gives that of its session as it sends the query. */
+  readonly filter?: RowFilter | undefined
   readonly equal: readonly (readonly [Column, Stored])[]
   /** All must hold. */
   readonly where: readonly Term[]

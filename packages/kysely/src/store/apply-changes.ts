@@ -18,11 +18,16 @@ async function lockAndRead(
   const transaction = await dispatcher.transaction()
   transaction.hasUntrackedWork = true
   const lock = { mode: 'update', onLocked: 'wait' } as const
+  const filter = dispatcher.progress.rowFilter
   const batches = []
   for (const [entity, all] of toLock) {
     for (const keys of chunks(all, KEYS_PER_LOCK))
       batches.push(
-        (await transaction.use((backend) => backend.select({ ...allRows(rowOf(entity)), keys, lock }))).batch,
+        (
+          await transaction.use((backend) =>
+            backend.select({ ...allRows(rowOf(entity)), filter, keys, lock }),
+          )
+        ).batch,
       )
   }
   // The plain read finds what is missing. The locking one goes in last, since only it sees past a snapshot of MySQL.

@@ -159,7 +159,8 @@ export class Dispatcher {
     return this.#begun
   }
 
-  async fetch(needs: readonly Need[], overwrite = false, isForFlush = false): Promise<readonly RowBatch[]> {
+  async fetch(asked: readonly Need[], overwrite = false, isForFlush = false): Promise<readonly RowBatch[]> {
+    const needs = this.progress.rowFilter.needs(asked)
     const batches = await (await this.transaction()).use((backend) => backend.fetch(needs, isForFlush))
     await this.takeFetched(needs, batches, overwrite)
     return batches

@@ -7,7 +7,7 @@ export class StepWalk extends CellWalk {
   #query(query: StoredQuery): StoredQuery {
     const { entity, equal, keys, after, afterRow, membersOf } = query
     return {
-      ...query,
+      ...this.filtered(entity, query),
       ...(equal && { equal: this.values(entity, equal) }),
       ...(keys && { keys: this.keys(entity, keys) }),
       ...(after && { after: this.keys(entity, [after])[0] }),

@@ -44,9 +44,12 @@ const isError: Test = shaped({
 const isOwnSql = shaped({ sql: isText, parameters: Array.isArray })
 const isSnapshot = shaped({ settings: optional(isPlainObject) })
 const isKeys = listOf(Array.isArray)
+const isWhere = optional((value) => isPlainObject(value) && isKeys(Object.values(value)))
 const isSet: Test = (value) =>
   shaped({ entity: isText, keys: isKeys })(value) ||
-  shaped({ entity: isText, via: listOf(isText), of: isSet, tree: optional(listOf(isText)) })(value)
+  shaped({ entity: isText, via: listOf(isText), of: isSet, tree: optional(listOf(isText)), where: isWhere })(
+    value,
+  )
 const rowsOf = (tests: Record<string, Test>): Test => listOf(shaped(tests))
 const LINKS = { side: isText, rows: rowsOf({ key: Array.isArray, otherKey: Array.isArray }) }
 const PLAN_STEPS = new Map<unknown, Record<string, Test>>([
@@ -101,6 +104,7 @@ const REQUESTS: Partial<Record<CallName, Record<string, Test>>> = {
   select: {
     query: shaped({
       entity: isText,
+      where: isWhere,
       expression: optional(isOwnSql),
       afterRow: optional(isPlainObject),
       membersOf: optional(shaped({ entity: isText, keys: isKeys })),
@@ -139,13 +143,17 @@ function besideRows({ query, batches }: Step): Record<string, Test> {
 /** Throws unless the plan, the query and the results name what the schema has, with values of the right types. */
 function checkWrites(model: Model, { plan, unflushed, query, values, results }: Step): void {
   if (query !== undefined)
-    for (const name of [...Object.keys(query.equal ?? {}), ...(query.orderBy ?? []).map(([term]) => term)])
+    for (const name of [
+      ...Object.keys({ ...query.equal, ...query.where }),
+      ...(query.orderBy ?? []).map(([term]) => term),
+    ])
       model.entityNamed(query.entity).columnNamed(name)
   for (const step of [plan, unflushed].flatMap((each) => each?.steps ?? [])) {
     const entity = model.entityNamed(step.entity)
     let set = 'set' in step ? step.set : 'owners' in step ? step.owners : undefined
     for (; set !== undefined && 'of' in set; set = set.of)
-      for (const name of [...set.via, ...(set.tree ?? [])]) model.entityNamed(set.entity).columnNamed(name)
+      for (const name of [...set.via, ...(set.tree ?? []), ...Object.keys(set.where ?? {})])
+        model.entityNamed(set.entity).columnNamed(name)
     if (step.kind === 'clearSet') for (const name of step.attributes) entity.columnNamed(name)
     if ('side' in step) entity.sideNamed(step.side)
     if (step.kind === 'insert' || step.kind === 'update')

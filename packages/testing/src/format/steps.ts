@@ -38,6 +38,8 @@ export interface OwnSql {
 
 export interface StoredQuery {
   readonly entity: string
+  /** The rows that the session could see. */
+  readonly where?: Need['where'] | undefined
   readonly equal?: Readonly<Record<string, Stored>> | undefined
   /** The values, conditions and order that are more than attributes of its own, as one SELECT. */
   readonly expression?: OwnSql | undefined

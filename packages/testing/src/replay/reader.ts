@@ -33,6 +33,7 @@ export function requestName(tables: Tables, { call, needs, query, statement, ent
     return JSON.stringify([call, entity, statement?.sql, statement?.parameters], sortedKeys)
   const {
     equal = {},
+    where,
     expression,
     orderBy,
     keys,
@@ -44,7 +45,7 @@ export function requestName(tables: Tables, { call, needs, query, statement, ent
     lock,
     withTotal,
   } = query
-  const condition = conditionName(tables.named(query.entity), { equal, expression })
+  const condition = conditionName(tables.named(query.entity), { equal, where, expression })
   return JSON.stringify([
     query.entity,
     condition,

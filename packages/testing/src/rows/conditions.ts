@@ -1,13 +1,17 @@
 // What can be said of a row's values without the database. Each answer is yes, no, or undefined for "only it can tell".
-import type { Column, Stored } from '#core'
+import type { Column, Need, Stored } from '#core'
 import type { OwnSql } from '../format/steps.js'
 import { mayBeEqual, outlineOf } from './collation.js'
 import { columnsIn } from './own-sql.js'
 import { canonical, type Cells, type Table } from './tables.js'
 
+export type Where = NonNullable<Need['where']>
+
 export interface Condition {
   /** NULL stands for IS NULL. */
   readonly equal: Cells
+  /** The rows that the session could see. */
+  readonly where?: Where | undefined
   /** A caller's expression, which only the database can work out. */
   readonly expression?: OwnSql | undefined
 }
@@ -66,25 +70,48 @@ export function holds(table: Table, cells: Cells, equal: Cells): boolean | undef
   return answer
 }
 
+export function meets(table: Table, cells: Cells, where: Where | undefined): boolean | undefined {
+  let answer: true | undefined = true
+  for (const [name, values] of Object.entries(where ?? {})) {
+    const answers = values.map((value) => holds(table, cells, { [name]: value }))
+    if (answers.includes(true)) continue
+    if (!answers.includes(undefined)) return false
+    answer = undefined
+  }
+  return answer
+}
+
+/** The same text for the same filter, which is empty for none. */
+export function whereName(table: Table, where: Where | undefined): string {
+  const parts = Object.entries(where ?? {}).map(([name, values]) => {
+    const texts = values.map((value) => JSON.stringify(canonical(table.columns.get(name), value)))
+    return ` and ${name} in (${texts.sort().join(', ')})`
+  })
+  return parts.sort().join('')
+}
+
 /** The same text for the same condition. */
-export function conditionName(table: Table, { equal, expression }: Condition): string {
+export function conditionName(table: Table, { equal, where, expression }: Condition): string {
   const names = Object.keys(equal).sort()
-  return JSON.stringify([
-    names.map((name) => [name, canonical(table.columns.get(name), equal[name]!)]),
-    expression && [expression.sql, expression.parameters],
-  ])
+  return (
+    JSON.stringify([
+      names.map((name) => [name, canonical(table.columns.get(name), equal[name]!)]),
+      expression && [expression.sql, expression.parameters],
+    ]) + whereName(table, where)
+  )
 }
 
 /** A column that the schema lacks may be generated from any other. */
-export function columnsDeciding(table: Table, { equal, expression }: Condition): Set<string> {
-  if (expression === undefined) return new Set(Object.keys(equal))
+export function columnsDeciding(table: Table, { equal, where, expression }: Condition): Set<string> {
+  const compared = Object.keys({ ...equal, ...where })
+  if (expression === undefined) return new Set(compared)
   const spelt = (word: string): string[] =>
     [...table.columns].flatMap(([name, { sqlName }]) =>
       name.toLowerCase() === word || sqlName.toLowerCase() === word ? [name] : [],
     )
   const named = columnsIn(expression)?.map(spelt)
   const areMapped = named?.every((names) => names.length > 0)
-  return new Set(areMapped ? [...Object.keys(equal), ...named!.flat()] : table.columns.keys())
+  return new Set(areMapped ? [...compared, ...named!.flat()] : table.columns.keys())
 }
 
 /** The rows in the order of a query, which ends with the key. Text goes by a collation, and NULL by the dialect. */

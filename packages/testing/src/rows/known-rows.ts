@@ -1,7 +1,7 @@
 // What is known of a database, and how writes change that.
 import type { KeyValues, Stored } from '#core'
 import { belowKey } from './cascades.js'
-import { holds } from './conditions.js'
+import { holds, meets, type Where } from './conditions.js'
 import { type KnownRow, KnownTable } from './known-table.js'
 import { type Cells, cellsFrom, identityOf, type Reference, type Table, valuesIn } from './tables.js'
 import {
@@ -64,9 +64,10 @@ export class KnownRows {
   childrenOf(
     { child, parent, columns }: Pick<Reference, 'child' | 'parent' | 'columns'>,
     key: KeyValues,
+    where?: Where,
   ): KnownRow[] | undefined {
     const equal = cellsFrom(columns, key)
-    const found = this.of(child).find({ equal })
+    const found = this.of(child).find({ equal, where })
     if (found !== undefined || this.of(child).candidates(equal).length > 0) return found
     return this.of(parent).find({ equal: cellsFrom(parent.key, key) })?.length === 0 ? [] : undefined
   }
@@ -83,12 +84,17 @@ export class KnownRows {
     const addChildren = (parent: Table, cells: Cells, via: readonly string[]): void => {
       const key = valuesIn(cells, parent.key)
       const equal = cellsFrom(via, key)
-      const all = this.of(table).find({ equal })
-      if (all === undefined) rest.push({ table, via, of: { table: parent, keys: [key] }, tree: set.tree })
+      const all = this.of(table).find({ equal, where: set.where })
+      if (all === undefined) rest.push({ ...set, via, of: { table: parent, keys: [key] } })
       for (const row of all ??
         this.of(table)
           .candidates(equal)
-          .filter((each) => each.state === 'there' && holds(table, each.cells, equal))) {
+          .filter(
+            (each) =>
+              each.state === 'there' &&
+              holds(table, each.cells, equal) &&
+              meets(table, each.cells, set.where),
+          )) {
         const id = identityOf(table, valuesIn(row.cells, table.key))
         if (set.tree === undefined || !seen.has(id)) rows.push(row.cells)
         seen.add(id)
@@ -142,7 +148,7 @@ export class KnownRows {
   #mayBeBelow(cells: Cells, set: Rows, seen = new Set<Cells>()): boolean {
     if ('keys' in set)
       return set.keys.some((key) => holds(set.table, cells, cellsFrom(set.table.key, key)) !== false)
-    if (seen.has(cells)) return false
+    if (seen.has(cells) || meets(set.table, cells, set.where) === false) return false
     const isBelow = (names: readonly string[], above: Rows): boolean => {
       const key = valuesIn(cells, names)
       if (key.includes(null)) return false

@@ -7,7 +7,10 @@ import {
   conditionName,
   holds,
   isSame,
+  meets,
   type Ordering,
+  type Where,
+  whereName,
 } from './conditions.js'
 import { looksElsewhere } from './own-sql.js'
 import { type Cells, cellsFrom, identityOf, type Table, valuesIn } from './tables.js'
@@ -31,6 +34,12 @@ interface Result {
   readonly edits: number
 }
 
+/** The filter under which the rows of a join table were read, which is one on the members that they lead to. */
+export interface MemberFilter {
+  readonly members: KnownTable
+  readonly where: Where
+}
+
 /** The bucket of the rows for which a value is not known. */
 const UNKNOWN = '?'
 
@@ -41,8 +50,14 @@ export class KnownTable {
   /** Without `columns`, the row came, went or may have changed in any way. */
   readonly #edits: { readonly id: string; readonly columns: readonly string[] | undefined }[] = []
   readonly #results = new Map<string, Result>()
+  /** Those that the results have, by their names. */
+  readonly #filters = new Map<string, Where | undefined>()
   /** The names of the results whose conditions read other rows too. */
   readonly #wide = new Set<string>()
+  /** By their names, the results under a {@link MemberFilter}, and for each whether no member can have come into view. */
+  readonly #filtered = new Map<string, { result: Result; holdsFor(members: KnownTable): boolean }>()
+  /** For each write that may have changed rows which were there, its columns. Undefined stands for any. */
+  readonly #changes: (readonly string[] | undefined)[] = []
   /** A row stays in the buckets that it has left, so each is tested when it is read. */
   readonly #indexes = new Map<
     string,
@@ -84,6 +99,7 @@ export class KnownTable {
   /** Notes what a row has become. */
   edit(row: KnownRow, columns?: readonly string[]): void {
     this.#edits.push({ id: this.put(row), columns })
+    if (columns !== undefined || row.state === 'doubtful') this.#changes.push(columns)
   }
 
   /** Any write may change what a subquery finds. */
@@ -96,6 +112,8 @@ export class KnownTable {
   editUnknownRows(values: Cells, others: readonly string[]): void {
     const { table } = this
     const changed = [...Object.keys(values), ...others]
+    this.#changes.push(changed)
+    this.#filtered.clear()
     for (const [name, { condition, deciding }] of this.#results)
       if (changed.some((column) => deciding.has(column)) && holds(table, values, condition.equal) !== false)
         this.#results.delete(name)
@@ -123,9 +141,12 @@ export class KnownTable {
       .filter((row) => this.#test(row, { equal }) !== false)
   }
 
-  #test({ cells, state }: KnownRow, { equal, expression }: Condition): boolean | undefined {
-    const answer = state !== 'gone' && holds(this.table, cells, equal)
-    return answer === true && (state === 'doubtful' || expression !== undefined) ? undefined : answer
+  #test({ cells, state }: KnownRow, { equal, where, expression }: Condition): boolean | undefined {
+    const isVisible = state !== 'gone' && meets(this.table, cells, where)
+    const answer = isVisible !== false && holds(this.table, cells, equal)
+    return answer === true && (isVisible === undefined || state === 'doubtful' || expression !== undefined)
+      ? undefined
+      : answer
   }
 
   #filter(rows: readonly KnownRow[], condition: Condition): KnownRow[] | undefined {
@@ -152,7 +173,7 @@ export class KnownTable {
   /** All rows that meet a condition, in no order. Undefined if there may be others. */
   find(condition: Condition): KnownRow[] | undefined {
     const { table } = this
-    const { equal, expression } = condition
+    const { equal, where, expression } = condition
     const has = (names: readonly string[]): boolean => names.every((name) => equal[name] !== undefined)
     const part = (names: readonly string[]): Cells => cellsFrom(names, valuesIn(equal, names))
     const exact = this.#results.get(conditionName(table, condition))
@@ -178,22 +199,66 @@ export class KnownTable {
       ...Object.keys(equal).map((name) => [name]),
     ]
     const wider: Condition[] = groups.filter(has).map((names) => ({ equal: part(names) }))
-    for (const each of expression === undefined ? wider : [{ equal: {}, expression }, ...wider]) {
+    if (expression !== undefined) wider.unshift({ equal: {}, expression })
+    for (const each of where === undefined ? wider : wider.flatMap((some) => [{ ...some, where }, some])) {
       const result = this.#results.get(conditionName(table, each))
       const members = result && this.#membersOf(result)
       const narrowed =
-        members && this.#filter(members, { equal, expression: each.expression ? undefined : expression })
+        members &&
+        this.#filter(members, {
+          equal,
+          where: each.where ? undefined : where,
+          expression: each.expression ? undefined : expression,
+        })
       if (narrowed !== undefined) return narrowed
     }
-    return this.#results.has(conditionName(table, { equal: {} }))
-      ? this.#filter(this.candidates(equal), condition)
-      : undefined
+    if (this.#results.has(conditionName(table, { equal: {} })))
+      return this.#filter(this.candidates(equal), condition)
+    const visible = where && this.#results.get(conditionName(table, { equal: {}, where }))
+    const members = visible && this.#membersOf(visible)
+    return members && this.#filter(members, { equal, expression })
+  }
+
+  /** Of the join rows that have these values, at least all whose members meet the filter. */
+  findLinks(equal: Cells, { members, where }: MemberFilter): KnownRow[] | undefined {
+    const known = this.#filtered.get(conditionName(this.table, { equal }) + whereName(members.table, where))
+    return known?.holdsFor(members) ? this.#membersOf(known.result) : undefined
+  }
+
+  /** Takes in the answer to {@link findLinks}. */
+  learnLinks(
+    equal: Cells,
+    { members, where }: MemberFilter,
+    rows: readonly Cells[],
+    except: readonly string[],
+  ): void {
+    const [condition, since] = [{ equal }, members.#changes.length]
+    const mayReveal = (columns: readonly string[] | undefined): boolean =>
+      columns?.some((name) => Object.hasOwn(where, name)) ?? true
+    this.#filtered.set(conditionName(this.table, condition) + whereName(members.table, where), {
+      result: this.#resultOf(
+        condition,
+        rows.map((cells) => this.#idOf(cells)),
+        except,
+      ),
+      holdsFor: (now) => now === members && !members.#changes.slice(since).some(mayReveal),
+    })
+  }
+
+  #resultOf(condition: Condition, rows: readonly string[], except: readonly string[]): Result {
+    return {
+      condition,
+      deciding: columnsDeciding(this.table, condition),
+      rows,
+      except,
+      edits: this.#edits.length,
+    }
   }
 
   /** The rows in the order in which the database gave them to a query of this order, if that still holds for them. */
   asOrdered(rows: readonly Cells[], condition: Condition, orderBy: Ordering): Cells[] | undefined {
     const wanted = new Map(rows.map((cells) => [this.#idOf(cells), cells]))
-    for (const each of [condition, { equal: {}, expression: condition.expression }]) {
+    for (const each of [condition, { ...condition, equal: {} }]) {
       const result = this.#results.get(conditionName(this.table, each) + JSON.stringify(orderBy))
       if (result === undefined) continue
       const unsettled = this.#unsettled(result, orderBy)
@@ -209,8 +274,11 @@ export class KnownTable {
   learnRow(cells: Cells): void {
     const { table } = this
     const known = this.#rows.get(this.#idOf(cells))
+    const filters = [...this.#filters.values()].filter((where) => meets(table, cells, where))
     const wouldBeKnown = (names: readonly string[]): boolean =>
-      this.#results.has(conditionName(table, { equal: cellsFrom(names, valuesIn(cells, names)) }))
+      filters.some((where) =>
+        this.#results.has(conditionName(table, { equal: cellsFrom(names, valuesIn(cells, names)), where })),
+      )
     if (known === undefined)
       this.isContradicted ||= [[], table.key, ...table.references.map(({ columns }) => columns)].some(
         wouldBeKnown,
@@ -237,13 +305,13 @@ export class KnownTable {
       this.isContradicted ||= this.candidates(condition.equal).some(
         (row) => this.#test(row, condition) && !named.has(this.#idOf(row.cells)),
       )
+    this.#filters.set(whereName(this.table, condition.where), condition.where)
     const earlier = this.#results.get(name)
     const expected = earlier && except.length === 0 ? this.#membersOf(earlier) : undefined
     if (expected !== undefined)
       this.isContradicted ||=
         expected.length !== ids.length || expected.some(({ cells }) => !named.has(this.#idOf(cells)))
-    const deciding = columnsDeciding(this.table, condition)
-    const result = { condition, deciding, rows: ids, except, edits: this.#edits.length }
+    const result = this.#resultOf(condition, ids, except)
     for (const each of orderBy === undefined ? [name] : [name, name + JSON.stringify(orderBy)]) {
       // A result that speaks for all rows is worth more than one that does not.
       if (except.length === 0 || !this.#results.has(each)) this.#results.set(each, result)

@@ -1,5 +1,6 @@
 // What some writes come to in the end, whatever their order and however often each row was written.
 import type { KeyValues, Stored } from '#core'
+import { whereName } from './conditions.js'
 import { canonical, type Cells, cellsFrom, identityOf, rowName, type Table, valuesIn } from './tables.js'
 import {
   changesKey,
@@ -51,7 +52,7 @@ export function describeRow(table: Table, key: KeyValues): string {
 export function describeRows(rows: Rows): string {
   if ('keys' in rows) return describeRow(rows.table, rows.keys[0]!)
   const below = rows.tree === undefined ? '' : ` and all below them over ${rows.tree.join(', ')}`
-  return `each ${rows.table.name} whose ${rows.via.join(', ')} is of ${describeRows(rows.of)}${below}`
+  return `each ${rows.table.name} whose ${rows.via.join(', ')} is of ${describeRows(rows.of)}${whereName(rows.table, rows.where)}${below}`
 }
 
 export class NetWrites {

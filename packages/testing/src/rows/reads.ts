@@ -1,8 +1,9 @@
 // Reads as facts about rows: what a recorded one tells, and how a new one is answered from what is known.
 import { type KeyValues, namesOf, type Need, type RowBatch, type Spellings } from '#core'
 import type { OwnSql, Request, Step, StoredQuery } from '../format/steps.js'
-import { type Condition, holds, inOrder } from './conditions.js'
+import { type Condition, holds, inOrder, meets, whereName } from './conditions.js'
 import { KnownRows } from './known-rows.js'
+import type { KnownRow } from './known-table.js'
 import { looksElsewhere, sourcesOf } from './own-sql.js'
 import { type Cells, cellsFrom, identityOf, rowName, type Table, type Tables, valuesIn } from './tables.js'
 
@@ -19,8 +20,8 @@ function searchOf(tables: Tables, need: Need): { table: Table; columns: readonly
 
 /** Names one key of a need, however needs are grouped. */
 export function searchName(tables: Tables, need: Need, key: KeyValues): string {
-  const { table, columns } = searchOf(tables, need)
-  return `${table.name} ${columns.join()} ${identityOf(table, key, columns)}`
+  const { table, columns, target } = searchOf(tables, need)
+  return `${table.name} ${columns.join()} ${identityOf(table, key, columns)}${whereName(target, need.where)}`
 }
 
 function tablesIn({ all }: Tables, sql: OwnSql): Table[] {
@@ -45,8 +46,8 @@ function isPlain({ afterRow, membersOf, values, withTotal }: StoredQuery): boole
   return (afterRow ?? membersOf ?? values ?? withTotal) === undefined
 }
 
-function conditionOf({ equal = {}, expression }: StoredQuery): Condition {
-  return { equal, expression }
+function conditionOf({ equal = {}, where, expression }: StoredQuery): Condition {
+  return { equal, where, expression }
 }
 
 /** The rows of a step's batches by table, with the join rows that they imply. */
@@ -110,14 +111,15 @@ export function learnRead(
     if (isWhole && isPlain(query) && lock?.onLocked !== 'skip')
       learnResult(tables.named(entity), conditionOf(query), found, orderBy)
   }
-  if (needs !== undefined)
-    for (const [table, equal, found] of resultsOf(
-      tables,
-      needs,
-      rows,
-      batches.flatMap(({ spellings = [] }) => spellings),
-    ))
-      learnResult(table, { equal }, found)
+  if (needs === undefined) return
+  const spellings = batches.flatMap((batch) => batch.spellings ?? [])
+  for (const [need, equal, found] of resultsOf(tables, needs, rows, spellings)) {
+    const [{ table, target }, { where }] = [searchOf(tables, need), need]
+    const except = exceptions.get(table) ?? []
+    if (table === target || where === undefined) learnResult(table, { equal, where }, found)
+    else if (except !== 'all' && !exceptions.has(target))
+      known.of(table).learnLinks(equal, { members: known.of(target), where }, found, [...except])
+  }
 }
 
 /** Says which of the rows of a fetch answer which of its keys, where that is certain. */
@@ -126,14 +128,20 @@ function resultsOf(
   needs: readonly Need[],
   rows: ReadonlyMap<Table, readonly Cells[]>,
   spellings: readonly Spellings[],
-): [Table, Cells, Cells[]][] {
-  const results: [Table, Cells, Cells[]][] = []
+): [Need, Cells, Cells[]][] {
+  const results: [Need, Cells, Cells[]][] = []
+  // A batch may also hold the rows of a need with a wider filter.
+  const mayAnswer = (need: Need, cells: Cells): boolean => {
+    const { table, target } = searchOf(tables, need)
+    return table !== target || meets(table, cells, need.where) !== false
+  }
   const accountedFor = new Set<string>()
   for (const need of needs) {
     if (need.kind === 'rows' && need.spellingsOnly) continue
     const { table, columns } = searchOf(tables, need)
     const groups = new Map<string, Cells[]>()
     for (const cells of rows.get(table) ?? []) {
+      if (!mayAnswer(need, cells)) continue
       const id = identityOf(table, valuesIn(cells, columns), columns)
       if (groups.get(id)?.push(cells) === undefined) groups.set(id, [cells])
     }
@@ -147,7 +155,7 @@ function resultsOf(
       const found = (alike.get(id) ?? [key]).flatMap(
         (each) => groups.get(identityOf(table, each, columns)) ?? [],
       )
-      results.push([table, cellsFrom(columns, key), found])
+      results.push([need, cellsFrom(columns, key), found])
       for (const cells of found) {
         accountedFor.add(rowName(table, valuesIn(cells, table.key)))
         for (const next of furtherKeys(table, need, cells)) keys.set(identityOf(table, next, columns), next)
@@ -165,10 +173,13 @@ function resultsOf(
       unclear.add(table)
     for (const cells of all) given.of(table).put({ cells, state: 'there' })
   }
-  const isClear = (table: Table, equal: Cells, found: readonly Cells[]): boolean =>
-    Object.keys(equal).some((name) => table.redacted.has(name)) ||
-    given.of(table).candidates(equal).length <= found.length
-  return results.filter(([table, equal, found]) => !unclear.has(table) && isClear(table, equal, found))
+  return results.filter(([need, equal, found]) => {
+    const { table } = searchOf(tables, need)
+    if (unclear.has(table)) return false
+    if (Object.keys(equal).some((name) => table.redacted.has(name))) return true
+    const candidates = given.of(table).candidates(equal)
+    return candidates.filter(({ cells }) => mayAnswer(need, cells)).length <= found.length
+  })
 }
 
 /** The keys that a deep need goes on to from one of its rows. */
@@ -189,11 +200,19 @@ export function answerKey(known: KnownRows, tables: Tables, need: Need, key: Key
   const { table, columns, target } = searchOf(tables, need)
   const collection = need.kind === 'members' ? tables.collection(need.entity, need.side) : undefined
   const keys = new Map([[identityOf(table, key, columns), key]])
+  const { where } = need
+  const search = (each: KeyValues): KnownRow[] | undefined => {
+    const equal = cellsFrom(columns, each)
+    if (collection === undefined) return known.of(table).find({ equal, where })
+    if (collection.toMember === undefined) return known.childrenOf(collection.toOwner, each, where)
+    return (
+      (where && known.of(table).findLinks(equal, { members: known.of(target), where })) ??
+      known.childrenOf(collection.toOwner, each)
+    )
+  }
   const rows: Cells[] = []
   for (const each of keys.values()) {
-    const found = collection
-      ? known.childrenOf(collection.toOwner, each)
-      : known.of(table).find({ equal: cellsFrom(columns, each) })
+    const found = search(each)
     if (
       found === undefined ||
       !areWhole(
@@ -207,7 +226,9 @@ export function answerKey(known: KnownRows, tables: Tables, need: Need, key: Key
       const member =
         collection?.toMember && known.of(target).row(valuesIn(cells, collection.toMember.columns))
       if (collection?.toMember && member?.state !== 'there') return undefined
-      rows.push(member?.cells ?? cells)
+      const isVisible = member === undefined || meets(target, member.cells, where)
+      if (isVisible === undefined) return undefined
+      if (isVisible) rows.push(member?.cells ?? cells)
     }
   }
   return areWhole(target, rows) ? rows : undefined

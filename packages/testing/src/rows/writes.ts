@@ -10,6 +10,7 @@ import {
   type RowSet,
   type Stored,
 } from '#core'
+import type { Where } from './conditions.js'
 import { type Cells, cellsFrom, placeholder, type Table, type Tables, valuesIn } from './tables.js'
 
 /** A value, or a change that the database works out. */
@@ -47,6 +48,7 @@ export type Rows =
       readonly via: readonly string[]
       readonly of: Rows
       readonly tree?: readonly string[] | undefined
+      readonly where?: Where | undefined
     }
 
 export interface SetWrite {
@@ -90,7 +92,7 @@ function rowsOf(tables: Tables, set: RowSet): Rows {
   const table = tables.named(set.entity)
   return 'keys' in set
     ? { table, keys: set.keys }
-    : { table, via: set.via, of: rowsOf(tables, set.of), tree: set.tree }
+    : { table, via: set.via, of: rowsOf(tables, set.of), tree: set.tree, where: set.where }
 }
 
 /** The keys that the database gave to the rows of a plan. */

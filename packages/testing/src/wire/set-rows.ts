@@ -15,6 +15,7 @@ export async function readSets(
     child: string,
     via: readonly string[],
     deep: boolean,
+    where: Need['where'],
   ): Promise<KeyValues[]> => {
     if (owners.length === 0) return []
     const side = model
@@ -24,7 +25,14 @@ export async function readSets(
           foreignKey?.child.name === child && namesOf(foreignKey.columns).join() === via.join(),
       )!
     const batches = await fetch([
-      { kind: 'members', entity: owner, side: side.id, keys: owners, ...(deep && { deep }) },
+      {
+        kind: 'members',
+        entity: owner,
+        side: side.id,
+        keys: owners,
+        ...(deep && { deep }),
+        ...(where && { where }),
+      },
     ])
     return batches.flatMap(({ attributes, rows }) =>
       rows.map((row) => side.member.key.map(({ name }) => row[attributes.indexOf(name)]!)),
@@ -32,13 +40,13 @@ export async function readSets(
   }
   const keysOf = async (set: RowSet): Promise<readonly KeyValues[]> => {
     if ('keys' in set) return set.keys
-    const { entity, via, of, tree } = set
+    const { entity, via, of, tree, where } = set
     const name = JSON.stringify(set)
     if (!read.has(name)) {
-      const children = await membersOf(of.entity, await keysOf(of), entity, via, false)
+      const children = await membersOf(of.entity, await keysOf(of), entity, via, false, where)
       read.set(name, [
         ...children,
-        ...(tree === undefined ? [] : await membersOf(entity, children, entity, tree, true)),
+        ...(tree === undefined ? [] : await membersOf(entity, children, entity, tree, true, where)),
       ])
     }
     return read.get(name)!

@@ -23,7 +23,10 @@ class Speller {
   readonly #names = new Map<Row, string>()
   #count = 0
 
-  constructor(root: Row) {
+  constructor(
+    root: Row,
+    private readonly filter: Query['filter'],
+  ) {
     this.#names.set(root, root.entity.table)
   }
 
@@ -40,9 +43,23 @@ class Speller {
     return join === undefined ? table : sql`${sql.id(join.table)} join ${table}`
   }
 
+  /** The filter of a row, as terms. */
+  isVisible(row: Row): Term[] {
+    return Object.entries(this.filter?.of(row.entity, row) ?? {}).map(([name, values]) => ({
+      kind: 'comparison',
+      row,
+      column: row.entity.columnNamed(name),
+      operator: 'in',
+      values,
+    }))
+  }
+
+  where(terms: readonly Term[]): RawBuilder<unknown> {
+    return terms.length === 0 ? sql`` : sql` where ${this.all(terms)}`
+  }
+
   #members(term: Related & { readonly where: readonly Term[] }): RawBuilder<unknown> {
-    const from = this.from(term)
-    return term.where.length === 0 ? sql`from ${from}` : sql`from ${from} where ${this.all(term.where)}`
+    return sql`from ${this.from(term)}${this.where([...term.where, ...this.isVisible(term.member)])}`
   }
 
   all(terms: readonly Term[]): Expression<unknown> {
@@ -71,7 +88,7 @@ class Speller {
         return sql`(select count(*) ${this.#members(term)})`
       case 'through': {
         const from = this.from(term)
-        return sql`(select ${this.term(term.term)} from ${from})`
+        return sql`(select ${this.term(term.term)} from ${from}${this.where(this.isVisible(term.member))})`
       }
     }
   }
@@ -89,11 +106,14 @@ function expressionOf(query: Query): OwnSql | undefined {
   const { entity, row, where, membersOf, values = [] } = query
   const orderBy = plainOrderOf(query) === undefined ? query.orderBy : []
   if (where.length + orderBy.length + values.length === 0) return undefined
-  const speller = new Speller(row)
+  const speller = new Speller(row, query.filter)
   const owners = membersOf && speller.from(membersOf, membersOf.owner)
   let select = expressionBuilder<AnyTables, string>().selectFrom(entity.table).selectAll()
   for (const { term } of values) select = select.select(sql`${speller.term(term)}` as never) as typeof select
-  if (owners !== undefined) select = select.where(sql<SqlBool>`exists (select from ${owners})`)
+  if (owners !== undefined)
+    select = select.where(
+      sql<SqlBool>`exists (select from ${owners}${speller.where(speller.isVisible(membersOf!.owner))})`,
+    )
   if (where.length > 0) select = select.where(speller.all(where) as Expression<SqlBool>)
   for (const { term, direction } of orderBy) select = select.orderBy(speller.term(term), direction)
   return spellNode(select.toOperationNode())
@@ -105,8 +125,9 @@ export function storeQuery(query: Query): StoredQuery {
     Object.fromEntries([...cells].map(([column, value]) => [column.name, value]))
   const orderBy = plainOrderOf(query)
   // A new part of a query fails to compile here, so that it cannot go uncompared.
-  const stored: StoredQuery & Record<Exclude<keyof Query, 'row' | 'where'>, unknown> = {
+  const stored: StoredQuery & Record<Exclude<keyof Query, 'row' | 'filter'>, unknown> = {
     entity: entity.name,
+    where: query.filter?.of(entity, query.row),
     equal: equal.length > 0 ? byName(equal) : undefined,
     expression: expressionOf(query),
     orderBy: orderBy?.length ? orderBy : undefined,

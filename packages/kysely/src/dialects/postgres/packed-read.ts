@@ -36,7 +36,12 @@ function isAmong({ above, hasFewAbove, references, key, from }: PackedLevel, sco
 }
 
 export function packRead({ root, places, width, levels }: PackedRead, scope: Scope): string {
-  const selects = [root, ...levels.map((level) => `${level.select} where ${isAmong(level, scope)}`)]
+  const selects = [
+    root,
+    ...levels.map(
+      (level) => `${level.select} where ${[isAmong(level, scope), ...level.conditions].join(' and ')}`,
+    ),
+  ]
   const branches = places.map((own, level) => {
     const items = new Array<string>(width).fill('null')
     own.forEach((place, at) => (items[place] = itemName(at)))

@@ -31,7 +31,11 @@ export class ReadTurn {
   async select(query: Query, reading?: Reading): Promise<Selection> {
     await this.autoflush()
     const locks = query.lock !== undefined
-    const selection = await this.ask((backend, hints) => backend.select(query, hints), reading, locks)
+    const selection = await this.ask(
+      (backend, hints) => backend.select({ ...query, filter: hints.filter }, hints),
+      reading,
+      locks,
+    )
     await this.dispatcher.report({
       type: 'varve/loaded',
       payload: { needs: [], batches: [selection.batch], ...(locks && { overwrite: true }) },
@@ -40,10 +44,11 @@ export class ReadTurn {
   }
 
   async fetch(
-    needs: readonly Need[],
+    asked: readonly Need[],
     reading: Reading | undefined,
     overwrite = false,
   ): Promise<readonly RowBatch[]> {
+    const needs = this.dispatcher.progress.rowFilter.needs(asked)
     const batches = await this.ask((backend, hints) => backend.fetch(needs, false, hints), reading, false)
     await this.dispatcher.takeFetched(needs, batches, overwrite)
     return batches
@@ -72,6 +77,7 @@ export class ReadTurn {
     // A listener may have written since.
     if (this.#aheadOf !== transaction.contents) this.#ahead.clear()
     this.#aheadOf = transaction.contents
-    return transaction.read((backend) => request(backend, { reading, ahead: this.#ahead, onSent }))
+    const filter = this.dispatcher.progress.rowFilter
+    return transaction.read((backend) => request(backend, { reading, ahead: this.#ahead, filter, onSent }))
   }
 }

@@ -1,0 +1,41 @@
+// Which rows of an entity a session may see. Every read and every set takes its condition from here.
+import type { Entity, Model } from '../schema/model.js'
+import type { Need, Where } from './loaded.js'
+import type { State } from './state.js'
+
+/** What asks for rows: a need, a set, a row of a query or a level of an include. */
+export interface Asking {
+  /** A condition of its own, which the rows must meet too. */
+  readonly where?: Where | undefined
+}
+
+/** The condition that holds where both do. */
+export function both(a: Where | undefined, b: Where | undefined): Where | undefined {
+  if (a === undefined || b === undefined) return a ?? b
+  const met = { ...a }
+  for (const [name, values] of Object.entries(b))
+    met[name] = Object.hasOwn(a, name) ? a[name]!.filter((value) => values.includes(value)) : values
+  return met
+}
+
+export class RowFilter {
+  readonly #model: Model
+
+  constructor({ model }: State) {
+    this.#model = model
+  }
+
+  /** Undefined where all rows may be seen. */
+  of(_entity: Entity, asking: Asking = {}): Where | undefined {
+    return both(undefined, asking.where)
+  }
+
+  /** The needs as the database is to be asked them, each with all that its rows must meet. */
+  needs(needs: readonly Need[]): readonly Need[] {
+    return needs.map((need) => {
+      const entity = this.#model.entityNamed(need.entity)
+      const where = this.of(need.kind === 'rows' ? entity : entity.sideNamed(need.side).member, need)
+      return where === undefined ? need : { ...need, where }
+    })
+  }
+}
