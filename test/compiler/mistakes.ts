@@ -58,6 +58,11 @@ export const MISTAKES: readonly (readonly [code: string, named: string])[] = [
     "await store.load(post, { $values: (eb, row) => ({ last: row.comments.list({ orderBy: 'txt' }) }) })",
     'txt',
   ],
+  ["await store.find('Post', { where: (eb, row) => eb(row.views, '=', 'many') })", 'number'],
+  ["await store.find('Post', { where: (eb, row) => eb(row.status, '=', 'lost') })", 'lost'],
+  ["await store.find('Post', { where: (eb) => eb('titel', '=', '') })", 'Attribute'],
+  ["await store.add('Post', { title: '', author: store.merge('User', { id: 1 }) })", 'await'],
+  ["await store.update(user, Promise.resolve({ name: '' }))", 'await'],
   ["await store.add('Tag', [{ name: '' }])", 'list'],
   ["await store.merge('User', body, { onMissing: 'refuse' })", 'allow'],
 ]

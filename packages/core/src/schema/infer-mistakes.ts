@@ -94,19 +94,21 @@ export type CheckedData<
   Needed = U extends 'new' ? MustGive<F, FromParent> : never,
 > = D extends Handle | ((...given: never) => unknown)
   ? unknown
-  : D extends readonly unknown[]
-    ? `One ${E & string} is expected, not a list`
-    : D extends object
-      ? [keyof D, false] extends [keyof F, [Needed] extends [keyof D] ? true : false]
-        ? `${E & string} needs ${Exclude<Needed, keyof D> & string}`
-        : CheckedFields<S, E, F, D, U, Needed>
-      : [keyof F] extends [never]
-        ? unknown
-        : unknown extends D
-          ? U extends 'merge'
-            ? 'Data of an unknown type needs the option allow'
+  : D extends PromiseLike<unknown>
+    ? 'An await is missing'
+    : D extends readonly unknown[]
+      ? `One ${E & string} is expected, not a list`
+      : D extends object
+        ? [keyof D, false] extends [keyof F, [Needed] extends [keyof D] ? true : false]
+          ? `${E & string} needs ${Exclude<Needed, keyof D> & string}`
+          : CheckedFields<S, E, F, D, U, Needed>
+        : [keyof F] extends [never]
+          ? unknown
+          : unknown extends D
+            ? U extends 'merge'
+              ? 'Data of an unknown type needs the option allow'
+              : object
             : object
-          : object
 
 type CheckedItems<S extends Schema, E, D, U extends Use> = {
   readonly [At in keyof D]: CheckedData<S, E, D[At], U>

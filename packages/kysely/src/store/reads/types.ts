@@ -1,12 +1,20 @@
 // The types of a read's options.
-import type { AliasableExpression, Expression, ExpressionBuilder, ExpressionWrapper, SqlBool } from 'kysely'
+import type {
+  AliasableExpression,
+  ComparisonOperator,
+  Expression,
+  ExpressionBuilder,
+  ExpressionWrapper,
+  SqlBool,
+} from 'kysely'
 import type { Handle, Read, Schema } from 'varve'
 import type { Checked, Guide, None, Outline, TableName, Unknown } from '#core'
 import type { Tables } from '../../tables/types.js'
 
 type Inputs<S extends Schema, E> = Outline<S, E>['input']
 type Relations<S extends Schema, E> = Outline<S, E>['relations']
-type Builder<S extends Schema, E> = ExpressionBuilder<Tables<S>, TableName<S, E> & keyof Tables<S>>
+type Builder<S extends Schema, E> = ExpressionBuilder<Tables<S>, TableName<S, E> & keyof Tables<S>> &
+  Mismatched
 type AnyFunction = (...given: never) => unknown
 type Direction = ['asc' | 'desc'][0]
 type Test = ExpressionWrapper<never, never, SqlBool>
@@ -15,6 +23,16 @@ type Test = ExpressionWrapper<never, never, SqlBool>
 export interface Attribute<T, Input = T> extends AliasableExpression<Input> {
   /** For type inference alone: it does not exist at run time. */
   readonly '~read': T
+}
+
+/**
+ * Signatures that take nothing which Kysely's own does not. Of four or more the compiler reports only the last, and so
+ * a wrong operand is held against its attribute's type, and not against that of all tables.
+ */
+interface Mismatched {
+  (left: never, operator: 1, right: never): never
+  (left: never, operator: 2, right: never): never
+  <T>(left: Attribute<unknown, T>, operator: ComparisonOperator, right: NoInfer<T>): Test
 }
 
 /** Some members of a collection, as one of `$values`. */
