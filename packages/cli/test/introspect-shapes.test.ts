@@ -125,3 +125,32 @@ describe('names', () => {
     expect(await query('select artist, country from album')).toEqual([{ artist: 1, country: 'IS' }])
   })
 })
+
+it('maps the unique indexes that are partial or ignore case, and notes the others', async () => {
+  const { source, schema } = await introspected(`
+    create type mood as enum ('a', 'b', 'c');
+    create table t (id int primary key, "A b" varchar(9), n int, big bigint, up boolean, m mood, gone timestamptz);
+    create unique index i1 on t (lower("A b"), n) where gone is null and up;
+    create unique index i2 on t (n) where "A b" in ('x'' AND (', 'y') and not up and big <> -1;
+    create unique index i3 on t (big) where m not in ('a', 'b') and (n = 1 or n is null) and up is not true;
+    create unique index i4 on t (m) where "A b" = 'true' and gone is not null and big = 7;
+    create unique index o1 on t (n) where n > 0;
+    create unique index o2 on t (n) where not (up and gone is null);
+    create unique index o3 on t (n) where up or gone is null;
+    create unique index o4 on t (upper("A b"));`)
+  const shown = describeSchema(schema).entities[0]!.unique.map(
+    ({ name, columns, ignoreCase = [], where = [] }) => [
+      `${name} (${columns}) (${ignoreCase})`,
+      ...where.map(
+        ({ attribute, values, negated }) => `${attribute} ${negated ? 'not ' : ''}${JSON.stringify(values)}`,
+      ),
+    ],
+  )
+  expect(shown).toEqual([
+    ['i1 (aB,n) (aB)', 'gone [null]', 'up [true]'],
+    ['i2 (n) ()', `aB ["x' AND (","y"]`, 'up [false]', 'big not ["-1"]'],
+    ['i3 (big) ()', 'm not ["a","b"]', 'n [1,null]', 'up [false,null]'],
+    ['i4 (m) ()', 'aB ["true"]', 'gone not [null]', 'big ["7"]'],
+  ])
+  expect(source.match(/\w+(?= is a .*unique index)/g)).toEqual(['o1', 'o2', 'o3', 'o4'])
+})

@@ -121,8 +121,6 @@ describe('the module', () => {
     'public.posts: the foreign key again (author_id) repeats posts_author_id_fkey',
     'public.events: constraints that only its partitions have',
     'public.oddities: the foreign key oddities_twice_twice_fkey (twice, twice) is no relation',
-    'public.users: live_handles is a partial unique index',
-    'public.users: lower_handles is a unique index over an expression',
     'public.bookings: no_overlap is an exclusion constraint',
   ])('lists in itself and on standard error: %s', (note) => {
     expect(source).toContain(note)

@@ -1,6 +1,6 @@
 // A relational database in memory. As in PostgreSQL, a row's unique values are checked when it is written, and
 // foreign keys act and are checked at the end of the statement, in the order in which the rows were written.
-import { FIRST_GENERATED, type ForeignKey, type Layout, type Table } from './layout.js'
+import { FIRST_GENERATED, type ForeignKey, type Layout, type Table, type Unique } from './layout.js'
 
 export type Values = Readonly<Record<string, number | null>>
 
@@ -37,6 +37,17 @@ export function keyOf(values: Values, columns: readonly string[]): string | unde
   return key
 }
 
+/** Undefined for a row that the constraint lets be. */
+export function uniqueKeyOf(
+  values: Values,
+  { columns, where = {} }: Omit<Unique, 'deferrable'>,
+): string | undefined {
+  for (const [name, test] of Object.entries(where))
+    if (test !== null && typeof test === 'object' ? values[name] === null : values[name] !== test)
+      return undefined
+  return keyOf(values, columns)
+}
+
 export class Interpreter {
   rows: Map<string, Row>
   #events: [before: Row | undefined, after: Row | undefined][] = []
@@ -62,6 +73,13 @@ export class Interpreter {
     for (const row of this.rows.values())
       if (row.table === table && key !== undefined && keyOf(row.values, columns) === key) found.push(row)
     return found
+  }
+
+  /** The rows that a constraint holds equal to these values. */
+  holding(table: Table, unique: Omit<Unique, 'deferrable'>, values: Values): Row[] {
+    return this.where(table, unique.columns, uniqueKeyOf(values, unique)).filter(
+      (row) => uniqueKeyOf(row.values, unique) !== undefined,
+    )
   }
 
   /** Runs the writes of one statement, and then its triggers. */
@@ -123,11 +141,9 @@ export class Interpreter {
     for (const [column, nullable] of Object.entries(table.columns))
       if (typeof values[column] !== 'number' && !(nullable && values[column] === null))
         throw new Violation(`${name}.${column} is ${values[column]}`)
-    for (const { columns, deferrable } of [{ columns: table.key, deferrable: false }, ...table.uniques]) {
-      const key = keyOf(values, columns)
-      if (key !== undefined && (isCommit || !deferrable) && this.where(table, columns, key).length > 1)
-        throw new Violation(`${name} repeats (${columns}) = (${key})`)
-    }
+    for (const unique of [{ columns: table.key, deferrable: false }, ...table.uniques])
+      if ((isCommit || !unique.deferrable) && this.holding(table, unique, values).length > 1)
+        throw new Violation(`${name} repeats (${unique.columns}) = (${keyOf(values, unique.columns)})`)
   }
 
   /** Whether a row of this statement has a new key that is still on its way to the row's parent. */

@@ -2,13 +2,20 @@
 import { belongsTo, defineSchema, entity, hasMany, integer, manyToMany, type Schema } from 'varve'
 import type { Random } from '../random.js'
 
+export interface Unique {
+  readonly columns: string[]
+  readonly deferrable: boolean
+  /** Of a partial index: one column, and what it must hold. */
+  readonly where?: Record<string, number | null | { not: null }>
+}
+
 export interface Table {
   readonly name: string
   /** For each column, whether it takes NULL. */
   readonly columns: Record<string, boolean>
   readonly key: string[]
   readonly isGenerated: boolean
-  readonly uniques: { readonly columns: string[]; readonly deferrable: boolean }[]
+  readonly uniques: Unique[]
   readonly version: 'counter' | 'database' | undefined
   readonly isJoin: boolean
 }
@@ -155,7 +162,19 @@ export function randomLayout(random: Random): Layout {
   for (const table of entities.filter(() => random.chance(0.7))) {
     const links = layout.foreignKeys.filter(({ child }) => child === table).map(({ columns }) => columns)
     const scope = random.pick([[], [], ...links, TENANT in table.columns ? [TENANT] : []])
-    table.uniques.push({ columns: [...scope, 'u'], deferrable: random.chance(0.2) })
+    const columns = [...scope, 'u']
+    const tested = [
+      'note',
+      'note',
+      ...links.flat().filter((name) => table.columns[name] && !columns.includes(name)),
+    ]
+    const column = random.chance(0.35) ? random.pick(tested) : undefined
+    const test = random.pick([null, null, { not: null }, ...(column === 'note' ? [1] : [])])
+    table.uniques.push(
+      column
+        ? { columns, deferrable: false, where: { [column]: test } }
+        : { columns, deferrable: random.chance(0.2) },
+    )
   }
   for (let more = random.pick([0, 0, 1, 2]); more > 0; more--) addJoin(random, layout, entities)
   alignBelowPassive(layout)
@@ -224,10 +243,22 @@ export function ddlOf({ tables, foreignKeys }: Layout): { tables: string[]; fore
         ),
         ...(version ? ['version int not null default 1'] : []),
         `primary key (${key})`,
-        ...uniques.map((unique) => `unique (${unique.columns})${later(unique.deferrable)}`),
+        ...uniques
+          .filter(({ where }) => !where)
+          .map((unique) => `unique (${unique.columns})${later(unique.deferrable)}`),
       ]
       const trigger = `create trigger bump before update on ${name} for each row execute function bump()`
-      return [`create table ${name} (${parts.join(', ')})`, ...(version === 'database' ? [trigger] : [])]
+      const indexes = uniques.flatMap(({ columns, where = {} }) =>
+        Object.entries(where).map(([column, test]) => {
+          const predicate = typeof test === 'number' ? `= ${test}` : test ? 'is not null' : 'is null'
+          return `create unique index on ${name} (${columns}) where ${column} ${predicate}`
+        }),
+      )
+      return [
+        `create table ${name} (${parts.join(', ')})`,
+        ...indexes,
+        ...(version === 'database' ? [trigger] : []),
+      ]
     }),
     foreignKeys: foreignKeys.map(
       ({ child, parent, columns, onDelete = 'no action', onUpdate = 'cascade', deferred }) =>

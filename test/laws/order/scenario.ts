@@ -1,6 +1,6 @@
 // Random rows and edits, and the rows that must result, worked out on a graph of objects.
 import type { Random } from '../random.js'
-import { Interpreter, keyOf, type Row, type Values, violationOf } from './interpreter.js'
+import { Interpreter, keyOf, type Row, uniqueKeyOf, type Values, violationOf } from './interpreter.js'
 import { type ForeignKey, isNullable, type Layout, otherEnd, type Table, TENANT } from './layout.js'
 
 /** A row with its parents by identity. */
@@ -76,13 +76,13 @@ function rowsOf(things: readonly Thing[]): Row[] {
 function storedThings(random: Random, layout: Layout): Thing[] {
   const all: Thing[] = []
   let things: Thing[] = []
-  const isTaken = (thing: Thing, columns: readonly string[]) =>
-    keyOf(thing.values, columns) !== undefined &&
+  const isTaken = (thing: Thing, unique: { columns: string[] }) =>
+    uniqueKeyOf(thing.values, unique) !== undefined &&
     things.some(
       (other) =>
         other !== thing &&
         other.table === thing.table &&
-        keyOf(other.values, columns) === keyOf(thing.values, columns),
+        uniqueKeyOf(other.values, unique) === uniqueKeyOf(thing.values, unique),
     )
   const pickParent = (thing: Thing, link: ForeignKey): void => {
     const fitting = things.filter((other) => other.table === link.parent && sharesTenant(thing, link, other))
@@ -99,12 +99,13 @@ function storedThings(random: Random, layout: Layout): Thing[] {
       if (!table.isJoin)
         thing.values = {
           id: random.between(1, 3),
-          note: null,
+          note: random.pick([null, null, 1]),
           ...(table.version && { version: random.between(1, 2) }),
         }
       if (TENANT in table.columns) thing.values[TENANT] = random.pick([1, 1, 2])
       for (const link of linksOf(layout, table).filter(isInKey)) pickParent(thing, link)
-      if (!isTaken(thing, table.key) && keyOf(thing.values, table.key) !== undefined) things.push(thing)
+      if (!isTaken(thing, { columns: table.key }) && keyOf(thing.values, table.key) !== undefined)
+        things.push(thing)
     }
   }
   for (const thing of things)
@@ -118,7 +119,7 @@ function storedThings(random: Random, layout: Layout): Thing[] {
   }
   for (const thing of things) {
     if (!thing.table.isJoin) thing.values.u = thing.table.columns.u && random.chance(0.15) ? null : 1
-    while (thing.table.uniques.some(({ columns }) => isTaken(thing, columns))) thing.values.u!++
+    while (thing.table.uniques.some((unique) => isTaken(thing, unique))) thing.values.u!++
     thing.stored = { ...thing.values }
     for (const [link, parent] of thing.parents) thing.storedParents.set(link, parent)
   }
@@ -189,7 +190,8 @@ function randomEdits(random: Random, layout: Layout, things: Thing[]): Edit[] {
     if (kind === 'delete' || kind === 'replace') remove(thing)
     if (kind === 'replace') handOver(thing, add(table, thing))
     if (kind === 'add') add(table)
-    if (kind === 'note') set(thing, 'note', 1)
+    if (kind === 'note') set(thing, 'note', thing.stored!.note === null ? 1 : null)
+    if (kind === 'note' && other !== thing && random.chance(0.5)) set(other, 'note', thing.stored!.note!)
     if (kind === 'value') set(thing, 'u', random.between(1, 5))
     if (kind === 'swap') [set(thing, 'u', other.stored!.u!), set(other, 'u', thing.stored!.u!)].join()
     if (kind === 'rename' || kind === 'shift') set(thing, random.pick(freeKey), random.between(1, 5))
@@ -306,8 +308,8 @@ export function randomScenario(random: Random, layout: Layout): Scenario {
     (edit) => edit.kind === 'move' && edit.parent?.goes && !sharesTenant(edit.thing, edit.link, edit.parent),
   )
   const repeatsValue = ({ table, values }: Thing) =>
-    [table.key, ...table.uniques.map(({ columns }) => columns)].some(
-      (columns) => new Interpreter(layout, after).where(table, columns, keyOf(values, columns)).length > 0,
+    [{ columns: table.key }, ...table.uniques].some(
+      (unique) => new Interpreter(layout, after).holding(table, unique, values).length > 0,
     )
   const isSelfDefeating =
     things.some(
@@ -315,7 +317,7 @@ export function randomScenario(random: Random, layout: Layout): Scenario {
         thing.goes === 'database' &&
         (losesParent(thing) ||
           torn.includes(thing) ||
-          (Object.keys(thing.given).some((name) => name !== 'note') && repeatsValue(thing))),
+          (Object.keys(thing.given).length > 0 && repeatsValue(thing))),
     ) ||
     losesTenant ||
     things.some((thing) =>

@@ -46,7 +46,7 @@ function checkWhere(entity: Entity, given: unknown): Where {
 }
 
 function checkNeed(model: Model, given: unknown): Need {
-  const { kind, entity: name, by, side, keys, deep, spellingsOnly, where } = fields(given)
+  const { kind, entity: name, by, side, keys, unique, deep, spellingsOnly, where } = fields(given)
   const entity = model.entityNamed(name)
   if (kind === 'rows') {
     const columns = list(by, (attribute) => entity.columnNamed(attribute))
@@ -55,6 +55,7 @@ function checkNeed(model: Model, given: unknown): Need {
       entity: entity.name,
       by: columns.map((column) => column.name),
       keys: list(keys, (key) => checkKey(columns, key)),
+      ...optional('unique', unique, text),
       ...optional('deep', deep, flag),
       ...optional('spellingsOnly', spellingsOnly, flag),
       ...optional('where', where, (value) => checkWhere(entity, value)),

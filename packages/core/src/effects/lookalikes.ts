@@ -15,7 +15,6 @@ import {
   MISSING,
   sharedSpelling,
   storedKey,
-  uniqueOver,
 } from '../state/identity.js'
 import type { Need, RowsNeed } from '../state/loaded.js'
 import { wasEverLoaded } from '../state/members.js'
@@ -28,6 +27,7 @@ import {
   parentIn,
   type Tracked,
 } from '../state/tracked.js'
+import { uniqueOver } from '../state/uniques.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import { ActionDoubts } from './action-doubts.js'
 
@@ -153,9 +153,7 @@ export class Lookalikes {
         const name = lookupName(entity, columns, likeness)
         this.#missing.set(name, [...(this.#missing.get(name) ?? []), key].slice(-MOST_ALIKE))
       }
-      return doubtful.length === 0
-        ? []
-        : [{ kind: 'rows', entity: need.entity, by: need.by, keys: doubtful, spellingsOnly: true }]
+      return doubtful.length === 0 ? [] : [{ ...need, keys: doubtful, spellingsOnly: true }]
     })
   }
 

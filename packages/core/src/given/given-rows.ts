@@ -1,9 +1,11 @@
 // For a session whose rows were given by a test, and not read from a database.
 import { confirmMembers } from '../reduce/load.js'
+import { namesOf } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
 import { type Session, stateOf, withState } from '../session/session.js'
 import { Editor } from '../state/editor.js'
 import { identityIn, lookupName, MISSING, NO_OTHER_ROWS } from '../state/identity.js'
+import { isLeftOut, uniqueOver } from '../state/uniques.js'
 
 /** The rows are where the test starts, so undo must not take them away. */
 export function withoutHistory<S extends Schema>(session: Session<S>): Session<S> {
@@ -18,7 +20,9 @@ export function withNoOtherRows<S extends Schema>(session: Session<S>): Session<
     for (const side of entity.sides) confirmMembers(editor, slot, side, { confirms: () => true })
     for (const columns of [entity.key, ...entity.uniques.map((unique) => unique.columns)]) {
       const identity = identityIn(stored!, columns)
-      if (identity !== undefined)
+      const isSearched =
+        uniqueOver(entity, namesOf(columns)) === columns && !isLeftOut(entity, columns, stored!)
+      if (identity !== undefined && isSearched)
         lookups = lookups.set(lookupName(entity, columns, identity), slot, editor.owner)
     }
   }

@@ -31,9 +31,9 @@ function remediesFor(edge: Edge): string[] {
       : [`make ${entity}.${free.at(-1)!.name} nullable`]
   }
   if (edge.kind === 'unique' || edge.kind === 'similar') {
-    const { columns, deferrable, name } = edge.cause
+    const { columns, deferrable, isPlain, name } = edge.cause
     const { name: entity, key } = entityOf(edge.from)
-    const mayDefer = !deferrable && columns !== key
+    const mayDefer = isPlain && !deferrable && columns !== key
     return [...nullable(entity, columns), ...(mayDefer ? [`make ${name} deferrable`] : [])]
   }
   const cause = edge.cause as Extract<Edge, { kind: 'reference' | 'referrer' }>['cause']

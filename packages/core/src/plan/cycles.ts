@@ -1,7 +1,7 @@
 // The ways around an edge, for writes that wait for each other or that would take a statement each.
 import { components } from '../collections/components.js'
 import type { VarveError } from '../errors.js'
-import type { Column, ForeignKey } from '../schema/model.js'
+import type { Column, ForeignKey, Unique } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { candidatesOf, isStoredMember } from '../state/members.js'
 import { describeObject } from '../state/refs.js'
@@ -21,7 +21,7 @@ import {
 } from './graph.js'
 import { defersOnUpdate, onDeleteOf } from './referential-actions.js'
 import type { Strategy } from './strategies.js'
-import { type Tables, uniquesOf, withNulls } from './tables.js'
+import { entersByNull, type Tables, uniquesOf, withNulls } from './tables.js'
 import type { Unloaded } from './unloaded.js'
 
 /** From the best to the worst. */
@@ -158,7 +158,8 @@ export class Cycles {
     let best: { rank: string; ways: Way[] } | undefined
     for (const edge of cycle) {
       const early = this.strategy.nulls === 'first' ? this.#throughNull(edge) : undefined
-      const way = early ?? this.#wayAround(edge, facts) ?? deletingAnyway(edge.to)
+      const way =
+        early ?? this.#wayAround(edge, facts) ?? deletingAnyway(edge.to) ?? this.#throughNull(edge, true)
       if (way === undefined) continue
       // A ring shares its statement as a whole. Any other way is taken for one constraint at a time.
       const constraint = way.name === 'share a statement' ? '' : `${edge.kind} ${describeCause(edge)}`
@@ -230,11 +231,12 @@ export class Cycles {
     )
   }
 
-  #throughNull(edge: Edge): Way | undefined {
+  /** Only as the last resort may a NULL take a row into a partial constraint, where an unknown row may be in its way. */
+  #throughNull(edge: Edge, isLastResort = false): Way | undefined {
     if (this.strategy.nulls === 'never') return undefined
-    const name = 'pass through NULL'
+    const name = isLastResort ? 'let the database decide' : 'pass through NULL'
     const clear = (row: RowWrite, columns: readonly Column[]): Way | undefined =>
-      columns.length === 0
+      columns.length === 0 || (!isLastResort && entersByNull(row, columns))
         ? undefined
         : this.#detour(name, row, row === edge.to && !isGivingUp ? 'rest' : 'first', columns, 'null', edge)
     const isGivingUp = edge.kind === 'referrer'
@@ -255,11 +257,12 @@ export class Cycles {
   }
 
   /** An update writes what it can, and the columns that wait later. */
-  #split(edge: Edge & { subject: RowWrite; cause: { columns: readonly Column[] } }): Way | undefined {
+  #split(edge: Edge & { subject: RowWrite; cause: ForeignKey | Unique }): Way | undefined {
     const { subject: row, to, cause } = edge
     const { now, goal } = row
     if (row !== to || now === undefined || goal === undefined) return undefined
-    const columns = cause.columns.filter((column) => differIn(now, goal, [column]))
+    const waiting = 'dependsOn' in cause ? cause.dependsOn : cause.columns
+    const columns = waiting.filter((column) => differIn(now, goal, [column]))
     const hasOthers = entityOf(row).columns.some(
       (each) => !columns.includes(each) && differIn(now, goal, [each]),
     )

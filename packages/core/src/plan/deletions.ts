@@ -81,12 +81,12 @@ function isPersistent({ state }: Tracked): boolean {
 
 function takesUniqueValue(object: Tracked): boolean {
   const { entity, values } = object
-  const takes = (columns: readonly Column[]): boolean =>
-    columns.some((column) => isColumnEdited(object, column)) && identityIn(values, columns) !== undefined
+  const takes = (columns: readonly Column[], dependsOn = columns): boolean =>
+    dependsOn.some((column) => isColumnEdited(object, column)) && identityIn(values, columns) !== undefined
   return (
     isInSession(object) &&
     !object.marked &&
-    (takes(entity.key) || entity.uniques.some(({ columns }) => takes(columns)))
+    (takes(entity.key) || entity.uniques.some(({ columns, dependsOn }) => takes(columns, dependsOn)))
   )
 }
 

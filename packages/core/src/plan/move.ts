@@ -2,6 +2,7 @@
 import type { Column, ForeignKey } from '../schema/model.js'
 import { hasNull, identityIn } from '../state/identity.js'
 import { type Cell, parentIn } from '../state/tracked.js'
+import { coversRow, differUnder, identityUnder } from '../state/uniques.js'
 import { type Cells, differIn, type Edge, entityOf, ignores, type RowWrite, type Write } from './graph.js'
 import { defersOnUpdate, onDeleteOf } from './referential-actions.js'
 import { sourceOf } from './row-writes.js'
@@ -203,22 +204,24 @@ export class Move {
     const entity = entityOf(subject)
     const { now, goal } = subject
     for (const cause of uniquesOf(entity)) {
-      if (now !== undefined && !differIn(now, cells, cause.columns)) continue
-      const isFinal = goal !== undefined && !differIn(cells, goal, cause.columns)
+      if (now !== undefined && !differUnder(cause, now, cells)) continue
+      if (coversRow(cause, cells) === false) continue
+      const isFinal = goal !== undefined && !differUnder(cause, cells, goal)
       this.isTransitory ||= !isFinal && !hasNull(cells, cause.columns)
       for (const from of tables.rowsWith(entity, cause, cells)) {
         const held = from === subject ? undefined : this.#cellsOf(from)
-        if (held === undefined || differIn(held, from.now!, cause.columns)) continue
+        if (held === undefined || differUnder(cause, held, from.now!)) continue
+        const isCovered = coversRow(cause, held) && coversRow(cause, cells)
         const kind =
-          identityIn(held, cause.columns) === identityIn(cells, cause.columns) ? 'unique' : 'similar'
+          isCovered && identityUnder(cause, held) === identityUnder(cause, cells) ? 'unique' : 'similar'
         if (ignores(to, kind, cause)) continue
         if (tables.isPending(from) || (!isFinal && kind === 'unique'))
           this.wait({ kind, from, to, subject, cause })
       }
       // Its own cascade may hand the value to a row that has not left yet.
       for (const [from, held] of subject === to && !cause.deferrable ? (this.effects ?? []) : []) {
-        const identity = held && entityOf(from) === entity ? identityIn(held, cause.columns) : undefined
-        const isSame = identity !== undefined && identity === identityIn(cells, cause.columns)
+        const identity = held && entityOf(from) === entity ? identityUnder(cause, held) : undefined
+        const isSame = identity !== undefined && identity === identityUnder(cause, cells)
         if (isSame && tables.isPending(from) && !ignores(to, 'unique', cause))
           this.wait({ kind: 'unique', from, to, subject, cause })
       }

@@ -47,7 +47,7 @@ export function askForPrerequisites(
     (rowsToWrite ??= changed.filter((each) => isInSession(each) && (each.marked || hasEdits(each))).length) >
       1 &&
     deletions.taking.has(object.entity) &&
-    object.entity.uniques.some(({ columns }) => columns.some((column) => isColumnEdited(object, column)))
+    object.entity.uniques.some(({ dependsOn }) => dependsOn.some((column) => isColumnEdited(object, column)))
 
   for (const object of deletions.unread) needs.row(object, object.entity.chainLinks.length > 0)
   for (const slot of deletions.toDelete.keys()) {

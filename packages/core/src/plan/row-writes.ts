@@ -196,7 +196,7 @@ export function nextVersion(counter: Column, version: Stored): Stored {
 function expectedCells({ entity, values, stored }: Tracked): Cells {
   let cells = values
   if (entity.uniques.length === 0 || !values.some(isAtomic)) return cells
-  for (const column of entity.uniques.flatMap(({ columns }) => columns)) {
+  for (const column of entity.uniques.flatMap(({ dependsOn }) => dependsOn)) {
     const [cell, old] = [cells[column.index], stored![column.index]]
     if (!isAtomic(cell) || cell.$varve !== 'increment' || old === undefined) continue
     try {

@@ -1,7 +1,7 @@
 // A delete that reaches rows which were never loaded is planned over sets, where that gives the same result as
 // loading them would. Where it might not, the rows are asked for.
 import { compareCells } from '../schema/keys.js'
-import { type Entity, namesOf, type Relation, type Side } from '../schema/model.js'
+import { type Entity, type ForeignKey, namesOf, type Relation, type Side } from '../schema/model.js'
 import { membersOf } from '../state/members.js'
 import { RowFilter } from '../state/row-filter.js'
 import { objectAt, type State } from '../state/state.js'
@@ -28,15 +28,20 @@ function onward(entity: Entity): Relation[] {
   )
 }
 
+/** Whether a partial unique constraint tests a column of the link. */
+function decidesCoverage({ child, columns }: ForeignKey): boolean {
+  return child.uniques.some(({ where }) => where.some(({ column }) => columns.includes(column)))
+}
+
 /** The entities that lose rows if the relation is followed over sets. Undefined if sets cannot express that. */
 function emptiedBy(start: Relation): Set<Entity> | undefined {
   const emptied = new Set<Entity>()
   const paths = [start]
   for (const relation of paths) {
     const { target } = relation
-    // A step over a set can write only NULL.
-    if (!relation.cascade.delete && relation.side.end === undefined && target.onWrite.length > 0)
-      return undefined
+    const cleared = relation.cascade.delete ? undefined : relation.side.foreignKey
+    // A step over a set can write only NULL, and cannot say which values its rows take or give up.
+    if (cleared !== undefined && (target.onWrite.length > 0 || decidesCoverage(cleared))) return undefined
     if (!relation.cascade.delete) continue
     const loops = target.selfLinks
     const isPlain =

@@ -1,10 +1,11 @@
 // The rows that a flush concerns, as the database holds them after the steps that are planned so far.
 import { Vector } from '../collections/vector.js'
-import type { Column, Entity, ForeignKey, Unique } from '../schema/model.js'
-import { identityIn, likenessIn } from '../state/identity.js'
+import { type Column, type Entity, type ForeignKey, plainUnique, type Unique } from '../schema/model.js'
+import { hasNull, identityIn, likenessIn } from '../state/identity.js'
 import { candidatesOf } from '../state/members.js'
 import { objectAt, type State } from '../state/state.js'
 import { type Cell, isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { coversRow, differUnder, identityUnder } from '../state/uniques.js'
 import type { Identity } from '../values/stored.js'
 import { type Cells, differIn, entityOf, RowWrite, type SetWrite, type Write } from './graph.js'
 import { actsOnDelete, onDeleteOf } from './referential-actions.js'
@@ -20,7 +21,7 @@ const constraints = new WeakMap<Entity, readonly Unique[]>()
 export function uniquesOf(entity: Entity): readonly Unique[] {
   let uniques = constraints.get(entity)
   if (uniques === undefined) {
-    const key = { name: `${entity.table}_pkey`, columns: entity.key, deferrable: false, assumed: false }
+    const key = plainUnique(`${entity.table}_pkey`, entity.key)
     constraints.set(entity, (uniques = [key, ...entity.uniques]))
   }
   return uniques
@@ -50,6 +51,20 @@ export function withNulls(cells: Cells, columns: readonly Column[]): Cell[] {
   )
 }
 
+/** Whether NULL in the columns would give the row a value under a partial constraint that it neither has nor is to have. */
+export function entersByNull({ object, now, goal }: RowWrite, columns: readonly Column[]): boolean {
+  const ends = [now, goal].filter((cells) => cells !== undefined)
+  return object.entity.uniques.some(
+    (unique) =>
+      unique.where.length > 0 &&
+      ends.some((cells) => {
+        const passing = withNulls(cells, columns)
+        const isHeld = coversRow(unique, passing) !== false && !hasNull(passing, unique.columns)
+        return isHeld && ends.every((end) => differUnder(unique, end, passing))
+      }),
+  )
+}
+
 function put(index: Index, identity: Identity | undefined, row: RowWrite): void {
   if (identity !== undefined) index.set(identity, (index.get(identity) ?? new Set<RowWrite>()).add(row))
 }
@@ -60,7 +75,7 @@ function changesKey({ object, goal }: RowWrite): boolean {
 
 function changesUnique({ object, now, goal }: RowWrite): boolean {
   if (now === undefined || goal === undefined) return false
-  for (const { columns } of uniquesOf(object.entity)) if (differIn(now, goal, columns)) return true
+  for (const unique of uniquesOf(object.entity)) if (differUnder(unique, now, goal)) return true
   return false
 }
 
@@ -166,7 +181,8 @@ export class Tables {
   }
 
   #nameOf(cells: Cells, unique: Unique): Identity | undefined {
-    return (this.#exact.has(unique) ? identityIn : likenessIn)(cells, unique.columns)
+    if (this.#exact.has(unique)) return identityUnder(unique, cells)
+    return coversRow(unique, cells) === false ? undefined : likenessIn(cells, unique.columns)
   }
 
   #indexBy(entity: Entity, unique: Unique): Index {
@@ -181,10 +197,10 @@ export class Tables {
   }
 
   /** While keys change, a row may pass through values that any other holds. */
-  #mayGiveUp(row: RowWrite, { columns }: Unique): boolean {
+  #mayGiveUp(row: RowWrite, unique: Unique): boolean {
     if (this.#hasKeyChanges || row.isGoing) return true
     const { stored } = row.object
-    return (stored !== undefined && differIn(stored, row.goal!, columns)) || this.#isReached(row, row.goal!)
+    return (stored !== undefined && differUnder(unique, stored, row.goal!)) || this.#isReached(row, row.goal!)
   }
 
   #isReached(row: RowWrite, cells: Cells): boolean {
@@ -225,7 +241,7 @@ export class Tables {
     row.now = cells
     for (const unique of this.#rowsWith.size === 0 ? NO_UNIQUES : uniquesOf(entity)) {
       const index = this.#rowsWith.get(unique)
-      if (index === undefined || (before && cells && !differIn(before, cells, unique.columns))) continue
+      if (index === undefined || (before && cells && !differUnder(unique, before, cells))) continue
       if (before !== undefined && index.size > 0) index.get(this.#nameOf(before, unique)!)?.delete(row)
       if (cells !== undefined && this.#mayGiveUp(row, unique)) put(index, this.#nameOf(cells, unique), row)
     }

@@ -1,16 +1,16 @@
 // The edges for rows that were never loaded. Nothing is known of them but their tables, so whole groups wait.
 import { components } from '../collections/components.js'
 import type { Entity, ForeignKey, Join, Side } from '../schema/model.js'
-import { identityIn, storedKey } from '../state/identity.js'
+import { storedKey } from '../state/identity.js'
 import { isComplete } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { isExpired, objectAt } from '../state/state.js'
 import { parentIn } from '../state/tracked.js'
+import { differUnder, identityUnder } from '../state/uniques.js'
 import type { Deletions } from './deletions.js'
 import {
   Barrier,
   type Cells,
-  differIn,
   type Edge,
   entityOf,
   ignores,
@@ -204,11 +204,12 @@ export class Unloaded {
       const links = cascadesOf(reach).filter((side) => tableOf(side) === entity)
       // A value that includes the link can only be held by a child of the same parent.
       const isTaken = uniquesOf(entity).some(
-        ({ columns }) =>
-          (row.now === undefined || differIn(row.now, target, columns)) &&
-          identityIn(target, columns) !== undefined &&
+        (unique) =>
+          (row.now === undefined || differUnder(unique, row.now, target)) &&
+          identityUnder(unique, target) !== undefined &&
           links.some(
-            ({ foreignKey }) => row.isGoing || !foreignKey!.columns.every((each) => columns.includes(each)),
+            ({ foreignKey }) =>
+              row.isGoing || !foreignKey!.columns.every((each) => unique.columns.includes(each)),
           ),
       )
       if (isTaken) found.push(this.#barriers.get(group)!)

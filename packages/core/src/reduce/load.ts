@@ -20,7 +20,6 @@ import {
   MISSING,
   sharedIdentity,
   sharedSpelling,
-  uniqueOver,
 } from '../state/identity.js'
 import type { Loaded, MembersNeed, Need, RowBatch, RowsNeed } from '../state/loaded.js'
 import { addCandidate, candidatesOf, editMembers, keepCandidates } from '../state/members.js'
@@ -30,6 +29,7 @@ import { takeSpellings } from '../state/spellings.js'
 import { isExpired } from '../state/state.js'
 import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
+import { isLeftOut, uniqueOver } from '../state/uniques.js'
 import { refresh, refreshLink, refreshUnique } from './refresh.js'
 
 export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
@@ -295,7 +295,9 @@ function noteUniques(
   read: readonly number[],
 ): void {
   const found = new Map(
-    read.map((slot) => [sharedIdentity(editor.state, entity, columns, editor.get(slot).stored!), slot]),
+    read
+      .filter((slot) => !isLeftOut(entity, columns, editor.get(slot).stored!))
+      .map((slot) => [sharedIdentity(editor.state, entity, columns, editor.get(slot).stored!), slot]),
   )
   for (const key of keys) {
     const identity = identityOfKey(columns, key)

@@ -19,11 +19,11 @@ import {
   MISSING,
   sharedIdentity,
   sharedSpelling,
-  uniqueOver,
 } from '../state/identity.js'
 import { describeObject, lookUpRef, resolveRef } from '../state/refs.js'
 import { isExpired } from '../state/state.js'
 import { blankCells, type Cell, isInSession, type Tracked } from '../state/tracked.js'
+import { isLeftOut, uniqueOver, uniquesOver } from '../state/uniques.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import { entityOf, writeCells } from './build.js'
 import { agreesWith, doubtsAbout, inDoubt } from './merge-spellings.js'
@@ -269,6 +269,10 @@ function uniquesToMatchBy(editor: Editor, { by }: MergePayload): Map<Entity, rea
       const message = `Cannot merge ${name} by (${attributes.join(', ')}): the schema has no unique constraint over exactly these. Declare one with unique().`
       throw new VarveError('invalid-option', message, { entity: name })
     }
+    if (columns !== entity.key && uniquesOver(entity, attributes).length > 1) {
+      const message = `Cannot merge ${name} by (${attributes.join(', ')}): several partial unique constraints are over these, so a value may name several rows. Find the row, and merge by its key.`
+      throw new VarveError('invalid-option', message, { entity: name })
+    }
     if (columns !== entity.key) uniques.set(entity, columns)
   }
   return uniques
@@ -297,7 +301,7 @@ class Finder {
   byUnique(entity: Entity, unique: readonly Column[], cells: readonly Cell[]): Found {
     const { state, needs } = this.editor
     const identity = identityIn(cells, unique)
-    if (identity === undefined) return undefined
+    if (identity === undefined || isLeftOut(entity, unique, cells)) return undefined
     if (!this.#unflushed.has(unique)) this.#unflushed.set(unique, unflushedBy(this.editor, entity, unique))
     const shared = sharedSpelling(state, entity, unique, identity)
     const unflushed = this.#unflushed.get(unique)!
@@ -307,6 +311,7 @@ class Finder {
     const known = edited ?? (slot === undefined || slot === MISSING ? undefined : state.objects.get(slot))
     if (known?.state === 'persistent') {
       if (isExpired(state, known)) needs.row(known)
+      if (isLeftOut(entity, unique, known.values)) return undefined
       return sharedIdentity(state, entity, unique, known.values) === shared ? known : undefined
     }
     if (slot === MISSING) return undefined
@@ -318,7 +323,7 @@ class Finder {
     let first = index
     for (const columns of uniques) {
       const identity = sharedIdentity(this.editor.state, entity, columns, cells)
-      if (identity === undefined) continue
+      if (identity === undefined || isLeftOut(entity, columns, cells)) continue
       const seen = this.#firstCopies.get(columns) ?? new Map<Identity, number>()
       first = Math.min(first, seen.get(identity) ?? first)
       this.#firstCopies.set(columns, seen.set(identity, first))

@@ -7,6 +7,7 @@ import type { Editor } from '../state/editor.js'
 import { identityIn } from '../state/identity.js'
 import type { State } from '../state/state.js'
 import { isInSession, type Tracked } from '../state/tracked.js'
+import { isLeftOut } from '../state/uniques.js'
 import type { Identity } from '../values/stored.js'
 
 /** The touched objects of one state by one unique constraint. */
@@ -73,8 +74,8 @@ function caughtUp(
     const object = objects.get(slot)
     const old = values.get(slot)
     if (old === undefined && object?.entity !== entity) return
-    const value =
-      (object !== undefined && isInSession(object) ? identityIn(object.values, unique) : undefined) ?? null
+    const counts = object !== undefined && isInSession(object) && !isLeftOut(entity, unique, object.values)
+    const value = (counts ? identityIn(object.values, unique) : undefined) ?? null
     if (value === old) return
     values = values.set(slot, value, owner)
     if (old !== undefined && old !== null) {

@@ -6,6 +6,7 @@ import { rebase, resolveParents } from '../state/rows.js'
 import { respell } from '../state/spellings.js'
 import { isColumnExpired } from '../state/state.js'
 import { type Cell, hasEdits, parentIn, type Tracked } from '../state/tracked.js'
+import { indexOver, isLeftOut } from '../state/uniques.js'
 import { sameValue, type Stored } from '../values/stored.js'
 
 export function refresh(editor: Editor, object: Tracked, row: readonly Cell[], overwrite: boolean): void {
@@ -63,9 +64,12 @@ export function refreshUnique(
   columns: readonly Column[],
   row: readonly Cell[],
 ): void {
-  if (identityIn(row, columns) === identityIn(object.stored!, columns)) return
+  const { entity, stored } = object
+  const enters = isLeftOut(entity, columns, stored!) && !isLeftOut(entity, columns, row)
+  if (!enters && identityIn(row, columns) === identityIn(stored!, columns)) return
   const cells = object.stored!.slice()
-  for (const { index, isKey } of columns) if (!isKey) cells[index] = row[index]
+  for (const { index, isKey } of enters ? indexOver(entity, columns)!.dependsOn : columns)
+    if (!isKey) cells[index] = row[index]
   resolveParents(editor, object.entity, cells)
   rebase(editor, object.slot, cells, () => false)
 }

@@ -1,7 +1,7 @@
 import { suggest } from '../errors.js'
 import { foreignKeyFor, joinEndFor } from './compile-links.js'
 import type { Cascade, RelationDefinition, RelationKind, SchemaDefinition } from './definition.js'
-import { type Entity, inverseOf, type Join, namesOf, type Relation, type Side } from './model.js'
+import { type Entity, inverseOf, type Join, namesOf, plainUnique, type Relation, type Side } from './model.js'
 import { refuseSchema } from './refuse.js'
 
 const COMMON = ['kind', 'target', 'inverse', 'cascade', 'cascadeBackrefs', 'onDelete']
@@ -265,12 +265,13 @@ function finishForeignKeys(entity: Entity): void {
     const candidates = columns.filter((column) => column.nullable || (foreignKey.required && !column.isKey))
     const own = candidates.filter((column) => column.foreignKeys.length === 1)
     foreignKey.cleared = own.length > 0 || foreignKey.required ? own : candidates
-    const alreadyUnique = [entity.key, ...entity.uniques.map((unique) => unique.columns)].some((unique) =>
+    const total = entity.uniques.filter(({ where }) => where.length === 0)
+    const alreadyUnique = [entity.key, ...total.map((unique) => unique.columns)].some((unique) =>
       unique.every((column) => columns.includes(column)),
     )
     if (foreignKey.side.relation?.kind === 'hasOne' && !alreadyUnique) {
       const name = [entity.table, ...columns.map((column) => column.sqlName), 'key'].join('_')
-      entity.uniques.push({ name, columns, deferrable: false, assumed: true })
+      entity.uniques.push(plainUnique(name, columns, true))
     }
   }
 }

@@ -1,16 +1,17 @@
 import { components } from '../collections/components.js'
 import { checkOptions, suggest, VarveError } from '../errors.js'
 import { codecFor } from '../values/codecs.js'
-import type { ColumnDefinition, ColumnType, UniqueOptions } from '../values/column-definition.js'
+import type { ColumnDefinition, ColumnType } from '../values/column-definition.js'
 import { type Codec, Mismatch, type Stored } from '../values/stored.js'
 import { parseValid } from '../values/validation.js'
 import { compileOnWrite } from './compile-on-write.js'
 import { compileRelations } from './compile-relations.js'
+import { compileUniques } from './compile-uniques.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
 import { COLUMN_METHODS, ENTITY_METHODS, MODEL_METHODS } from './methods.js'
-import { type Column, type Entity, type Model, namesOf, type Unique } from './model.js'
+import { type Column, type ColumnTest, type Entity, type Model, namesOf } from './model.js'
 import { snakeCase } from './naming.js'
-import { checkSqlName, refuseSchema } from './refuse.js'
+import { checkFlag, checkSqlName, pickColumns, refuseSchema } from './refuse.js'
 
 const DEFAULT_LIMITS = { objects: 1_000_000, depth: 100_000 }
 // A ref starts with its entity's name, and these characters end it.
@@ -61,9 +62,13 @@ function noteRecursion(entity: Entity, inCycle: boolean): void {
   entity.isRecursive = inCycle || entity.selfLinks.length > 0
   for (const foreignKey of entity.foreignKeys) {
     const { onUpdate, parent, required } = foreignKey
+    const takesNull = ({ column, values, negated }: ColumnTest): boolean =>
+      foreignKey.columns.includes(column) && !negated && values.includes(null)
     // MySQL cannot cascade an update within one table, so there a link that can be NULL is not left to the database.
+    // That needs a NULL on the way, which must not take the row into a partial index.
+    const mayPassNull = !required && !entity.uniques.some(({ where }) => where.some(takesNull))
     foreignKey.cascadesOnUpdate =
-      onUpdate === undefined ? parent !== entity || required : onUpdate === 'cascade'
+      onUpdate === undefined ? parent !== entity || !mayPassNull : onUpdate === 'cascade'
   }
 }
 
@@ -118,7 +123,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     foreignKeys: [],
     sides: [],
     blank: columns.map(() => undefined),
-    legacyIsOrphan: flag(name, 'legacyIsOrphan', definition.legacyIsOrphan),
+    legacyIsOrphan: checkFlag(name, 'legacyIsOrphan', definition.legacyIsOrphan),
     inCycle: false,
     isRecursive: false,
     selfLinks: [],
@@ -126,29 +131,11 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
   }
 }
 
-function flag(place: string, option: string, value: unknown = false): boolean {
-  return typeof value === 'boolean' ? value : refuseSchema(place, `${option} must be true or false.`)
-}
-
-function pick(place: string, what: string, columns: readonly Column[], names: unknown): Column[] {
-  if (!Array.isArray(names) || names.length === 0 || new Set(names).size < names.length) {
-    refuseSchema(place, `${what} must be a list of distinct attributes.`)
-  }
-  return names.map(
-    (name) =>
-      columns.find((column) => column.name === name) ??
-      refuseSchema(
-        place,
-        `${what} names '${name}', which is not a column. ${suggest(String(name), namesOf(columns))}`,
-      ),
-  )
-}
-
 function compileKey(name: string, columns: readonly Column[], { primaryKey }: EntityDefinition): Column[] {
   const marked = columns.filter((column) => column.isKey)
   if (marked.length === 0)
     refuseSchema(name, 'it has no primary key. Mark one or more columns with primaryKey().')
-  const key = primaryKey === undefined ? marked : pick(name, 'primaryKey', columns, primaryKey)
+  const key = primaryKey === undefined ? marked : pickColumns(name, 'primaryKey', columns, primaryKey)
   if (key.length !== marked.length || key.some((column) => !column.isKey)) {
     refuseSchema(
       name,
@@ -156,31 +143,6 @@ function compileKey(name: string, columns: readonly Column[], { primaryKey }: En
     )
   }
   return key
-}
-
-function compileUniques(name: string, columns: readonly Column[], definition: EntityDefinition): Unique[] {
-  const unique = (over: readonly Column[], options: UniqueOptions): Unique => ({
-    name: options.name ?? [definition.table, ...over.map((column) => column.sqlName), 'key'].join('_'),
-    columns: over,
-    deferrable: flag(name, 'deferrable', options.deferrable),
-    assumed: false,
-  })
-  if (!Array.isArray(definition.unique ?? []))
-    refuseSchema(name, "write unique as [{ columns: ['a', 'b'] }].")
-  const uniques = [
-    ...columns.flatMap((column) =>
-      column.definition.unique ? [unique([column], column.definition.unique)] : [],
-    ),
-    ...(definition.unique ?? []).map((options) => {
-      const over = pick(name, 'the columns of a unique constraint', columns, options?.columns)
-      checkOptions(`a unique constraint of ${name}`, options, ['columns', 'name', 'deferrable'])
-      return unique(over, options)
-    }),
-  ]
-  const repeated = namesOf(uniques).find((each, at, names) => names.indexOf(each) < at)
-  if (repeated !== undefined)
-    refuseSchema(name, `two unique constraints have the name '${repeated}'. Drop one, or name them apart.`)
-  return uniques
 }
 
 function compileColumn(entity: string, name: string, definition: ColumnDefinition, index: number): Column {

@@ -68,14 +68,27 @@ export interface RelationDefinition extends HasManyOptions, ManyToManyOptions {
   readonly target: string
 }
 
+type Constant = string | number | boolean | null
+
+/** What a column must hold: a value, one of several, or with `not` any other but NULL. */
+type ColumnTest = Constant | readonly Constant[] | { readonly not: Constant | readonly Constant[] }
+
+export interface UniqueDefinition<Attribute extends string = string> extends UniqueOptions {
+  readonly columns: readonly Attribute[]
+  /** Only the rows that pass all these tests must differ, as in a partial index. */
+  readonly where?: { readonly [Name in Attribute]?: ColumnTest }
+  /** The text columns, or those that are listed, are compared by `lower(…)`. */
+  readonly ignoreCase?: boolean | readonly Attribute[]
+}
+
 /** Options of an entity. */
 export interface EntityOptions<Attribute extends string = string> {
   /** The database schema of the table. By default the Kysely instance decides. */
   readonly schema?: string
   /** The order of a composite primary key, where it is not that of the columns. */
   readonly primaryKey?: readonly Attribute[]
-  /** Unique constraints over several columns. */
-  readonly unique?: readonly (UniqueOptions & { readonly columns: readonly Attribute[] })[]
+  /** Unique constraints over several columns, over some of the rows, or regardless of case. */
+  readonly unique?: readonly UniqueDefinition<Attribute>[]
   /** A pending object with several owners is an orphan only once it has lost them all. */
   readonly legacyIsOrphan?: boolean
 }

@@ -2,7 +2,7 @@
 import type { ColumnDefinition, ColumnType } from '../values/column-definition.js'
 import { deepFreeze } from '../values/stored.js'
 import type { RelationKind } from './definition.js'
-import { type Column, type Entity, inverseOf, namesOf, type Relation } from './model.js'
+import { type Column, type Entity, inverseOf, namesOf, type Relation, type Unique } from './model.js'
 import { modelOf, type Schema } from './schema.js'
 
 /** The type of a column, or of the items of an array. Later releases may add kinds. */
@@ -51,6 +51,20 @@ interface RelationDescription {
   }
 }
 
+interface UniqueDescription {
+  readonly name: string
+  readonly columns: readonly string[]
+  /** It covers only the rows that pass all of these. */
+  readonly where?: readonly {
+    readonly attribute: string
+    readonly values: readonly (string | number | boolean | null)[]
+    /** Any value but these and NULL passes. */
+    readonly negated: boolean
+  }[]
+  /** The attributes whose case it ignores. */
+  readonly ignoreCase?: readonly string[]
+}
+
 interface EntityDescription {
   readonly name: string
   readonly table: string
@@ -61,7 +75,7 @@ interface EntityDescription {
   /** The attribute that holds the version, if there is one. */
   readonly version?: string
   /** The declared unique constraints, each over attributes. */
-  readonly unique: readonly { readonly name: string; readonly columns: readonly string[] }[]
+  readonly unique: readonly UniqueDescription[]
   readonly columns: readonly ColumnDescription[]
   readonly relations: readonly RelationDescription[]
 }
@@ -112,6 +126,16 @@ function describeRelation(relation: Relation): RelationDescription {
   }
 }
 
+function describeUnique({ name, columns, where, lowered }: Unique): UniqueDescription {
+  const tests = where.map(({ column, ...test }) => ({ attribute: column.name, ...test }))
+  return {
+    name,
+    columns: namesOf(columns),
+    where: tests.length === 0 ? undefined : (tests as UniqueDescription['where']),
+    ignoreCase: lowered.length === 0 ? undefined : namesOf(lowered),
+  }
+}
+
 function describeEntity(entity: Entity): EntityDescription {
   return {
     name: entity.name,
@@ -119,9 +143,7 @@ function describeEntity(entity: Entity): EntityDescription {
     schema: entity.schema,
     primaryKey: namesOf(entity.key),
     version: entity.version?.name,
-    unique: entity.uniques
-      .filter(({ assumed }) => !assumed)
-      .map(({ name, columns }) => ({ name, columns: namesOf(columns) })),
+    unique: entity.uniques.filter(({ assumed }) => !assumed).map(describeUnique),
     columns: entity.columns.map(describeColumn),
     relations: entity.relations.map(describeRelation),
   }

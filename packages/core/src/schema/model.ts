@@ -108,6 +108,34 @@ export interface Unique {
   readonly deferrable: boolean
   /** Implied by a one-to-one relation: the database may not have it. */
   readonly assumed: boolean
+  /** It covers only the rows that pass all of these. */
+  readonly where: readonly ColumnTest[]
+  /** The columns that it compares by `lower(…)`. */
+  readonly lowered: readonly Column[]
+  /** Its columns, and those that `where` tests. */
+  readonly dependsOn: readonly Column[]
+  /** It covers every row and compares values as they are, so that a value names one row. */
+  readonly isPlain: boolean
+}
+
+/** Passed by one of the values, or if it is `negated` by any other but NULL. */
+export interface ColumnTest {
+  readonly column: Column
+  readonly values: readonly Stored[]
+  readonly negated: boolean
+}
+
+export function plainUnique(name: string, columns: readonly Column[], assumed = false): Unique {
+  return {
+    name,
+    columns,
+    deferrable: false,
+    assumed,
+    where: [],
+    lowered: [],
+    dependsOn: columns,
+    isPlain: true,
+  }
 }
 
 export interface ForeignKey {

@@ -1,6 +1,6 @@
 import { printable } from '../errors.js'
 import { identityOfKey, singleIdentity } from '../schema/keys.js'
-import { type Column, type Entity, namesOf } from '../schema/model.js'
+import type { Column, Entity } from '../schema/model.js'
 import { isParsedText, likenessOf } from '../values/likeness.js'
 import type { Identity, KeyValues, Stored } from '../values/stored.js'
 import type { State } from './state.js'
@@ -140,14 +140,6 @@ export function lookedUp(
 
 export function isKnownMissing(state: State, entity: Entity, identity: Identity): boolean {
   return state.lookups.size > 0 && lookedUp(state, entity, entity.key, identity) === MISSING
-}
-
-/** The key or unique constraint over exactly these attributes, in any order. */
-export function uniqueOver(entity: Entity, attributes: readonly string[]): readonly Column[] | undefined {
-  return [entity.key, ...entity.uniques.map((unique) => unique.columns)].find(
-    (columns) =>
-      columns.length === attributes.length && namesOf(columns).every((name) => attributes.includes(name)),
-  )
 }
 
 /** For messages: `Book 3`, `Line (7, "a")`. */

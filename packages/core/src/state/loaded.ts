@@ -10,6 +10,8 @@ export interface RowsNeed {
   readonly entity: string
   readonly by: readonly string[]
   readonly keys: readonly KeyValues[]
+  /** The name of the constraint, if it is partial or ignores case. The rows are searched as it compares them. */
+  readonly unique?: string
   /** In a chain: also the rows of this table that a delete of them cascades up to, to any depth. */
   readonly deep?: boolean
   /** Asks for no rows, only for the `spellings` among the keys. An empty answer says that all of them differ. */

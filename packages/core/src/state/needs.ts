@@ -6,6 +6,7 @@ import { describeKey, isKnownMissing, storedKey } from './identity.js'
 import type { Need } from './loaded.js'
 import type { State } from './state.js'
 import type { Tracked } from './tracked.js'
+import { indexOver } from './uniques.js'
 
 /** What a step returns when it lacks rows. The effect layer fetches them and asks again. */
 export interface NotLoaded {
@@ -21,6 +22,11 @@ export function loadedOrThrow<T extends object>(outcome: T | NotLoaded): T {
 }
 
 type OpenNeed = Need & { keys: KeyValues[]; deep?: boolean }
+
+function namedIndex(entity: Entity, columns: readonly Column[]): { unique: string } | undefined {
+  const unique = indexOver(entity, columns)
+  return unique && { unique: unique.name }
+}
 
 /** Gathers all that one step lacks, so that it can be fetched with one query for each table. */
 export class Needs {
@@ -42,7 +48,13 @@ export class Needs {
   rowByKey(entity: Entity, columns: readonly Column[], key: KeyValues, deep = false): void {
     const need =
       this.#groups?.get(columns) ??
-      this.#start(columns, { kind: 'rows', entity: entity.name, by: namesOf(columns), keys: [] })
+      this.#start(columns, {
+        kind: 'rows',
+        entity: entity.name,
+        by: namesOf(columns),
+        keys: [],
+        ...namedIndex(entity, columns),
+      })
     need.keys.push(key)
     if (deep) need.deep = true
   }

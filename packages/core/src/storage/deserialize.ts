@@ -6,7 +6,7 @@ import { modelOf, type Schema } from '../schema/schema.js'
 import { settingsFrom } from '../session/create.js'
 import { type Session, sessionOf } from '../session/session.js'
 import { Editor } from '../state/editor.js'
-import { identityIn, keyIn, lookupName, sharedSpelling, uniqueOver } from '../state/identity.js'
+import { identityIn, keyIn, lookupName, sharedSpelling } from '../state/identity.js'
 import { addCandidate, editMembers, isLinked, isStoredMember } from '../state/members.js'
 import { isPairEdited, putPair, slotsFrom, touchPair } from '../state/pairs.js'
 import { emptyState, type Pair, type Settings, type State } from '../state/state.js'
@@ -19,6 +19,7 @@ import {
   parentIn,
   type Tracked,
 } from '../state/tracked.js'
+import { uniqueOver } from '../state/uniques.js'
 import { Mismatch } from '../values/stored.js'
 import { fitEntity, type FittedEntity } from './fit-entity.js'
 import { restoreObject } from './restore-object.js'

@@ -47,6 +47,9 @@ export interface CatalogIndex {
   readonly deferrable: boolean
   /** Why it does not simply make its columns unique. */
   readonly oddity: 'partial' | 'expression' | 'exclusion' | 'invalid' | null
+  /** Its columns and expressions, and its WHERE, as the server prints them. */
+  readonly terms: readonly string[]
+  readonly predicate: string | null
 }
 
 /** A table, or something that is queried like one. */
@@ -112,6 +115,8 @@ const COLUMNS = `
 const INDEXES = `
   select x.relname as name, ${columnNames('c.oid', '(i.indkey::int2[])[0:i.indnkeyatts - 1]')} as columns,
     i.indisprimary as "isPrimary", not i.indimmediate as deferrable,
+    array(select pg_get_indexdef(i.indexrelid, k, false) from generate_series(1, i.indnkeyatts) k order by k) as terms,
+    pg_get_expr(i.indpred, i.indrelid) as predicate,
     case when not i.indisunique then 'exclusion' when not i.indisvalid then 'invalid'
       when i.indpred is not null then 'partial' when i.indexprs is not null then 'expression' end as oddity
   from pg_index i join pg_class x on x.oid = i.indexrelid

@@ -1,6 +1,7 @@
 // The planner orders its writes by the constraints that the schema declares, and leaves some work to them.
 import { type Column, type Entity, type Join, quoteName, type Side } from '#core'
 import { type CatalogTable, sameNames } from './catalog.js'
+import { compareIndexes } from './compare-indexes.js'
 import type { Finding } from './difference.js'
 import type { CatalogForeignKey } from './foreign-keys.js'
 
@@ -22,7 +23,9 @@ export function* compareConstraints(
     yield { code: 'key-mismatch', message }
   }
   for (const { name, columns, deferrable } of indexes) {
-    const declared = entity.uniques.find((unique) => sameNames(sqlNames(unique.columns), columns))
+    const declared = entity.uniques.find(
+      (unique) => unique.isPlain && sameNames(sqlNames(unique.columns), columns),
+    )
     const isWritten = columns.every((each) =>
       entity.columns.some((own) => own.sqlName === each && !own.readOnly),
     )
@@ -33,6 +36,7 @@ export function* compareConstraints(
         : declared?.deferrable && !deferrable && 'is not deferrable. Take deferrable off it in the schema.'
     if (problem) yield { code: 'unique-mismatch', constraint: name, message: `${subject} ${problem}` }
   }
+  yield* compareIndexes(entity, table)
   for (const { side, columns } of entity.foreignKeys)
     yield* compareLink(side, sqlNames(columns), table, tables)
   for (const actual of table.foreignKeys) yield* findUndeclared(entity, actual, tables)

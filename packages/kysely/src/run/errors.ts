@@ -1,5 +1,5 @@
 import { type ErrorCode, VarveError } from 'varve'
-import { namesOf } from '#core'
+import { type Entity, namesOf } from '#core'
 import { isBusy } from '../dialects/sqlite/errors.js'
 import type { Scope } from '../sql/scope.js'
 
@@ -62,6 +62,12 @@ export function isAnswer(error: unknown): error is VarveError {
   return error instanceof VarveError && error.code !== 'connection-lost'
 }
 
+/** SQLite and MariaDB may name a unique constraint without its table. */
+function ownerOfIndex({ model }: Scope, constraint: string | undefined): Entity | undefined {
+  const owners = model.entities.filter(({ uniques }) => uniques.some(({ name }) => name === constraint))
+  return owners.length === 1 ? owners[0] : undefined
+}
+
 /**
  * A driver's error as a VarveError, and any other as it is. `entityName` is what the statement was about, and
  * `hasRead` whether its transaction had read before.
@@ -77,7 +83,7 @@ export function translate(error: unknown, scope: Scope, entityName?: string, has
   const entity =
     candidates.find(({ name }) => name === entityName) ??
     candidates[0] ??
-    (entityName === undefined ? undefined : scope.entity(entityName))
+    (entityName === undefined ? ownerOfIndex(scope, constraint) : scope.entity(entityName))
   const columns =
     entity?.uniques.find(({ name }) => name === constraint)?.columns ??
     entity?.columns.filter(({ sqlName }) => sqlName === column)

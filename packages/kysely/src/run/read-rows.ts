@@ -6,6 +6,7 @@ import type { Compare } from '../sql/matching.js'
 import { includedBelow } from '../sql/read-ahead.js'
 import { fetchRows, type Reader, targetOf } from '../sql/reads.js'
 import { compareKeys } from '../sql/spellings.js'
+import { indexFor } from '../sql/unique-index.js'
 import type { ReadHints } from './backend.js'
 import type { ReadConnection, ReadConnectionFor } from './connection.js'
 import type { Routes } from './routes.js'
@@ -42,6 +43,7 @@ export async function fetchNeeds(
       const spellings = await compare({
         entity,
         columns,
+        unique: indexFor(need, entity),
         keys: need.keys,
         where: need.where,
         respell: new KeySet(columns, need.keys).mayBeRespelt,

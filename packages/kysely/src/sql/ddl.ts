@@ -15,6 +15,8 @@ export interface TableLayout {
     readonly columns: readonly string[]
     readonly deferrable: boolean
   }[]
+  /** The unique constraints that are partial or ignore case, which only an index can hold. */
+  readonly uniqueIndexes: Entity['uniques']
   readonly foreignKeys: readonly {
     readonly columns: readonly string[]
     /** From `foreign key` to the last action. */
@@ -36,11 +38,13 @@ export function layoutOf(
     entity?.columns.map((column) => ({ name: scope.column(column), column, isOwn: true })) ??
     joinColumns(table as Join).map(({ name, column }) => ({ name: quote(name), column, isOwn: false }))
   const key = entity === undefined ? columns.map(({ name }) => name) : scope.references(entity.key)
-  const uniques = (entity?.uniques ?? []).map((unique) => ({
-    ...unique,
-    name: quote(unique.name),
-    columns: scope.references(unique.columns),
-  }))
+  const uniques = (entity?.uniques ?? [])
+    .filter(({ isPlain }) => isPlain)
+    .map((unique) => ({
+      ...unique,
+      name: quote(unique.name),
+      columns: scope.references(unique.columns),
+    }))
   const links =
     entity?.foreignKeys.map((foreignKey) => ({
       ...foreignKey,
@@ -63,7 +67,8 @@ export function layoutOf(
       columns.every((name, at) => index[at] === name),
     ),
   }))
-  return { table, columns, key, uniques, foreignKeys }
+  const uniqueIndexes = entity?.uniques.filter(({ isPlain }) => !isPlain) ?? []
+  return { table, columns, key, uniques, uniqueIndexes, foreignKeys }
 }
 
 /** The unique constraints of a table, in a database that cannot defer them. */

@@ -127,6 +127,8 @@ export interface DialectOver<Scope, Parameters> {
   /** How many key values one statement may match. */
   readonly mostKeyValues: number
   quote(name: string): string
+  /** A text as a constant, where no parameter can stand. */
+  literal(text: string): string
   /** The placeholder of the parameter with this number, counted from 1. */
   placeholder(number: number): string
   /** Selects a column in a form that no driver setting or type parser can change. */

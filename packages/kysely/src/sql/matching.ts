@@ -10,6 +10,7 @@ export type Compare = (comparison: Comparison) => Promise<Spellings[]>
 export interface Search {
   readonly entity: Entity
   readonly columns: readonly Column[]
+  readonly unique?: Comparison['unique']
   readonly asked: readonly KeyValues[]
   /** What each row of the result has in their place. */
   readonly found: readonly KeyValues[]
@@ -35,7 +36,7 @@ export async function matchRows(
   const accept = (set: KeySet, groups: readonly Spellings[]): void => {
     for (const { keys } of groups) if (keys.some((key) => set.has(key))) for (const key of keys) set.add(key)
   }
-  for (const [at, { entity, columns, by, found }] of searches.entries()) {
+  for (const [at, { entity, columns, unique, by, found }] of searches.entries()) {
     if (columns.every(isSpeltOneWay)) continue
     const own = asked[at]!
     const all = new KeySet(columns, own.list().concat(found))
@@ -48,7 +49,7 @@ export async function matchRows(
     if (searches.length === 1 && own.size === 1 && by === 'unique')
       groups = [{ entity: entity.name, by: namesOf(columns), keys }]
     else if ((strays.length > 0 && hasOthers) || (isLeftOver ? all.mayHaveEqual : all.hasLookalikes))
-      groups = await compare({ entity, columns, keys, hasRows: true })
+      groups = await compare({ entity, columns, unique, keys, hasRows: true })
     spellings.push(...groups)
     accept(own, groups)
   }

@@ -21,6 +21,7 @@ import type { Rows } from './read-ahead.js'
 import { narrowed } from './row-filter.js'
 import { allEqual, chunks, type Parameters, type Scope, tuple } from './scope.js'
 import { isAtOrAbove, isIn, refersTo } from './sets.js'
+import { indexFor, isInIndex } from './unique-index.js'
 
 /** The database that holds the rows. */
 export interface Reader {
@@ -122,6 +123,7 @@ function searchOf(target: Entity, need: Need, rows: readonly Stored[][], scope: 
   return {
     entity,
     columns,
+    unique: indexFor(need, entity),
     asked: need.keys.concat(further.flatMap(valuesIn)),
     found: valuesIn(foreignKey?.columns ?? columns),
     by: foreignKey ?? 'unique',
@@ -145,7 +147,8 @@ function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope, re
   const condition = (need: Need, parameters: Parameters): string => {
     if (need.kind === 'rows') {
       if (need.deep) return isAtOrAbove('t', target, need.keys, need.where, parameters, scope)
-      const columns = scope.columns(target, need.by)
+      const [columns, unique] = [scope.columns(target, need.by), indexFor(need, target)]
+      if (unique !== undefined) return isInIndex(unique, columns, need.keys, parameters, scope)
       return scope.dialect.matchKeys(scope.references(columns, 't'), columns, need.keys, parameters, scope)
     }
     const via = namesOf(scope.entity(need.entity).sideNamed(need.side).foreignKey!.columns)

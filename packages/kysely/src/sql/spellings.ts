@@ -11,6 +11,7 @@ import {
 import type { Run, Statement } from './dialect.js'
 import { narrowed, type Where } from './row-filter.js'
 import { chunks, itemName, type Scope } from './scope.js'
+import { comparedBy, type Unique } from './unique-index.js'
 
 /** How the list of values is named in the statement that compares them. */
 export const SPELLINGS = 'varve_spellings'
@@ -18,6 +19,8 @@ export const SPELLINGS = 'varve_spellings'
 export interface Comparison {
   readonly entity: Entity
   readonly columns: readonly Column[]
+  /** The index that compares them, unless the columns do. */
+  readonly unique?: Unique | undefined
   readonly keys: readonly KeyValues[]
   /** Also find the spelling in which the database would store each. */
   readonly respell?: boolean
@@ -70,7 +73,7 @@ function everyPairTogether<T>(items: readonly T[], size: number): (readonly T[])
 
 /** Gives each value's place, counted from 1, and a number that equal values share. */
 function numberEqualKeys(
-  { entity, columns, keys, respell, hasRows, where }: Comparison,
+  { entity, columns, unique, keys, respell, hasRows, where }: Comparison,
   scope: Scope,
 ): Statement {
   const { dialect } = scope
@@ -101,7 +104,7 @@ function numberEqualKeys(
     const start = needsTable ? ofTable(stored) : ''
     const spelt = hasRows ? '' : `, ${scope.selectList(columns, listed, 2)}`
     return (
-      `select ${asText('n')} as c0, ${asText(`max(n) over (partition by ${listed.join(', ')})`)} as c1${spelt} ` +
+      `select ${asText('n')} as c0, ${asText(`max(n) over (partition by ${comparedBy(unique, columns, listed).join(', ')})`)} as c1${spelt} ` +
       `from (${start}${dialect.listKeys(columns, keys, parameters, scope)}) ${SPELLINGS}`
     )
   })

@@ -18,6 +18,19 @@ function searchOf(tables: Tables, need: Need): { table: Table; columns: readonly
   return { table: toOwner.child, columns: toOwner.columns, target: toMember?.parent ?? toOwner.child }
 }
 
+/** A constraint that is partial or ignores case stands for an expression over the columns that it depends on. */
+function conditionFor(tables: Tables, need: Need, key: KeyValues): Condition {
+  const { table, columns } = searchOf(tables, need)
+  const unique = table.entity?.uniques.find(({ name }) => need.kind === 'rows' && name === need.unique)
+  if (unique === undefined) return { equal: cellsFrom(columns, key) }
+  const exact = columns.filter((name) => !namesOf(unique.lowered).includes(name))
+  const sql = unique.dependsOn.map(({ sqlName }) => `"${sqlName.replaceAll('"', '""')}"`).join(' and ')
+  return {
+    equal: cellsFrom(exact, valuesIn(cellsFrom(columns, key), exact)),
+    expression: { sql, parameters: key },
+  }
+}
+
 /** Names one key of a need, however needs are grouped. */
 export function searchName(tables: Tables, need: Need, key: KeyValues): string {
   const { table, columns, target } = searchOf(tables, need)
@@ -113,10 +126,10 @@ export function learnRead(
   }
   if (needs === undefined) return
   const spellings = batches.flatMap((batch) => batch.spellings ?? [])
-  for (const [need, equal, found] of resultsOf(tables, needs, rows, spellings)) {
+  for (const [need, { equal, expression }, found] of resultsOf(tables, needs, rows, spellings)) {
     const [{ table, target }, { where }] = [searchOf(tables, need), need]
     const except = exceptions.get(table) ?? []
-    if (table === target || where === undefined) learnResult(table, { equal, where }, found)
+    if (table === target || where === undefined) learnResult(table, { equal, expression, where }, found)
     else if (except !== 'all' && !exceptions.has(target))
       known.of(table).learnLinks(equal, { members: known.of(target), where }, found, [...except])
   }
@@ -128,8 +141,8 @@ function resultsOf(
   needs: readonly Need[],
   rows: ReadonlyMap<Table, readonly Cells[]>,
   spellings: readonly Spellings[],
-): [Need, Cells, Cells[]][] {
-  const results: [Need, Cells, Cells[]][] = []
+): [Need, Condition, Cells[]][] {
+  const results: [Need, Condition, Cells[]][] = []
   // A batch may also hold the rows of a need with a wider filter.
   const mayAnswer = (need: Need, cells: Cells): boolean => {
     const { table, target } = searchOf(tables, need)
@@ -155,7 +168,7 @@ function resultsOf(
       const found = (alike.get(id) ?? [key]).flatMap(
         (each) => groups.get(identityOf(table, each, columns)) ?? [],
       )
-      results.push([need, cellsFrom(columns, key), found])
+      results.push([need, conditionFor(tables, need, key), found])
       for (const cells of found) {
         accountedFor.add(rowName(table, valuesIn(cells, table.key)))
         for (const next of furtherKeys(table, need, cells)) keys.set(identityOf(table, next, columns), next)
@@ -173,10 +186,10 @@ function resultsOf(
       unclear.add(table)
     for (const cells of all) given.of(table).put({ cells, state: 'there' })
   }
-  return results.filter(([need, equal, found]) => {
+  return results.filter(([need, { equal, expression }, found]) => {
     const { table } = searchOf(tables, need)
     if (unclear.has(table)) return false
-    if (Object.keys(equal).some((name) => table.redacted.has(name))) return true
+    if (expression !== undefined || Object.keys(equal).some((name) => table.redacted.has(name))) return true
     const candidates = given.of(table).candidates(equal)
     return candidates.filter(({ cells }) => mayAnswer(need, cells)).length <= found.length
   })
@@ -202,8 +215,8 @@ export function answerKey(known: KnownRows, tables: Tables, need: Need, key: Key
   const keys = new Map([[identityOf(table, key, columns), key]])
   const { where } = need
   const search = (each: KeyValues): KnownRow[] | undefined => {
-    const equal = cellsFrom(columns, each)
-    if (collection === undefined) return known.of(table).find({ equal, where })
+    const { equal, expression } = conditionFor(tables, need, each)
+    if (collection === undefined) return known.of(table).find({ equal, expression, where })
     if (collection.toMember === undefined) return known.childrenOf(collection.toOwner, each, where)
     return (
       (where && known.of(table).findLinks(equal, { members: known.of(target), where })) ??

@@ -68,7 +68,9 @@ export class Tables {
         entity,
         columns: new Map(entity.columns.map((column) => [column.name, column])),
         key: namesOf(entity.key),
-        uniques: entity.uniques.filter(({ assumed }) => !assumed).map(({ columns }) => namesOf(columns)),
+        uniques: entity.uniques
+          .filter(({ assumed, where }) => !assumed && where.length === 0)
+          .map(({ columns }) => namesOf(columns)),
         references: [],
         referrers: [],
         redacted: new Set(names.filter((name) => redacted.includes(`${entity.name}.${name}`))),

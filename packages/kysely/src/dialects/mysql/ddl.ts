@@ -2,6 +2,7 @@ import type { Column, Table } from '#core'
 import { immediateUniques, isIdentity, layoutOf, type TableLayout } from '../../sql/ddl.js'
 import { cannotDefer } from '../../sql/refusals.js'
 import type { Scope } from '../../sql/scope.js'
+import { indexPredicate, indexTerms, type Unique } from '../../sql/unique-index.js'
 import { PLAIN_TEXT, WIDEST } from './values.js'
 
 const USUAL = {
@@ -49,7 +50,7 @@ function declaredType(column: Column, scope: Scope): string {
   }
 }
 
-function literal(text: string): string {
+export function literal(text: string): string {
   return PLAIN_TEXT.test(text) ? `'${text}'` : `x'${Buffer.from(text).toString('hex')}'`
 }
 
@@ -71,6 +72,27 @@ function columnText({ name, column, isOwn }: TableLayout['columns'][number], sco
   return parts.join(' ')
 }
 
+/**
+ * No index here is partial or holds an expression. So the key is over invisible computed columns: a text in lower
+ * case, and a mark that is NULL in the rows that it leaves out.
+ */
+function uniqueIndexParts(unique: Unique, number: number, scope: Scope): string[] {
+  const parts: string[] = []
+  const computed = (type: string, expression: string): string => {
+    const name = `varve_unique${number}_${parts.length + 1}`
+    parts.push(`${name} ${type} generated always as (${expression}) virtual invisible`)
+    return name
+  }
+  const names = indexTerms(unique, scope).map((term, at) =>
+    unique.lowered.includes(unique.columns[at]!)
+      ? computed(declaredType(unique.columns[at]!, scope), term)
+      : term,
+  )
+  const predicate = indexPredicate(unique, scope)
+  if (predicate !== undefined) names.push(computed('tinyint', `case when ${predicate} then 1 end`))
+  return [...parts, `constraint ${scope.dialect.quote(unique.name)} unique (${names.join(', ')})`]
+}
+
 export function createTables(tables: readonly Table[], scope: Scope): string[] {
   const layouts = tables.map((table) => layoutOf(table, scope))
   const schemas = new Set(tables.flatMap((table) => scope.schemaOf(table) ?? []))
@@ -87,6 +109,7 @@ export function createTables(tables: readonly Table[], scope: Scope): string[] {
         // An AUTO_INCREMENT column must lead some index.
         ...counted.map(({ name }) => `key (${name})`),
         ...immediateUniques(layout),
+        ...layout.uniqueIndexes.flatMap((unique, at) => uniqueIndexParts(unique, at + 1, scope)),
       ]
       return `create table ${scope.table(table)} (${parts.join(', ')}) ${TABLE_OPTIONS}`
     }),

@@ -3,7 +3,7 @@ import type { Dialect } from '../../sql/scope.js'
 import { TREE_START } from '../../sql/sets.js'
 import { SPELLINGS } from '../../sql/spellings.js'
 import { catalogOf, describeTable } from './catalog.js'
-import { createTables } from './ddl.js'
+import { createTables, literal } from './ddl.js'
 import { diagnose } from './errors.js'
 import { keyAfter } from './order.js'
 import { decoder, equals, listKeys, matchKeys, select, value } from './values.js'
@@ -38,6 +38,7 @@ export const mysql: Dialect = {
   abortsOnError: false,
   mostKeyValues: 10_000,
   quote: (name) => `\`${name.replaceAll('`', '``')}\``,
+  literal,
   placeholder: () => '?',
   select,
   decoder,

@@ -1,6 +1,7 @@
 import { type ColumnDefinition, isParsedText, type Table } from '#core'
 import { layoutOf, type TableLayout } from '../../sql/ddl.js'
 import type { Scope } from '../../sql/scope.js'
+import { indexDefinition } from '../../sql/unique-index.js'
 import { declaredType, literal } from './types.js'
 
 function enumType(definition: ColumnDefinition, schema: string | undefined, scope: Scope): string[] {
@@ -54,6 +55,12 @@ export function createTables(tables: readonly Table[], scope: Scope): string[] {
       ]
       return `create table ${scope.table(table)} (${parts.join(', ')})`
     }),
+    ...layouts.flatMap(({ table, uniqueIndexes }) =>
+      uniqueIndexes.map(
+        (unique) =>
+          `create unique index ${scope.dialect.quote(unique.name)} on ${indexDefinition(unique, scope.table(table), scope)}`,
+      ),
+    ),
     ...layouts.flatMap(({ table, foreignKeys }) =>
       foreignKeys.flatMap(({ columns, clause, deferred, needsIndex }) => [
         `alter table ${scope.table(table)} add ${clause}${deferral(deferred)}`,

@@ -6,6 +6,7 @@ import { endingOf } from './endings.js'
 import { diagnose } from './errors.js'
 import { canFollow, packRead } from './packed-read.js'
 import { select } from './select.js'
+import { literal } from './types.js'
 import { comparable, decoder, equalsAny, scalar, unnested, vector } from './values.js'
 import { writer } from './write.js'
 
@@ -18,6 +19,7 @@ export const postgres: Dialect = {
   // The keys of a column are one array parameter.
   mostKeyValues: Infinity,
   quote: (name) => `"${name.replaceAll('"', '""')}"`,
+  literal,
   placeholder: (number) => `$${number}`,
   select,
   decoder,

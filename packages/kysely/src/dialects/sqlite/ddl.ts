@@ -2,6 +2,7 @@ import type { Column, Table } from '#core'
 import { immediateUniques, isIdentity, layoutOf, type TableLayout } from '../../sql/ddl.js'
 import { cannotHold } from '../../sql/refusals.js'
 import type { Scope } from '../../sql/scope.js'
+import { indexDefinition } from '../../sql/unique-index.js'
 import { keepsText } from './values.js'
 
 const NOT_TEXT: Record<string, string> = {
@@ -24,6 +25,10 @@ function declaredType({ type, definition: { sqlType } }: Column): string {
   return keepsText(sqlType) && type.kind !== 'array' ? sqlType! : 'text'
 }
 
+export function literal(text: string): string {
+  return `'${text.replaceAll("'", "''")}'`
+}
+
 function columnText({ name, column, isOwn }: TableLayout['columns'][number], scope: Scope): string {
   const { definition, type } = column
   if (isOwn && isIdentity(column) && column.isKey) {
@@ -43,10 +48,7 @@ function columnText({ name, column, isOwn }: TableLayout['columns'][number], sco
   if (definition.computed !== undefined) parts.push(`generated always as (${definition.computed}) stored`)
   else if (definition.defaultSql !== undefined) parts.push(`default (${definition.defaultSql})`)
   else if (definition.generated && type.kind === 'uuid') parts.push(`default (${RANDOM_UUID})`)
-  if (type.kind === 'enum')
-    parts.push(
-      `check (${name} in (${type.values.map((label) => `'${label.replaceAll("'", "''")}'`).join(', ')}))`,
-    )
+  if (type.kind === 'enum') parts.push(`check (${name} in (${type.values.map(literal).join(', ')}))`)
   return parts.join(' ')
 }
 
@@ -69,6 +71,10 @@ export function createTables(tables: readonly Table[], scope: Scope): string[] {
       const name = scope.table({ schema: table.schema, table: `${table.table}_fkey${at + 1}_idx` })
       return needsIndex ? [`create index ${name} on ${quote(table.table)} (${columns.join(', ')})`] : []
     })
-    return [`create table ${scope.table(table)} (${parts.join(', ')})`, ...indexes]
+    const uniqueIndexes = layout.uniqueIndexes.map((unique) => {
+      const name = scope.table({ schema: table.schema, table: unique.name })
+      return `create unique index ${name} on ${indexDefinition(unique, quote(table.table), scope)}`
+    })
+    return [`create table ${scope.table(table)} (${parts.join(', ')})`, ...uniqueIndexes, ...indexes]
   })
 }

@@ -30,7 +30,9 @@ function subjectOf(detail: string, scope: Scope | undefined): Partial<Diagnosis>
     const spell = (some: typeof columns): string =>
       some.map(({ sqlName }) => `${table}.${sqlName}`).join(', ')
     const column = columns.find((each) => spell([each]) === detail)?.sqlName
-    const constraint = uniques.find((unique) => spell(unique.columns) === detail)?.name
+    const constraint = uniques.find(
+      (unique) => unique.lowered.length === 0 && spell(unique.columns) === detail,
+    )?.name
     if (column !== undefined || constraint !== undefined) return { table, column, constraint }
   }
   return {}

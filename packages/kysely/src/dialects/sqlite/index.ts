@@ -2,7 +2,7 @@ import { VarveError } from 'varve'
 import { allEqual, type Dialect, tuple } from '../../sql/scope.js'
 import { collated } from '../../sql/spellings.js'
 import { describeTable } from './catalog.js'
-import { createTables } from './ddl.js'
+import { createTables, literal } from './ddl.js'
 import { diagnose } from './errors.js'
 import { hasForms, isAmongInAnyForm } from './key-forms.js'
 import { decoder, equals, equatable, select, sortable, value } from './values.js'
@@ -14,6 +14,7 @@ export const sqlite: Dialect = {
   mixesCollations: true,
   mostKeyValues: 20_000,
   quote: (name) => `"${name.replaceAll('"', '""')}"`,
+  literal,
   placeholder: () => '?',
   select,
   decoder,

@@ -6,6 +6,7 @@ import { findJoinTables, findLinks } from './links.js'
 import { type MappedEntity, type Mapping, listed, shown } from './mapping.js'
 import { Names, pascalCase, singular } from './names.js'
 import { addRelations } from './relations.js'
+import { mappedShape } from './unique-indexes.js'
 
 const ODDITIES = {
   partial: 'a partial unique index',
@@ -66,9 +67,9 @@ export function mapDatabase(
     if (source.hasHeirs)
       note(source, 'mapped, but it also shows the rows of tables that inherit from it, whose keys may repeat')
     if (source.hasRules) note(source, 'mapped, but a write that its rules rewrite may be refused')
-    for (const { name, oddity } of source.indexes)
-      if (oddity !== null)
-        note(source, `${shown(name)} is ${ODDITIES[oddity]}, so writes are not ordered around it`)
+    for (const index of source.indexes)
+      if (index.oddity !== null && (joined.has(table) || mappedShape(table, index) === undefined))
+        note(source, `${shown(index.name)} is ${ODDITIES[index.oddity]}, so writes are not ordered around it`)
   }
 
   for (const { table, others } of joins)

@@ -4,6 +4,7 @@ import type { CatalogIndex } from '../catalog.js'
 import { columnOf, type MappedColumn, type MappedEntity, type Mapping } from './mapping.js'
 import { camelCase, Names } from './names.js'
 import { docComment, literal, printable, propertyKey, quoted, WIDTH } from './source-text.js'
+import { uniqueIndexOptions } from './unique-indexes.js'
 
 const FIELD_INDENT = '    '
 
@@ -41,12 +42,13 @@ class Writer {
   entity(entity: MappedEntity): string[] {
     const { source, columns, key } = entity
     const isKeyInOrder = columns.filter((each) => key.includes(each)).every((each, at) => each === key[at])
-    const uniques = entity.uniques
+    const constraints = entity.uniques
       .filter((index) => index.columns.length > 1)
       .map((index) => ({
         columns: [...new Set(index.columns)].map((name) => columnOf(entity, name).attribute),
         ...uniqueOptions(entity, index),
       }))
+    const uniques = [...constraints, ...uniqueIndexOptions(entity)]
     const options = {
       schema: entity.schema,
       primaryKey: isKeyInOrder ? undefined : key.map(({ attribute }) => attribute),
