@@ -83,6 +83,7 @@ const libraries = [
   '@reduxjs/toolkit',
   'vitest',
   'zod',
+  '@opentelemetry/api',
 ]
 project.install(libraries.map(tested), '--ignore-scripts')
 

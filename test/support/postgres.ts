@@ -18,6 +18,8 @@ export interface PostgresServer {
   crash(): Promise<void>
   /** Starts again on the same port and data, after a clean shutdown if it still runs. */
   restart(): Promise<void>
+  /** Starts a hot standby that streams from this server, which restarts to be copied. */
+  startStandby(settings?: Record<string, string>): Promise<PostgresServer>
   /** Stops the server and removes its data. */
   stop(): Promise<void>
 }
@@ -25,13 +27,10 @@ export interface PostgresServer {
 const DEFAULT_SETTINGS = { fsync: 'off', max_prepared_transactions: '100', max_connections: '200' }
 
 /** Starts a throwaway PostgreSQL. `settings` are those of postgresql.conf. */
-export async function startPostgres(settings: Record<string, string> = {}): Promise<PostgresServer> {
-  const sandbox = createSandbox('postgres', 'SIGQUIT')
-  try {
-    const bin = reachableBinaries(sandbox)
-    const data = join(sandbox.dir, 'data')
-    const password = randomUUID()
-    await sandbox.run(join(bin, 'initdb'), [
+export function startPostgres(settings: Record<string, string> = {}): Promise<PostgresServer> {
+  const password = randomUUID()
+  return start(settings, password, (sandbox, bin, data) =>
+    sandbox.run(join(bin, 'initdb'), [
       `--pgdata=${data}`,
       '--username=postgres',
       `--pwfile=${sandbox.write('password', password)}`,
@@ -39,7 +38,20 @@ export async function startPostgres(settings: Record<string, string> = {}): Prom
       '--encoding=UTF8',
       '--no-locale',
       '--no-sync',
-    ])
+    ]),
+  )
+}
+
+async function start(
+  settings: Record<string, string>,
+  password: string,
+  createData: (sandbox: Sandbox, bin: string, data: string) => Promise<void>,
+): Promise<PostgresServer> {
+  const sandbox = createSandbox('postgres', 'SIGQUIT')
+  try {
+    const bin = reachableBinaries(sandbox)
+    const data = join(sandbox.dir, 'data')
+    await createData(sandbox, bin, data)
 
     const port = await freePort()
     // Every part is spelled out: pg fills a missing one from the PG* variables.
@@ -58,6 +70,13 @@ export async function startPostgres(settings: Record<string, string> = {}): Prom
       createDatabase: () => createPostgresDatabase(url),
       crash: () => sandbox.halt('SIGQUIT'),
       restart: () => sandbox.halt('SIGINT').then(serve),
+      startStandby: (own = {}) =>
+        start({ ...settings, ...own, primary_conninfo: url }, password, async (standby, _, copy) => {
+          await sandbox.halt('SIGINT')
+          await standby.run('cp', ['-a', data, copy])
+          standby.write('data/standby.signal', '')
+          await serve()
+        }),
       stop: sandbox.dispose,
     }
   } catch (error) {

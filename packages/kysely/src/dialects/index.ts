@@ -47,9 +47,13 @@ function probe(kysely: Kysely<AnyTables>): Dialect {
   )
 }
 
-export function scopeOf(kysely: Kysely<AnyTables>, model: Model): Scope {
+export function dialectOf(kysely: Kysely<AnyTables>): Dialect {
   const { adapter } = kysely.getExecutor()
   if (!dialectsByAdapter.has(adapter))
     dialectsByAdapter.set(adapter, isPreparing(adapter) ? preparedPostgres : probe(kysely))
-  return Scope.of(model, dialectsByAdapter.get(adapter)!, schemaOf(kysely, model))
+  return dialectsByAdapter.get(adapter)!
+}
+
+export function scopeOf(kysely: Kysely<AnyTables>, model: Model): Scope {
+  return Scope.of(model, dialectOf(kysely), schemaOf(kysely, model))
 }

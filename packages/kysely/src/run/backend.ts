@@ -1,5 +1,5 @@
 import type { IsolationLevel, Kysely } from 'kysely'
-import type { Plan, Session } from 'varve'
+import type { Plan, PlanStep, Session } from 'varve'
 import type { Entity, FlushResults, Model, Need, RowBatch } from '#core'
 import type { AnyTables, Query } from '../sql/query.js'
 import type { Included, ReadAhead } from '../sql/read-ahead.js'
@@ -55,6 +55,10 @@ export interface BackendOptions {
   readonly onBegin: ((kysely: Kysely<AnyTables>) => Promise<unknown>) | undefined
   /** Takes each connection from its pool, in place of `database.connection().execute(use)`. */
   readonly borrow?: Borrow | undefined
+  /** Told as each step of a plan starts, with its place. Returns what to call when that step has succeeded. */
+  readonly onStep?: ((step: PlanStep, at: number) => () => void) | undefined
+  /** Told the place of the replica that the transaction runs on, if it does on one. */
+  readonly onReplica?: ((at: number) => void) | undefined
 }
 
 export type Borrow = <T>(

@@ -127,7 +127,8 @@ class KyselyBackend implements Backend {
   }
 
   async write(plan: Plan): Promise<FlushResults> {
-    return writePlan(withValuesOnWrite(this.options.model, plan), this.routes, this.#connectionFor)
+    const { model, onStep } = this.options
+    return writePlan(withValuesOnWrite(model, plan), this.routes, this.#connectionFor, onStep)
   }
 
   async execute<T>(entity: string | undefined, work: (kysely: Database) => Promise<T>): Promise<T> {
@@ -160,6 +161,8 @@ class KyselyBackend implements Backend {
 
   async prepare(): Promise<void> {
     const coordinator = this.coordinator ?? needsTwoPhase('prepare')
+    // It has nothing to keep, and a replica cannot prepare.
+    if (this.options.readOnly) return this.#commitInTurn()
     const connections = this.#takeConnections()
     if (connections.length > 0) this.#prepared = await coordinator.prepare(connections)
   }
@@ -174,7 +177,10 @@ class KyselyBackend implements Backend {
       await this.prepare()
     const prepared = this.#prepared
     this.#prepared = undefined
-    if (prepared !== undefined) return coordinator!.commit(prepared)
+    return prepared === undefined ? this.#commitInTurn() : coordinator!.commit(prepared)
+  }
+
+  async #commitInTurn(): Promise<void> {
     // Those that only read go first, so that their failure leaves nothing half done.
     const connections = this.#takeConnections().sort((a, b) => Number(a.hasWritten) - Number(b.hasWritten))
     let hasCommittedWrites = false

@@ -5,6 +5,7 @@ import type { FlushResults, StepOf, Stored } from '#core'
 import type { Job, Statement, Writer } from '../sql/dialect.js'
 import { command, runJob } from '../sql/jobs.js'
 import { checkReplacement } from '../sql/replacement.js'
+import type { BackendOptions } from './backend.js'
 import type { Connection, ConnectionFor } from './connection.js'
 import { hasCode, isAnswer, sqlStateOf } from './errors.js'
 import { localise } from './localise.js'
@@ -31,13 +32,14 @@ export async function writePlan(
   { steps }: Plan,
   routes: Routes,
   connectionFor: ConnectionFor,
+  onStep: BackendOptions['onStep'],
 ): Promise<FlushResults> {
   const first = new PlanWriter(steps, routes, connectionFor, true)
   try {
-    return await first.write()
+    return await first.write(onStep)
   } catch (error) {
     if (!(await first.undoWrongAssumption())) throw error
-    return new PlanWriter(steps, routes, connectionFor, false).write()
+    return new PlanWriter(steps, routes, connectionFor, false).write(onStep)
   }
 }
 
@@ -56,7 +58,7 @@ class PlanWriter {
     private readonly mayAssume: boolean,
   ) {}
 
-  async write(): Promise<FlushResults> {
+  async write(onStep: BackendOptions['onStep']): Promise<FlushResults> {
     const results = this.steps.map((): Stored[][] => [])
     try {
       for (const [at, step] of this.steps.entries()) {
@@ -70,10 +72,13 @@ class PlanWriter {
         const writer = this.#isPipelined(connection)
           ? await this.#writerFor(connection, step.entity)
           : undefined
-        for (const part of writer?.partsOf?.(step) ?? [step]) {
+        const parts = writer?.partsOf?.(step) ?? [step]
+        const onDone = onStep?.(step, at)
+        for (const part of parts) {
           await this.#send(part, connection, (rows) => {
             if (isReferredTo) this.#generated.remember(part as StepOf<'insert'>, rows)
             results[at] = results[at]!.length === 0 ? rows : results[at]!.concat(rows)
+            if (part === parts.at(-1)) onDone?.()
           })
           this.#generated.isExpected ||= isReferredTo
         }

@@ -15,8 +15,11 @@ import { type AttributeName, checkOptions, isPlainObject, kindOf, Progress } fro
 import { asKysely } from '../dialects/index.js'
 import type { Recovery, Source } from '../run/backend.js'
 import { kyselySource } from '../run/kysely-backend.js'
+import { Replicas } from '../run/replicas.js'
 import { Routes } from '../run/routes.js'
+import { type OpenTelemetryApi, Tracing } from '../run/tracing.js'
 import type { KyselyOrTransaction, Tables } from '../tables/types.js'
+import { Call, commitToken, type Services } from './call.js'
 import { type HookName, type Listener, Listeners } from './listeners.js'
 import {
   checkFlag,
@@ -61,6 +64,11 @@ export interface Database<DB = unknown> extends DatabaseReads {
   ): () => void
   /** Finishes the two-phase transactions that a crash left prepared. One with no decision is rolled back once it is older than `olderThanMs`, by default a minute. */
   recover(options?: { readonly olderThanMs?: number }): Promise<Recovery>
+  /**
+   * A token for all that is committed by now. A transaction that is given it as `after` sees those commits, however far
+   * the replicas lag. It is a short text that suits a cookie, and costs a round trip only on a handle with replicas.
+   */
+  commitToken(): Promise<string>
 
   /** As {@link Store.dispatch}. */
   dispatch<S extends Schema>(session: Session<S>, action: Action): Promise<Session<S>>
@@ -102,6 +110,12 @@ export interface ConnectOptions extends Defaults {
   readonly binds?: Readonly<Record<string, Pick<Kysely<never>, 'isTransaction'>>>
   /** Commit on several PostgreSQL databases all or not at all. The name must be this application's own. */
   readonly twoPhase?: { readonly name: string }
+  /** A Kysely instance for each PostgreSQL standby of the main database. Read-only transactions take them in turn. */
+  readonly replicas?: readonly Pick<Kysely<never>, 'isTransaction'>[] | undefined
+  /** How long a replica has to give a connection and a first answer before it is passed over. The default is 1,000. */
+  readonly replicaTimeoutMs?: number | undefined
+  /** The module `@opentelemetry/api`. With it, transactions, loads and flush steps are spans. */
+  readonly openTelemetry?: OpenTelemetryApi | undefined
 }
 
 const RECOVER_AFTER_MS = 60_000
@@ -136,8 +150,15 @@ export class DatabaseValue {
   readonly #source: Source
   readonly #defaults: Defaults
   readonly #listeners: WeakMap<Schema, Listeners>
+  readonly #services: Services
 
-  constructor(source: Source, defaults: Defaults = {}, listeners = new WeakMap<Schema, Listeners>()) {
+  constructor(
+    source: Source,
+    defaults: Defaults = {},
+    listeners = new WeakMap<Schema, Listeners>(),
+    services: Services = {},
+  ) {
+    this.#services = services
     this.#source = source
     this.#defaults = defaults
     this.#listeners = listeners
@@ -189,9 +210,18 @@ export class DatabaseValue {
     return this.#listeners.get(schema)!
   }
 
-  #open(start: Schema | Session, given: StoreOptions<Schema>): StoreValue {
+  #open(
+    start: Schema | Session,
+    given: StoreOptions<Schema>,
+    call = new Call(this.#services, given.after),
+  ): StoreValue {
     const session = isSession(start) ? (this.#source.enter?.(start) ?? start) : createSession(start)
-    const { isolation = this.#defaults.isolation, readOnly = this.#defaults.readOnly, middleware } = given
+    const {
+      isolation = this.#defaults.isolation,
+      readOnly = this.#defaults.readOnly,
+      middleware,
+      after,
+    } = given
     const begun = LiveTransaction.of(new Progress(session))
     const isTooLate = this.#source.isJoined
       ? isolation !== undefined || readOnly
@@ -204,9 +234,21 @@ export class DatabaseValue {
         'The transaction is open already, so set its isolation and access mode where it begins.',
       )
     }
-    const options = { isolation, readOnly, middleware }
+    if (after !== undefined && (this.#source.isJoined || begun?.isActive)) {
+      throw new VarveError(
+        'invalid-option',
+        'The transaction is open already, and may not see the commit of this token. Pass it where the transaction begins.',
+      )
+    }
+    const options = { isolation, readOnly, middleware, after }
     const listeners = this.#listenersOf(session.schema)
-    return StoreValue.open(session, this.#source, listeners, options, this.#defaults.strict === true)
+    return StoreValue.open(
+      session,
+      call.sourceOver(this.#source),
+      listeners,
+      options,
+      this.#defaults.strict === true,
+    )
   }
 
   open(start: Schema | Session, options: StoreOptions<Schema> = {}): StoreValue {
@@ -232,10 +274,11 @@ export class DatabaseValue {
       nested = defaults.nested ?? (strict ? 'savepoint' : 'separate'),
       isolation = defaults.isolation,
       readOnly = defaults.readOnly,
+      after,
     } = options
     if (nested !== 'separate' && runningWork().length > 0) {
       const listeners = this.#listenersOf((isSession(start) ? start : createSession(start)).schema)
-      const outer = outerStoreFor({ start, source: this.#source, listeners, isolation, readOnly })
+      const outer = outerStoreFor({ start, source: this.#source, listeners, isolation, readOnly, after })
       if (outer !== undefined) {
         const store = StoreValue.behind(outer, options.middleware)
         return StoreValue.nestingOf(store)[nested](store, work, strict)
@@ -250,7 +293,9 @@ export class DatabaseValue {
         'Only a transaction that begins here can be retried, and this one is open already.',
       )
     }
-    return runTransaction(() => this.#open(start, options), work, retries)
+    const call = new Call(this.#services, after)
+    const open = (): StoreValue => this.#open(start, options, call)
+    return call.trace(() => runTransaction(open, work, retries, (error) => call.isPassing(error)))
   }
 
   on(schema: Schema, name: HookName, listener: Listener): () => void {
@@ -260,6 +305,10 @@ export class DatabaseValue {
   async recover(options: { readonly olderThanMs?: number } = {}): Promise<Recovery> {
     checkOptions('recover()', options, ['olderThanMs'])
     return this.#source.recover(countOption(options, 'olderThanMs', 0) ?? RECOVER_AFTER_MS)
+  }
+
+  commitToken(): Promise<string> {
+    return commitToken(this.#source, this.#services)
   }
 }
 
@@ -274,14 +323,28 @@ export function connect<
   // eslint-disable-next-line @typescript-eslint/no-unused-vars -- Callers may name both type arguments.
   Savepoints extends string[] = [],
 >(kysely: KyselyOrTransaction<DB>, options: ConnectOptions = {}): Database<DB> {
-  checkIsolation('connect()', options, ['binds', 'twoPhase', 'nested', 'strict'])
+  checkIsolation('connect()', options, [
+    'binds',
+    'twoPhase',
+    'nested',
+    'strict',
+    'replicas',
+    'replicaTimeoutMs',
+    'openTelemetry',
+  ])
   checkNested(options)
   checkFlag('strict', options.strict)
-  const { binds = {}, twoPhase, ...defaults } = options
+  const { binds = {}, twoPhase, replicas = [], replicaTimeoutMs, openTelemetry, ...defaults } = options
   if (twoPhase !== undefined) checkOptions('twoPhase', twoPhase, ['name'])
   if (!isPlainObject(binds))
     throw new VarveError('invalid-option', `binds takes Kysely instances by entity, not ${kindOf(binds)}.`)
   const bound = new Map(Object.entries(binds).map(([entity, other]) => [entity, asKysely(other)]))
   const source = kyselySource(new Routes(asKysely(kysely), bound), twoPhase)
-  return new DatabaseValue(source, defaults) as unknown as Database<DB>
+  const timeoutMs = countOption({ replicaTimeoutMs }, 'replicaTimeoutMs', 1)
+  const hasReplicas = !Array.isArray(replicas) || replicas.length > 0
+  const services = {
+    replicas: hasReplicas ? new Replicas(asKysely(kysely), replicas, timeoutMs) : undefined,
+    tracing: openTelemetry === undefined ? undefined : new Tracing(openTelemetry),
+  }
+  return new DatabaseValue(source, defaults, undefined, services) as unknown as Database<DB>
 }

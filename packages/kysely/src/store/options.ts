@@ -24,6 +24,8 @@ export interface IsolationOptions {
 /** Options of `db.open`. */
 export interface StoreOptions<S extends Schema> extends IsolationOptions {
   readonly middleware?: readonly Middleware<S>[]
+  /** A token from `db.commitToken()`. A replica is used only if it has every commit that the token covers. */
+  readonly after?: string | undefined
 }
 
 export interface NestingOptions {
@@ -45,7 +47,7 @@ export interface Defaults extends IsolationOptions, NestingOptions {
 
 /** Options of `db.transaction`. */
 export interface TransactionOptions<S extends Schema> extends StoreOptions<S>, NestingOptions {
-  /** How often to run the work again after a serialization failure or a deadlock. The default is 0. */
+  /** How often to run the work again after a serialization failure, a deadlock or the loss of a replica. The default is 0. */
   readonly retries?: number
 }
 
@@ -76,7 +78,7 @@ export function checkStoreOptions(
   options: StoreOptions<Schema>,
   others: readonly string[],
 ): void {
-  checkIsolation(place, options, ['middleware', ...others])
+  checkIsolation(place, options, ['middleware', 'after', ...others])
   const { middleware = [] } = options
   if (!Array.isArray(middleware) || middleware.some((each) => typeof each !== 'function')) {
     throw new VarveError(

@@ -3,13 +3,13 @@ import { createSession, isSession, type Schema, type Session, VarveError } from 
 import { modelOf, Progress } from '#core'
 import type { Source } from '../run/backend.js'
 import type { Listeners } from './listeners.js'
-import type { IsolationOptions } from './options.js'
+import type { StoreOptions } from './options.js'
 import { rootOf } from './pool-waits.js'
 import { StoreValue } from './store.js'
 import { runningWork } from './surroundings.js'
 
 /** What a call of `db.transaction` asks for. */
-interface Request extends IsolationOptions {
+interface Request extends Omit<StoreOptions<Schema>, 'middleware'> {
   readonly start: Schema | Session
   readonly source: Source
   /** Those of its handle. */
@@ -23,7 +23,7 @@ function refuse(problem: string, remedy: string): never {
   )
 }
 
-function isOnSameDatabase(inner: Source, outer: Source): boolean {
+export function isOnSameDatabase(inner: Source, outer: Source): boolean {
   if (inner.identity === outer.identity) return true
   // A Kysely transaction that the caller names is the one that they mean.
   if (inner.isJoined || inner.routes === undefined || outer.routes === undefined) return false
@@ -47,9 +47,11 @@ export function outerStoreFor(request: Request): StoreValue | undefined {
     ) ?? refuse('that has another schema or Kysely instance', 'Use the same ones')
   checkHandle(request, store)
   checkStart(start, store.getState())
-  const { isolation, readOnly } = StoreValue.dispatcherOf(store).options
+  const { isolation, readOnly, after }: StoreOptions<Schema> = StoreValue.dispatcherOf(store).options
   if ((request.isolation ?? isolation) !== isolation || (request.readOnly && !readOnly))
     refuse('that has another isolation level or access mode', 'Set them on the outer one')
+  if ((request.after ?? after) !== after)
+    refuse('that was not given this token, and may not see its commit', 'Pass it to the outer one')
   return store
 }
 

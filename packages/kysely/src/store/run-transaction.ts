@@ -1,5 +1,4 @@
 import { type Schema, VarveError } from 'varve'
-import { hasCode } from '../run/errors.js'
 import type { Tables } from '../tables/types.js'
 import { contextLoading, hasAsyncContext, isBrowser } from './context.js'
 import { type Store, StoreValue } from './store.js'
@@ -37,6 +36,7 @@ export async function runTransaction<T>(
   open: () => StoreValue,
   work: (store: never) => Promise<T> | T,
   retries: number,
+  isPassing: (error: unknown) => boolean,
 ): Promise<T> {
   if (contextLoading() !== undefined) await contextLoading()
   for (let attempt = 0; ; attempt++) {
@@ -47,8 +47,7 @@ export async function runTransaction<T>(
       return await StoreValue.nestingOf(store).transaction(store, work)
     } catch (error) {
       await dispatcher.turns.takeLast(() => dispatcher.abandon('any'))
-      const isPassing = hasCode(error, 'serialization-failure', 'deadlock')
-      if (!isPassing || dispatcher.hasCommitted || attempt >= retries) throw error
+      if (!isPassing(error) || dispatcher.hasCommitted || attempt >= retries) throw error
     } finally {
       running.delete(store)
     }
