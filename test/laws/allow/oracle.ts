@@ -217,6 +217,14 @@ export class Oracle {
     const unlisted = new Set(changed.filter((column) => !rekeyed.has(`${mark} ${column}`)))
     for (const link of this.world.links.filter(({ child }) => child === table)) {
       const [was, is] = [parentOf(this.before, link, row), parentOf(after, link, now)]
+      // Where the application has appended a row itself, its position follows from what else is in the list.
+      const isAppended = Object.values(row).some((value) => /^(edit|pending)/.test(String(value)))
+      const isReordered =
+        link.position !== undefined && row[link.position] !== now[link.position] && !isAppended
+      const isMoved =
+        was?.['mark'] !== is?.['mark'] || link.columns.some((column) => row[column] !== now[column])
+      if (isReordered && !isMoved && !(is && this.#lists(nameOf(link.parent, is), link.down?.name)))
+        unlisted.add(link.position!)
       if (is !== undefined) {
         if (
           row['tenant'] === null &&

@@ -57,6 +57,8 @@ export function randomRows(random: Random, world: World): Rows {
   })
   for (const over of world.links.filter(({ required }) => !required))
     for (const row of rows[over.child.name]!) if (random.chance(0.65)) link(row, over)
+  for (const { child, position } of world.links)
+    for (const row of position === undefined ? [] : rows[child.name]!) row[position!] = random.between(0, 4)
   for (const join of world.joins) rows[join.name] = randomPairs(random, rows, join)
   return rows
 }

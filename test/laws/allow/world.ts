@@ -33,6 +33,8 @@ export interface Link {
   readonly required: boolean
   /** A parent has one child at most. */
   readonly single: boolean
+  /** The child's column in which `down` keeps its order. No allow list names it. */
+  position?: string
   up?: Relation
   down?: Relation
 }
@@ -86,6 +88,7 @@ export function randomWorld(random: Random): World {
       const cascade = random.pick(required ? REQUIRED_CASCADES : CASCADES)
       link.down = { name: `${name}s`, kind, table: parent, target: child, cascade, over: link }
       parent.relations.push(link.down)
+      if (!isOne && random.chance(0.35)) link.position = `${name}at`
     }
     if (!isKey && random.chance(0.4)) child.uniques.push([column, 'name'])
     links.push(link)
@@ -155,6 +158,8 @@ export function schemaOf(world: World): Schema {
     if (table.versioned) fields['version'] = integer().version()
     for (const { child, column, required } of world.links)
       if (child === table) fields[column] ??= required ? integer() : integer().nullable()
+    for (const { child, position } of world.links)
+      if (child === table && position) fields[position] = integer().nullable()
     for (const relation of table.relations) fields[relation.name] = builderOf(relation)
     return [
       table.name,
@@ -170,7 +175,7 @@ function builderOf({ kind, target, cascade, over, end = 0 }: Relation): unknown 
     ...(cascade === 'orphan' && (kind === 'belongsTo' || kind === 'manyToMany') && { singleParent: true }),
     ...('tables' in over
       ? { through: over.name, ownKey: over.columns[end], targetKey: over.columns[1 - end] }
-      : { foreignKey: over.columns }),
+      : { foreignKey: over.columns, ...(kind === 'hasMany' && { position: over.position }) }),
   }
   const make = { belongsTo, hasOne, hasMany, manyToMany }[kind] as (
     target: string,

@@ -6,6 +6,7 @@ import type { Law } from '../law.js'
 import type { Random } from '../random.js'
 import { EarlyCheck, Interpreter, keyOf, type Violation, violationOf } from './interpreter.js'
 import { ddlOf, type ForeignKey, randomLayout } from './layout.js'
+import { checkLists } from './lists.js'
 import { Player } from './play.js'
 import { openPostgres } from './postgres.js'
 import { runPlan } from './run-plan.js'
@@ -14,6 +15,8 @@ import { findOrder } from './search.js'
 
 /** The share of the cases that also run on PostgreSQL. */
 const ON_POSTGRES = 0.02
+/** The share of the cases that are about the order of lists. */
+const OF_LISTS = 0.04
 
 function story({ layout, before, edits }: Scenario, player: Player, plan: Plan | undefined): string {
   const { tables, foreignKeys } = ddlOf(layout)
@@ -181,6 +184,9 @@ export const law: Law = {
   quickCases: 3000,
   async open(servers) {
     const postgres = await openPostgres(servers.postgres)
-    return { check: (random) => check(random, postgres), close: postgres.close }
+    return {
+      check: (random) => (random.seed % (1 / OF_LISTS) === 0 ? checkLists(random) : check(random, postgres)),
+      close: postgres.close,
+    }
   },
 }

@@ -32,6 +32,8 @@ export interface ForeignKey {
   readonly hasParentRelation: boolean
   /** The parent's collection, if it has one. */
   readonly collection: { deletes: boolean; orphans: boolean; passive: boolean | 'all' } | undefined
+  /** The collection is an ordered list, with `u` as its position. */
+  isOrdered?: boolean
 }
 
 export interface Layout {
@@ -178,6 +180,11 @@ export function randomLayout(random: Random): Layout {
   }
   for (let more = random.pick([0, 0, 1, 2]); more > 0; more--) addJoin(random, layout, entities)
   alignBelowPassive(layout)
+  for (const table of entities.filter(() => random.chance(0.3))) {
+    const lists = layout.foreignKeys.filter(({ child, collection }) => child === table && collection)
+    const link = lists.find(({ columns }) => table.uniques[0]?.columns.includes(columns.at(-1)!)) ?? lists[0]
+    if (link !== undefined) link.isOrdered = true
+  }
   return layout
 }
 
@@ -203,7 +210,10 @@ function relationsOf(layout: Layout, table: Table): Record<string, unknown> {
     } else {
       const deleting = collection.orphans ? ['delete-orphan'] : collection.deletes ? ['delete'] : []
       const options = { ...constraint, passiveDeletes, cascade: ['save-update', 'merge', ...deleting] }
-      relations[`${name}s`] = hasMany(child.name, options as never)
+      relations[`${name}s`] = hasMany(child.name, {
+        ...options,
+        ...(link.isOrdered && { position: 'u' }),
+      } as never)
     }
   }
   return relations

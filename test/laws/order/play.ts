@@ -147,7 +147,22 @@ export class Player {
           return actions[edit.kind]!(of(thing), `${edit.link.name}s`, of(edit.other))
       }
     }
-    return this.scenario.edits.map(actionOf)
+    const { edits, layout } = this.scenario
+    // A member that changes its list would go last, so each is then given the position that the scenario has.
+    const members = new Set(
+      edits.flatMap(({ kind, thing }) =>
+        kind === 'move' &&
+        layout.foreignKeys.some(({ child, isOrdered }) => isOrdered && child === thing.table)
+          ? thing
+          : [],
+      ),
+    )
+    return [
+      ...edits.map(actionOf),
+      ...[...members].map((thing) =>
+        actions.update!(of(thing), { u: { ...thing.stored, ...thing.given }.u }),
+      ),
+    ]
   }
 
   /** Throws what the session refuses. */

@@ -14,6 +14,7 @@ import type { Stored } from '../values/stored.js'
 import { defaultOf, Filler } from './filler.js'
 import { withNoOtherRows, withoutHistory } from './given-rows.js'
 import { checkLinksKept } from './kept-links.js'
+import { withPositions } from './positions.js'
 
 const SESSION_OPTIONS = ['info', 'autoflush', 'expireOnCommit', 'loadCascades', 'trackChanges', 'undoLimit']
 
@@ -176,7 +177,9 @@ export function sessionWith<S extends Schema>(
   let session: Session<S> = createSession(schema, settings)
   const take = (payload: MergePayload): unknown =>
     (session = reduce(session, { type: 'varve/merge', payload }))
-  const keyed = payloads.map(([name, payload]) => withKeys(model, name, payload, filler))
+  const keyed = payloads.map(([name, payload]) =>
+    withKeys(model, name, withPositions(model, payload), filler),
+  )
   keyed.forEach(take)
   if (keyed.some(({ objects }) => objects.some(({ links }) => links !== undefined)))
     checkLinksKept(model, keyed, JSON.parse(serialize(session)) as StoredSession)

@@ -19,6 +19,7 @@ import {
   verbOf,
   type Write,
 } from './graph.js'
+import { positionIn, SparePositions } from './positions.js'
 import { defersOnUpdate, onDeleteOf } from './referential-actions.js'
 import type { Strategy } from './strategies.js'
 import { entersByNull, type Tables, uniquesOf, withNulls } from './tables.js'
@@ -99,6 +100,7 @@ function takesNull(row: RowWrite, column: Column): boolean {
 export class Cycles {
   /** A row takes a detour for a column once, so that the search ends. */
   readonly #tried = new Set<string>()
+  #spare: SparePositions | undefined
 
   constructor(
     private readonly tables: Tables,
@@ -136,9 +138,11 @@ export class Cycles {
   }
 
   /** Takes a long chain of rows that wait for each other in two statements instead of one for each link. */
-  shorten(chain: readonly Write[]): void {
+  shorten(chain: readonly Write[], onlyPositions: boolean): void {
+    const isLeft = (edge: Edge): boolean =>
+      mayShareStep(edge) || (onlyPositions && !(edge.kind === 'unique' && positionIn(edge.cause)))
     const ways = chain.flatMap((write) =>
-      this.edgesInto(write).flatMap((edge) => (mayShareStep(edge) ? [] : (this.#throughNull(edge) ?? []))),
+      this.edgesInto(write).flatMap((edge) => (isLeft(edge) ? [] : (this.#throughNull(edge) ?? []))),
     )
     for (const { take } of ways) take!()
   }
@@ -253,7 +257,19 @@ export class Cycles {
     if (edge.kind !== 'unique' && edge.kind !== 'similar') return undefined
     const lastOf = (row: RowWrite): Column[] =>
       edge.cause.columns.filter((column) => takesNull(row, column)).slice(-1)
-    return clear(edge.from, lastOf(edge.from)) ?? clear(edge.subject, lastOf(edge.subject))
+    return (
+      this.#throughSpare(edge) ??
+      clear(edge.from, lastOf(edge.from)) ??
+      clear(edge.subject, lastOf(edge.subject))
+    )
+  }
+
+  /** A member of an ordered list waits beyond its end. That is to a position what NULL is to other columns. */
+  #throughSpare(edge: Edge & { kind: 'unique' | 'similar' }): Way | undefined {
+    const position = positionIn(edge.cause)
+    if (position === undefined) return undefined
+    const spare = (this.#spare ??= new SparePositions(this.tables)).for(edge.from, position)
+    return spare && this.#detour('pass through NULL', edge.from, 'first', [position], spare, edge)
   }
 
   /** An update writes what it can, and the columns that wait later. */
@@ -276,10 +292,10 @@ export class Cycles {
     row: RowWrite,
     kind: 'first' | 'rest',
     columns: readonly Column[],
-    value: 'null' | 'keep',
+    value: 'null' | 'keep' | (() => number),
     { from, to }: Edge,
   ): Way | undefined {
-    const attempt = `${row.object.slot} ${kind} ${value} ${columns.map(({ index }) => index).join()}`
+    const attempt = `${row.object.slot} ${kind} ${typeof value === 'string' ? value : 'spare'} ${columns.map(({ index }) => index).join()}`
     const isPossible = !row.isWritten && (kind === 'rest' || (row.now !== undefined && !row.isTaken))
     if (!isPossible || this.#tried.has(attempt)) return undefined
     const take = (): void => {
@@ -295,7 +311,8 @@ export class Cycles {
         row.detour = { kind, columns: new Map(), reason, attempts: [] }
       }
       row.detour.attempts.push(attempt)
-      for (const column of columns) row.detour.columns.set(column, value)
+      for (const column of columns)
+        row.detour.columns.set(column, typeof value === 'string' ? value : value())
       if (kind === 'first') this.#keepCleared(row, columns)
     }
     return { name, take }

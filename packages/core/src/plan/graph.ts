@@ -23,10 +23,10 @@ abstract class Node {
 
 /** A statement that leaves a row short of its goal, to break a cycle. */
 export interface Detour {
-  /** With `first` these columns become NULL and nothing else is written. With `rest` all but these is written. */
+  /** With `first` these columns make way and nothing else is written. With `rest` all but these is written. */
   readonly kind: 'first' | 'rest'
-  /** For each, whether it becomes NULL or stays as it is. */
-  readonly columns: Map<Column, 'null' | 'keep'>
+  /** For each, whether it becomes NULL or stays as it is, or the spare position that it takes. */
+  readonly columns: Map<Column, 'null' | 'keep' | number>
   readonly reason: string
   /** Names the ways that it stands for. */
   readonly attempts: string[]

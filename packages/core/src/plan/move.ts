@@ -281,7 +281,12 @@ export class Move {
 function targetOf({ now, goal, detour }: RowWrite): Cells | undefined {
   if (detour === undefined) return goal
   const columns: Column[] = [...detour.columns.keys()]
-  if (detour.kind === 'first') return withNulls(now!, columns)
+  if (detour.kind === 'first')
+    return withValues(
+      now!,
+      columns,
+      [...detour.columns.values()].map((way) => (typeof way === 'number' ? way : null)),
+    )
   const values = columns.map((column) => (detour.columns.get(column) === 'null' ? null : now![column.index]))
   const cells = withValues(goal!, columns, values)
   for (const { columns: linking, cell } of columns.flatMap(({ foreignKeys }) => foreignKeys))

@@ -15,6 +15,7 @@ import type { Cells, RowWrite } from './graph.js'
 import { keepPlannerClasses } from './hidden-classes.js'
 import { linksOf, type WrittenPair, writtenPairs } from './joins.js'
 import type { Plan } from './plan.js'
+import { askForLists, givePositions } from './positions.js'
 import { askForPrerequisites } from './prerequisites.js'
 import { withholdKeys } from './rewritten-keys.js'
 import { deleteOf, insertOf, Symbols, updateOf } from './row-writes.js'
@@ -55,11 +56,13 @@ export function planFlush(before: State): Flush | NotLoaded {
   const deletions = findDeletions(before, changed, pairs)
   const needs = new Needs(before)
   askForPrerequisites(before, changed, pairs, deletions, needs)
+  askForLists(before, changed, deletions, needs)
   askForMembers(deletions, relationsToLoad(before, changed, deletions), needs)
   if (!needs.isEmpty) return needs.notLoaded('This plan', REMEDY)
 
   const editor = new Editor(before)
   const reasons = applyDeletions(editor, deletions)
+  givePositions(editor, changed, deletions, reasons)
   const given = withholdKeys(editor, changed)
   const state = editor.finish()
   const settled = state === before ? changed : touchedObjects(state)

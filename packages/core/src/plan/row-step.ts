@@ -152,7 +152,7 @@ export class RowStep {
     }
     const values: Values = {}
     if (detour?.kind === 'first') {
-      for (const { name } of detour.columns.keys()) values[name] = null
+      for (const { name, index } of detour.columns.keys()) values[name] = cells[index] as Stored
       const column = detour.columns.size === 0 ? idleColumn(row) : undefined
       if (column !== undefined) values[column.name] = now![column.index] as Stored
       return values

@@ -17,6 +17,7 @@ import {
 import { linkStep } from './joins.js'
 import { Move } from './move.js'
 import type { PlanStep } from './plan.js'
+import { positionIn } from './positions.js'
 import { RowStep } from './row-step.js'
 import { setStep } from './sets.js'
 import type { Strategy } from './strategies.js'
@@ -249,9 +250,15 @@ export class Schedule {
     const count = (this.#stepCounts.get(rank) ?? 0) + 1
     this.#stepCounts.set(rank, count)
     // Again at each doubling, since a chain may come to light only once another is written.
-    if (!Number.isInteger(Math.log2(count / MOST_STEPS)) || count < MOST_STEPS) return
+    if (!Number.isInteger(Math.log2(count))) return
+    // In an ordered list a chain is the rule: each member that shifts waits for the next.
+    const shifts = planned.kind === 'update' && count > 1 && entityOf(first[0]!).uniques.some(positionIn)
+    if (count < MOST_STEPS && !shifts) return
     const open = this.#unwritten()
-    this.cycles.shorten(open.filter((write) => rankOf(this.tables.state.model, write as RowWrite) === rank))
+    this.cycles.shorten(
+      open.filter((write) => rankOf(this.tables.state.model, write as RowWrite) === rank),
+      count < MOST_STEPS,
+    )
     this.#restart(open)
   }
 }

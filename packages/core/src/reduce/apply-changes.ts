@@ -76,6 +76,8 @@ export function applyChanges(editor: Editor, { origin, changes }: Commands['appl
     setLink(editor, own!, relation, other!, linked)
   }
 
+  // Positions are written as the change set has them, also for a row that changes its list.
+  editor.unsettled.moved.length = 0
   const own = new Set(rows.map(({ slot }) => slot))
   for (const { slot, after } of rows) if (after === null) checkUnreferenced(state, editor.get(slot!))
   for (const slot of itemsOf(state.touched).slice(touchedAlready))

@@ -10,6 +10,7 @@ import { isCallerRef, resolveRef } from '../state/refs.js'
 import { blankCells, type Cell, type Origin } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
 import { checkRecipeValues, setColumns } from './columns.js'
+import { orderLists } from './ordered-lists.js'
 import { assign } from './relations.js'
 
 export function entityOf(editor: Editor, draft: Draft): Entity {
@@ -66,6 +67,7 @@ export function instantiate(
 }
 
 function startValue(graph: Graph, index: number, entity: Entity, column: Column): Cell {
+  if (column.orders !== undefined) return undefined
   if (column.constantDefault !== undefined) return column.constantDefault
   if (column.databaseDefault) return undefined
   if (column.nullable) return null
@@ -123,6 +125,7 @@ export function build(
   // From the last to the first, so that a patched object takes in its new members when those are whole.
   for (let index = objects.length - 1; index >= 0; index--) assignLinks(editor, objects, slots, index)
   for (let index = firstNew; index < slots.length; index++) linkByColumns(editor, slots[index]!)
+  orderLists(editor, graph, slots, slotsOfTargets)
   return slots
 }
 

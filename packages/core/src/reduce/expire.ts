@@ -1,6 +1,6 @@
 import { chainOf } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
-import { type Column, oppositeSide, type Relation, type Side } from '../schema/model.js'
+import { type Column, type ForeignKey, oppositeSide, type Relation, type Side } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
@@ -54,7 +54,9 @@ function revertColumns(editor: Editor, slot: number, columns: readonly Column[])
   const overlapping = object.entity.foreignKeys.filter(
     (key) => isLinkEdited(object, key) && key.columns.some(isNamed) && !key.columns.every(isNamed),
   )
-  revert(editor, slot, isNamed)
+  const losesLink = (key: ForeignKey | undefined): boolean =>
+    key !== undefined && isLinkEdited(object, key) && key.columns.every(isNamed)
+  revert(editor, slot, (column) => isNamed(column) || losesLink(column.orders))
   for (const key of overlapping) {
     const { values } = editor.get(slot)
     const parent = parentIn(before, key)

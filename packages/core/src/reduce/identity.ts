@@ -147,6 +147,8 @@ export function adopt(editor: Editor, { objects: all, pairs }: Commands['adopt']
     addCandidate(editor, own, end.side, far)
     addCandidate(editor, far, oppositeSide(end), own)
   }
+  // The positions that they carry go with the links that they carry.
+  editor.unsettled.moved.length = 0
   for (const slot of slots) enter(editor, slot)
 }
 

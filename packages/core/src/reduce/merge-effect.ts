@@ -86,7 +86,16 @@ function isLinkGiven({ grants }: Effect, now: Tracked, was: Tracked, foreignKey:
   )
 }
 
+function isListedMember({ grants }: Effect, member: Tracked, foreignKey: ForeignKey): boolean {
+  const owner = parentIn(member.values, foreignKey)
+  return owner !== undefined && grants.lists(owner, foreignKey.side.relation)
+}
+
 function isGivenByLink(effect: Effect, now: Tracked, was: Tracked, column: Column): boolean {
+  // A position goes with a place in a listed collection, and with a new link, which has its own check.
+  const { orders } = column
+  if (orders && (now.values[orders.cell] !== was.values[orders.cell] || isListedMember(effect, now, orders)))
+    return true
   return column.foreignKeys.some((foreignKey) => {
     const isNull = ({ values }: Tracked): boolean => (values[column.index] ?? null) === null
     if (parentIn(now.values, foreignKey) === undefined && !isNull(now)) return false

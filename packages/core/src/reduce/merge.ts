@@ -26,6 +26,7 @@ import { type DraftMatch, matchDrafts } from './merge-match.js'
 import { objectsRead, withoutOldValues } from './merge-reads.js'
 import { agreesWith, doubtsOfNesting, inDoubt, parentKeyIn, withoutSpelling } from './merge-spellings.js'
 import { checkStrictly, checkVersionsOfData } from './merge-strict.js'
+import { orderLists } from './ordered-lists.js'
 import { dropOtherMembers } from './relations.js'
 
 export function merge(editor: Editor, given: MergePayload): void {
@@ -111,6 +112,7 @@ class Merge implements Matched {
     }
     for (const slot of created) if (!isInSession(editor.get(slot))) enter(editor, slot)
     for (const slot of created) linkByColumns(editor, slot)
+    orderLists(editor, this.payload, this.#slots, slotsOfTargets)
   }
 
   #refuse(index: number, code: ErrorCode, attribute: string | undefined, problem: string): never {

@@ -8,9 +8,11 @@ import { membersOf } from '../state/members.js'
 import { isExpired, isLinkTrusted, objectAt, type State } from '../state/state.js'
 import { hasEdits, isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { expunge } from './attach.js'
+import { settleMoves } from './ordered-lists.js'
 
 export function settle(editor: Editor): void {
-  const { orphans, parented, rivals } = editor.unsettled
+  const { orphans, parented, rivals, moved } = editor.unsettled
+  if (moved.length > 0) settleMoves(editor)
   if (orphans.length + parented.length + rivals.length === 0) return
   const { state } = editor
   for (const { slot, side, relation } of parented.splice(0)) {

@@ -1,5 +1,6 @@
 import { suggest } from '../errors.js'
 import { foreignKeyFor, joinEndFor } from './compile-links.js'
+import { compilePosition } from './compile-position.js'
 import type { Cascade, RelationDefinition, RelationKind, SchemaDefinition } from './definition.js'
 import { type Entity, inverseOf, type Join, namesOf, plainUnique, type Relation, type Side } from './model.js'
 import { refuseSchema } from './refuse.js'
@@ -9,7 +10,7 @@ const OVER_FOREIGN_KEY = [...COMMON, 'foreignKey', 'onUpdate', 'deferred']
 const OPTIONS: Record<RelationKind, readonly string[]> = {
   belongsTo: [...OVER_FOREIGN_KEY, 'singleParent'],
   hasOne: [...OVER_FOREIGN_KEY, 'passiveDeletes'],
-  hasMany: [...OVER_FOREIGN_KEY, 'passiveDeletes', 'orderBy'],
+  hasMany: [...OVER_FOREIGN_KEY, 'passiveDeletes', 'orderBy', 'position'],
   manyToMany: [
     ...COMMON,
     'through',
@@ -68,6 +69,7 @@ export function compileRelations(schema: SchemaDefinition, entities: ReadonlyMap
   }
   for (const { place, entity, name, target, definition } of declared) {
     const relation = entity.fields.get(name) as Relation
+    compilePosition(place, relation.side, definition)
     if (definition.inverse !== undefined && inverseOf(relation)?.name !== definition.inverse) {
       refuseSchema(
         place,

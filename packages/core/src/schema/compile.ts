@@ -44,6 +44,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
     entities: parentsFirst(declared),
     entityByName,
     joins,
+    hasOrderedLists: declared.some(({ columns }) => columns.some(({ orders }) => orders !== undefined)),
   }
 }
 

@@ -47,6 +47,8 @@ export interface HasOneOptions extends ChildrenOptions, ForeignKeyOptions {
 export interface HasManyOptions extends HasOneOptions {
   /** The order in which members are read: an attribute, or a list of them, each perhaps with a direction. */
   readonly orderBy?: OrderBy
+  /** An integer attribute of the target, in which the order of the members is stored. */
+  readonly position?: string
 }
 
 export interface ManyToManyOptions extends ChildrenOptions, Pick<ForeignKeyOptions, 'onDelete'> {

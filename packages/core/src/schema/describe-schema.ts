@@ -42,6 +42,8 @@ interface RelationDescription {
   readonly inverse?: string
   /** The attributes that hold the parent's key: the entity's own for `belongsTo`, or else the target's. */
   readonly foreignKey?: readonly string[]
+  /** The target's attribute that stores the order of an ordered list. */
+  readonly position?: string
   /** The join table of a `manyToMany`, with its columns as the database names them. */
   readonly through?: {
     readonly table: string
@@ -104,6 +106,7 @@ function describeColumn(column: Column): ColumnDescription {
     hasDefault:
       isVersion ||
       column.databaseDefault ||
+      column.orders !== undefined ||
       column.constantDefault !== undefined ||
       column.makeDefault !== undefined,
   }
@@ -117,6 +120,7 @@ function describeRelation(relation: Relation): RelationDescription {
     target: relation.target.name,
     inverse: inverseOf(relation)?.name,
     foreignKey: foreignKey && namesOf(foreignKey.columns),
+    position: relation.toMany ? foreignKey?.position?.name : undefined,
     through: end && {
       table: end.join.table,
       schema: end.join.schema,

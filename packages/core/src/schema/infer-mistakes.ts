@@ -91,7 +91,7 @@ export type CheckedData<
   U extends Use,
   FromParent = never,
   F = FieldsOf<S, E>,
-  Needed = U extends 'new' ? MustGive<F, FromParent> : never,
+  Needed = U extends 'new' ? MustGive<S, F, FromParent> : never,
 > = D extends Handle | ((...given: never) => unknown)
   ? unknown
   : D extends PromiseLike<unknown>

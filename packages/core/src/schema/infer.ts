@@ -60,14 +60,35 @@ type OwnForeignKeys<F> = {
   [K in keyof F]: 'belongsTo' extends KindOf<F[K]> ? ForeignKeyOf<F[K]> : never
 }[keyof F]
 export type Writable<F> = Exclude<ColumnKeys<F>, Flagged<F, 'readOnly' | 'version'>>
+type PositionOf<R> = R extends {
+  readonly '~relation': { readonly options: { readonly position: infer Name } }
+}
+  ? Name
+  : never
+type PositionAmong<S extends Schema, R, F> = R extends {
+  readonly '~relation': { readonly options: { readonly position: string } }
+}
+  ? FieldsOf<S, TargetOf<R>> extends F
+    ? PositionOf<R>
+    : never
+  : never
+/** Those of the columns in which the parents' ordered lists keep their order. */
+type Positions<S extends Schema, F> = {
+  [K in keyof F]: 'belongsTo' extends KindOf<F[K]>
+    ? PositionAmong<S, FieldsOf<S, TargetOf<F[K]>>[keyof FieldsOf<S, TargetOf<F[K]>>], F>
+    : never
+}[keyof F]
 type MayOmit<F> = Flagged<F, 'nullable' | 'clientDefault' | 'databaseDefault'> | OwnForeignKeys<F>
 export type IsToMany<R> = KindOf<R> extends 'hasMany' | 'manyToMany' ? true : false
 type InputOf<C> = [TypesOf<C>['input'] | NullOf<C>][0]
 export type ChangeOf<C> = InputOf<C> | TypesOf<C>['atomic']
 export type MergeInput<C> = InputOf<C> | ('key' extends FlagsOf<C> ? null : never)
 /** The columns that a child gets from the parent that it is nested in. */
-export type Inherited<R> = KindOf<R> extends 'belongsTo' ? never : ForeignKeyOf<R>
-export type MustGive<F, FromParent> = Exclude<Writable<F>, MayOmit<F> | FromParent>
+export type Inherited<R> = KindOf<R> extends 'belongsTo' ? never : ForeignKeyOf<R> | PositionOf<R>
+export type MustGive<S extends Schema, F, FromParent> = Exclude<
+  Writable<F>,
+  MayOmit<F> | FromParent | Positions<S, F>
+>
 type Flat<T> = { [K in keyof T]: T[K] } & unknown
 
 /** The names of an entity's columns. */
@@ -187,9 +208,9 @@ type NewRelations<S extends Schema, F> = {
 }
 
 type NewObject<S extends Schema, F, FromParent> = {
-  readonly [K in MustGive<F, FromParent>]: ChangeOf<F[K]>
+  readonly [K in MustGive<S, F, FromParent>]: ChangeOf<F[K]>
 } & {
-  readonly [K in Extract<Writable<F>, MayOmit<F> | FromParent>]?: ChangeOf<F[K]>
+  readonly [K in Exclude<Writable<F>, MustGive<S, F, FromParent>>]?: ChangeOf<F[K]>
 } & NewRelations<S, F>
 
 /** The data of a new object. A relation takes handles on existing objects, or the data of more new ones. */

@@ -11,6 +11,7 @@ export interface Model {
   readonly entities: readonly Entity[]
   readonly entityByName: ReadonlyMap<string, Entity>
   readonly joins: readonly Join[]
+  readonly hasOrderedLists: boolean
   /** Refuses a name that the schema lacks, with the nearest that it has. */
   entityNamed(name: unknown): Entity
 }
@@ -100,6 +101,8 @@ export interface Column extends ColumnMethods {
   readonly makeDefault: (() => unknown) | undefined
   /** The foreign keys that it is a part of. */
   readonly foreignKeys: ForeignKey[]
+  /** The foreign key whose children it puts in order. */
+  orders?: ForeignKey
 }
 
 export interface Unique {
@@ -153,6 +156,8 @@ export interface ForeignKey {
   /** The parent's view of it. */
   side: Side
   toParent: Relation | undefined
+  /** The children's column that stores their order, if they are an ordered list. */
+  position?: Column
   onDelete: string | undefined
   onUpdate: 'cascade' | 'no action' | undefined
   deferred: boolean

@@ -6,6 +6,7 @@ import { compareCells } from '../schema/keys.js'
 import type { Column, Model, Relation } from '../schema/model.js'
 import { identityIn, isKnownMissing } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember, membersOf, wasEverLoaded } from '../state/members.js'
+import { membersInOrder } from '../state/positions.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
 import { type Cell, hasEdits, parentIn, type Tracked } from '../state/tracked.js'
@@ -197,6 +198,7 @@ function loadedRelation(
     return parent.state === 'stub' ? undefined : [parent]
   }
   if (!wasEverLoaded(object, side)) return undefined
+  if (side.foreignKey?.position !== undefined) return membersInOrder(state, object, side.foreignKey)
   const members = membersOf(state, object, side)
   for (let at = 1; at < members.length; at++) {
     if (compareMembers(orderBy, members[at - 1]!, members[at]!) > 0)

@@ -1,7 +1,7 @@
 import { append } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
 import { keepHiddenClass } from '../collections/hidden-classes.js'
-import type { Column, Entity, Model, Relation, Side } from '../schema/model.js'
+import type { Column, Entity, ForeignKey, Model, Relation, Side } from '../schema/model.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import { byStoredKey } from './identity.js'
 import { type Cause, changeState, type EventType } from './lifecycle.js'
@@ -22,6 +22,12 @@ export interface Unsettled {
   readonly parented: { readonly slot: number; readonly side: Side; readonly relation: Relation }[]
   /** Objects that came in with a key that another one had. */
   readonly rivals: { readonly slot: number; readonly other: number }[]
+  /** Members of ordered lists whose link was set, with the owner that they had. */
+  readonly moved: {
+    readonly slot: number
+    readonly foreignKey: ForeignKey
+    readonly from: number | undefined
+  }[]
 }
 
 /** The objects that one add or merge was about. */
@@ -37,7 +43,7 @@ export class Editor {
   readonly needs: Needs
   owner: Revision
   readonly events: EventLog = []
-  readonly unsettled: Unsettled = { orphans: [], parented: [], rivals: [] }
+  readonly unsettled: Unsettled = { orphans: [], parented: [], rivals: [], moved: [] }
   readonly subjects: Subjects[] = []
   /** A merge with an allow list also refuses what `connect(kysely, { strict: true })` does. */
   isStrict = false

@@ -110,7 +110,9 @@ function point(editor: Editor, slot: number, foreignKey: ForeignKey, parent: num
   if (isHidden) editor.edit(slot).epoch = editor.state.epoch
   if (previous === parent && !isHidden && isLinkTrusted(editor.state, child, foreignKey)) return
   editor.setCell(slot, cell, parent)
-  const { orphans, parented } = editor.unsettled
+  const { orphans, parented, moved } = editor.unsettled
+  if (foreignKey.position !== undefined)
+    moved.push({ slot, foreignKey, from: (previous as number) ?? undefined })
   if (typeof previous === 'number') {
     if (side.relation?.cascade.deleteOrphan && child.state === 'pending')
       orphans.push({ slot, relation: side.relation })

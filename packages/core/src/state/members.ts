@@ -14,7 +14,9 @@ const NO_SLOTS: number[] = []
 export function candidatesOf(owner: Tracked, side: Side): readonly number[] {
   const members = owner.members?.[side.index]
   const slots = itemsOf(members)
-  return members?.highest === Infinity ? [...new Set(slots)] : slots
+  if (members?.highest !== Infinity) return slots
+  // In an ordered list the last link counts, since each one appends.
+  return side.foreignKey?.position ? [...new Set(slots.toReversed())].reverse() : [...new Set(slots)]
 }
 
 export function isLinked(state: State, owner: number, side: Side, member: Tracked): boolean {

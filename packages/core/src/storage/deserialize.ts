@@ -103,6 +103,8 @@ function restoreSpelling(editor: Editor, { entity: name, by, from, to }: Fields)
 
 /** Ties restored objects together. The editor owns them all, so they are changed in place. */
 class Linker {
+  /** The members that ordered lists have named. To add one again would send it last. */
+  readonly #inOrder = new Set<string>()
   readonly #pairs: Pair[] = []
 
   constructor(
@@ -188,6 +190,7 @@ class Linker {
           isStoredMember(editor.state, owner.slot, side, member)
         if (!belongs) throw new Mismatch(`${side.id} lists an object that is not linked to it`)
         addCandidate(editor, owner.slot, side, member.slot)
+        if (side.foreignKey?.position) this.#inOrder.add(`${owner.slot} ${side.index} ${member.slot}`)
       }
       const known = editMembers(editor, owner.slot, side)
       if (status !== undefined) known.loadedAt = status === 'loaded' ? editor.state.epoch : EXPIRED
@@ -207,7 +210,11 @@ class Linker {
       if (!isInSession(object) && object.state !== 'transient') continue
       for (const key of object.entity.foreignKeys) {
         for (const parent of new Set([parentIn(object.values, key), parentIn(object.stored, key)]))
-          if (parent !== undefined) addCandidate(editor, parent, key.side, object.slot)
+          if (
+            parent !== undefined &&
+            !(key.position && this.#inOrder.has(`${parent} ${key.side.index} ${object.slot}`))
+          )
+            addCandidate(editor, parent, key.side, object.slot)
       }
     }
     for (const { join, slots } of this.#pairs) {

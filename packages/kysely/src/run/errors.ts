@@ -1,5 +1,5 @@
-import { type ErrorCode, VarveError } from 'varve'
-import { type Entity, namesOf } from '#core'
+import { type ErrorCode, type Schema, VarveError } from 'varve'
+import { type Entity, modelOf, namesOf } from '#core'
 import { isBusy } from '../dialects/sqlite/errors.js'
 import type { Scope } from '../sql/scope.js'
 
@@ -20,6 +20,15 @@ const REMEDIES: Partial<Record<ErrorCode, string>> = {
 
 export function hasCode(error: unknown, ...codes: ErrorCode[]): error is VarveError {
   return error instanceof VarveError && codes.includes(error.code)
+}
+
+/** Two transactions that append to one ordered list choose the same position. The loser can succeed if it runs again. */
+export function isPositionTaken(error: unknown, schema: Schema): boolean {
+  if (!hasCode(error, 'unique-violation')) return false
+  const { uniques = [] } = modelOf(schema).entityByName.get(error.entity!) ?? {}
+  return uniques.some(
+    ({ name, columns }) => name === error.constraint && columns.some(({ orders }) => orders),
+  )
 }
 
 /** For an error of PostgreSQL's driver. */

@@ -77,7 +77,9 @@ export class Level {
         checkOptions('list()', value.options, LIST_OPTIONS)
         const related = relatedTo(row, value.relation)
         const level = new Level(related.member, value.options['include'], session, parser)
-        this.values.set(name, { ...related, level, query: parser.query(related.member, value.options) })
+        const { orderBy = value.relation.side.foreignKey?.position?.name } = value.options
+        const query = parser.query(related.member, { ...value.options, orderBy })
+        this.values.set(name, { ...related, level, query })
       } else if (typeof value === 'boolean') {
         this.values.set(name, value)
       } else {
