@@ -6,6 +6,7 @@ import { asKysely, DatabaseValue, scopeOf } from '#kysely'
 import { checkSchema } from './compare/schema.js'
 import { readRecording } from './format/file.js'
 import type { Match, Recording } from './format/steps.js'
+import { HiddenColumns } from './tape/hidden-columns.js'
 import { Player } from './tape/player.js'
 import { Recorder } from './tape/recorder.js'
 import { Redactor } from './tape/redactor.js'
@@ -29,7 +30,10 @@ export interface FixtureOptions<S extends Schema, DB = unknown> {
    * end. `steps`, the default, also compares your actions and queries, in order.
    */
   readonly match?: 'writes' | 'steps' | undefined
-  /** The columns whose values stay out of the file. A function makes the stand-in for the nth distinct value. */
+  /**
+   * The columns whose values stay out of the file, beside the hidden ones that no read includes. A function makes the
+   * stand-in for the nth distinct value.
+   */
   readonly redact?: {
     readonly [E in EntityName<S>]?: {
       readonly [A in ColumnName<S, E>]?: boolean | ((number: number) => Values<S, E>[A])
@@ -94,12 +98,20 @@ interface Setting {
   readonly database: () => unknown
   readonly match: Match
   readonly redactor: Redactor
+  readonly hidden: HiddenColumns
 }
 
-async function startRecording({ file, schema, database, match, redactor }: Setting): Promise<[Run, Parts]> {
+async function startRecording({
+  file,
+  schema,
+  database,
+  match,
+  redactor,
+  hidden,
+}: Setting): Promise<[Run, Parts]> {
   const model = modelOf(schema)
   const { source, defaults, listeners: live } = await liveParts(database, schema)
-  const recorder = new Recorder(file, model, redactor, {
+  const recorder = new Recorder(file, model, redactor, hidden, {
     dialect: scopeOf(asKysely(source.identity), model).dialect.name,
     ...(match === 'writes' && { match }),
     ...(source.isJoined && { joined: true }),
@@ -115,11 +127,12 @@ async function startRecording({ file, schema, database, match, redactor }: Setti
 }
 
 async function startPlaying(
-  { file, schema, database, match, redactor }: Setting,
+  { file, schema, database, match, redactor, hidden }: Setting,
   recording: Recording,
   isLive: boolean,
 ): Promise<[Run, Parts]> {
   const model = modelOf(schema)
+  redactor.add(hidden.redacted(recording.redacted ?? []))
   checkRedacted(file, recording, redactor)
   checkSchema(file, recording, model, match)
   const player = new Player(file, recording, model, { match, redactor, isLive })
@@ -170,7 +183,8 @@ export async function openFixture<S extends Schema, DB = unknown>(
 
   const recording = await recordingFor(path, mode)
   const isVerifying = mode === 'verify' || (mode === 'auto' && isSet('VARVE_VERIFY'))
-  const setting = { file: path, schema, database, match, redactor }
+  const hidden = new HiddenColumns(model, options.redact)
+  const setting = { file: path, schema, database, match, redactor, hidden }
   const [run, parts] = await (recording === undefined
     ? startRecording(setting)
     : startPlaying(setting, recording, isVerifying))

@@ -70,7 +70,7 @@ test('a file that is cut anywhere is named as cut', async () => {
 })
 
 test.for<[string, (text: string) => string | Uint8Array, RegExp]>([
-  ['newer', (text) => text.replace('"version": 1', '"version": 2'), /newer version of Varve.*Upgrade/],
+  ['newer', (text) => text.replace('"version": 1', '"version": 3'), /newer version of Varve.*Upgrade/],
   ['empty', () => '', /is empty/],
   ['other JSON', () => '{"name": "x"}', /not a Varve fixture/],
   ['not JSON', () => 'id,name', /not a Varve fixture/],

@@ -1,6 +1,6 @@
 import { quoteName } from '../errors.js'
 import { deepFreeze, Mismatch, type Stored } from '../values/stored.js'
-import { at, expect, fields, flag, list, text } from './shapes.js'
+import { at, expect, fields, flag, list, optional, text } from './shapes.js'
 import { type Format, readStored } from './stored-format.js'
 
 /** Values in stored form, by attribute. */
@@ -13,6 +13,8 @@ export type RowChange = {
   readonly key: RowValues
   readonly before: RowValues | null
   readonly after: RowValues | null
+  /** The hidden columns that the change wrote or deleted, and whose values `before` or `after` leaves out. */
+  readonly hidden?: readonly string[]
 }
 
 /** One row of a join table. An added one has the keys of after the change, and a removed one those of before. */
@@ -33,13 +35,15 @@ export type ChangeSet = {
   readonly links: readonly LinkChange[]
 }
 
-export const CHANGES = { format: 'varve/changes', version: 1, noun: 'change set' } as const satisfies Format
+export const CHANGES = { format: 'varve/changes', version: 2, noun: 'change set' } as const satisfies Format
 
 /** PostgreSQL's arrays have six dimensions at most. */
 const MOST_LEVELS = 6
 
 export function changeSetOf(rows: readonly RowChange[], links: readonly LinkChange[]): ChangeSet {
-  return deepFreeze({ format: CHANGES.format, version: CHANGES.version, rows, links })
+  // A reader of version 1 would apply a row without its hidden columns.
+  const version = rows.some(({ hidden }) => hidden !== undefined) ? 2 : 1
+  return deepFreeze({ format: CHANGES.format, version, rows, links })
 }
 
 export function storedValue(value: unknown, depth = 0): Stored {
@@ -71,7 +75,8 @@ function readRow(given: unknown): RowChange {
   expect(before !== null || after !== null, 'a row before or after', null)
   const key = at('key', () => valuesOf(row['key']))
   if (before !== null) keyFrom(before, key)
-  return { entity: text(row['entity']), key: keyFrom((after ?? before)!, key), before, after }
+  const hidden = optional('hidden', row['hidden'], (names) => list(names, text))
+  return { entity: text(row['entity']), key: keyFrom((after ?? before)!, key), before, after, ...hidden }
 }
 
 function readLink(given: unknown): LinkChange {
@@ -108,11 +113,12 @@ export function readChanges(given: unknown, most = Infinity): Pick<ChangeSet, 'r
 export function invert(changes: ChangeSet | string): ChangeSet {
   const { rows, links } = readChanges(changes)
   return changeSetOf(
-    rows.map(({ entity, key, before, after }) => ({
+    rows.map(({ entity, key, before, after, hidden }) => ({
       entity,
       key: keyFrom((before ?? after)!, key),
       before: after,
       after: before,
+      ...(hidden && { hidden }),
     })),
     links.map((link) => ({ ...link, linked: !link.linked })),
   )

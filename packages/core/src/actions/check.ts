@@ -46,8 +46,24 @@ function checkWhere(entity: Entity, given: unknown): Where {
 }
 
 function checkNeed(model: Model, given: unknown): Need {
-  const { kind, entity: name, by, side, keys, unique, deep, spellingsOnly, where } = fields(given)
+  const {
+    kind,
+    entity: name,
+    by,
+    side,
+    keys,
+    unique,
+    deep,
+    spellingsOnly,
+    where,
+    hidden,
+    included,
+  } = fields(given)
   const entity = model.entityNamed(name)
+  const hiddenOf = (target: Entity): Pick<Need, 'hidden' | 'included'> => ({
+    ...optional('hidden', hidden, (names) => list(names, (attribute) => target.columnNamed(attribute).name)),
+    ...optional('included', included, flag),
+  })
   if (kind === 'rows') {
     const columns = list(by, (attribute) => entity.columnNamed(attribute))
     return {
@@ -59,6 +75,7 @@ function checkNeed(model: Model, given: unknown): Need {
       ...optional('deep', deep, flag),
       ...optional('spellingsOnly', spellingsOnly, flag),
       ...optional('where', where, (value) => checkWhere(entity, value)),
+      ...hiddenOf(entity),
     }
   }
   expect(kind === 'members', 'a kind of need', kind)
@@ -69,6 +86,7 @@ function checkNeed(model: Model, given: unknown): Need {
     keys: list(keys, (key) => checkKey(entity.key, key)),
     ...optional('deep', deep, flag),
     ...optional('where', where, (value) => checkWhere(entity.sideNamed(side).member, value)),
+    ...hiddenOf(entity.sideNamed(side).member),
   }
 }
 

@@ -1,11 +1,18 @@
 // Checks a change set against a schema, which may be a later one than it was written with.
 import { quoteName, VarveError } from '../errors.js'
 import { identityOfKey } from '../schema/keys.js'
-import { type Entity, type Model, namesOf } from '../schema/model.js'
+import { type Column, type Entity, type Model, namesOf } from '../schema/model.js'
 import { describeKey } from '../state/identity.js'
 import { type KeyValues, Mismatch, sameValue } from '../values/stored.js'
 import { parseValid } from '../values/validation.js'
-import { CHANGES, type ChangeSet, changeSetOf, readChanges, type RowValues } from './change-set.js'
+import {
+  CHANGES,
+  type ChangeSet,
+  changeSetOf,
+  readChanges,
+  type RowChange,
+  type RowValues,
+} from './change-set.js'
 import { faultAt } from './paths.js'
 import { schemaMismatch } from './stored-format.js'
 
@@ -75,6 +82,16 @@ function checkValid(entity: Entity, before: RowValues | null, after: RowValues |
   }
 }
 
+/** Applying it would silently skip the write of a hidden column whose value it leaves out. */
+function checkWhole(entity: Entity, { after, hidden = [] }: RowChange): void {
+  const isLacking = ({ name, onWrite }: Column): boolean =>
+    after !== null && hidden.includes(name) && !Object.hasOwn(after, name) && onWrite === undefined
+  const attribute = entity.columns.find(isLacking)?.name
+  if (attribute === undefined) return
+  const message = `The change set writes ${entity.name}.${attribute}, which is hidden, and does not hold its value. Make the edit by hand. A change set holds it where the row was read with include: { ${attribute}: true }.`
+  throw new VarveError('unsupported', message, { entity: entity.name, attribute })
+}
+
 export function fitChanges(model: Model, given: unknown): ChangeSet {
   const { rows, links } = readChanges(given, model.limits.objects)
   const seen = new Set<string>()
@@ -92,6 +109,7 @@ export function fitChanges(model: Model, given: unknown): ChangeSet {
       const key = fitKey(entity, row.key)
       const [before, after] = [fitRow(entity, 'before', row.before), fitRow(entity, 'after', row.after)]
       checkValid(entity, before, after)
+      checkWhole(entity, row)
       return { entity: entity.name, key, before, after }
     }),
     links.map((link) => {

@@ -1,6 +1,6 @@
 import { Immer, isDraft } from 'immer'
 import { VarveError } from '../errors.js'
-import type { Entity } from '../schema/model.js'
+import type { Column, Entity } from '../schema/model.js'
 import type { Tracked } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
 import { isPlainObject, type Stored } from '../values/stored.js'
@@ -31,9 +31,16 @@ export function runRecipe(
   source: Tracked,
   recipe: (draft: never) => unknown,
 ): RecipeOutcome {
+  const valueOf = ({ name, codec, isHidden }: Column): unknown => {
+    if (Object.prototype.propertyIsEnumerable.call(object, name)) return object[name]
+    const cell = isHidden ? shownCell(source, name) : undefined
+    return cell === undefined || cell === null || codec.read === undefined ? cell : codec.read(cell)
+  }
   const base: Fields = {}
-  for (const { name } of entity.columns)
-    if (Object.prototype.propertyIsEnumerable.call(object, name)) base[name] = object[name]
+  for (const column of entity.columns) {
+    const value = valueOf(column)
+    if (value !== undefined) base[column.name] = value
+  }
   const uses: Uses = { read: new Set(), assigned: new Set() }
   const next = produce(entity, base, recipe, uses)
   const patch: Fields = {}
@@ -50,7 +57,7 @@ export function runRecipe(
     // Immer cannot see into bytes or a class instance, which the recipe may have changed in place.
     const isChanged =
       field?.field === 'column' && field.codec.readsMutable && value !== null && (base[name] ?? null) !== null
-        ? !isSameDecoded(field.codec, value, object[name])
+        ? !isSameDecoded(field.codec, value, valueOf(field))
         : value !== base[name]
     if (isChanged) patch[name] = value
     // The new value may come from the old one. And an assignment of the old one is no part of the patch.
@@ -101,6 +108,11 @@ function watch(entity: Entity, draft: Fields, { read, assigned }: Uses): Fields 
       if (typeof name === 'string' && entity.fields.get(name)?.field === 'relation' && !assigned.has(name)) {
         const message = `${entity.name}.${name} is a relation, and a recipe's draft has only columns. Use link, unlink or add for a member, or update the related object itself.`
         throw new VarveError('invalid-action', message, { entity: entity.name, attribute: name })
+      }
+      if (entity.hidden.some((column) => column.name === name) && !Object.hasOwn(draft, name)) {
+        const attribute = name as string
+        const message = `${entity.name}.${attribute} is hidden and not loaded, so a recipe can only set it. Read the object with include: { ${attribute}: true } first.`
+        throw new VarveError('not-loaded', message, { entity: entity.name, attribute })
       }
       noteRead(name)
       return Reflect.get(draft, name) as unknown

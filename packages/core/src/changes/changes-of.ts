@@ -10,11 +10,13 @@ import { rowName } from '../actions/fit-changes.js'
 import { itemsOf } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
 import { compareCells } from '../schema/keys.js'
-import type { Column, Entity, Join } from '../schema/model.js'
+import { type Column, type Entity, type Join, namesOf } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
 import { type Session, stateOf } from '../session/session.js'
+import { isWithheld } from '../state/hidden.js'
 import { keyIn } from '../state/identity.js'
 import type { Row, Written, WrittenLink } from '../state/ledger.js'
+import type { State } from '../state/state.js'
 import { sameValue, type Stored } from '../values/stored.js'
 import { leadingEnd } from './diff.js'
 
@@ -26,6 +28,8 @@ interface Life {
   after: Row | undefined
   /** False while it is only the end of a link, which may know no more of it than its key. */
   isWritten: boolean
+  /** The hidden columns that were written, or all if the row was inserted or deleted. */
+  hidden: readonly Column[]
 }
 
 interface NetLink {
@@ -48,12 +52,13 @@ class NetEffect {
   take({ rows, links }: Written): void {
     for (const link of links) if (!link.linked) this.#takeLink(link)
     // Every key is given up before any is taken, since rows may trade them.
-    const lives = rows.map(({ entity, before, after }) => {
+    const lives = rows.map(({ entity, before, after, hidden }) => {
       if (before === undefined) return undefined
       const life = this.#lifeOf(entity, before)
       if (!life.isWritten) life.before = before
       this.#byCurrentKey.delete(nameOf(entity, before))
       life.after = undefined
+      life.hidden = after === undefined ? entity.hidden : [...life.hidden, ...hidden]
       life.isWritten = true
       if (after === undefined && life.before !== undefined)
         this.#deletedByFirstKey.set(nameOf(entity, life.before), life)
@@ -70,7 +75,14 @@ class NetEffect {
   }
 
   #begin(entity: Entity, row: Row | undefined): Life {
-    this.lives.push({ number: this.lives.length, entity, before: row, after: row, isWritten: false })
+    this.lives.push({
+      number: this.lives.length,
+      entity,
+      before: row,
+      after: row,
+      isWritten: false,
+      hidden: row === undefined ? entity.hidden : [],
+    })
     return this.lives.at(-1)!
   }
 
@@ -100,11 +112,12 @@ function valuesOf(columns: readonly Column[], row: Row): RowValues {
   return Object.fromEntries(known.map(({ name, index }) => [name, row[index] as Stored]))
 }
 
-function isChanged({ entity, before, after }: Life): boolean {
+function isChanged({ entity, before, after, hidden }: Life): boolean {
   if (before === undefined || after === undefined) return before !== after
-  return entity.columns.some(({ codec, index }) => {
-    const [old, next] = [before[index], after[index]] as (Stored | undefined)[]
-    return old === undefined || next === undefined ? old !== next : !sameValue(codec, old, next)
+  return entity.columns.some((column) => {
+    const [old, next] = [before[column.index], after[column.index]] as (Stored | undefined)[]
+    if (old !== undefined && next !== undefined) return !sameValue(column.codec, old, next)
+    return column.isHidden ? hidden.includes(column) : old !== next
   })
 }
 
@@ -115,12 +128,28 @@ function compareLives(a: Life, b: Life): number {
   )
 }
 
-function rowChange({ entity, before, after }: Life): RowChange {
+function rowChange(state: State, { entity, before, after, hidden }: Life): RowChange {
+  const isTold = (column: Column): boolean =>
+    [before, after].every(
+      (row) =>
+        row === undefined ||
+        (isWithheld(state, column) ? row[column.index] === null : row[column.index] !== undefined),
+    )
+  const written = entity.hidden.filter((column) => hidden.includes(column) && !column.readOnly)
+  const untold = written.filter((column) => !isTold(column))
+  const columns = entity.columns.filter(
+    (column) =>
+      !column.isHidden ||
+      (written.includes(column)
+        ? isTold(column) || !isWithheld(state, column)
+        : isTold(column) && !isWithheld(state, column)),
+  )
   return {
     entity: entity.name,
     key: valuesOf(entity.key, (after ?? before)!),
-    before: before === undefined ? null : valuesOf(entity.columns, before),
-    after: after === undefined ? null : valuesOf(entity.columns, after),
+    before: before === undefined ? null : valuesOf(columns, before),
+    after: after === undefined ? null : valuesOf(columns, after),
+    ...(untold.length > 0 && { hidden: namesOf(untold) }),
   }
 }
 
@@ -144,7 +173,8 @@ function linkChange({ join, ends, linked }: NetLink): LinkChange {
  * const changes = changesOf(await store.flush())
  */
 export function changesOf<S extends Schema>(session: Session<S>): ChangeSet {
-  const { settings, ledger } = stateOf(session)
+  const state = stateOf(session)
+  const { settings, ledger } = state
   if (!settings.trackChanges) {
     throw new VarveError(
       'invalid-option',
@@ -162,5 +192,9 @@ export function changesOf<S extends Schema>(session: Session<S>): ChangeSet {
         compareLives(a.ends[0]!, b.ends[0]!) ||
         compareLives(a.ends[1]!, b.ends[1]!),
     )
-  return changeSetOf(net.lives.filter(isChanged).sort(compareLives).map(rowChange), links.map(linkChange))
+  const lives = net.lives.filter(isChanged).sort(compareLives)
+  return changeSetOf(
+    lives.map((life) => rowChange(state, life)),
+    links.map(linkChange),
+  )
 }

@@ -1,9 +1,10 @@
 import { HashMap } from '../collections/hash-map.js'
 import { VarveError } from '../errors.js'
 import type { EntityName, Ref } from '../schema/infer.js'
-import type { Column, ForeignKey, Join, JoinEnd } from '../schema/model.js'
+import { type Column, type ForeignKey, type Join, type JoinEnd, namesOf } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
 import { type Session, stateOf } from '../session/session.js'
+import { isWithheld } from '../state/hidden.js'
 import type { ObjectState } from '../state/lifecycle.js'
 import { refOf } from '../state/refs.js'
 import { objectAt, type Pair, type State } from '../state/state.js'
@@ -26,6 +27,8 @@ export interface ObjectDiff<S extends Schema = Schema> {
   readonly ref: Ref<EntityName<S>>
   readonly before: ObjectVersion | null
   readonly after: ObjectVersion | null
+  /** The hidden columns that differ and that no include has named. Their values are left out. */
+  readonly hidden?: readonly string[]
 }
 
 /** A link that only one session has, told from the `belongsTo` side if there is one. */
@@ -64,7 +67,7 @@ export function diff<S extends Schema>(before: Session<S>, after: Session<S>): D
   const objects: ObjectDiff[] = []
   const links: LinkDiff[] = []
   for (const [ref, both] of unsharedObjects(...states)) {
-    const difference = compareObjects(ref, both)
+    const difference = compareObjects(states, ref, both)
     if (difference !== undefined) objects.push(difference)
     for (const foreignKey of (both[0] ?? both[1])!.entity.foreignKeys)
       compareParents(states, both, foreignKey, links)
@@ -92,22 +95,35 @@ function isSameCell({ codec }: Column, a: Cell, b: Cell): boolean {
   return isAtomic(a) || isAtomic(b) ? JSON.stringify(a) === JSON.stringify(b) : sameValue(codec, a, b)
 }
 
-function compareObjects(ref: string, [old, next]: Both<Tracked>): ObjectDiff | undefined {
+function compareObjects(
+  states: readonly State[],
+  ref: string,
+  [old, next]: Both<Tracked>,
+): ObjectDiff | undefined {
   const { entity } = (old ?? next)!
   const columns = entity.columns.filter(
     (column) => !isSameCell(column, old?.values[column.index], next?.values[column.index]),
   )
   if (columns.length === 0 && old?.state === next?.state && old?.marked === next?.marked) return undefined
+  const hidden = columns.filter((column) => states.every((state) => isWithheld(state, column)))
   const versionOf = (object: Tracked | undefined): ObjectVersion | null => {
     if (object === undefined) return null
-    const known = columns.filter(({ index }) => object.values[index] !== undefined)
+    const known = columns.filter(
+      (column) => object.values[column.index] !== undefined && !hidden.includes(column),
+    )
     return {
       state: object.state as ObjectState,
       marked: object.marked,
       values: Object.fromEntries(known.map(({ name, index }) => [name, object.values[index] as Stored])),
     }
   }
-  return { entity: entity.name, ref: ref as Ref<string>, before: versionOf(old), after: versionOf(next) }
+  return {
+    entity: entity.name,
+    ref: ref as Ref<string>,
+    before: versionOf(old),
+    after: versionOf(next),
+    ...(hidden.length > 0 && { hidden: namesOf(hidden) }),
+  }
 }
 
 function linkOf(own: Tracked, relation: string, target: Tracked, linked: boolean): LinkDiff {

@@ -20,7 +20,7 @@ export interface ObjectSummary {
 function summaryOf(object: Tracked | undefined): ObjectSummary | undefined {
   if (object === undefined || object.state === 'stub') return undefined
   const { entity, values, state, marked } = object
-  const named = entity.columns.find(
+  const named = entity.selected.find(
     ({ type, isKey, index }) => type.kind === 'text' && !isKey && values[index],
   )
   return {

@@ -4,7 +4,7 @@ import { isGenerated, type Plan, type PlanStep, type PlanValue } from '../plan/p
 import type { Schema } from '../schema/schema.js'
 import { describeKey } from '../state/identity.js'
 import type { Diff } from './diff.js'
-import { changeLines, diffLines } from './lines.js'
+import { changeLines, diffLines, HIDDEN } from './lines.js'
 
 /** Options of {@link explain}. */
 export interface ExplainOptions {
@@ -81,7 +81,10 @@ function details(step: PlanStep, { rows: most = 10, values: showsValues = false 
     const subject =
       row.key === undefined || row.key.some(isGenerated) ? row.ref : describeKey(step.entity, row.key)
     const written = Object.entries('values' in row ? row.values : {})
-    const listed = written.map(([name, value]) => (showsValues ? `${name} = ${show(value)}` : name))
+    const hidden = ('hidden' in step && step.hidden) || []
+    const listed = written.map(([name, value]) =>
+      showsValues ? `${name} = ${hidden.includes(name) ? HIDDEN : show(value)}` : name,
+    )
     return `${subject}: ${row.reason}${listed.length > 0 ? ` (${listed.join(', ')})` : ''}`
   })
   return withRest(lines, step.rows.length)

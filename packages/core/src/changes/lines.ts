@@ -9,6 +9,21 @@ type Values = ObjectVersion['values']
 /** Undefined when values are to be left out. */
 type Show = ((value: Stored | Atomic) => string) | undefined
 
+export const HIDDEN = '<hidden>'
+
+function listAll(
+  before: Values | undefined,
+  after: Values | undefined,
+  hidden: readonly string[] = [],
+  show: Show,
+): string[] {
+  const rest = (values: Values | undefined): Values | undefined =>
+    values && Object.fromEntries(Object.entries(values).filter(([name]) => !hidden.includes(name)))
+  const names =
+    show !== undefined ? hidden.map((name) => `${name} = ${HIDDEN}`) : before && after ? hidden : []
+  return listColumns(rest(before), rest(after), show).concat(names)
+}
+
 function listColumns(before: Values | undefined, after: Values | undefined, show: Show): string[] {
   if (before === undefined || after === undefined) {
     if (show === undefined) return []
@@ -31,12 +46,12 @@ function linkLine(linked: boolean, owner: string, relation: string, target: stri
 }
 
 export function diffLines({ objects, links }: Diff, show: Show): string[] {
-  const objectLines = objects.map(({ ref, before, after }) => {
+  const objectLines = objects.map(({ ref, before, after, hidden }) => {
     const states = [before, after].flatMap((version) =>
       version === null ? [] : [version.marked ? 'marked for deletion' : version.state],
     )
     const notes = states[0] === states[1] ? [] : [states.join(' → ')]
-    return line(before, after, ref, notes.concat(listColumns(before?.values, after?.values, show)))
+    return line(before, after, ref, notes.concat(listAll(before?.values, after?.values, hidden, show)))
   })
   return objectLines.concat(
     links.map(({ linked, ref, relation, target }) => linkLine(linked, ref, relation, target)),
@@ -45,8 +60,8 @@ export function diffLines({ objects, links }: Diff, show: Show): string[] {
 
 export function changeLines({ rows, links }: ChangeSet, show: Show): string[] {
   const keyText = (entity: string, key: RowValues): string => describeKey(entity, Object.values(key))
-  const rowLines = rows.map(({ entity, key, before, after }) =>
-    line(before, after, keyText(entity, key), listColumns(before ?? undefined, after ?? undefined, show)),
+  const rowLines = rows.map(({ entity, key, before, after, hidden }) =>
+    line(before, after, keyText(entity, key), listAll(before ?? undefined, after ?? undefined, hidden, show)),
   )
   return rowLines.concat(
     links.map(({ linked, entity, key, relation, targetKey }) =>

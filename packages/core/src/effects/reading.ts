@@ -3,17 +3,18 @@ import { asRef, refOfHandle, Stamp } from '../actions/handles.js'
 import { asPartialList, withValues } from '../actions/read-only-values.js'
 import { VarveError } from '../errors.js'
 import { identityOfKey } from '../schema/keys.js'
-import type { Entity, Relation } from '../schema/model.js'
+import type { Column, Entity, Relation } from '../schema/model.js'
 import { type Shape, shapeOf, shapeWithValues } from '../session/include.js'
 import { readObject } from '../session/read.js'
 import { type Session, stateOf } from '../session/session.js'
+import { lacksHidden } from '../state/hidden.js'
 import { byCurrentKey, byStoredKey, identityIn, isKnownMissing, storedKey } from '../state/identity.js'
 import type { Need, RowBatch } from '../state/loaded.js'
 import { isFresh, relatedTo } from '../state/members.js'
-import { Needs } from '../state/needs.js'
+import { Needs, withHidden } from '../state/needs.js'
 import { describeObject, detailsOf, lookUpRef, resolveRef } from '../state/refs.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
-import { parentIn, type Tracked } from '../state/tracked.js'
+import { isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
 import type { KeyValues } from '../values/stored.js'
 
 /** Yields what it lacks, is given the session that has taken those rows in, and returns the objects. */
@@ -33,26 +34,29 @@ function needsOf(state: State, levels: readonly Level[]): Needs {
 }
 
 /** Asks for what an object lacks of itself and of the relations next to it. `asked` has the rows asked for so far. */
-function askFor(state: State, object: Tracked, { branches }: Shape, needs: Needs, asked: Set<number>): void {
-  askForRow(state, object, needs, asked)
+function askFor(state: State, object: Tracked, shape: Shape, needs: Needs, asked: Set<number>): void {
+  const { branches } = shape
+  askForRow(state, object, shape, needs, asked)
   for (let at = 0; at < branches.length; at++) {
-    const { kind, side } = branches[at]!.relation
+    const { relation, shape: inner } = branches[at]!
+    const { kind, side } = relation
     if (kind !== 'belongsTo') {
       if (object.state === 'persistent' && !isFresh(state, object, side))
-        needs.members(side, storedKey(object))
+        withHidden(needs.members(side, storedKey(object)), inner.hidden, true)
       continue
     }
     const parent = parentIn(object.values, side.foreignKey!)
     if (parent !== undefined && !asked.has(object.slot))
-      askForRow(state, objectAt(state, parent), needs, asked)
+      askForRow(state, objectAt(state, parent), inner, needs, asked)
   }
 }
 
-function askForRow(state: State, object: Tracked, needs: Needs, asked: Set<number>): void {
+function askForRow(state: State, object: Tracked, { hidden }: Shape, needs: Needs, asked: Set<number>): void {
   const hasRow = object.state === 'persistent' || object.state === 'stub'
-  if (!hasRow || !isExpired(state, object) || asked.has(object.slot)) return
+  if (!hasRow || !(isExpired(state, object) || lacksHidden(state, object, hidden))) return
+  if (asked.has(object.slot) && hidden.length === 0) return
   asked.add(object.slot)
-  if (!isKnownMissing(state, object.entity, object.identity!)) needs.row(object)
+  if (!isKnownMissing(state, object.entity, object.identity!)) withHidden(needs.row(object), hidden, true)
 }
 
 function levelsBelow(state: State, levels: readonly Level[]): Level[] {
@@ -74,7 +78,7 @@ function slotsBelow(state: State, slots: readonly number[], relation: Relation, 
     const related = relatedTo(state, objectAt(state, slots[at]!), relation)
     for (let place = 0; place < related.length; place++) {
       const other = related[place]!
-      if (shape.branches.length === 0 && !isExpired(state, other)) continue
+      if (shape.id === '' && !isExpired(state, other)) continue
       isRising &&= found.length === 0 || found[found.length - 1]! < other.slot
       found.push(other.slot)
     }
@@ -126,6 +130,11 @@ export class Reading {
     return this.#shape.branches
   }
 
+  /** The hidden columns that the include names at its top. */
+  get hidden(): Shape['hidden'] {
+    return this.#shape.hidden
+  }
+
   /** The key of the row that a handle stands for, or that it has none. Undefined for what is no handle. */
   static keyOf(session: Session, entity: Entity, given: unknown): KeyValues | 'no row' | undefined {
     const [state, ref] = [stateOf(session), asRef(given)]
@@ -148,7 +157,10 @@ export class Reading {
   ofHeld(session: Session, key: KeyValues): Load | undefined {
     const state = stateOf(session)
     const held = byCurrentKey(state, this.entity, identityOfKey(this.entity.key, key))
-    return held === undefined || isExpired(state, held) ? undefined : read(state, [held.slot], this.#shape)
+    if (held === undefined || isExpired(state, held)) return undefined
+    return lacksHidden(state, held, this.hidden) && !isKeyEdited(held)
+      ? undefined
+      : read(state, [held.slot], this.#shape)
   }
 
   /** The objects of rows that the session has taken in, unless a listener has taken one out again. */
@@ -181,11 +193,11 @@ export class Reading {
     return read(state, slots, this.#shape)
   }
 
-  /** An object that was just expired, with those of the attributes that are relations. Its row must still be there. */
+  /** An object that was just expired, with those of the attributes that an include can name. Its row must still be there. */
   static *ofExpired(session: Session, handle: unknown, attributes: readonly string[] = []): Load {
     const { slot, entity } = resolveRef(stateOf(session), refOfHandle(handle))
-    const relations = attributes.filter((name) => entity.fieldNamed(name).field === 'relation')
-    const shape = shapeOf(entity, Object.fromEntries(relations.map((name) => [name, true])))
+    const included = attributes.filter((name) => !entity.selected.includes(entity.fieldNamed(name) as Column))
+    const shape = shapeOf(entity, Object.fromEntries(included.map((name) => [name, true])))
     const state = yield* complete(stateOf(session), { slots: [slot], shape })
     const object = objectAt(state, slot)
     if (!object.wasDeleted && !isExpired(state, object))

@@ -4,7 +4,7 @@ import { readsFor } from '../reduce/change-reads.js'
 import type { Entity } from '../schema/model.js'
 import { type Session, stateOf } from '../session/session.js'
 import type { Need } from '../state/loaded.js'
-import { Needs } from '../state/needs.js'
+import { Needs, withHidden } from '../state/needs.js'
 import type { KeyValues } from '../values/stored.js'
 
 export interface Reread {
@@ -21,9 +21,9 @@ export function rereadFor(session: Session, action: KnownAction): Reread | undef
   const toLock = new Map<Entity, KeyValues[]>()
   for (const { type, payload } of action.type === 'varve/batch' ? action.payload.actions : [action]) {
     if (type !== 'varve/applyChanges') continue
-    const { rows, collections } = readsFor(state.model, payload.changes)
+    const { rows, hidden, collections } = readsFor(state.model, payload.changes)
     for (const { entity, key, mustExist } of rows.values()) {
-      needs.rowByKey(entity, entity.key, key)
+      withHidden(needs.rowByKey(entity, entity.key, key), hidden.get(entity) ?? [], true)
       if (mustExist && toLock.get(entity)?.push(key) === undefined) toLock.set(entity, [key])
     }
     for (const { side, key } of collections) needs.members(side, key)

@@ -74,7 +74,7 @@ export class StrictWork {
     }
     const { entity, stored } = source
     const absent =
-      stored === undefined && entity.columns.find(({ name }) => !Object.keys(object).includes(name))
+      stored === undefined && entity.selected.find(({ name }) => !Object.keys(object).includes(name))
     if (!absent) return entity.relations.map(({ name }) => object[name])
     const message = `The work returned ${describeObject(source)} as it was before its flush, with no ${absent.name}. Return await store.read(object), which flushes first.`
     throw new VarveError('not-persisted', message, detailsOf(source, absent.name))

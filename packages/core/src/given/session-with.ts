@@ -116,7 +116,9 @@ function restOf<S extends Schema>(
       const message = `sessionWith(): the rows are complete, but ${describeKey(name, key)} is missing, which a ${child?.entity ?? 'row'} refers to. Give it, or pass { fill: true }.`
       throw new VarveError('missing-value', message, { entity: name, key })
     }
-    const missing = entity.columns.filter((column) => row[column.name] === undefined)
+    const missing = (filler ? entity.columns : entity.selected).filter(
+      (column) => row[column.name] === undefined,
+    )
     const values = missing.map((column) => {
       const value = defaultOf(column)
       if (value !== undefined) return value

@@ -43,6 +43,8 @@ export interface InsertStep {
   readonly rows: readonly InsertRow[]
   /** The attributes to read back. */
   readonly returning: readonly string[]
+  /** The entity's hidden attributes, whose values are not to be shown. */
+  readonly hidden?: readonly string[]
   /** Some rows refer to earlier rows of this step. */
   readonly ordered?: true
 }
@@ -52,6 +54,7 @@ export interface UpdateStep {
   readonly entity: string
   readonly rows: readonly UpdateRow[]
   readonly returning: readonly string[]
+  readonly hidden?: readonly string[]
 }
 
 export interface DeleteStep {

@@ -15,6 +15,7 @@ import {
   type Tracked,
 } from '../state/tracked.js'
 import type { Deletions } from './deletions.js'
+import { askForHiddenUniques } from './hidden-uniques.js'
 import { checkNoDisplacement } from './one-to-one.js'
 
 export function askForPrerequisites(
@@ -49,6 +50,7 @@ export function askForPrerequisites(
     deletions.taking.has(object.entity) &&
     object.entity.uniques.some(({ dependsOn }) => dependsOn.some((column) => isColumnEdited(object, column)))
 
+  askForHiddenUniques(state, changed, deletions, needs)
   for (const object of deletions.unread) needs.row(object, object.entity.chainLinks.length > 0)
   for (const slot of deletions.toDelete.keys()) {
     const object = objectAt(state, slot)

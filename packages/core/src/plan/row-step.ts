@@ -1,5 +1,6 @@
 // Gathers the statements of rows into one step of the plan, and makes each of them on the tables.
 import { type Column, type Entity, namesOf } from '../schema/model.js'
+import { isWithheld } from '../state/hidden.js'
 import { keyIn } from '../state/identity.js'
 import { refOf } from '../state/refs.js'
 import { isAtomic, takesAtomic } from '../values/atomic.js'
@@ -185,13 +186,15 @@ export class RowStep {
     const rows = this.#rows as UpdateRow[]
     const returning = entity.columns.filter((column) => {
       const { name, readOnly, readBack, isKey, databaseDefault, onWrite } = column
+      if (isWithheld(this.tables.state, column)) return false
       if (readOnly || readBack) return verb === 'insert' || !isKey
       return (
         (databaseDefault && leavesOut(verb, rows, name)) ||
         ((takesAtomic(column) || onWrite !== undefined) && hasAtomic(rows, name))
       )
     })
-    return { kind: verb, entity: entity.name, rows, returning: namesOf(returning), ...order }
+    const hidden = entity.hidden.length > 0 && { hidden: namesOf(entity.hidden) }
+    return { kind: verb, entity: entity.name, rows, returning: namesOf(returning), ...hidden, ...order }
   }
 }
 

@@ -10,9 +10,11 @@ import type { Column, Entity } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { followColumns, setParent } from '../state/foreign-keys.js'
+import { lacksHidden } from '../state/hidden.js'
 import { byStoredKey, describeKey, isKnownMissing, storedKey } from '../state/identity.js'
 import { setLink } from '../state/links.js'
 import { isComplete, membersOf } from '../state/members.js'
+import { withHidden } from '../state/needs.js'
 import { isPairEdited, pairFrom } from '../state/pairs.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isShared } from '../state/shared-columns.js'
@@ -90,13 +92,15 @@ function persistentAt(state: State, { entity, key }: RowAddress): Tracked | unde
   return mapped?.state === 'persistent' ? mapped : undefined
 }
 
-function askForReads({ state, needs }: Editor, { rows, collections }: ChangeReads): void {
+function askForReads({ state, needs }: Editor, { rows, hidden, collections }: ChangeReads): void {
   const isMissing = (entity: Entity, key: KeyValues): boolean =>
     isKnownMissing(state, entity, identityOfKey(entity.key, key))
   for (const { entity, key } of rows.values()) {
     const object = persistentAt(state, { entity, key })
-    if (object === undefined ? !isMissing(entity, key) : isExpired(state, object) && !hasEdits(object))
-      needs.rowByKey(entity, entity.key, key)
+    const columns = hidden.get(entity) ?? []
+    const isLacking = (held: Tracked): boolean => isExpired(state, held) || lacksHidden(state, held, columns)
+    if (object === undefined ? !isMissing(entity, key) : isLacking(object) && !hasEdits(object))
+      withHidden(needs.rowByKey(entity, entity.key, key), columns, true)
   }
   for (const { side, key } of collections) {
     const owner = persistentAt(state, { entity: side.owner, key })

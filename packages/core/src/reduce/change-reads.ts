@@ -1,7 +1,7 @@
 // What must be read to tell whether a change set still fits the database.
 import type { ChangeSet } from '../actions/change-set.js'
 import { keyOfRow, rowName } from '../actions/fit-changes.js'
-import type { Entity, Model, Relation, Side } from '../schema/model.js'
+import type { Column, Entity, Model, Relation, Side } from '../schema/model.js'
 import type { KeyValues } from '../values/stored.js'
 
 export interface RowAddress {
@@ -12,6 +12,8 @@ export interface RowAddress {
 export interface ChangeReads {
   /** By `rowName`. A row that must exist is one that is changed, deleted or linked. Any other must be absent. */
   readonly rows: ReadonlyMap<string, RowAddress & { readonly mustExist: boolean }>
+  /** For each entity, the hidden columns that the change set has values of. */
+  readonly hidden: ReadonlyMap<Entity, readonly Column[]>
   readonly collections: readonly { readonly side: Side; readonly key: KeyValues }[]
   /** For each link of the change set, the rows at its ends. */
   readonly links: readonly {
@@ -25,6 +27,7 @@ export interface ChangeReads {
 export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
   const rows = new Map<string, RowAddress & { mustExist: boolean }>()
   const collections = new Map<string, { side: Side; key: KeyValues }>()
+  const hidden = new Map<Entity, Column[]>()
   const formerKeys = new Map<string, KeyValues | null>()
   const readRow = (entity: Entity, key: KeyValues, mustExist: boolean): void => {
     const name = rowName(entity, key)
@@ -37,6 +40,13 @@ export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
     const entity = model.entityNamed(name)
     const formerKey = before && keyOfRow(entity, before)
     if (formerKey !== null) readRow(entity, formerKey, true)
+    for (const column of entity.hidden)
+      if (
+        before !== null &&
+        Object.hasOwn({ ...before, ...after }, column.name) &&
+        !hidden.get(entity)?.includes(column)
+      )
+        hidden.set(entity, [...(hidden.get(entity) ?? []), column])
     if (after === null) {
       for (const side of entity.sides) readCollection(side, formerKey!)
     } else {
@@ -71,5 +81,5 @@ export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
     if (!ends.some(({ isNew }) => isNew)) readCollection(relation.side, ends[0]!.key)
     return { relation, linked, ends }
   })
-  return { rows, collections: [...collections.values()], links }
+  return { rows, hidden, collections: [...collections.values()], links }
 }

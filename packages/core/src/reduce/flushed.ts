@@ -88,6 +88,7 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
     const rows = results[at]!
     if (columns.length > 0 && rows.length !== step.rows.length)
       throw misfit(`expected ${step.rows.length} rows for ${entity.name}`)
+    if (entity.hidden.length > 0) forgetUnreturned(editor, step, slots[at]!)
     if (columns.length === 0 && entity.version?.readOnly !== false) return
     const givesKey = entity.sides.length > 0 && columns.some(isKeyColumn)
     for (let row = 0; row < step.rows.length; row++) {
@@ -98,27 +99,45 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
   })
 }
 
+/** Whether the database has the last word on the column's value in this row. */
+function isFromDatabase(
+  { kind }: InsertStep | UpdateStep,
+  { values, defaults }: UpdateRow,
+  column: Column,
+): boolean {
+  if (column.readBack) return true
+  if (Object.hasOwn(values, column.name)) return isAtomic(values[column.name])
+  return kind === 'insert' || column.readOnly || defaults?.includes(column.name) === true
+}
+
+/** A hidden column is not read back, so what the database made of it is not known. */
+function forgetUnreturned(editor: Editor, step: InsertStep | UpdateStep, slots: readonly number[]): void {
+  for (const column of editor.state.model.entityNamed(step.entity).hidden) {
+    if (step.returning.includes(column.name)) continue
+    for (let at = 0; at < slots.length; at++)
+      if (isFromDatabase(step, step.rows[at] as UpdateRow, column))
+        editor.setCell(slots[at]!, column.index, undefined)
+  }
+}
+
 function takeReturnedRow(
   editor: Editor,
   slot: number,
-  { kind }: InsertStep | UpdateStep,
-  { values, defaults }: UpdateRow,
+  step: InsertStep | UpdateStep,
+  row: UpdateRow,
   columns: readonly Column[],
   returned: readonly Stored[],
 ): void {
   for (let at = 0; at < columns.length; at++) {
     const column = columns[at]!
     // A step returns the same columns for all of its rows, though not every row left them to the database.
-    const isFromDatabase = Object.hasOwn(values, column.name)
-      ? isAtomic(values[column.name])
-      : kind === 'insert' || column.readOnly || defaults?.includes(column.name)
-    if (isFromDatabase || column.readBack)
+    if (isFromDatabase(step, row, column))
       editor.setCell(slot, column.index, reviveCell(column, returned[at]))
     if (column.readBack) for (const foreignKey of column.foreignKeys) pointByColumns(editor, slot, foreignKey)
   }
   const { version } = editor.get(slot).entity
-  if (version?.readOnly === false && Object.hasOwn(values, version.name))
-    editor.setCell(slot, version.index, values[version.name] as number)
+  if (version?.readOnly === false && Object.hasOwn(row.values, version.name))
+    editor.setCell(slot, version.index, row.values[version.name] as number)
 }
 
 /** The rows that were never read and whose keys the flush has given to others, so that a cascade must have taken them. */

@@ -6,6 +6,7 @@ import type { Editor } from '../state/editor.js'
 import { followKey, moveChildren, repoint, setParent } from '../state/foreign-keys.js'
 import { identityIn, sharedSpelling, storedKey } from '../state/identity.js'
 import { addCandidate, candidatesOf, editMembers, expireMembers } from '../state/members.js'
+import { withHidden } from '../state/needs.js'
 import { pairFrom, putPair, slotsFrom } from '../state/pairs.js'
 import { describeObject, detailsOf, entityOfRef, lookUpRef, refOf, resolveRef } from '../state/refs.js'
 import { resolveParents } from '../state/rows.js'
@@ -16,7 +17,18 @@ import { isAtomic } from '../values/atomic.js'
 import { isHeld } from './attach.js'
 import { linkByColumns, writeCells } from './build.js'
 
-export function makeTransient(editor: Editor, { slot }: Tracked): void {
+function isGivenAnew({ definition, onWrite }: Column): boolean {
+  return definition.generated === true || onWrite !== undefined
+}
+
+export function makeTransient(editor: Editor, given: Tracked): void {
+  const { slot, entity, values } = given
+  // Its new row is to have all that the old one has.
+  const unread = entity.hidden.filter(
+    (column) => values[column.index] === undefined && !column.readOnly && !isGivenAnew(column),
+  )
+  if (unread.length > 0 && given.state === 'persistent')
+    return withHidden(editor.needs.row(given), unread, false)
   if (isHeld(editor.get(slot))) leave(editor, slot, false)
   const object = editor.get(slot)
   if (object.stored === undefined) return
@@ -38,12 +50,7 @@ export function makeTransient(editor: Editor, { slot }: Tracked): void {
         for (const other of candidatesOf(object, side)) expireMembers(editor, other, oppositeSide(side.end))
     }
   }
-  forgetRow(
-    editor,
-    slot,
-    'makeTransient',
-    ({ definition, onWrite }) => definition.generated === true || onWrite !== undefined,
-  )
+  forgetRow(editor, slot, 'makeTransient', isGivenAnew)
   // A new origin, because this is a new row to insert, not the old one again.
   const transient = editor.edit(slot)
   transient.origin = { ref: transient.origin!.ref }

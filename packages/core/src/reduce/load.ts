@@ -13,6 +13,7 @@ import {
 import { confirmDetachedPair } from '../state/detached-pairs.js'
 import type { Editor } from '../state/editor.js'
 import { displaceOthers, repoint } from '../state/foreign-keys.js'
+import { noteIncluded, takeHidden } from '../state/hidden.js'
 import {
   byStoredKey,
   identityIn,
@@ -59,6 +60,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
   for (const batch of batches) {
     const entity = model.entityNamed(batch.entity)
     const slots = takeRows(editor, entity, batch, overwrite, askedLinks, askedUniques(entity, needs))
+    if (entity.hidden.length > 0) noteIncluded(editor, includedIn(entity, batch, needs))
     read.set(entity, read.get(entity)?.concat(slots) ?? slots)
     if (batch.through !== undefined) takePairs(editor, batch.through, slots, pairsRead)
   }
@@ -109,6 +111,13 @@ class RowsRead implements Witness {
 
 keepHiddenClass(new RowsRead(0, new Map(), new Set()))
 
+/** A query has no needs, and selects a hidden column only for an include. */
+function includedIn({ hidden }: Entity, { attributes }: RowBatch, needs: readonly Need[]): Column[] {
+  const isNamed = (name: string): boolean =>
+    needs.length === 0 || needs.some((need) => need.included && need.hidden?.includes(name))
+  return hidden.filter(({ name }) => attributes.includes(name) && isNamed(name))
+}
+
 function askedUniques(entity: Entity, needs: readonly Need[]): (readonly Column[])[] {
   return needs.flatMap((need) => {
     const columns =
@@ -128,7 +137,7 @@ function takeRows(
   const indexes = attributes.map((name) => entity.columnNamed(name).index)
   const blank = blankCells(entity)
   // A recording may predate a nullable column.
-  for (const column of entity.columns) if (column.nullable) blank[column.index] = null
+  for (const column of entity.selected) if (column.nullable) blank[column.index] = null
   const slots = new Array<number>(rows.length)
   for (let at = 0; at < rows.length; at++)
     slots[at] = takeRow(editor, entity, cellsOf(rows[at]!, indexes, blank), overwrite, askedLinks, uniques)
@@ -153,6 +162,7 @@ function takeRow(
   const mapped = byStoredKey(editor.state, entity, identity)
   if (mapped?.state !== 'persistent') return takeNewRow(editor, entity, cells, mapped, identity).slot
   if (overwrite || isExpired(editor.state, mapped)) refresh(editor, mapped, cells, overwrite)
+  else if (entity.hidden.length > 0) takeHidden(editor, mapped, cells)
   for (const foreignKey of askedLinks)
     if (foreignKey.child === entity) refreshLink(editor, editor.get(mapped.slot), foreignKey, cells)
   for (const columns of uniques) refreshUnique(editor, editor.get(mapped.slot), columns, cells)

@@ -4,6 +4,7 @@ import { bindMerge, showsValuesOf } from '../actions/reads.js'
 import type { Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { identityConflict, wasDeleted } from '../state/faults.js'
+import { noteIncluded } from '../state/hidden.js'
 import { byCurrentKey, byStoredKey, identityIn } from '../state/identity.js'
 import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
 import { isColumnExpired } from '../state/state.js'
@@ -73,19 +74,23 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
   if (slots.length > 0) nameResult(editor, payload, slots)
 }
 
-/** A column that the data does not give is expired, unless the object had it. */
+/** A column that the data does not give is expired, unless the object had it. A hidden one is forgotten instead. */
 function stamp(editor: Editor, { entity, cells }: DraftMatch): number {
   const mapped = byStoredKey(editor.state, entity, identityIn(cells, entity.key)!)
   const current = byCurrentKey(editor.state, entity, identityIn(cells, entity.key)!)
   if (current !== undefined && current.slot !== mapped?.slot) throw identityConflict(current)
   const given = entity.columns.filter((column) => cells[column.index] !== undefined)
+  noteIncluded(editor, given)
   const isNew = mapped?.state !== 'persistent'
-  const expired = entity.columns.filter(
+  const expired = entity.selected.filter(
     (column) => !given.includes(column) && (isNew || isColumnExpired(editor.state, mapped, column)),
   )
   if (!isNew) {
-    for (const { index } of entity.columns)
-      if (cells[index] === undefined) cells[index] = mapped.stored![index]
+    for (const column of entity.columns) {
+      if (given.includes(column) || (column.isHidden && isColumnExpired(editor.state, mapped, column)))
+        continue
+      cells[column.index] = mapped.stored![column.index]
+    }
     resolveParents(editor, entity, cells)
     rebase(editor, mapped.slot, cells, (column) => given.includes(column))
   }

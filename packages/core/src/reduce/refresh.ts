@@ -36,6 +36,7 @@ function movedByOwnFlush({ entity, stored, expired }: Tracked, row: readonly Cel
       column.readOnly ||
       expired.includes(column) ||
       stored![column.index] === undefined ||
+      row[column.index] === undefined ||
       sameValue(column.codec, stored![column.index] as Stored, row[column.index] as Stored),
   )
 }

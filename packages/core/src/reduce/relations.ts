@@ -64,7 +64,7 @@ export function unlink(editor: Editor, own: Tracked, relation: Relation, other: 
   if (foreignKey === undefined) return setLink(editor, own.slot, relation, other.slot, false)
   const [child, parent] = relation.kind === 'belongsTo' ? [own, other] : [other, own]
   if (child.state === 'persistent' && !isLinkTrusted(editor.state, child, foreignKey))
-    return editor.needs.row(child)
+    return void editor.needs.row(child)
   const slot = parentIn(child.values, foreignKey)
   const isSameRow =
     slot !== undefined && parent.identity !== undefined && editor.get(slot).identity === parent.identity

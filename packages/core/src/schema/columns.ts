@@ -24,7 +24,8 @@ export interface ColumnTypes<Read, Input = Read, Atomic = never, Sql = Input> {
   readonly sql: Sql
 }
 
-export type ColumnFlag = 'nullable' | 'key' | 'clientDefault' | 'databaseDefault' | 'readOnly' | 'version'
+export type ColumnFlag =
+  'nullable' | 'key' | 'clientDefault' | 'databaseDefault' | 'readOnly' | 'version' | 'hidden'
 
 type NullIn<Flags> = 'nullable' extends Flags ? null : never
 type IsAnyJson<T extends ValueTypes> = NonNullable<Json> extends T['read'] ? true : false
@@ -111,6 +112,16 @@ export class ColumnBuilder<
     return this.#with({ readBack: true })
   }
 
+  /**
+   * Not selected, read or recorded unless `include` names it. For secret or large columns. It is written like any other.
+   *
+   * @example
+   * text().hidden()
+   */
+  hidden(): ColumnBuilder<T, Flags | 'hidden', Name> {
+    return this.#with({ hidden: true })
+  }
+
   /** Never written, and read back after each insert and update. For columns that a trigger maintains. */
   readOnly(): ColumnBuilder<T, Flags | 'readOnly', Name> {
     return this.#with({ readOnly: true })
@@ -165,6 +176,11 @@ function definitionOf(column: unknown, caller: string): ColumnDefinition {
     throw new VarveError(
       'invalid-schema',
       `A validator sees the whole value, so call validate() on the result of ${caller}.`,
+    )
+  if (column.definition.hidden)
+    throw new VarveError(
+      'invalid-schema',
+      `Only a whole column is hidden, so call hidden() on the result of ${caller}.`,
     )
   return column.definition
 }

@@ -1,5 +1,6 @@
 // Relations over the same columns share one link, which is how their two sides come to agree.
 import { suggest } from '../errors.js'
+import { checkNotHidden } from './compile-hidden.js'
 import type { Names } from './definition.js'
 import { type Entity, type ForeignKey, type Join, type JoinEnd, namesOf, type Side } from './model.js'
 import { checkSqlName, refuseSchema } from './refuse.js'
@@ -40,6 +41,7 @@ export function foreignKeyFor(place: string, child: Entity, parent: Entity, attr
         `${child.name}.${name} is ${column.type.kind}, but it refers to ${parent.name}.${referenced.name}, which is ${referenced.type.kind}. Give both the same type.`,
       )
     }
+    checkNotHidden(place, column, 'a foreign key')
     if (column.definition.validators !== undefined)
       refuseSchema(
         place,

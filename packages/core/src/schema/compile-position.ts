@@ -1,4 +1,5 @@
 import { suggest } from '../errors.js'
+import { checkNotHidden } from './compile-hidden.js'
 import type { RelationDefinition } from './definition.js'
 import { namesOf, type Side } from './model.js'
 import { refuseSchema } from './refuse.js'
@@ -25,6 +26,7 @@ export function compilePosition(place: string, side: Side, { position, orderBy }
     column.readOnly || column.readBack || column.onWrite !== undefined || column.makeDefault !== undefined
   if (hasOtherSource || column === member.version || validators !== undefined)
     refuse('takes its values from the list. It can only be nullable, or have a constant default.')
+  checkNotHidden(place, column, 'the order of a collection')
   column.orders = foreignKey!
   foreignKey!.position = column
 }

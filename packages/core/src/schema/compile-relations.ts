@@ -1,4 +1,5 @@
 import { suggest } from '../errors.js'
+import { checkNotHidden } from './compile-hidden.js'
 import { foreignKeyFor, joinEndFor } from './compile-links.js'
 import { compilePosition } from './compile-position.js'
 import type { Cascade, RelationDefinition, RelationKind, SchemaDefinition } from './definition.js'
@@ -244,6 +245,7 @@ function compileOrder({ place, target, definition }: Declared): Relation['orderB
           : suggest(String(name), namesOf(target.columns))
       refuseSchema(place, `orderBy names '${name}', which is not a column of ${target.name}. ${fix}`)
     }
+    checkNotHidden(place, column, 'the order of a collection')
     if (direction !== 'asc' && direction !== 'desc') refuseSchema(place, "a direction is 'asc' or 'desc'.")
     return { column, descending: direction === 'desc' }
   })

@@ -4,6 +4,7 @@ import { codecFor } from '../values/codecs.js'
 import type { ColumnDefinition, ColumnType } from '../values/column-definition.js'
 import { type Codec, Mismatch, type Stored } from '../values/stored.js'
 import { parseValid } from '../values/validation.js'
+import { hiddenLast, splitColumns } from './compile-hidden.js'
 import { compileOnWrite } from './compile-on-write.js'
 import { compileRelations } from './compile-relations.js'
 import { compileUniques } from './compile-uniques.js'
@@ -94,7 +95,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
       )
     }
   }
-  const columns = Object.entries(definition.columns).map(([attribute, column], index) =>
+  const columns = hiddenLast(definition).map(([attribute, column], index) =>
     compileColumn(name, attribute, column, index),
   )
   const sqlNames = new Map<string, string>()
@@ -114,6 +115,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     table: definition.table,
     schema: definition.schema,
     columns,
+    ...splitColumns(name, columns, definition),
     key: compileKey(name, columns, definition),
     version: versions[0],
     onWrite: columns.filter(({ onWrite }) => onWrite !== undefined),
@@ -196,6 +198,7 @@ function compileColumn(entity: string, name: string, definition: ColumnDefinitio
     nullable,
     isKey: primaryKey,
     readOnly,
+    isHidden: definition.hidden === true,
     readBack: definition.readBack === true && !readOnly,
     onWrite,
     makeOnWrite,

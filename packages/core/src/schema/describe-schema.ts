@@ -31,6 +31,8 @@ interface ColumnDescription extends TypeDescription {
   readonly readOnly: boolean
   /** Varve or the database gives it a value when a new object has none. */
   readonly hasDefault: boolean
+  /** It is read only where an include names it. */
+  readonly hidden?: true
 }
 
 interface RelationDescription {
@@ -109,6 +111,7 @@ function describeColumn(column: Column): ColumnDescription {
       column.orders !== undefined ||
       column.constantDefault !== undefined ||
       column.makeDefault !== undefined,
+    hidden: column.isHidden || undefined,
   }
 }
 
@@ -148,7 +151,7 @@ function describeEntity(entity: Entity): EntityDescription {
     primaryKey: namesOf(entity.key),
     version: entity.version?.name,
     unique: entity.uniques.filter(({ assumed }) => !assumed).map(describeUnique),
-    columns: entity.columns.map(describeColumn),
+    columns: entity.declared.map(describeColumn),
     relations: entity.relations.map(describeRelation),
   }
 }

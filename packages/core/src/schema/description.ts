@@ -22,8 +22,8 @@ function withoutFunctions(definition: ColumnDefinition): ColumnDefinition {
   return { ...definition, ...element, custom: undefined, default: undefined, validators: undefined }
 }
 
-function describeColumns({ columns }: Entity): Listed<ColumnDefinition> {
-  return columns.map(({ name, definition, constantDefault, onWrite }) => ({
+function describeColumns({ declared }: Entity): Listed<ColumnDefinition> {
+  return declared.map(({ name, definition, constantDefault, onWrite }) => ({
     attribute: name,
     ...withoutFunctions(definition),
     onWrite,

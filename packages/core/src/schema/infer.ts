@@ -1,5 +1,5 @@
 // The types that a schema gives its users.
-import type { ValueTypes } from './columns.js'
+import type { ColumnFlag, ValueTypes } from './columns.js'
 import type { SnakeCase } from './naming.js'
 import type { Schema } from './schema.js'
 
@@ -55,6 +55,9 @@ export type RelationKeys<F> = [{ [K in keyof F]: F[K] extends AnyRelation ? K : 
 type Flagged<F, Flag> = {
   [K in keyof F]: [Extract<FlagsOf<F[K]>, Flag>] extends [never] ? never : K
 }[keyof F]
+type ShownColumn = { readonly '~column': { readonly flags: Exclude<ColumnFlag, 'hidden'> } }
+type ShownKeys<F> = [{ [K in keyof F]: F[K] extends ShownColumn ? K : never }[keyof F] & string][0]
+export type HiddenKeys<F> = Exclude<ColumnKeys<F>, ShownKeys<F>>
 type ForeignKeyOf<R> = OptionsOf<R> extends { readonly foreignKey: infer Names } ? Listed<Names> : never
 type OwnForeignKeys<F> = {
   [K in keyof F]: 'belongsTo' extends KindOf<F[K]> ? ForeignKeyOf<F[K]> : never
@@ -100,8 +103,8 @@ export type RelationName<S extends Schema, E> = Unnamed<S, RelationKeys<FieldsOf
 export type AttributeName<S extends Schema, E> = Unnamed<S, keyof FieldsOf<S, E> & string>
 export type TargetName<S extends Schema, E, R> = TargetOf<FieldsOf<S, E>[R & keyof FieldsOf<S, E>]>
 
-export type Values<S extends Schema, E, F = FieldsOf<S, E>> = {
-  readonly [K in ColumnKeys<F>]: TypesOf<F[K]>['read'] | NullOf<F[K]>
+export type Values<S extends Schema, E, F = FieldsOf<S, E>, Keys extends keyof F = ColumnKeys<F>> = {
+  readonly [K in Keys]: TypesOf<F[K]>['read'] | NullOf<F[K]>
 }
 
 /** What a recipe edits: the writable columns, mutable to any depth. */
@@ -112,9 +115,10 @@ export type Editable<S extends Schema, E, F = FieldsOf<S, E>> = Unnamed<
   } & { readonly [K in Exclude<ColumnKeys<F>, Writable<F>>]: Values<S, E, F>[K] }
 >
 
-/** The relations to read or load with an object: `{ books: { reviews: true } }`. */
+/** The relations and hidden columns to read or load with an object: `{ books: { reviews: true } }`. */
 export type Include<S extends Schema, E, F = FieldsOf<S, E>> = {
-  readonly [K in RelationKeys<F>]?: true | Include<S, TargetOf<F[K]>>
+  readonly [K in RelationKeys<F> | HiddenKeys<F>]?:
+    true | (K extends RelationKeys<F> ? Include<S, TargetOf<F[K]>> : never)
 }
 
 /**
@@ -136,7 +140,9 @@ type CheckedLevel<S extends Schema, E, I, Expected> = I extends
           ? CheckedLevel<S, TargetName<S, E, K>, I[K], Expected>
           : K extends '$values' & keyof Expected
             ? WithAnyArguments<Expected[K]> | Extract<I[K], undefined>
-            : `${E & string} has no relation ${K & string}`
+            : K extends HiddenKeys<FieldsOf<S, E>>
+              ? boolean | Extract<I[K], undefined>
+              : `${E & string} has no relation ${K & string}`
       }
     : I extends false | undefined
       ? I
@@ -172,15 +178,17 @@ type ValuesIn<I> = [I] extends [{ readonly $values: (...given: never) => infer V
 /** The functions of `$values` would bring the schema into the compiler's messages. */
 type Included<I> = [I] extends [{ readonly $values: unknown }] ? None : I
 
-/** A frozen object as it is read: its columns, and the relations and values in `I`. It is also a {@link Handle}. */
+/** A frozen object as it is read: its columns, and the relations, hidden columns and values in `I`. It is also a {@link Handle}. */
 export type Read<S extends Schema, E, I = None> = Unnamed<
   S,
   Handle<E & string, Included<I>> &
     Flat<
-      Values<S, E> &
+      Values<S, E, FieldsOf<S, E>, ShownKeys<FieldsOf<S, E>>> &
         ValuesIn<I> & {
-          readonly [K in keyof I & RelationName<S, E>]:
-            | Related<S, FieldsOf<S, E>, FieldsOf<S, E>[K], I[K] extends true ? None : I[K]>
+          readonly [K in keyof I & (RelationName<S, E> | HiddenKeys<FieldsOf<S, E>>)]:
+            | (K extends RelationName<S, E>
+                ? Related<S, FieldsOf<S, E>, FieldsOf<S, E>[K], I[K] extends true ? None : I[K]>
+                : Values<S, E>[K & ColumnKeys<FieldsOf<S, E>>])
             | (I[K] extends boolean ? (false extends I[K] ? undefined : never) : never)
         }
     >
@@ -190,6 +198,7 @@ export type Read<S extends Schema, E, I = None> = Unnamed<
 export interface Outline<S extends Schema, E, F = FieldsOf<S, E>> {
   readonly read: Values<S, E>
   readonly input: { [K in ColumnKeys<F>]: InputOf<F[K]> }
+  readonly hidden: HiddenKeys<F>
   readonly relations: {
     [K in RelationKeys<F>]: {
       readonly target: TargetOf<F[K]>

@@ -41,6 +41,11 @@ export const ENTITY_METHODS: EntityMethods & ThisType<Entity> = {
     return this.sides.find((side) => side.id === id) ?? refuseName(this, id, 'collection', ids())
   },
 
+  selectedWith(attributes) {
+    const hidden = attributes && this.hidden.filter(({ name }) => attributes.includes(name))
+    return hidden?.length ? this.selected.concat(hidden) : this.selected
+  },
+
   parseValue(column, input) {
     try {
       if (input === undefined || input === null) throw new Mismatch(`expected a value, got ${input}`)

@@ -27,6 +27,8 @@ export interface EntityMethods {
   columnNamed(name: unknown): Column
   relationNamed(name: unknown): Relation
   sideNamed(id: unknown): Side
+  /** The columns of a row that is fetched with the hidden ones among these attributes. */
+  selectedWith(attributes: readonly string[] | undefined): readonly Column[]
   /** A caller's value for a column, outside any action. */
   parseValue(column: Column, input: unknown): Stored
   /** A primary key as a caller gives it: its one value, or an object of its columns. */
@@ -41,7 +43,14 @@ export interface Entity extends Table, EntityMethods {
   readonly name: string
   /** Its place in `Model.entities`. */
   index: number
+  /** The selected ones, and then the hidden ones. */
   readonly columns: readonly Column[]
+  /** Those that every read has. So a row that was fetched has each of them at its `index`. */
+  readonly selected: readonly Column[]
+  /** Those that are fetched only when they are asked for. Otherwise their cells are undefined. */
+  readonly hidden: readonly Column[]
+  /** All, in the order in which the schema and the table have them. */
+  readonly declared: readonly Column[]
   readonly key: readonly Column[]
   readonly version: Column | undefined
   /** The columns that take a value with each write. */
@@ -89,6 +98,7 @@ export interface Column extends ColumnMethods {
   readonly nullable: boolean
   readonly isKey: boolean
   readonly readOnly: boolean
+  readonly isHidden: boolean
   /** A trigger may rewrite what is written. */
   readonly readBack: boolean
   /** What a plan has for it in each write that gives it no value. */

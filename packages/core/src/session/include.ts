@@ -1,5 +1,5 @@
 import { kindOf, VarveError } from '../errors.js'
-import type { Entity, Relation } from '../schema/model.js'
+import { type Column, type Entity, namesOf, type Relation } from '../schema/model.js'
 import type { State } from '../state/state.js'
 import { isPlainObject } from '../values/stored.js'
 import { blankReads } from './blank-reads.js'
@@ -10,6 +10,8 @@ export interface Shape {
   readonly id: string
   readonly blank: () => Record<string, unknown>
   readonly branches: readonly { readonly relation: Relation; readonly shape: Shape }[]
+  /** The hidden columns that it names. */
+  readonly hidden: readonly Column[]
   /** It or a shape below it has `$values`, which only an effect layer can read. */
   readonly hasValues: boolean
   /** By slot, what was read in this shape from one state. */
@@ -32,11 +34,25 @@ export function shapeWithValues(entity: Entity, include: unknown): Shape {
   return shapeAt(entity, include, 0, { count: 0 })
 }
 
+function isNamed(entity: Entity, attribute: string, include: Readonly<Record<string, unknown>>): boolean {
+  const given = Object.hasOwn(include, attribute) ? include[attribute] : undefined
+  if (given === undefined || typeof given === 'boolean') return given === true
+  const message = `${entity.name}.${attribute} is a hidden column, so an include takes true for it, not ${kindOf(given)}.`
+  throw new VarveError('invalid-option', message, { entity: entity.name, attribute })
+}
+
 function shapeAt(entity: Entity, include: unknown, depth: number, named: { count: number }): Shape {
   if (named.count++ > MOST_RELATIONS)
     throw new VarveError('limit-exceeded', `There are over ${MOST_RELATIONS} relations to include.`)
   if (include === undefined || include === true)
-    return { id: '', blank: blankReads(entity, []), branches: [], hasValues: false, known: undefined }
+    return {
+      id: '',
+      blank: blankReads(entity, []),
+      branches: [],
+      hidden: [],
+      hasValues: false,
+      known: undefined,
+    }
   if (!isPlainObject(include)) {
     const message = `Name the relations of ${entity.name} as an object such as { ${entity.relations[0]?.name ?? 'books'}: true }, not as ${kindOf(include)}.`
     throw new VarveError('invalid-option', message, { entity: entity.name })
@@ -47,19 +63,20 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
       `The relations to include contain themselves, or are over ${MOST_LEVELS} levels deep.`,
     )
   const branches = Object.keys(include).flatMap((name) => {
-    if (name === '$values') return []
+    if (name === '$values' || entity.hidden.some((column) => column.name === name)) return []
     const relation = entity.relationNamed(name)
     return include[name] === undefined || include[name] === false
       ? []
       : [{ relation, shape: shapeAt(relation.target, include[name], depth + 1, named) }]
   })
+  const hidden = entity.hidden.filter(({ name }) => isNamed(entity, name, include))
   return {
-    id: branches.map(({ relation, shape }) => `${entity.relations.indexOf(relation)}(${shape.id})`).join(''),
-    blank: blankReads(
-      entity,
-      branches.map(({ relation }) => relation.name),
-    ),
+    id:
+      hidden.map(({ index }) => `${index},`).join('') +
+      branches.map(({ relation, shape }) => `${entity.relations.indexOf(relation)}(${shape.id})`).join(''),
+    blank: blankReads(entity, namesOf([...hidden, ...branches.map(({ relation }) => relation)])),
     branches,
+    hidden,
     hasValues: include['$values'] !== undefined || branches.some(({ shape }) => shape.hasValues),
     known: undefined,
   }

@@ -32,8 +32,7 @@ export function readCell({ codec }: Column, cell: Cell): unknown {
 }
 
 /** A value that `donor` has decoded already is shared with it, and so keeps its identity. */
-function fillColumns(fields: Fields, object: Tracked, donor: Fields | undefined): void {
-  const { columns } = object.entity
+function fillColumns(fields: Fields, object: Tracked, columns: readonly Column[], donor?: Fields): void {
   for (let at = 0; at < columns.length; at++) {
     const column = columns[at]!
     const cell = shownCell(object, column)
@@ -49,13 +48,25 @@ function fillColumns(fields: Fields, object: Tracked, donor: Fields | undefined)
   }
 }
 
+function fillHidden(fields: Fields, object: Tracked, { hidden }: Shape): void {
+  const unread = object.stored && hidden.find((column) => shownCell(object, column) === undefined)
+  if (unread === undefined) return fillColumns(fields, object, hidden)
+  if (object.wasDeleted)
+    throw new VarveError(
+      'not-found',
+      `The row of ${describeObject(object)} is gone, so it has no ${unread.name}.`,
+      detailsOf(object, unread.name),
+    )
+  throw notLoaded(object, unread.name)
+}
+
 function defineDecoded(fields: Fields, { name, codec }: Column, cell: Stored): void {
   Object.defineProperty(fields, name, { enumerable: true, get: () => codec.read!(cell) })
 }
 
 /** To strict work, asking for a value that the database has yet to give is an error. To others it stays undefined. */
 function guardAbsentColumns(fields: Fields, object: Tracked, model: Model): void {
-  for (const { name } of object.entity.columns) {
+  for (const { name } of object.entity.selected) {
     if (Object.hasOwn(fields, name)) continue
     const get = (): undefined => {
       if (!isWatched(model)) return undefined
@@ -129,7 +140,8 @@ function newRead(
 ): Fields {
   const { branches } = shape
   const fields = shape.blank()
-  fillColumns(fields, object, donor)
+  fillColumns(fields, object, object.entity.selected, donor)
+  if (shape.hidden.length > 0) fillHidden(fields, object, shape)
   for (let at = 0; at < branches.length; at++) {
     const { relation, shape: inner } = branches[at]!
     fields[relation.name] = related === undefined ? readRelation(state, object, relation, inner) : related[at]
@@ -225,6 +237,10 @@ function refuseUnloaded(state: State, object: Tracked, { name, kind, side, targe
     const message = `${describeObject(object)}.${name} refers to a ${target.name} that does not exist, or that this connection may not see.`
     throw new VarveError('not-found', message, detailsOf(object, name))
   }
+  throw notLoaded(object, name)
+}
+
+function notLoaded(object: Tracked, name: string): VarveError {
   const message = `${describeObject(object)}.${name} is not loaded. Load it with store.load(object, { ${name}: true }) or db.load(session, object, { ${name}: true }), or pass include to get or find.`
-  throw new VarveError('not-loaded', message, detailsOf(object, name))
+  return new VarveError('not-loaded', message, detailsOf(object, name))
 }

@@ -1,8 +1,8 @@
 // With `trackChanges`: the rows that each flush wrote. They are noted then, since the objects may leave or change.
 import { append, type Chain } from '../collections/chain.js'
 import type { Vector } from '../collections/vector.js'
-import type { Entity, Join } from '../schema/model.js'
-import type { Cell, Tracked } from './tracked.js'
+import type { Column, Entity, Join } from '../schema/model.js'
+import { type Cell, isColumnEdited, type Tracked } from './tracked.js'
 
 export type Row = readonly Cell[]
 
@@ -10,6 +10,8 @@ export interface WrittenRow {
   readonly entity: Entity
   readonly before: Row | undefined
   readonly after: Row | undefined
+  /** The hidden columns that it wrote, which neither row may show. */
+  readonly hidden: readonly Column[]
 }
 
 export interface WrittenLink {
@@ -54,8 +56,13 @@ export function noteFlush(
     object?.state === 'persistent' ? object.stored : undefined
   const rows: WrittenRow[] = []
   before.diff(after, (old, next) => {
-    const row = { entity: (old ?? next)!.entity, before: rowOf(old), after: rowOf(next) }
-    if (row.entity.columns.some(({ index }) => row.before?.[index] !== row.after?.[index])) rows.push(row)
+    const { entity } = (old ?? next)!
+    const hidden = entity.hidden.filter(
+      (column) => rowOf(old) && rowOf(next) && isColumnEdited(old!, column) && !isColumnEdited(next!, column),
+    )
+    const row = { entity, before: rowOf(old), after: rowOf(next), hidden }
+    if (hidden.length > 0 || entity.columns.some(({ index }) => row.before?.[index] !== row.after?.[index]))
+      rows.push(row)
   })
   // A join row between two deleted rows is listed from both ends.
   const links = [...new Map(pairs.map((each) => [each.pair, each])).values()]

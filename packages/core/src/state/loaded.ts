@@ -4,8 +4,15 @@ import type { KeyValues, Stored } from '../values/stored.js'
 /** A condition on rows: each of these attributes holds one of its values, of which NULL may be one. */
 export type Where = Readonly<Record<string, readonly Stored[]>>
 
+interface HiddenInNeed {
+  /** Hidden attributes that the rows must have too. So must those in `by`. */
+  readonly hidden?: readonly string[]
+  /** An include has named them. Otherwise they serve Varve alone, and stay unrecorded. */
+  readonly included?: boolean
+}
+
 /** Rows by their primary key, or by the columns of a unique constraint. */
-export interface RowsNeed {
+export interface RowsNeed extends HiddenInNeed {
   readonly kind: 'rows'
   readonly entity: string
   readonly by: readonly string[]
@@ -21,7 +28,7 @@ export interface RowsNeed {
 }
 
 /** The members of one collection of each of several owners. */
-export interface MembersNeed {
+export interface MembersNeed extends HiddenInNeed {
   readonly kind: 'members'
   /** The owners' entity. */
   readonly entity: string

@@ -21,7 +21,15 @@ export function loadedOrThrow<T extends object>(outcome: T | NotLoaded): T {
   return outcome
 }
 
-type OpenNeed = Need & { keys: KeyValues[]; deep?: boolean }
+type OpenNeed = Need & { keys: KeyValues[]; deep?: boolean; hidden?: readonly string[]; included?: boolean }
+
+/** Has the rows of a need come with these hidden columns. */
+export function withHidden(need: OpenNeed, columns: readonly Column[], isIncluded: boolean): void {
+  for (const { name } of columns) {
+    if (!need.hidden?.includes(name)) need.hidden = [...(need.hidden ?? []), name].sort()
+    if (isIncluded) need.included = true
+  }
+}
 
 function namedIndex(entity: Entity, columns: readonly Column[]): { unique: string } | undefined {
   const unique = indexOver(entity, columns)
@@ -45,7 +53,7 @@ export class Needs {
     return need
   }
 
-  rowByKey(entity: Entity, columns: readonly Column[], key: KeyValues, deep = false): void {
+  rowByKey(entity: Entity, columns: readonly Column[], key: KeyValues, deep = false): OpenNeed {
     const need =
       this.#groups?.get(columns) ??
       this.#start(columns, {
@@ -57,12 +65,13 @@ export class Needs {
       })
     need.keys.push(key)
     if (deep) need.deep = true
+    return need
   }
 
   /** The current row of an expired object or a stub. */
-  row(object: Tracked, deep = false): void {
+  row(object: Tracked, deep = false): OpenNeed {
     if (isKnownMissing(this.state, object.entity, object.identity!)) throw rowIsGone(object)
-    this.rowByKey(object.entity, object.entity.key, storedKey(object), deep)
+    return this.rowByKey(object.entity, object.entity.key, storedKey(object), deep)
   }
 
   /** The row of an expired object, in case it is gone. A caller who cannot load gets the refusal. */
@@ -71,12 +80,13 @@ export class Needs {
     this.row(object)
   }
 
-  members(side: Side, ownerKey: KeyValues, deep = false): void {
+  members(side: Side, ownerKey: KeyValues, deep = false): OpenNeed {
     const need =
       this.#groups?.get(side) ??
       this.#start(side, { kind: 'members', entity: side.owner.name, side: side.id, keys: [] })
     need.keys.push(ownerKey)
     if (deep) need.deep = true
+    return need
   }
 
   list(): Need[] {

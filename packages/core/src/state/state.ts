@@ -69,6 +69,8 @@ export interface State {
   spellings: HashMap<string>
   /** By `lookupName`: the last counter of each versioned row that gave up its key in this transaction. */
   formerVersions: HashMap<Stored>
+  /** The hidden columns that an include has named. Only their values may be recorded. */
+  included: readonly Column[]
   /** Raising it expires everything. */
   epoch: number
   /** Stands for the open transaction: the effect layer finds the connection by it. */
@@ -120,6 +122,7 @@ export function emptyState(model: Model, settings: Settings): State {
     lookups: HashMap.empty,
     spellings: HashMap.empty,
     formerVersions: HashMap.empty,
+    included: [],
     epoch: 0,
     transaction: undefined,
     lastFlush: undefined,

@@ -6,6 +6,7 @@ import { schemaMismatch } from '../actions/stored-format.js'
 import { quoteName } from '../errors.js'
 import type { Column, Entity } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
+import { noteIncluded, unreadAmong } from '../state/hidden.js'
 import { byStoredKey, identityIn } from '../state/identity.js'
 import { refOf } from '../state/refs.js'
 import { blankCells, type Cell, EXPIRED, type Tracked } from '../state/tracked.js'
@@ -40,11 +41,15 @@ export function restoreObject(
     object.stored = fill(entity, blankCells(entity), row, false)
     object.identity = identityIn(object.stored, entity.key)
     expect(object.identity !== undefined, 'a row with its key', undefined)
+    noteIncluded(
+      editor,
+      entity.hidden.filter(({ index }) => object.stored![index] !== undefined),
+    )
   }
   if (state !== 'unread') {
     for (const column of addedColumns) {
       if (isNew) object.values[column.index] = startValue(entity, column)
-      else if (column.nullable) object.stored![column.index] = null
+      else if (column.nullable && !column.isHidden) object.stored![column.index] = null
     }
   }
   object.values = fill(entity, object.stored?.slice() ?? object.values, values, true)
@@ -52,7 +57,16 @@ export function restoreObject(
   if (forced !== undefined) object.forced = columnsNamed(entity, forced)
 
   // The database may hold anything in a column that the session never read.
-  const unsure = expired === true || isNew ? [] : [...columnsNamed(entity, expired), ...addedColumns]
+  const unsure =
+    expired === true || isNew
+      ? []
+      : [
+          ...new Set([
+            ...columnsNamed(entity, expired),
+            ...addedColumns,
+            ...unreadAmong(object, entity.selected),
+          ]),
+        ]
   if (expired === true || state === 'unread') object.epoch = EXPIRED
   else if (unsure.length > 0) object.expired = unsure
   object.marked = flag(marked)

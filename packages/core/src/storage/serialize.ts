@@ -4,11 +4,19 @@ import { type Column, namesOf } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
 import { type Session, stateOf } from '../session/session.js'
 import { editedPairs } from '../state/changed.js'
+import { isWithheld } from '../state/hidden.js'
 import { byStoredKey } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember } from '../state/members.js'
 import { refOf } from '../state/refs.js'
 import { hasFlushedWork, type Pair, type State } from '../state/state.js'
-import { type Cell, hasEdits, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
+import {
+  type Cell,
+  hasEdits,
+  isColumnEdited,
+  NEVER_LOADED,
+  parentIn,
+  type Tracked,
+} from '../state/tracked.js'
 import type { Stored } from '../values/stored.js'
 import {
   referenceName,
@@ -115,7 +123,10 @@ class Writer {
     const collections = unlessEmpty(this.#collections(object))
     if (state === 'stub')
       return { entity: entity.name, state: 'unread', row: valuesOf(entity.key, values), collections }
-    const edited = entity.columns.filter(({ index }) => values[index] !== stored?.[index])
+    const isTold = (column: Column): boolean => !isWithheld(this.state, column)
+    const edited = entity.columns.filter((column) =>
+      isTold(column) ? values[column.index] !== stored?.[column.index] : isColumnEdited(object, column),
+    )
     const isRelinked = entity.foreignKeys.some(({ cell }) => values[cell] !== stored?.[cell])
     const isOld = object.epoch !== this.state.epoch && state !== 'pending'
     return {
@@ -128,7 +139,7 @@ class Writer {
       restricted: (object.restricted && hasEdits(object)) || undefined,
       wasDeleted: object.wasDeleted || undefined,
       expired: isOld || (object.expired && namesOf(object.expired)),
-      row: stored && valuesOf(entity.columns, stored),
+      row: stored && valuesOf(entity.columns.filter(isTold), stored),
       rowParents: stored && unlessEmpty(this.#parents(object, stored)),
       values: unlessEmpty(valuesOf(edited, values)),
       awaiting: unlessEmpty(namesOf(edited.filter(({ index }) => values[index] === undefined))),

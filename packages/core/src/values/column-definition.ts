@@ -44,6 +44,7 @@ export interface ColumnDefinition {
   /** `databaseNow()` or a function. A schema description has what a plan has in its place. */
   readonly onWrite?: unknown
   readonly readBack?: boolean
+  readonly hidden?: boolean
   readonly validators?: readonly Validator[]
   readonly custom?: readonly CustomCodec<unknown, unknown>[]
 }

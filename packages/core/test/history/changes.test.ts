@@ -366,7 +366,7 @@ describe('reading a change set', () => {
   endless.push(endless)
 
   it.each([
-    ['a newer version', set({ version: 2 }), 'invalid-format', 'newer Varve'],
+    ['a newer version', set({ version: 3 }), 'invalid-format', 'newer Varve'],
     ['text that is cut short', JSON.stringify(set({})).slice(0, -9), 'invalid-format', 'cut short'],
     ['a row twice', set({ rows: [row, row] }), 'invalid-format', 'Tag "a" twice'],
     ['a row with no side', set({ rows: [{ ...row, after: null }] }), 'invalid-format', 'rows[0]'],

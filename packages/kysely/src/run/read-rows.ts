@@ -49,7 +49,7 @@ export async function fetchNeeds(
         respell: new KeySet(columns, need.keys).mayBeRespelt,
       })
       if (spellings.length > 0)
-        batches.push({ entity: entity.name, attributes: namesOf(entity.columns), rows: [], spellings })
+        batches.push({ entity: entity.name, attributes: namesOf(entity.selected), rows: [], spellings })
       continue
     }
     const target = targetOf(need, entity)

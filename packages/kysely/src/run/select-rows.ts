@@ -12,7 +12,16 @@ import {
   type SpecialOrder,
 } from '../sql/query.js'
 import { chunks, itemName, type Scope } from '../sql/scope.js'
-import { allRows, columnIn, cursorOf, type Query, type Term, typeOf, valueOf } from '../sql/terms.js'
+import {
+  allRows,
+  columnIn,
+  cursorOf,
+  type Query,
+  selectedBy,
+  type Term,
+  typeOf,
+  valueOf,
+} from '../sql/terms.js'
 import type { ReadHints, Selection } from './backend.js'
 import type { ReadConnectionFor } from './connection.js'
 import { readerOn } from './read-rows.js'
@@ -63,7 +72,7 @@ async function checkStartOnMysql(
   const equal = entity.key.map((column) => [column, afterRow!.get(column)!] as const)
   for (const start of await select({ ...allRows(row), filter, equal, values: terms.map(valueOf) }))
     terms.forEach((term, at) => {
-      const [type, value] = [typeOf(term), readerOf(term, entity.columns.length + at, scope)(start)]
+      const [type, value] = [typeOf(term), readerOf(term, entity.selected.length + at, scope)(start)]
       checkMysqlSortsAll(entity, typeof type === 'string' ? undefined : type, value)
     })
 }
@@ -88,7 +97,7 @@ export async function selectRows(
   hints: ReadHints | undefined,
 ): Promise<Selection> {
   const { entity, values, withTotal, limit, offset = 0, afterRow, lock } = query
-  const { name, columns } = entity
+  const [{ name }, columns] = [entity, selectedBy(query)]
   const connection = await connectionFor(name)
   const { scope, plain } = connection
   const run = readerOn(connection, name, hints)

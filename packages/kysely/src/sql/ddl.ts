@@ -35,7 +35,7 @@ export function layoutOf(
   const { quote } = scope.dialect
   const entity = 'columns' in table ? (table as Entity) : undefined
   const columns =
-    entity?.columns.map((column) => ({ name: scope.column(column), column, isOwn: true })) ??
+    entity?.declared.map((column) => ({ name: scope.column(column), column, isOwn: true })) ??
     joinColumns(table as Join).map(({ name, column }) => ({ name: quote(name), column, isOwn: false }))
   const key = entity === undefined ? columns.map(({ name }) => name) : scope.references(entity.key)
   const uniques = (entity?.uniques ?? [])

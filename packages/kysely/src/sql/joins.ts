@@ -38,13 +38,17 @@ export function tableOf(step: PlanStep, scope: Scope): Table {
 }
 
 /** Selects each member of a join table's side, and then its owner's key, which is in `own`. It lacks its WHERE. */
-export function throughJoin({ owner, member, end }: Side, scope: Scope): { select: string; own: string[] } {
+export function throughJoin(
+  { owner, member, end }: Side,
+  scope: Scope,
+  columns = member.selected,
+): { select: string; own: string[] } {
   const { join, position } = end!
   const [own, far] = [position, 1 - position].map((at) =>
     join.ends[at]!.columns.map((name) => `j.${scope.dialect.quote(name)}`),
   )
   const select =
-    `select ${scope.wholeRow(member)}, ${scope.selectList(owner.key, own!, member.columns.length)} from ${scope.table(join)} j ` +
+    `select ${scope.wholeRow(member, columns)}, ${scope.selectList(owner.key, own!, columns.length)} from ${scope.table(join)} j ` +
     `join ${scope.table(member)} t on ${allEqual(scope.references(member.key, 't'), far!)}`
   return { select, own: own! }
 }

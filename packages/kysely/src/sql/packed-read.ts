@@ -12,7 +12,7 @@ const FEW_ROWS = 16
 
 export interface Select {
   readonly statement: Statement
-  /** The items that are decoded, which begin with all the columns of an entity. */
+  /** The items that are decoded, which begin with the selected columns of an entity. */
   readonly columns: readonly Column[]
   /** How many items follow those, which the caller reads from `raw`. */
   readonly more: number
@@ -58,7 +58,7 @@ function levelsOf({ include, filter, canJoin }: Below, hasFewRoots: boolean, sco
       const canFollow = owner.key.every((column, at) =>
         scope.dialect.packing!.canFollow(column, foreignKey?.columns[at] ?? column),
       )
-      if (!canFollow || !canJoin(target) || levels.length === MOST_LEVELS) continue
+      if (!canFollow || !canJoin(target) || shape.hidden.length > 0 || levels.length === MOST_LEVELS) continue
       levels.push(level)
       includes.push(shape)
     }
@@ -74,7 +74,7 @@ function levelOf(
   const { owner, member, foreignKey } = side
   if (foreignKey === undefined) {
     const { select, own } = throughJoin(side, scope)
-    const selected = [...member.columns, ...owner.key]
+    const selected = [...member.selected, ...owner.key]
     return { ...common, select, selected, references: own, key: owner.key, from: owner.key }
   }
   const [target, columns, from] = isUpward
@@ -84,7 +84,7 @@ function levelOf(
   return {
     ...common,
     select,
-    selected: target.columns,
+    selected: target.selected,
     references: scope.references(columns, 't'),
     key: owner.key,
     from,

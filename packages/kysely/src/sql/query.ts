@@ -4,7 +4,7 @@ import type { Column, Entity } from '#core'
 import { type IsAfter, isAfterKey, isAfterRow } from './after-row.js'
 import { allEqual, itemName, type Scope } from './scope.js'
 import { TermWriter } from './term-writer.js'
-import { type Query, type Term, typeOf } from './terms.js'
+import { type Query, selectedBy, type Term, typeOf } from './terms.js'
 
 export type { Query }
 export type AnyTables = Record<string, Record<string, unknown>>
@@ -60,12 +60,13 @@ function countOf(query: Query, writer: TermWriter): string {
 
 /** The columns, then the values, then the total. */
 function itemsOf(query: Query, writer: TermWriter): string[] {
-  const { entity, row, values = [], withTotal } = query
+  const { row, values = [], withTotal } = query
+  const columns = selectedBy(query)
   const more = values.map(({ term }) => itemOf(term, writer))
   if (withTotal) more.push(`(${countOf(query, writer)})`)
   return [
-    writer.scope.selectList(entity.columns, writer.references(row, entity.columns)),
-    ...more.map((text, at) => `${text} as ${itemName(entity.columns.length + at)}`),
+    writer.scope.selectList(columns, writer.references(row, columns)),
+    ...more.map((text, at) => `${text} as ${itemName(columns.length + at)}`),
   ]
 }
 

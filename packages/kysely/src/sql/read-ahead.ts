@@ -17,6 +17,8 @@ import type { Scope } from './scope.js'
 export interface Included {
   /** A condition of this level's own. */
   readonly where?: Where | undefined
+  /** A level with hidden columns is not read ahead. */
+  readonly hidden: readonly Column[]
   readonly branches: readonly {
     readonly relation: { readonly kind: string; readonly side: Side; readonly target: Entity }
     readonly shape: Included
@@ -53,7 +55,7 @@ export class ReadAhead {
   answer(target: Entity, needs: readonly Need[], scope: Scope): Rows | undefined {
     if (this.#levels.length === 0) return undefined
     const answers = needs.map((need) =>
-      need.deep ? undefined : this.#answer(need, scope.entity(need.entity)),
+      need.deep || need.hidden ? undefined : this.#answer(need, scope.entity(need.entity)),
     )
     if (!answers.every((rows) => rows !== undefined)) return undefined
     return answers.length === 1 ? answers[0]!.slice() : distinct(answers.flat(), target.key)
@@ -117,7 +119,7 @@ function membersOf(keys: readonly KeyValues[], level: ReadLevel): Rows | undefin
   for (const each of asked) if (!owners.has(each)) return undefined
   const rows = level.rows()
   const ownerOf = (row: Stored[]): unknown =>
-    identity(foreignKey === undefined ? row.slice(member.columns.length) : keyIn(row, foreignKey.columns))
+    identity(foreignKey === undefined ? row.slice(member.selected.length) : keyIn(row, foreignKey.columns))
   // A row that spells its owner in another way needs the database to say whose it is.
   if (hasSpellings && !rows.every((row) => owners.has(ownerOf(row)))) return undefined
   return asked.size === owners.size ? rows : rows.filter((row) => asked.has(ownerOf(row)))

@@ -2,7 +2,6 @@
 import {
   type Column,
   type Entity,
-  keyIn,
   type KeyValues,
   namesOf,
   type Need,
@@ -67,7 +66,8 @@ async function fetchDirect(
   reader: Reader,
 ): Promise<RowBatch> {
   const { dialect } = scope
-  const { columns } = target
+  const columns =
+    target.hidden.length === 0 ? target.selected : target.selectedWith(needs.flatMap(attributesOf))
   const only = needs.length === 1 ? needs[0] : undefined
   const known = reader.readAhead(needs)
   let rows: Stored[][] = known ?? []
@@ -80,7 +80,7 @@ async function fetchDirect(
     ? ` order by ${scope.references(target.key, 't').join(', ')} ${dialect.lock({ mode: 'update', onLocked: 'wait' })}`
     : ''
   for (const part of known === undefined ? withinLimit(needs, scope) : []) {
-    const select = selectWhereAny(target, part, scope, reader)
+    const select = selectWhereAny(target, columns, part, scope, reader)
     const statement = { ...select, sql: select.sql + ending }
     const below = only && reader.below(only)
     const mostRows = only?.kind === 'rows' ? only.keys.length : undefined
@@ -91,7 +91,7 @@ async function fetchDirect(
     )
     rows = rows.concat(found)
     if (part.every((need) => columnsOf(need, scope).every(isSpeltOneWay))) continue
-    const searches = part.map((need) => searchOf(target, need, found, scope))
+    const searches = part.map((need) => searchOf(target, columns, need, found, scope))
     spellings = spellings.concat(await matchRows(target, searches, reader.compare))
   }
   if (!isInOrder(rows, target)) rows.sort((a, b) => target.compareRows(a, b))
@@ -101,6 +101,11 @@ async function fetchDirect(
     rows,
     ...(spellings.length > 0 && { spellings }),
   }
+}
+
+/** Those that its rows must have, even if they are hidden. */
+function attributesOf(need: Need): string[] {
+  return [...(need.hidden ?? []), ...(need.kind === 'rows' ? need.by : [])]
 }
 
 function isInOrder(rows: Rows, entity: Entity): boolean {
@@ -114,9 +119,18 @@ function columnsOf(need: Need, scope: Scope): readonly Column[] {
   return need.kind === 'rows' ? scope.columns(entity, need.by) : entity.key
 }
 
-function searchOf(target: Entity, need: Need, rows: readonly Stored[][], scope: Scope): Search {
+function searchOf(
+  target: Entity,
+  selected: readonly Column[],
+  need: Need,
+  rows: readonly Stored[][],
+  scope: Scope,
+): Search {
   const [entity, columns] = [scope.entity(need.entity), columnsOf(need, scope)]
-  const valuesIn = (some: readonly Column[]): KeyValues[] => rows.map((row) => keyIn(row, some))
+  const valuesIn = (some: readonly Column[]): KeyValues[] => {
+    const places = some.map((column) => selected.indexOf(column))
+    return rows.map((row) => places.map((at) => row[at]!))
+  }
   const foreignKey = need.kind === 'members' ? entity.sideNamed(need.side).foreignKey : undefined
   // In a tree or a chain, each row asks for the next.
   const further = !need.deep ? [] : foreignKey ? [target.key] : target.chainLinks.map((link) => link.columns)
@@ -143,7 +157,13 @@ function withinLimit(needs: readonly Need[], scope: Scope): (readonly Need[])[] 
   )
 }
 
-function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope, reader: Reader): Statement {
+function selectWhereAny(
+  target: Entity,
+  selected: readonly Column[],
+  needs: readonly Need[],
+  scope: Scope,
+  reader: Reader,
+): Statement {
   const condition = (need: Need, parameters: Parameters): string => {
     if (need.kind === 'rows') {
       if (need.deep) return isAtOrAbove('t', target, need.keys, need.where, parameters, scope)
@@ -167,7 +187,7 @@ function selectWhereAny(target: Entity, needs: readonly Need[], scope: Scope, re
     const choices = needs.map((need) =>
       narrowed(condition(need, parameters), 't', target, need.where, parameters, scope),
     )
-    return `select ${scope.wholeRow(target)} from ${scope.table(target)} t where ${choices.join(' or ')}`
+    return `select ${scope.wholeRow(target, selected)} from ${scope.table(target)} t where ${choices.join(' or ')}`
   })
 }
 
@@ -195,9 +215,10 @@ function orByParent(
 
 async function fetchThroughJoin(side: Side, need: Need, scope: Scope, reader: Reader): Promise<RowBatch> {
   const { owner, member, end, id } = side
-  const { select, own } = throughJoin(side, scope)
-  const width = member.columns.length
-  const columns = [...member.columns, ...owner.key]
+  const selected = member.selectedWith(need.hidden)
+  const { select, own } = throughJoin(side, scope, selected)
+  const width = selected.length
+  const columns = [...selected, ...owner.key]
   const split = (row: Stored[]): { row: Stored[]; owner: Stored[] } => ({
     row: row.slice(0, width),
     owner: row.slice(width),
@@ -225,7 +246,7 @@ async function fetchThroughJoin(side: Side, need: Need, scope: Scope, reader: Re
   found.sort((a, b) => member.compareRows(a.row, b.row) || compareOwners(a.owner, b.owner))
   return {
     entity: member.name,
-    attributes: namesOf(member.columns),
+    attributes: namesOf(selected),
     rows: found.map(({ row }) => row),
     through: { entity: owner.name, side: id, owners: found.map((each) => each.owner) },
     ...(spellings.length > 0 && { spellings }),

@@ -97,11 +97,10 @@ export class Scope {
       .join(', ')
   }
 
-  /** All columns of an entity under the alias `t`. */
-  wholeRow(entity: Entity): string {
-    return this.#text(entity.columns, () =>
-      this.selectList(entity.columns, this.references(entity.columns, 't')),
-    )
+  /** The columns of an entity's row under the alias `t`. */
+  wholeRow(entity: Entity, columns = entity.selected): string {
+    const make = (): string => this.selectList(columns, this.references(columns, 't'))
+    return columns === entity.selected ? this.#text(columns, make) : make()
   }
 
   #decoderOf(column: Column): (raw: unknown) => Stored {

@@ -116,6 +116,8 @@ export interface Query {
   readonly limit?: number | undefined
   readonly offset?: number | undefined
   readonly lock?: Lock | undefined
+  /** The hidden columns that each row is to have too. */
+  readonly hidden?: readonly Column[] | undefined
   /** Read beside each row. */
   readonly values?: readonly Value[] | undefined
   /** Counts the rows that match `equal` and `where`. With a limit of 0 it does nothing else. */
@@ -130,6 +132,11 @@ export interface BatchQuery extends Query {
 
 export function cursorOf(query: Query): BatchQuery['cursor'] | undefined {
   return (query as Partial<BatchQuery>).cursor
+}
+
+/** The columns of the rows that a query gives. */
+export function selectedBy({ entity, hidden }: Query): readonly Column[] {
+  return hidden === undefined ? entity.selected : entity.selected.concat(hidden)
 }
 
 export function rowOf(entity: Entity): Row {

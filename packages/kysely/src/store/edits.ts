@@ -1,6 +1,6 @@
 // The edits of a store: each makes the action of its name, and dispatches it in its turn.
 import { type Action, type EntityName, type Handle, type Schema, VarveError } from 'varve'
-import { creatorsOf, type Edits, type KnownAction, type Reduced } from '#core'
+import { creatorsOf, type Edits, type KnownAction, Reading, type Reduced } from '#core'
 import type { Dispatcher } from './dispatcher.js'
 import { load } from './reads/loading.js'
 import { ReadTurn } from './reads/turn.js'
@@ -40,10 +40,18 @@ export function prepareEdit(
   if (name === 'update' && typeof given[1] === 'function') {
     const object = given[0] as Handle<EntityName<Schema>>
     const run = (): unknown => send(create(dispatcher.session.read(object), given[1]))?.then(() => undefined)
-    return () =>
-      dispatcher.session.isExpired(object)
-        ? load(new ReadTurn(dispatcher), object, undefined).then(run)
-        : run()
+    return () => {
+      if (!dispatcher.session.isExpired(object)) return run()
+      // The recipe may use the hidden columns that the object was read with.
+      const shown = Reading.entityOf(dispatcher.session, [object])!.hidden.filter(({ name }) =>
+        Object.hasOwn(object, name),
+      )
+      return load(
+        new ReadTurn(dispatcher),
+        object,
+        Object.fromEntries(shown.map(({ name }) => [name, true])),
+      ).then(run)
+    }
   }
   const action = create(...given)
   if (RESULTS[name] === undefined) return () => send(action)?.then(() => undefined)

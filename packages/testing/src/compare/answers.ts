@@ -11,7 +11,8 @@ function merged(tables: Tables, batches: readonly RowBatch[]): RowBatch[] {
   const byName = new Map<string, RowBatch>()
   for (const { entity, attributes, rows, through } of batches.filter((batch) => batch.rows.length > 0)) {
     const { columns, added } = tables.named(entity)
-    const names = [...columns.keys()].filter((name) => !added.includes(name))
+    const isRead = (name: string): boolean => !columns.get(name)!.isHidden || attributes.includes(name)
+    const names = [...columns.keys()].filter((name) => !added.includes(name) && isRead(name))
     const places = names.map((name) => attributes.indexOf(name))
     const name = `${entity} ${through?.entity} ${through?.side}`
     const earlier = byName.get(name)

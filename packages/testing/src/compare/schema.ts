@@ -17,8 +17,10 @@ function mismatchOf(recording: Recording, model: Model, match: Match): string | 
   for (const name of servedEntities(recording)) {
     const recorded = recording.schema.find(({ entity }) => entity === name)!.columns
     for (const column of model.entityByName.get(name)?.columns ?? []) {
-      const kind = recorded.find(({ attribute }) => attribute === column.name)?.type.kind
-      if (kind === undefined && startsAsNull(column)) continue
+      const then = recorded.find(({ attribute }) => attribute === column.name)
+      const kind = then?.type.kind
+      if (kind === undefined && (startsAsNull(column) || column.isHidden)) continue
+      if (then?.hidden && !column.isHidden) return `${name}.${column.name} was hidden.`
       if (kind === undefined) return `its rows of ${name} have no ${column.name}.`
       if (kind !== column.type.kind)
         return `${name}.${column.name} was ${kind}, and is ${column.type.kind} now.`

@@ -107,6 +107,7 @@ const REQUESTS: Partial<Record<CallName, Record<string, Test>>> = {
       where: isWhere,
       expression: optional(isOwnSql),
       afterRow: optional(isPlainObject),
+      hidden: optional(listOf(isText)),
       membersOf: optional(shaped({ entity: isText, keys: isKeys })),
     }),
   },

@@ -4,7 +4,8 @@ import { VarveError } from 'varve'
 import { isPlainObject } from '#core'
 import { checkRecording } from './check.js'
 import { layOut } from './layout.js'
-import { FORMAT, type Recording, VERSION } from './steps.js'
+import { FORMAT, type Recording } from './steps.js'
+import { NEWEST_VERSION } from './version.js'
 
 /** JSON begins with an ASCII character, so UTF-16 shows by its zero byte even without a byte-order mark. */
 function encodingOf([first, second]: Uint8Array): string {
@@ -58,11 +59,14 @@ function parse(file: string, bytes: Uint8Array): Recording {
   if (!isPlainObject(value) || value['format'] !== FORMAT)
     throw refusal(`is not a Varve fixture: it lacks "format": "${FORMAT}".`)
   const { version } = value
-  if (Number.isInteger(version) && (version as number) > VERSION)
+  if (Number.isInteger(version) && (version as number) > NEWEST_VERSION)
     throw refusal(
-      `is from a newer version of Varve: its format is ${version}, and this one reads ${VERSION}. Upgrade Varve.`,
+      `is from a newer version of Varve: its format is ${version}, and this one reads up to ${NEWEST_VERSION}. Upgrade Varve.`,
     )
-  const problem = version === VERSION ? checkRecording(value) : `"version" must be the number ${VERSION}.`
+  const problem =
+    Number.isInteger(version) && (version as number) >= 1
+      ? checkRecording(value)
+      : '"version" must be a number, from 1 on.'
   if (problem !== undefined) throw refusal(`is damaged: ${problem} Restore it, or record it again.`)
   return value as unknown as Recording
 }

@@ -13,7 +13,6 @@ import type {
 import type { DialectName, IsolationOptions, Lock, Query } from '#kysely'
 
 export const FORMAT = 'varve/fixture'
-export const VERSION = 1
 
 /** The calls that carry no data. */
 export const CONTROL_CALLS = [
@@ -50,6 +49,8 @@ export interface StoredQuery {
   readonly afterRow?: Readonly<Record<string, Stored>> | undefined
   /** The owners, where it reads the members of a collection. `expression` names the relation. */
   readonly membersOf?: { readonly entity: string; readonly keys: readonly KeyValues[] } | undefined
+  /** The hidden attributes that it includes. */
+  readonly hidden?: readonly string[] | undefined
   /** How many values it reads beside each row. */
   readonly values?: number | undefined
   readonly withTotal?: boolean | undefined
@@ -129,7 +130,7 @@ export type Step = Placement & Request & Answer
 
 export interface Recording {
   readonly format: typeof FORMAT
-  readonly version: typeof VERSION
+  readonly version: number
   readonly dialect: DialectName
   /** How it was meant to be matched. Either way can replay it. */
   readonly match?: 'writes'

@@ -54,6 +54,7 @@ export function requestName(tables: Tables, { call, needs, query, statement, ent
     after,
     afterRow && Object.entries(afterRow).sort(),
     membersOf?.keys,
+    query.hidden,
     withTotal,
     limit,
     offset,
@@ -237,7 +238,8 @@ export class Reader {
       if (query.lock !== undefined && query.lock.onLocked !== 'wait') return undefined
       for (const known of this.#sources(position, tablesRead(tables, { query }))) {
         const rows = answerQuery(known, tables, query)
-        if (rows !== undefined) return this.#replyOf([batchOf(tables.named(query.entity), rows)], [])
+        if (rows !== undefined)
+          return this.#replyOf([batchOf(tables.named(query.entity), rows, query.hidden)], [])
       }
     }
     if (needs === undefined) return undefined

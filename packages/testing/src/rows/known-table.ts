@@ -274,6 +274,8 @@ export class KnownTable {
   learnRow(cells: Cells): void {
     const { table } = this
     const known = this.#rows.get(this.#idOf(cells))
+    const isUnread = (name: string): boolean =>
+      table.columns.get(name)?.isHidden === true && cells[name] === undefined
     const filters = [...this.#filters.values()].filter((where) => meets(table, cells, where))
     const wouldBeKnown = (names: readonly string[]): boolean =>
       filters.some((where) =>
@@ -285,10 +287,14 @@ export class KnownTable {
       )
     else if (
       known.state === 'gone' ||
-      Object.entries(known.cells).some(([name, value]) => !isSame(table, name, value, cells[name] ?? null))
+      Object.entries(known.cells).some(
+        ([name, value]) => !isUnread(name) && !isSame(table, name, value, cells[name] ?? null),
+      )
     )
       this.isContradicted = true
-    this.put({ cells, state: 'there' })
+    const kept =
+      known?.state === 'there' ? Object.entries(known.cells).filter(([name]) => isUnread(name)) : []
+    this.put({ cells: { ...cells, ...Object.fromEntries(kept) }, state: 'there' })
   }
 
   /** Takes in that these are all the rows that meet a condition, but for `except`. Each must be known already. */

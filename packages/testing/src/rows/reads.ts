@@ -34,7 +34,7 @@ function conditionFor(tables: Tables, need: Need, key: KeyValues): Condition {
 /** Names one key of a need, however needs are grouped. */
 export function searchName(tables: Tables, need: Need, key: KeyValues): string {
   const { table, columns, target } = searchOf(tables, need)
-  return `${table.name} ${columns.join()} ${identityOf(table, key, columns)}${whereName(target, need.where)}`
+  return `${table.name} ${columns.join()} ${identityOf(table, key, columns)}${whereName(target, need.where)}${need.hidden?.join() ?? ''}`
 }
 
 function tablesIn({ all }: Tables, sql: OwnSql): Table[] {
@@ -204,8 +204,18 @@ function furtherKeys(table: Table, need: Need, cells: Cells): KeyValues[] {
     .filter((key) => !key.includes(null))
 }
 
-function areWhole(table: Table, rows: readonly Cells[]): boolean {
-  return rows.every((cells) => [...table.columns.keys()].every((name) => cells[name] !== undefined))
+/** Those of a row that is read with the hidden ones among `named`. */
+function attributesOf({ entity, columns }: Table, named: readonly string[] | undefined): string[] {
+  return entity === undefined ? [...columns.keys()] : namesOf(entity.selectedWith(named))
+}
+
+function namedBy(need: Need): string[] {
+  return [...(need.hidden ?? []), ...(need.kind === 'rows' ? need.by : [])]
+}
+
+function areWhole(table: Table, rows: readonly Cells[], named?: readonly string[]): boolean {
+  const attributes = attributesOf(table, named)
+  return rows.every((cells) => attributes.every((name) => cells[name] !== undefined))
 }
 
 /** The rows for one key of a need. Undefined unless they are all known, and all of each. */
@@ -244,11 +254,11 @@ export function answerKey(known: KnownRows, tables: Tables, need: Need, key: Key
       if (isVisible) rows.push(member?.cells ?? cells)
     }
   }
-  return areWhole(target, rows) ? rows : undefined
+  return areWhole(target, rows, namedBy(need)) ? rows : undefined
 }
 
-export function batchOf(table: Table, rows: readonly Cells[]): RowBatch {
-  const attributes = [...table.columns.keys()]
+export function batchOf(table: Table, rows: readonly Cells[], named?: readonly string[]): RowBatch {
+  const attributes = attributesOf(table, named)
   return { entity: table.name, attributes, rows: rows.map((cells) => valuesIn(cells, attributes)) }
 }
 
@@ -265,10 +275,18 @@ export function batchesFor(
   return tables.all.flatMap((target) => {
     const own = needs.filter((need) => searchOf(tables, need).target === target)
     const direct = own.filter((need) => searchOf(tables, need).table === target)
-    const rows = direct.flatMap((need) => need.keys.flatMap((key) => rowsFor(need, key)))
-    const distinct = [
-      ...new Map(rows.map((cells) => [identityOf(target, valuesIn(cells, target.key)), cells])).values(),
-    ]
+    // The rows of one need may lack the hidden columns of another.
+    const shapeOf = (need: Need): string => attributesOf(target, namedBy(need)).join()
+    const batches = [...new Set(direct.map(shapeOf))].map((shape) => {
+      const alike = direct.filter((need) => shapeOf(need) === shape)
+      const rows = alike.flatMap((need) => need.keys.flatMap((key) => rowsFor(need, key)))
+      const distinct = new Map(rows.map((cells) => [identityOf(target, valuesIn(cells, target.key)), cells]))
+      return batchOf(
+        target,
+        [...distinct.values()].sort((a, b) => byKey(target, a, b)),
+        namedBy(alike[0]!),
+      )
+    })
     const joined = own.flatMap((need) => {
       if (direct.includes(need) || need.kind !== 'members') return []
       const owners = tables.named(need.entity)
@@ -281,20 +299,13 @@ export function batchesFor(
           ...batchOf(
             target,
             pairs.map(({ cells }) => cells),
+            need.hidden,
           ),
           through,
         },
       ]
     })
-    return direct.length === 0
-      ? joined
-      : [
-          batchOf(
-            target,
-            distinct.sort((a, b) => byKey(target, a, b)),
-          ),
-          ...joined,
-        ]
+    return [...batches, ...joined]
   })
 }
 
@@ -311,7 +322,7 @@ export function answerQuery(known: KnownRows, tables: Tables, query: StoredQuery
   const found = parts.map((part) => known.of(table).find(part))
   if (found.includes(undefined)) return undefined
   const rows = found.flatMap((each) => each!.map(({ cells }) => cells))
-  if (!areWhole(table, rows)) return undefined
+  if (!areWhole(table, rows, query.hidden)) return undefined
   const isOrderedByExpression = rows.length > 1 && /\border by\b/i.test(expression?.sql ?? '')
   const ordered =
     known.of(table).asOrdered(rows, condition, orderBy) ??

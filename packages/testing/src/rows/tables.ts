@@ -74,7 +74,9 @@ export class Tables {
         references: [],
         referrers: [],
         redacted: new Set(names.filter((name) => redacted.includes(`${entity.name}.${name}`))),
-        added: names.filter((name) => recorded?.every(({ attribute }) => attribute !== name)),
+        added: namesOf(entity.selected).filter((name) =>
+          recorded?.every(({ attribute }) => attribute !== name),
+        ),
       })
     }
     for (const join of model.joins) {

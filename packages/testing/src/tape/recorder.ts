@@ -7,8 +7,9 @@ import {
   type Recording,
   type Request,
   type Step,
-  VERSION,
 } from '../format/steps.js'
+import { versionOf } from '../format/version.js'
+import type { HiddenColumns } from './hidden-columns.js'
 import { creationOf, inputsOf } from './inputs.js'
 import type { Redactor } from './redactor.js'
 import { RefNames } from './ref-names.js'
@@ -45,13 +46,22 @@ export class Recorder implements Tape {
   readonly #names = new RefNames()
   /** A step was lost, so the file would be wrong, even if the caller's code caught the error. */
   #failure: unknown
+  /** Only the end of the run tells which hidden columns to redact, so until then its steps wait here. */
+  readonly #waiting: (() => unknown)[] | undefined
 
   constructor(
     private readonly file: string,
     private readonly model: Model,
     private readonly redactor: Redactor,
+    private readonly hidden: HiddenColumns,
     private readonly head: Head,
-  ) {}
+  ) {
+    this.#waiting = hidden.isEmpty ? undefined : []
+  }
+
+  #keep(work: () => unknown): void {
+    if (this.#waiting?.push(work) === undefined) work()
+  }
 
   #guarded<T>(work: () => T): T {
     try {
@@ -78,21 +88,25 @@ export class Recorder implements Tape {
   }
 
   dispatching(action: KnownAction): KnownAction {
-    const cells = inputsOf(this.model, this.redactor.columns, action)
-    if (cells.length > 0)
-      this.#inputs.push(
-        this.#guarded(() => cells.map(({ value, column }) => this.redactor.cell(value, column))),
-      )
+    this.#keep(() => {
+      const cells = inputsOf(this.model, this.redactor.columns, action)
+      if (cells.length > 0)
+        this.#inputs.push(
+          this.#guarded(() => cells.map(({ value, column }) => this.redactor.cell(value, column))),
+        )
+    })
     return action
   }
 
   handedIn(objects: readonly Draft[]): readonly Draft[] {
-    this.#handedIn.push({ action: creationOf(this.model, this.redactor.columns, objects) })
+    this.#keep(() => this.#handedIn.push({ action: creationOf(this.model, this.redactor.columns, objects) }))
     return objects
   }
 
   applied(action: KnownAction, place: Place): void {
-    this.#steps.push({ placement: this.#placementOf(place), step: this.#stored({ action }) })
+    this.#keep(() =>
+      this.#steps.push({ placement: this.#placementOf(place), step: this.#stored({ action }) }),
+    )
   }
 
   reading(store: object, read: CallerRead): void {
@@ -103,8 +117,12 @@ export class Recorder implements Tape {
   asking(request: Request): Exchange {
     let entry: Entry
     return {
-      answered: (answer) => this.#steps.push((entry = { step: this.#stored({ ...request, ...answer }) })),
-      placed: (place) => (entry.placement = this.#placementOf(place)),
+      answered: (answer) => {
+        const step = { ...request, ...answer }
+        this.hidden.note(step)
+        this.#keep(() => this.#steps.push((entry = { step: this.#stored(step) })))
+      },
+      placed: (place) => this.#keep(() => (entry.placement = this.#placementOf(place))),
     }
   }
 
@@ -113,18 +131,21 @@ export class Recorder implements Tape {
 
   async finish(): Promise<void> {
     this.checkNotFailed()
+    if (this.#waiting !== undefined) this.redactor.add(this.hidden.redacted())
+    for (const work of this.#waiting ?? []) work()
     const redacted = [...this.redactor.columns.values()].map(({ label }) => label).sort()
     const steps = this.#steps.map(({ placement, step }) => ({ ...placement, ...step }))
     const { hasBeginHook, triggers, views } = this.surroundings
+    const schema = storeSchema(this.model)
     await writeRecording(this.file, {
       format: FORMAT,
-      version: VERSION,
+      version: versionOf({ schema }),
       ...this.head,
       ...(hasBeginHook && { beginHook: true }),
       ...(triggers.size > 0 && { triggers: [...triggers].sort() }),
       ...(views.size > 0 && { views: [...views].sort() }),
       ...(redacted.length > 0 && { redacted }),
-      schema: storeSchema(this.model),
+      schema,
       ...(this.#inputs.length > 0 && { inputs: this.#inputs }),
       ...(this.#handedIn.length > 0 && { handedIn: this.#handedIn.map((step) => this.redactor.scrub(step)) }),
       ...(this.#reads.size > 0 && { reads: [...this.#reads.values()] }),

@@ -16,9 +16,11 @@ export class Redactor {
   readonly #scrubber: Scrubber
   readonly #byName = new Map<string, Column>()
 
+  readonly columns = new Map<Column, RedactedColumn>()
+
   constructor(
     private readonly model: Model,
-    readonly columns: ReadonlyMap<Column, RedactedColumn>,
+    columns: ReadonlyMap<Column, RedactedColumn>,
   ) {
     const names = new Set([
       ...model.entities.flatMap(({ name, table, columns, uniques }) => [
@@ -33,7 +35,13 @@ export class Redactor {
       (word) => this.#byName.has(fold(word)),
       (text) => names.has(text),
     )
-    for (const column of columns.keys()) {
+    this.add(columns)
+  }
+
+  /** Only before the first step. */
+  add(columns: ReadonlyMap<Column, RedactedColumn>): void {
+    for (const [column, redacted] of columns) {
+      this.columns.set(column, redacted)
       this.#standIns.set(column, new Map())
       this.#byName.set(fold(column.name), column).set(fold(column.sqlName), column)
     }

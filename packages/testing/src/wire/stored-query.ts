@@ -138,6 +138,7 @@ export function storeQuery(query: Query): StoredQuery {
     limit,
     offset,
     lock,
+    hidden: query.hidden?.map(({ name }) => name),
     values: values?.length,
     withTotal,
   }

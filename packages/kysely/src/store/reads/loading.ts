@@ -3,6 +3,7 @@ import { VarveError } from 'varve'
 import {
   builtInCodec,
   checkOptions,
+  type Column,
   creatorsOf,
   describeKey,
   type Entity,
@@ -12,8 +13,9 @@ import {
   type Need,
   Reading,
   type RowBatch,
+  type Stored,
 } from '#core'
-import { allRows, columnIn, type Query, rowOf } from '../../sql/terms.js'
+import { allRows, attributesOf, columnIn, type Query, rowOf, valueOf } from '../../sql/terms.js'
 import type { LooseOptions } from '../options.js'
 import { noteFoundRows } from './found-rows.js'
 import { Level } from './levels.js'
@@ -31,8 +33,9 @@ export interface Request {
   readonly query: Query
 }
 
-function rowsNeed(entity: Entity, keys: readonly KeyValues[]): Need {
-  return { kind: 'rows', entity: entity.name, by: namesOf(entity.key), keys }
+function rowsNeed({ entity, hidden }: Reading, keys: readonly KeyValues[]): Need {
+  const included = hidden.length > 0 && { hidden: namesOf(hidden).sort(), included: true }
+  return { kind: 'rows', entity: entity.name, by: namesOf(entity.key), keys, ...included }
 }
 
 /** Options that name an object are read again after the autoflush, which may give it its key. */
@@ -79,12 +82,18 @@ async function withStart(turn: ReadTurn, query: Query): Promise<Query> {
   const columns = orderBy.map(({ term }) => columnIn(row, term))
   if (columns.every((column) => column !== undefined && afterRow.has(column))) return query
   const key = entity.key.map((column) => afterRow.get(column)!)
-  const [stored] = (await turn.select({ ...allRows(row), keys: [key] })).batch.rows
+  // As values, hidden columns stay out of the session.
+  const hidden = entity.hidden.filter((column) => columns.includes(column))
+  const beside = hidden.length > 0 && { values: attributesOf(row, hidden).map(valueOf) }
+  const start = await turn.select({ ...allRows(row), keys: [key], ...beside })
+  const [stored] = start.batch.rows
   if (stored === undefined) {
     const message = `The page was to start after ${describeKey(entity.name, key)}, which does not exist, so its place in the order is not known.`
     throw new VarveError('not-found', message, { entity: entity.name, key })
   }
-  const values = columns.flatMap((column) => (column ? [[column, stored[column.index]!] as const] : []))
+  const cellOf = (column: Column): Stored =>
+    column.isHidden ? (start.values![0]![hidden.indexOf(column)] as Stored) : stored[column.index]!
+  const values = columns.flatMap((column) => (column ? [[column, cellOf(column)] as const] : []))
   return { ...query, afterRow: new Map([...values, ...afterRow]) }
 }
 
@@ -162,7 +171,7 @@ export async function get(
   if (level.reading.hasValues) await turn.autoflush()
   if (held(level.reading) !== undefined) return (await reader.read(level, (reading) => held(reading)!))[0]
   await turn.autoflush()
-  const [batch] = await turn.fetch([rowsNeed(entity, [key])], level.earlyReading)
+  const [batch] = await turn.fetch([rowsNeed(level.reading, [key])], level.earlyReading)
   return (await readRows(turn, level, batch!, reader))[0]
 }
 
@@ -238,6 +247,6 @@ export async function track(
   )
   if (keys.length === 0) return []
   if (level.reading.hasValues) await turn.autoflush()
-  await turn.fetch([rowsNeed(entity, keys)], level.earlyReading, true)
+  await turn.fetch([rowsNeed(level.reading, keys)], level.earlyReading, true)
   return new ValueReader(turn).read(level, (reading) => reading.ofKeys(turn.session, keys))
 }

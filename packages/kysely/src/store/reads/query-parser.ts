@@ -286,7 +286,7 @@ export class QueryParser {
       const column = columnIn(row, term)
       if (column === undefined || column.isKey) continue
       const value = fields[column.name]
-      if (found !== undefined) values.set(column, found[column.index]!)
+      if (found !== undefined && !column.isHidden) values.set(column, found[column.index]!)
       // A read does not tell JSON's null from NULL.
       else if (value !== undefined && column.type.kind !== 'json')
         values.set(column, value === null ? null : entity.parseValue(column, value))

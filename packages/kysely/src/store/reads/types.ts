@@ -104,7 +104,7 @@ type OrderBy<S extends Schema, E> =
   OrderTerms<OrderName<S, E>> | Callback<S, E, OrderTerms<Expression<unknown>>>
 
 /**
- * The include of a read from the database: relations, and at each level `$values`.
+ * The include of a read from the database: relations, and at each level hidden columns and `$values`.
  *
  * @example
  * const withCount = {
@@ -113,7 +113,7 @@ type OrderBy<S extends Schema, E> =
  */
 export type FindInclude<S extends Schema, E> = {
   readonly [K in keyof Relations<S, E>]?: true | FindInclude<S, Relations<S, E>[K]['target']>
-} & {
+} & { readonly [K in Outline<S, E>['hidden']]?: true } & {
   /** Read-only values and lists to put beside each object. */
   readonly $values?: Callback<S, E, Readonly<Record<string, Expression<unknown> | List<unknown> | boolean>>>
 }

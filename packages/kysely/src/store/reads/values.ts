@@ -39,7 +39,9 @@ export class ValueReader {
   }
 
   /** Runs a query for the rows of a level, with all the values that it can carry. The key of an owner comes first. */
-  async select(level: Level, query: Query, isLoaded = false): Promise<Selection> {
+  async select(level: Level, given: Query, isLoaded = false): Promise<Selection> {
+    const { hidden } = level.reading
+    const query = hidden.length === 0 || isLoaded ? given : { ...given, hidden }
     const reading = isLoaded ? undefined : level.earlyReading
     const owner = query.membersOf?.owner
     const terms: Term[] = owner === undefined ? [] : attributesOf(owner, owner.entity.key)
