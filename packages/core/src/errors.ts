@@ -21,6 +21,8 @@ export type ErrorCode =
   | 'single-parent'
   | 'merge-conflict'
   | 'not-allowed'
+  | 'no-scope'
+  | 'out-of-scope'
   | 'not-found'
   | 'multiple-found'
   | 'unflushed-edits'

@@ -1,6 +1,13 @@
 import type { ChangeSet } from '../actions/change-set.js'
 import { checkOptions, kindOf, printable, VarveError } from '../errors.js'
-import { isGenerated, type Plan, type PlanStep, type PlanValue } from '../plan/plan.js'
+import {
+  isGenerated,
+  type Plan,
+  type PlanStep,
+  type PlanValue,
+  type PresenceCheck,
+  type ReferrerCheck,
+} from '../plan/plan.js'
 import type { Schema } from '../schema/schema.js'
 import { describeKey } from '../state/identity.js'
 import type { Diff } from './diff.js'
@@ -59,11 +66,28 @@ function explainPlan(plan: Plan, options: ExplainOptions): string {
   if (plan.steps.length === 0) return 'Nothing to write.'
   return plan.steps
     .flatMap((step, at) => [
-      `${at + 1}. ${heading(step)}`,
+      ...(plan.checks ?? []).filter((check) => check.step === at).map(describeCheck),
+      `${at + 1}. ${heading(step)}${limitOf(step, options)}`,
       ...details(step, options).map((line) => `   ${line}`),
     ])
     .map(printable)
     .join('\n')
+}
+
+function describeCheck(check: PresenceCheck | ReferrerCheck): string {
+  if (check.kind === 'unreferenced')
+    return `check that no row outside the scope refers to ${check.reason}, by ${check.side}`
+  const count = `${check.keys.length.toLocaleString('en-US')} ${check.keys.length === 1 ? 'row' : 'rows'}`
+  return `check that the scope has ${count} of ${check.entity}: ${check.reason}`
+}
+
+function limitOf(step: PlanStep, { values = false }: ExplainOptions): string {
+  const where = 'set' in step ? step.set.where : 'where' in step ? step.where : undefined
+  if (where === undefined) return ''
+  const parts = Object.entries(where).map(([name, choices]) =>
+    values ? `${name} = ${choices.map(show).join(' or ')}` : name,
+  )
+  return `, limited by ${parts.join(', ')}`
 }
 
 function heading(step: PlanStep): string {

@@ -3,6 +3,7 @@ import { innermostSavepoint } from '../reduce/transaction.js'
 import { type Session, stateOf } from '../session/session.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import { RowFilter } from '../state/row-filter.js'
+import { isSameScope } from '../state/scope.js'
 import { hasFlushedWork, objectAt, type State } from '../state/state.js'
 import { hasEdits, isInSession } from '../state/tracked.js'
 
@@ -77,6 +78,10 @@ export class Progress {
   get hasPast(): boolean {
     const { journal, savepoints, history } = this.#state
     return (journal.objects ?? journal.pairs ?? history) !== undefined || savepoints.length > 0
+  }
+
+  hasScopeOf(other: Progress): boolean {
+    return isSameScope(this.#state.settings.scope, other.#state.settings.scope)
   }
 
   isSame(other: Progress | undefined): boolean {

@@ -4,10 +4,12 @@ import { checkOptions, kindOf, quoteName, suggest, VarveError } from '../errors.
 import type { EntityName, MergeData } from '../schema/infer.js'
 import { type Column, type Entity, type Model, namesOf } from '../schema/model.js'
 import { modelOf, type Schema } from '../schema/schema.js'
-import { createSession, type SessionOptions } from '../session/create.js'
-import { createActions, type Session } from '../session/session.js'
+import { createSession, SESSION_OPTIONS, type SessionOptions } from '../session/create.js'
+import { createActions, type Session, stateOf } from '../session/session.js'
 import { reduce } from '../session/steps.js'
 import { describeKey } from '../state/identity.js'
+import { scopeIn } from '../state/scope.js'
+import type { State } from '../state/state.js'
 import { serialize } from '../storage/serialize.js'
 import type { StoredSession } from '../storage/session-format.js'
 import type { Stored } from '../values/stored.js'
@@ -15,8 +17,6 @@ import { defaultOf, Filler } from './filler.js'
 import { withNoOtherRows, withoutHistory } from './given-rows.js'
 import { checkLinksKept } from './kept-links.js'
 import { withPositions } from './positions.js'
-
-const SESSION_OPTIONS = ['info', 'autoflush', 'expireOnCommit', 'loadCascades', 'trackChanges', 'undoLimit']
 
 function checkRows({ entityByName }: Model, rows: unknown): void {
   const refuse = (problem: string, entity?: string): never => {
@@ -68,7 +68,7 @@ function nestingOf(
 }
 
 function withKeys(
-  model: Model,
+  { model, settings }: State,
   name: string,
   payload: MergePayload,
   filler: Filler | undefined,
@@ -76,8 +76,10 @@ function withKeys(
   const { paths, linked } = nestingOf(model, name, payload)
   const objects = payload.objects.map((draft, at) => {
     const entity = model.entityNamed(draft.entity)
+    const scoped = scopeIn(settings, entity).map(([column]) => column)
     const missing = entity.key.filter(
-      (column) => (draft.values[column.name] ?? null) === null && !linked[at]!.has(column),
+      (column) =>
+        (draft.values[column.name] ?? null) === null && !linked[at]!.has(column) && !scoped.includes(column),
     )
     if (missing.length === 0) return draft
     if (filler === undefined)
@@ -120,7 +122,8 @@ function restOf<S extends Schema>(
       (column) => row[column.name] === undefined,
     )
     const values = missing.map((column) => {
-      const value = defaultOf(column)
+      const value =
+        scopeIn(stateOf(session).settings, entity).find(([own]) => own === column)?.[1] ?? defaultOf(column)
       if (value !== undefined) return value
       return isParent && column.foreignKeys.length > 0
         ? filler?.shared(entity, column)
@@ -180,7 +183,7 @@ export function sessionWith<S extends Schema>(
   const take = (payload: MergePayload): unknown =>
     (session = reduce(session, { type: 'varve/merge', payload }))
   const keyed = payloads.map(([name, payload]) =>
-    withKeys(model, name, withPositions(model, payload), filler),
+    withKeys(stateOf(session), name, withPositions(model, payload), filler),
   )
   keyed.forEach(take)
   if (keyed.some(({ objects }) => objects.some(({ links }) => links !== undefined)))

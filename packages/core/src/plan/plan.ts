@@ -53,6 +53,8 @@ export interface UpdateStep {
   readonly kind: 'update'
   readonly entity: string
   readonly rows: readonly UpdateRow[]
+  /** The session's scope. A row that does not meet it counts as gone. */
+  readonly where?: Where
   readonly returning: readonly string[]
   readonly hidden?: readonly string[]
 }
@@ -61,6 +63,8 @@ export interface DeleteStep {
   readonly kind: 'delete'
   readonly entity: string
   readonly rows: readonly DeleteRow[]
+  /** The session's scope. A row that does not meet it counts as gone. */
+  readonly where?: Where
   /** Some rows refer to later rows of this step. */
   readonly ordered?: true
   /** False when the database's ON DELETE CASCADE has taken these rows in an earlier step, so that none need be left. */
@@ -132,9 +136,35 @@ export interface UnlinkSetStep extends JoinStepBase {
 export type PlanStep =
   InsertStep | UpdateStep | DeleteStep | LinkStep | DeleteSetStep | ClearSetStep | UnlinkSetStep
 
+interface CheckBase {
+  /** The place in `steps` of the one that it comes before. */
+  readonly step: number
+  readonly entity: string
+  readonly where: Where
+  readonly reason: string
+}
+
+/** Each of the keys has a row that meets `where`. */
+export interface PresenceCheck extends CheckBase, KeySet {
+  readonly kind: 'present'
+  /** A deferred foreign key refers to some, so the write will not lock them. */
+  readonly deferred?: true
+}
+
+/** All the members that these rows have on one side meet `where`. */
+export interface ReferrerCheck extends CheckBase {
+  readonly kind: 'unreferenced'
+  readonly rows: RowSet
+  readonly side: string
+  /** Sessions of other scopes may add members, so the rows are locked first. */
+  readonly shared?: true
+}
+
 /** What a flush would write, in order. It has no steps when there is nothing to write. */
 export interface Plan {
   readonly steps: readonly PlanStep[]
+  /** What the database must confirm, for the steps to stay within the session's scope. Later releases may add kinds. */
+  readonly checks?: readonly (PresenceCheck | ReferrerCheck)[]
 }
 
 export type StepOf<Kind extends PlanStep['kind'], Step = PlanStep> = Step extends { readonly kind: infer Own }

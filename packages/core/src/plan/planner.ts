@@ -20,6 +20,7 @@ import { askForPrerequisites } from './prerequisites.js'
 import { withholdKeys } from './rewritten-keys.js'
 import { deleteOf, insertOf, Symbols, updateOf } from './row-writes.js'
 import { Schedule } from './schedule.js'
+import { planInScope } from './scope.js'
 import { isTree, relationsToLoad, setsOf } from './sets.js'
 import { strategies, type Strategy } from './strategies.js'
 import { Tables } from './tables.js'
@@ -83,7 +84,7 @@ export function planFlush(before: State): Flush | NotLoaded {
     if (ordered === 'load') return needs.notLoaded('This plan', REMEDY)
     if (ordered instanceof VarveError) return ordered
     return {
-      plan: { steps: ordered.steps },
+      plan: planInScope(state, ordered.steps, ordered.slots),
       slots: ordered.slots,
       state,
       events: editor.events,

@@ -12,6 +12,7 @@ import { isAtomic } from '../values/atomic.js'
 import { checkRecipeValues, setColumns } from './columns.js'
 import { orderLists } from './ordered-lists.js'
 import { assign } from './relations.js'
+import { checkDraftInScope, fillScope } from './scope.js'
 
 export function entityOf(editor: Editor, draft: Draft): Entity {
   return editor.state.model.entityByName.get(draft.entity)!
@@ -45,6 +46,10 @@ export function instantiate(
   const draft = graph.objects[index]!
   const entity = entityOf(editor, draft)
   const cells = writeCells(entity, writeCells(entity, blankCells(entity), draft.defaults), values)
+  if (entity.scope.length > 0) {
+    checkDraftInScope(editor.state, graph, index, values)
+    fillScope(editor.state, entity, cells)
+  }
   for (const column of entity.columns) {
     const cell = cells[column.index]
     if (cell === undefined) cells[column.index] = startValue(graph, index, entity, column)

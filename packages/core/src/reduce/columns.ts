@@ -8,12 +8,14 @@ import { isColumnExpired, isExpired } from '../state/state.js'
 import type { Cell, Tracked } from '../state/tracked.js'
 import { addToIncrement, type Atomic, isAtomic } from '../values/atomic.js'
 import { Mismatch, sameValue, type Stored } from '../values/stored.js'
+import { checkStaysInScope } from './scope.js'
 
 /** Sets columns of an existing object. A value equal to the stored one is no edit. */
 export function setColumns(editor: Editor, slot: number, values: DraftValues): void {
   // An edit of one column leaves the others as they are here.
   const object = editor.get(slot)
   const { entity } = object
+  if (entity.scope.length > 0) checkStaysInScope(editor.state, object, values)
   const mayForce = isExpired(editor.state, object)
   let linking: Column[] | undefined
   for (const name in values) {

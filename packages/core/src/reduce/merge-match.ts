@@ -29,6 +29,7 @@ import { entityOf, writeCells } from './build.js'
 import { agreesWith, doubtsAbout, inDoubt } from './merge-spellings.js'
 import { unflushedBy } from './merge-unflushed.js'
 import { requireMembers } from './relations.js'
+import { fillScope } from './scope.js'
 
 /** The children whose foreign keys all follow from the nesting, not only those that are a part of their key. */
 type InheritingAll = Pick<ReadonlySet<Entity>, 'has'>
@@ -98,6 +99,8 @@ export function readDrafts(
     match.object = object
   }
   if (payload.ref !== undefined) fixRoot(editor, payload, matches[0]!)
+  if (editor.state.model.isScoped)
+    for (const match of matches) fillScope(editor.state, match.entity, match.cells, true)
   if (!inherits) return matches
   const inherit = inheritance(editor, payload, matches, inheriting)
   for (let index = objects.length - 1; index >= 0; index--) inherit(index, 'fromTargets')

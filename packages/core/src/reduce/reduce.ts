@@ -19,6 +19,7 @@ import { mergeClean } from './merge-clean.js'
 import { merge } from './merge.js'
 import { prune } from './prune.js'
 import { assign, unlink } from './relations.js'
+import { checkRowsInScope } from './scope.js'
 import { settle } from './settle.js'
 import { close, closeSavepoint, commit, openSavepoint, rollback } from './transaction.js'
 
@@ -68,6 +69,7 @@ export function transitionByFlush(state: State, flush: Flush, results: FlushResu
 function applyEdits(editor: Editor, actions: readonly KnownAction[]): void {
   for (const action of actions) {
     try {
+      checkRowsInScope(editor.state, action)
       applyEdit(editor, action)
       settle(editor)
     } catch (error) {
@@ -140,6 +142,7 @@ function applyOutcome(editor: Editor, { type, payload }: KnownAction): boolean {
       editor.assign({ transaction: {}, lastFlush: undefined })
       return true
     case 'varve/loaded':
+      checkRowsInScope(editor.state, { type, payload })
       takeLoaded(editor, payload)
       settle(editor)
       rememberLoad(editor, payload)

@@ -7,6 +7,7 @@ import { parseValid } from '../values/validation.js'
 import { hiddenLast, splitColumns } from './compile-hidden.js'
 import { compileOnWrite } from './compile-on-write.js'
 import { compileRelations } from './compile-relations.js'
+import { compileScope, compileScopes } from './compile-scope.js'
 import { compileUniques } from './compile-uniques.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
 import { COLUMN_METHODS, ENTITY_METHODS, MODEL_METHODS } from './methods.js'
@@ -38,6 +39,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
         `${other} already maps the table '${table}'. Reach it by a hasMany('${other}') instead.`,
       )
   }
+  compileScopes(declared)
   return {
     ...MODEL_METHODS,
     definition,
@@ -46,6 +48,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
     entityByName,
     joins,
     hasOrderedLists: declared.some(({ columns }) => columns.some(({ orders }) => orders !== undefined)),
+    isScoped: declared.some(({ scope }) => scope.length > 0),
   }
 }
 
@@ -118,6 +121,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     ...splitColumns(name, columns, definition),
     key: compileKey(name, columns, definition),
     version: versions[0],
+    scope: compileScope(name, columns, definition),
     onWrite: columns.filter(({ onWrite }) => onWrite !== undefined),
     readBack: columns.filter(({ readBack }) => readBack),
     uniques: compileUniques(name, columns, definition),

@@ -91,6 +91,8 @@ export interface EntityOptions<Attribute extends string = string> {
   readonly primaryKey?: readonly Attribute[]
   /** Unique constraints over several columns, over some of the rows, or regardless of case. */
   readonly unique?: readonly UniqueDefinition<Attribute>[]
+  /** The attributes that say whose a row is, such as a tenant's key. A session works only on the rows of its own scope. */
+  readonly scope?: readonly Attribute[]
   /** A pending object with several owners is an orphan only once it has lost them all. */
   readonly legacyIsOrphan?: boolean
 }

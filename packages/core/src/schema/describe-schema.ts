@@ -78,6 +78,8 @@ interface EntityDescription {
   readonly primaryKey: readonly string[]
   /** The attribute that holds the version, if there is one. */
   readonly version?: string
+  /** The attributes that say whose a row is, if it has any. */
+  readonly scope?: readonly string[]
   /** The declared unique constraints, each over attributes. */
   readonly unique: readonly UniqueDescription[]
   readonly columns: readonly ColumnDescription[]
@@ -150,6 +152,7 @@ function describeEntity(entity: Entity): EntityDescription {
     schema: entity.schema,
     primaryKey: namesOf(entity.key),
     version: entity.version?.name,
+    scope: entity.scope.length === 0 ? undefined : namesOf(entity.scope),
     unique: entity.uniques.filter(({ assumed }) => !assumed).map(describeUnique),
     columns: entity.declared.map(describeColumn),
     relations: entity.relations.map(describeRelation),

@@ -12,6 +12,8 @@ export interface Model {
   readonly entityByName: ReadonlyMap<string, Entity>
   readonly joins: readonly Join[]
   readonly hasOrderedLists: boolean
+  /** Some entity has a scope. */
+  readonly isScoped: boolean
   /** Refuses a name that the schema lacks, with the nearest that it has. */
   entityNamed(name: unknown): Entity
 }
@@ -53,6 +55,8 @@ export interface Entity extends Table, EntityMethods {
   readonly declared: readonly Column[]
   readonly key: readonly Column[]
   readonly version: Column | undefined
+  /** The columns that say whose a row is. None if all sessions share its rows. */
+  readonly scope: readonly Column[]
   /** The columns that take a value with each write. */
   readonly onWrite: readonly Column[]
   /** The columns that a trigger may rewrite. */

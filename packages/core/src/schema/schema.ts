@@ -12,6 +12,17 @@ export type Fields = Readonly<
   Record<string, { readonly '~column': unknown } | { readonly '~relation': unknown }>
 >
 
+/** A new object may leave out the columns of its scope, which the session gives it. */
+type Scoped<F, Scope> = [Scope] extends [never]
+  ? F
+  : {
+      [K in keyof F]: K extends Scope
+        ? F[K] extends ColumnBuilder<infer T, infer Flags, infer Name>
+          ? ColumnBuilder<T, Flags | 'clientDefault', Name>
+          : F[K]
+        : F[K]
+    }
+
 /** What {@link entity} returns. */
 export class EntityBuilder<Table extends string, F, DatabaseSchema extends string = string> {
   /** For type inference alone: it does not exist at run time. */
@@ -40,15 +51,26 @@ export function entity<
   const Table extends string,
   F extends Fields,
   const DatabaseSchema extends string = string,
+  Scope extends string = never,
 >(
   table: Table,
   fields: F,
-  options?: EntityOptions<keyof F & string> & { readonly schema?: DatabaseSchema },
-): EntityBuilder<Table, F, DatabaseSchema>
-export function entity<F extends Fields, const DatabaseSchema extends string = string>(
+  options?: EntityOptions<keyof F & string> & {
+    readonly schema?: DatabaseSchema
+    readonly scope?: readonly Scope[]
+  },
+): EntityBuilder<Table, Scoped<F, Scope>, DatabaseSchema>
+export function entity<
+  F extends Fields,
+  const DatabaseSchema extends string = string,
+  Scope extends string = never,
+>(
   fields: F,
-  options?: EntityOptions<keyof F & string> & { readonly schema?: DatabaseSchema },
-): EntityBuilder<never, F, DatabaseSchema>
+  options?: EntityOptions<keyof F & string> & {
+    readonly schema?: DatabaseSchema
+    readonly scope?: readonly Scope[]
+  },
+): EntityBuilder<never, Scoped<F, Scope>, DatabaseSchema>
 export function entity(...given: unknown[]): EntityBuilder<string, unknown> {
   const [table, fields, options = {}] = typeof given[0] === 'string' ? given : [undefined, ...given]
   return new EntityBuilder(table as string, fields, options as EntityOptions)
@@ -105,7 +127,13 @@ function definitionOf(name: string, built: unknown): EntityDefinition {
       entity: name,
     })
   }
-  checkOptions(`entity ${name}`, built.parts.options, ['schema', 'primaryKey', 'unique', 'legacyIsOrphan'])
+  checkOptions(`entity ${name}`, built.parts.options, [
+    'schema',
+    'primaryKey',
+    'unique',
+    'scope',
+    'legacyIsOrphan',
+  ])
   const columns: [string, ColumnDefinition][] = []
   const relations: [string, RelationDefinition][] = []
   for (const [attribute, field] of Object.entries(built.parts.fields)) {

@@ -1,6 +1,8 @@
 import { copyJson } from '../actions/check.js'
 import { checkOptions, VarveError } from '../errors.js'
+import type { Model } from '../schema/model.js'
 import { modelOf, type Schema } from '../schema/schema.js'
+import { parseScope } from '../state/scope.js'
 import { emptyState, type Settings } from '../state/state.js'
 import type { Json } from '../values/json.js'
 import { Mismatch } from '../values/stored.js'
@@ -20,12 +22,28 @@ export interface SessionOptions {
   readonly trackChanges?: boolean
   /** How many unflushed edits `undo` can take back. The default is 0. */
   readonly undoLimit?: number
+  /** Whose rows it works on: a value for each attribute that entities name as their `scope`, or `'all'` for everyone's. */
+  readonly scope?: 'all' | Readonly<Record<string, unknown>>
 }
 
-const OPTIONS = ['info', 'autoflush', 'expireOnCommit', 'loadCascades', 'trackChanges', 'undoLimit']
+export const SESSION_OPTIONS = [
+  'info',
+  'autoflush',
+  'expireOnCommit',
+  'loadCascades',
+  'trackChanges',
+  'undoLimit',
+  'scope',
+]
 
-export function settingsFrom(options: SessionOptions): Settings {
-  checkOptions('createSession()', options, OPTIONS)
+/** With `revive`, the options come from a file, and hold values in stored form. */
+export function settingsFrom(
+  model: Model,
+  options: SessionOptions,
+  read: 'parse' | 'revive' = 'parse',
+): Settings {
+  checkOptions('createSession()', options, SESSION_OPTIONS)
+  const scope = parseScope(model, options.scope, read)
   const {
     info,
     autoflush = true,
@@ -50,6 +68,7 @@ export function settingsFrom(options: SessionOptions): Settings {
       loadCascades: loadCascades || trackChanges,
       trackChanges,
       undoLimit,
+      scope,
     }
   } catch (error) {
     throw error instanceof Mismatch ? new VarveError('invalid-option', `info: ${error.reason}.`) : error
@@ -63,5 +82,6 @@ export function settingsFrom(options: SessionOptions): Settings {
  * createSession(schema, { expireOnCommit: false })
  */
 export function createSession<S extends Schema>(schema: S, options: SessionOptions = {}): Session<S> {
-  return sessionOf(schema, emptyState(modelOf(schema), settingsFrom(options)))
+  const model = modelOf(schema)
+  return sessionOf(schema, emptyState(model, settingsFrom(model, options)))
 }

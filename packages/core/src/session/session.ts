@@ -29,6 +29,7 @@ import { byCurrentKey } from '../state/identity.js'
 import type { ObjectState } from '../state/lifecycle.js'
 import { loadedOrThrow } from '../state/needs.js'
 import { lookUpRef, refOf, resolveRef } from '../state/refs.js'
+import { readScope } from '../state/scope.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
 import { hasEdits, type Tracked } from '../state/tracked.js'
 import type { Json } from '../values/json.js'
@@ -46,6 +47,8 @@ export interface Session<S extends Schema = Schema> extends Edits<S, Session<S>>
   readonly schema: S
   /** The caller's own value, from `createSession` or `configure`. */
   readonly info: Json | undefined
+  /** The scope that it was created with, which never changes. */
+  readonly scope: 'all' | Readonly<Record<string, unknown>> | undefined
   /** The pending objects. */
   readonly new: readonly Ref<EntityName<S>>[]
   /** The persistent objects with unflushed edits, apart from those in `deleted`. */
@@ -189,6 +192,10 @@ class SessionValue {
 
   get schema(): Schema {
     return this.#schema
+  }
+
+  get scope(): Session['scope'] {
+    return readScope(this.#state)
   }
 
   get info(): Json | undefined {

@@ -1,7 +1,8 @@
 // Which rows of an entity a session may see. Every read and every set takes its condition from here.
 import type { Entity, Model } from '../schema/model.js'
 import type { Need, Where } from './loaded.js'
-import type { State } from './state.js'
+import { scopeWhere } from './scope.js'
+import type { Settings, State } from './state.js'
 
 /** What asks for rows: a need, a set, a row of a query or a level of an include. */
 export interface Asking {
@@ -20,14 +21,16 @@ export function both(a: Where | undefined, b: Where | undefined): Where | undefi
 
 export class RowFilter {
   readonly #model: Model
+  readonly #settings: Settings
 
-  constructor({ model }: State) {
+  constructor({ model, settings }: State) {
+    this.#settings = settings
     this.#model = model
   }
 
-  /** Undefined where all rows may be seen. */
-  of(_entity: Entity, asking: Asking = {}): Where | undefined {
-    return both(undefined, asking.where)
+  /** Undefined where all rows may be seen. Throws for a scoped entity if the session has no scope. */
+  of(entity: Entity, asking: Asking = {}): Where | undefined {
+    return both(scopeWhere(this.#settings, entity), asking.where)
   }
 
   /** The needs as the database is to be asked them, each with all that its rows must meet. */

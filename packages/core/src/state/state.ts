@@ -17,6 +17,8 @@ export interface Settings {
   readonly loadCascades: boolean
   readonly trackChanges: boolean
   readonly undoLimit: number
+  /** By attribute, in stored form. */
+  readonly scope?: 'all' | Readonly<Record<string, Stored>> | undefined
 }
 
 /** One row of a join table. */

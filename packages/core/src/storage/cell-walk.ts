@@ -1,10 +1,19 @@
 // Finds every value of an action, a need, a batch or a plan that belongs to a known column, and every ref.
 import type { Commands, DraftValues, FlushResults, Graph, KnownAction } from '../actions/action.js'
 import type { ChangeSet, RowValues } from '../actions/change-set.js'
-import type { ChildSet, Plan, PlanStep, PlanValue, RowSet } from '../plan/plan.js'
+import type {
+  ChildSet,
+  Plan,
+  PlanStep,
+  PlanValue,
+  PresenceCheck,
+  ReferrerCheck,
+  RowSet,
+} from '../plan/plan.js'
 import type { Column, Model } from '../schema/model.js'
-import type { Need, RowBatch, Where } from '../state/loaded.js'
+import type { Need, RowBatch } from '../state/loaded.js'
 import { entityOfRef } from '../state/refs.js'
+import type { Asking } from '../state/row-filter.js'
 import { isPlainObject, type KeyValues, type Stored } from '../values/stored.js'
 
 /** `default` is the result of a default function, `returned` what a write read back, `amount` that of an increment,
@@ -80,7 +89,7 @@ export class CellWalk {
   }
 
   /** A copy of what may have a condition on the rows of an entity. */
-  filtered<T extends { readonly where?: Where | undefined }>(entity: string, asking: T): T {
+  filtered<T extends Asking>(entity: string, asking: T): T {
     if (asking.where === undefined) return asking
     const where = { ...asking.where }
     for (const column of this.model.entityNamed(entity).columns)
@@ -235,11 +244,18 @@ export class CellWalk {
         values: (values) => this.values(entity.name, values),
       }),
     )
-    return { ...step, rows } as unknown as PlanStep
+    return this.filtered(step.entity, { ...step, rows } as unknown as PlanStep & Asking)
   }
 
   plan(plan: Plan): Plan {
-    return { ...plan, steps: plan.steps.map((each) => this.#planStep(each)) }
+    const steps = plan.steps.map((each) => this.#planStep(each))
+    return edit({ ...plan, steps }, { checks: (checks) => checks.map((check) => this.#check(check)) })
+  }
+
+  #check(check: PresenceCheck | ReferrerCheck): PresenceCheck | ReferrerCheck {
+    if (check.kind === 'present') return this.filtered(check.entity, this.#set(check))
+    const { member } = this.model.entityNamed(check.entity).sideNamed(check.side)
+    return this.filtered(member.name, { ...check, rows: this.#set(check.rows) })
   }
 
   #returned(plan: Plan | undefined, at: number): Columns {

@@ -1,14 +1,15 @@
 import { at, expect, type Fields, fields, flag, list, text } from '../actions/shapes.js'
 import { readStored, schemaMismatch } from '../actions/stored-format.js'
-import { quoteName, VarveError } from '../errors.js'
+import { checkOptions, quoteName, VarveError } from '../errors.js'
 import { type Entity, type Model, oppositeSide } from '../schema/model.js'
 import { modelOf, type Schema } from '../schema/schema.js'
-import { settingsFrom } from '../session/create.js'
+import { type SessionOptions, settingsFrom } from '../session/create.js'
 import { type Session, sessionOf } from '../session/session.js'
 import { Editor } from '../state/editor.js'
 import { identityIn, keyIn, lookupName, sharedSpelling } from '../state/identity.js'
 import { addCandidate, editMembers, isLinked, isStoredMember } from '../state/members.js'
 import { isPairEdited, putPair, slotsFrom, touchPair } from '../state/pairs.js'
+import { fromOtherScope, isSameScope, mayBeOwnValue, parseScope, scopeIn } from '../state/scope.js'
 import { emptyState, type Pair, type Settings, type State } from '../state/state.js'
 import {
   type Cell,
@@ -31,33 +32,53 @@ const SLOT_IN_REF = /^[^:#~/@]+@(\d{1,9})#/
 /**
  * The session that `serialize` stored, from its text or the parsed value of that. It is in no transaction.
  * It throws `invalid-format` for damaged data, and `schema-mismatch` if the schema has changed in a way that matters.
+ * The text names its own scope. For one that others may have edited, give the `scope` that it must have.
  *
  * @example
  * await db.commit(deserialize(schema, draft))
  */
-export function deserialize<S extends Schema>(schema: S, json: string | object): Session<S> {
+export function deserialize<S extends Schema>(
+  schema: S,
+  json: string | object,
+  options: Pick<SessionOptions, 'scope'> = {},
+): Session<S> {
   const model = modelOf(schema)
+  checkOptions('deserialize()', options, ['scope'])
+  const scope = parseScope(model, options.scope, 'parse')
   return sessionOf(
     schema,
-    readStored(json, SESSION, (content) => restore(model, content)),
+    readStored(json, SESSION, (content) => restore(model, content, scope)),
   )
 }
 
-function settingsOf(options: unknown): Settings {
+function settingsOf(model: Model, options: unknown): Settings {
   try {
-    return settingsFrom(fields(options))
+    return settingsFrom(model, fields(options), 'revive')
   } catch (error) {
     throw error instanceof VarveError ? new Mismatch(error.message.replace(/\.$/, '')) : error
   }
 }
 
-function restore(model: Model, { options, entities, objects, links, spellings = [] }: Fields): State {
-  const editor = new Editor(
-    emptyState(
-      model,
-      at('options', () => settingsOf(options)),
-    ),
-  )
+/** One that was stored without a scope takes the wanted one. */
+function inScope(settings: Settings, scope: Settings['scope']): Settings {
+  if (scope === undefined) return settings
+  if (settings.scope === undefined || isSameScope(settings.scope, scope)) return { ...settings, scope }
+  throw new VarveError('out-of-scope', 'The stored session has another scope than the one that it must have.')
+}
+
+function checkInScope({ settings }: State, { entity, state, stored }: Tracked): void {
+  if (stored === undefined || state === 'stub' || settings.scope === undefined) return
+  for (const own of scopeIn(settings, entity))
+    if (!mayBeOwnValue(own, stored[own[0].index])) throw fromOtherScope(entity, own[0])
+}
+
+function restore(
+  model: Model,
+  { options, entities, objects, links, spellings = [] }: Fields,
+  scope: Settings['scope'],
+): State {
+  const settings = at('options', () => settingsOf(model, options))
+  const editor = new Editor(emptyState(model, inScope(settings, scope)))
   const fitted = new Map(
     Object.entries(at('entities', () => fields(entities))).map(([name, entity]) => [
       name,
@@ -77,6 +98,7 @@ function restore(model: Model, { options, entities, objects, links, spellings = 
     expect(entity !== undefined, 'an entity that the file describes', object['entity'])
     return restoreObject(editor, entity!, object)
   })
+  for (const object of restored) checkInScope(editor.state, object)
   at('spellings', () => list(spellings, (spelling) => restoreSpelling(editor, fields(spelling))))
   const linker = new Linker(editor, restored)
   for (const object of restored) linker.indexPendingIdentity(object)

@@ -91,12 +91,21 @@ class Writer {
   }
 
   session(): StoredSession {
-    const { info, autoflush, expireOnCommit, loadCascades, trackChanges, undoLimit } = this.state.settings
+    const { info, autoflush, expireOnCommit, loadCascades, trackChanges, undoLimit, scope } =
+      this.state.settings
     const entities = [...new Set(this.#objects.map(({ entity }) => entity))]
     return {
       format: SESSION.format,
       version: SESSION.version,
-      options: { info, autoflush, expireOnCommit, loadCascades, trackChanges, undoLimit },
+      options: {
+        info,
+        autoflush,
+        expireOnCommit,
+        loadCascades,
+        trackChanges,
+        undoLimit,
+        ...(scope && { scope }),
+      },
       entities: Object.fromEntries(entities.map((entity) => [entity.name, storedEntity(entity)])),
       objects: this.#objects.map((object) => this.#object(object)),
       links: this.#links(),

@@ -18,7 +18,7 @@ export async function localise(
 }
 
 /** The set in a form that the database of the entity can read. */
-async function seenFrom(
+export async function seenFrom(
   entity: string,
   set: RowSet,
   routes: Routes,

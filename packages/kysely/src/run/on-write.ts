@@ -20,5 +20,5 @@ export function withValuesOnWrite(model: Model, plan: Plan): Plan {
     })
     return { ...step, rows } as PlanStep
   })
-  return { steps }
+  return { ...plan, steps }
 }

@@ -1,16 +1,18 @@
 // Runs the steps of a plan, each on the database of its entity. On a pipeline a step leaves without waiting for those
 // before it, unless it needs a key that one of them generates, or one of them may have more to run.
 import type { Plan, PlanStep } from 'varve'
-import type { FlushResults, StepOf, Stored } from '#core'
+import type { ChildSet, FlushResults, StepOf, Stored } from '#core'
+import type { Check } from '../sql/checks.js'
 import type { Job, Statement, Writer } from '../sql/dialect.js'
 import { command, runJob } from '../sql/jobs.js'
 import { checkReplacement } from '../sql/replacement.js'
 import type { BackendOptions } from './backend.js'
 import type { Connection, ConnectionFor } from './connection.js'
 import { hasCode, isAnswer, sqlStateOf } from './errors.js'
-import { localise } from './localise.js'
+import { localise, seenFrom } from './localise.js'
 import { GeneratedValues } from './resolve.js'
 import type { Routes } from './routes.js'
+import { Checks } from './run-checks.js'
 import { SentJobs } from './sent-jobs.js'
 
 const MOST_HINTS = 10_000
@@ -29,17 +31,17 @@ function hintsOf({ source }: Connection): Map<string, unknown> {
 }
 
 export async function writePlan(
-  { steps }: Plan,
+  { steps, checks }: Plan,
   routes: Routes,
   connectionFor: ConnectionFor,
   onStep: BackendOptions['onStep'],
 ): Promise<FlushResults> {
   const first = new PlanWriter(steps, routes, connectionFor, true)
   try {
-    return await first.write(onStep)
+    return await first.write(checks, onStep)
   } catch (error) {
     if (!(await first.undoWrongAssumption())) throw error
-    return new PlanWriter(steps, routes, connectionFor, false).write(onStep)
+    return new PlanWriter(steps, routes, connectionFor, false).write(checks, onStep)
   }
 }
 
@@ -58,7 +60,8 @@ class PlanWriter {
     private readonly mayAssume: boolean,
   ) {}
 
-  async write(onStep: BackendOptions['onStep']): Promise<FlushResults> {
+  async write(planned: Plan['checks'], onStep: BackendOptions['onStep']): Promise<FlushResults> {
+    const checks = planned && this.#checks(planned)
     const results = this.steps.map((): Stored[][] => [])
     try {
       for (const [at, step] of this.steps.entries()) {
@@ -72,6 +75,7 @@ class PlanWriter {
         const writer = this.#isPipelined(connection)
           ? await this.#writerFor(connection, step.entity)
           : undefined
+        if (checks !== undefined) await checks.before(at)
         const parts = writer?.partsOf?.(step) ?? [step]
         const onDone = onStep?.(step, at)
         for (const part of parts) {
@@ -83,6 +87,7 @@ class PlanWriter {
           this.#generated.isExpected ||= isReferredTo
         }
       }
+      if (checks !== undefined) await checks.afterAll()
       await this.#sent.finishAll()
     } catch (thrown) {
       const error = await this.#sent.firstError(thrown)
@@ -91,6 +96,22 @@ class PlanWriter {
     }
     return results
   }
+
+  #checks(checks: readonly Check[]): Checks {
+    return new Checks(checks, {
+      connectionFor: this.connectionFor,
+      seenFrom: (entity, set) => seenFrom(entity, set, this.routes, this.#keysOf),
+      send: async (job, connection, entity) => {
+        const run = connection.runnerFor(entity)
+        if (!this.#isPipelined(connection)) return void (await runJob(job, run))
+        this.#sent.add(job, run, () => undefined)
+        if (job.isComplete !== true) await this.#sent.finishAll()
+      },
+    })
+  }
+
+  readonly #keysOf = (set: ChildSet): Promise<Stored[][]> =>
+    this.#run(set.entity, (writer) => writer.keysOf(set))
 
   /** Between databases, nothing would stop the later steps after an error. */
   #isPipelined(connection: Connection): boolean {
@@ -101,11 +122,7 @@ class PlanWriter {
     let resolved: PlanStep | undefined
     while ((resolved = this.#generated.resolve(planned)) === undefined) await this.#sent.finishNext()
     const step =
-      this.routes.databases.length === 1
-        ? resolved
-        : await localise(resolved, this.routes, (set) =>
-            this.#run(set.entity, (writer) => writer.keysOf(set)),
-          )
+      this.routes.databases.length === 1 ? resolved : await localise(resolved, this.routes, this.#keysOf)
     const run = connection.runnerFor(planned.entity)
     await checkReplacement(resolved, connection.scope, run)
     if (step === undefined) return take([])

@@ -1,5 +1,22 @@
 // What an UPDATE does to one column of one row.
-import { type Column, type Entity, isAtomic, type PlanValue, type RowOf, type Stored } from '#core'
+import {
+  type Column,
+  type Entity,
+  isAtomic,
+  type PlanValue,
+  type RowOf,
+  type StepOf,
+  type Stored,
+} from '#core'
+
+/** A row to update or delete, with the condition of its step. */
+export type Limited<Row> = Row & Pick<StepOf<'delete'>, 'where'>
+
+/** Statements are made from parts of a step's rows, so each row takes the step's condition along. */
+export function withLimitedRows<Step extends StepOf<'update' | 'delete'>>(step: Step): Step {
+  const { where, rows } = step
+  return where === undefined ? step : { ...step, rows: rows.map((row) => ({ ...row, where })) }
+}
 
 export type Mode = 'keep' | 'set' | 'increment' | 'now'
 

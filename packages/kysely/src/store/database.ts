@@ -35,6 +35,7 @@ import {
 import { outerStoreFor } from './outer-transaction.js'
 import type { DatabaseReads, With } from './reads/calls.js'
 import { runTransaction } from './run-transaction.js'
+import { startInScope } from './scope-option.js'
 import { type HookListener, type Store, StoreValue } from './store.js'
 import { runningWork } from './surroundings.js'
 import { LiveTransaction } from './transaction.js'
@@ -253,16 +254,17 @@ export class DatabaseValue {
 
   open(start: Schema | Session, options: StoreOptions<Schema> = {}): StoreValue {
     checkStoreOptions('open()', options, [])
-    return this.#open(start, options)
+    return this.#open(startInScope(start, options), options)
   }
 
   async transaction<T>(
-    start: Schema | Session,
+    given: Schema | Session,
     work: (store: never) => Promise<T>,
     options: TransactionOptions<Schema> = {},
   ): Promise<T> {
     checkStoreOptions('transaction()', options, ['retries', 'nested'])
     checkNested(options)
+    const start = startInScope(given, options)
     if (typeof work !== 'function')
       throw new VarveError(
         'invalid-value',

@@ -1,5 +1,5 @@
 import type { IsolationLevel } from 'kysely'
-import { type Action, type Schema, type Session, VarveError } from 'varve'
+import { type Action, type Schema, type Session, type SessionOptions, VarveError } from 'varve'
 import { checkOptions, kindOf } from '#core'
 
 /** Options of `flush`. */
@@ -23,6 +23,8 @@ export interface IsolationOptions {
 
 /** Options of `db.open`. */
 export interface StoreOptions<S extends Schema> extends IsolationOptions {
+  /** As for `createSession`. A session that is given in place of the schema must have this scope already. */
+  readonly scope?: SessionOptions['scope']
   readonly middleware?: readonly Middleware<S>[]
   /** A token from `db.commitToken()`. A replica is used only if it has every commit that the token covers. */
   readonly after?: string | undefined
@@ -78,7 +80,7 @@ export function checkStoreOptions(
   options: StoreOptions<Schema>,
   others: readonly string[],
 ): void {
-  checkIsolation(place, options, ['middleware', 'after', ...others])
+  checkIsolation(place, options, ['middleware', 'after', 'scope', ...others])
   const { middleware = [] } = options
   if (!Array.isArray(middleware) || middleware.some((each) => typeof each !== 'function')) {
     throw new VarveError(

@@ -67,8 +67,10 @@ function checkHandle({ source, listeners }: Request, store: StoreValue): void {
 /** It works on the outer session, so one of its own may hold nothing that would be passed over. */
 function checkStart(start: Schema | Session, current: Session): void {
   if (!isSession(start) || start === current) return
+  if (start.scope !== undefined && !new Progress(start).hasScopeOf(new Progress(current)))
+    refuse('that has another scope', 'Give both the same')
   const settingsOf = (session: Session): string => JSON.stringify(new Progress(session).lineage)
-  const isPlain = [current, createSession(start.schema)].some(
+  const isPlain = [current, createSession(start.schema, start.scope && { scope: start.scope })].some(
     (each) => settingsOf(each) === settingsOf(start),
   )
   if (!isPlain || !new Progress(start).isBlank)

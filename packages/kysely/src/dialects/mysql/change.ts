@@ -3,6 +3,7 @@ import type { Column, Entity, KeyValues, RowOf, Stored } from '#core'
 import { modeOf, operandOf, resetColumns, valueIn, writtenColumns } from '../../sql/changes.js'
 import type { Target } from '../../sql/chunked/syntax.js'
 import type { Statement } from '../../sql/dialect.js'
+import { narrowed } from '../../sql/row-filter.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 import { assigned, matchKeys, value } from './values.js'
 
@@ -13,7 +14,7 @@ function matching(entity: Entity, rows: readonly Target[], parameters: Parameter
     rows.filter((row) => row.version === undefined),
     rows.filter((row) => row.version !== undefined),
   ]
-  return [
+  const isNamed = [
     ...(plain.length === 0
       ? []
       : [
@@ -31,6 +32,7 @@ function matching(entity: Entity, rows: readonly Target[], parameters: Parameter
           ),
         ]),
   ].join(' or ')
+  return narrowed(isNamed, undefined, entity, rows[0]!.where, parameters, scope)
 }
 
 /** A CASE without its END, which gives each row its result. */

@@ -1,6 +1,7 @@
 // The text of UPDATE and DELETE for rows that are found by key and version. The table is `t`.
 import type { Column, Entity, RowOf, StepOf, Stored } from '#core'
-import { type Mode, modeOf, operandOf, resetColumns, valueIn } from '../../sql/changes.js'
+import { type Limited, type Mode, modeOf, operandOf, resetColumns, valueIn } from '../../sql/changes.js'
+import { narrowed } from '../../sql/row-filter.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
 import { nowFor } from './insert.js'
 import { amounts, scalar, unnested, vector } from './values.js'
@@ -23,7 +24,7 @@ export function lockFor({ kind }: Step): string {
 /** The row is `t`. */
 export function matching(
   entity: Entity,
-  row: Pick<RowOf<'delete'>, 'key' | 'version'>,
+  row: Limited<Pick<RowOf<'delete'>, 'key' | 'version'>>,
   parameters: Parameters,
   scope: Scope,
 ): string {
@@ -31,7 +32,7 @@ export function matching(
   const values = matched.map((column, at) =>
     scalar(column, (row.key[at] ?? row.version) as Stored, parameters, scope),
   )
-  return allEqual(scope.references(matched, 't'), values)
+  return narrowed(allEqual(scope.references(matched, 't'), values), 't', entity, row.where, parameters, scope)
 }
 
 export function oneRow(
@@ -78,7 +79,9 @@ export function manyRows(
       step.rows.map((row) => row.key[at] as Stored),
     ),
   )
-  let condition = allEqual(scope.references(entity.key, 't'), key)
+  const isNamed = (alias: string): string =>
+    narrowed(allEqual(scope.references(entity.key, alias), key), alias, entity, step.where, parameters, scope)
+  let condition = isNamed('t')
   if (step.rows.some(({ version }) => version !== undefined)) {
     const version = source(
       'x',
@@ -110,7 +113,7 @@ export function manyRows(
   const all = `unnest(${vectors.join(', ')}) with ordinality v(${names.join(', ')}, n)`
   // A join locks rows in whatever order suits it. Locking them first, in the plan's order, rules out a deadlock.
   const rows = locks
-    ? `(select v.* from ${all} join ${scope.table(entity)} l on ${allEqual(scope.references(entity.key, 'l'), key)} ` +
+    ? `(select v.* from ${all} join ${scope.table(entity)} l on ${isNamed('l')} ` +
       `order by v.n ${lockFor(step)} of l) v`
     : all
   return step.kind === 'update'
@@ -132,6 +135,6 @@ export function lockRows(step: Step, parameters: Parameters, scope: Scope): stri
   const key = entity.key.map((column, at) => unnested(column, `v.k${at}`, scope))
   return (
     `select from unnest(${vectors.join(', ')}) with ordinality v(${key.map((_, at) => `k${at}`).join(', ')}, n) ` +
-    `join ${scope.table(entity)} l on ${allEqual(scope.references(entity.key, 'l'), key)} order by v.n ${lockFor(step)} of l`
+    `join ${scope.table(entity)} l on ${narrowed(allEqual(scope.references(entity.key, 'l'), key), 'l', entity, step.where, parameters, scope)} order by v.n ${lockFor(step)} of l`
   )
 }

@@ -1,6 +1,7 @@
 // UPDATE and DELETE of rows by key and version.
 import type { Column, RowOf, StepOf, Stored } from '#core'
 import { assignedBy, byShape, chooseWay, hasDefaults } from '../../sql/batching.js'
+import { withLimitedRows } from '../../sql/changes.js'
 import { affectedRows, checkCount, isChecked, staleRow } from '../../sql/counts.js'
 import type { Job, RawResult } from '../../sql/dialect.js'
 import { complete, preceded, runJob } from '../../sql/jobs.js'
@@ -16,7 +17,8 @@ function returningOf(step: Step, scope: Scope): [columns: Column[], list: string
   return [columns, scope.selectList(columns, scope.references(columns, 't'))]
 }
 
-export function changeJob(step: Step, catalog: Catalog, scope: Scope): Job {
+export function changeJob(planned: Step, catalog: Catalog, scope: Scope): Job {
+  const step = withLimitedRows(planned)
   const entity = scope.entity(step.entity)
   const facts = catalog.of(entity)
   if (facts.uncounted.includes(step.kind)) return rowByRow(step, facts, scope)

@@ -4,6 +4,7 @@ import type { Column, Entity, RowOf, Stored } from '#core'
 import { type Mode, modeOf, operandOf, resetColumns, valueIn, writtenColumns } from '../../sql/changes.js'
 import type { Target } from '../../sql/chunked/syntax.js'
 import type { Statement } from '../../sql/dialect.js'
+import { narrowed } from '../../sql/row-filter.js'
 import { type Parameters, type Scope, tuple } from '../../sql/scope.js'
 import { hasForms, isInAnyForm } from './key-forms.js'
 import { equatable, nowFor, value } from './values.js'
@@ -12,15 +13,15 @@ import { equatable, nowFor, value } from './values.js'
 class Source<Row extends Target> {
   readonly #cells: ((row: Row, place: number, parameters: Parameters) => string)[] = []
   /** The row `t` is the one that `v` names. */
-  readonly matches: string
+  #matches: string
 
   constructor(
-    entity: Entity,
+    private readonly entity: Entity,
     private readonly rows: readonly Row[],
     private readonly scope: Scope,
   ) {
     const key = entity.key.map((column, at) => this.values(column, (row) => row.key[at] as Stored))
-    this.matches = scope
+    this.#matches = scope
       .references(entity.key, 't')
       .map((reference, at) =>
         hasForms(entity.key[at]!)
@@ -30,7 +31,12 @@ class Source<Row extends Target> {
       .join(' and ')
     if (rows.every((row) => row.version === undefined)) return
     const version = this.values(entity.version!, (row) => row.version ?? null)
-    this.matches += ` and (${version} is null or ${equatable(entity.version!, scope.column(entity.version!, 't'))} = ${version})`
+    this.#matches += ` and (${version} is null or ${equatable(entity.version!, scope.column(entity.version!, 't'))} = ${version})`
+  }
+
+  /** It must stand after {@link text}. */
+  matches(parameters: Parameters): string {
+    return narrowed(this.#matches, 't', this.entity, this.rows[0]!.where, parameters, this.scope)
   }
 
   /** Adds a column, and returns its reference. */
@@ -62,7 +68,7 @@ export function locate(
     scope.selectList(columns, scope.references(columns, 't')),
     `${source.add((_, place) => String(place))} as c${columns.length}`,
   ]
-  return `select ${items.filter(Boolean).join(', ')} from ${source.text(parameters)} cross join ${scope.table(entity)} t on ${source.matches}`
+  return `select ${items.filter(Boolean).join(', ')} from ${source.text(parameters)} cross join ${scope.table(entity)} t on ${source.matches(parameters)}`
 }
 
 function cannotReset({ name }: Column, entity: Entity): never {
@@ -92,7 +98,7 @@ export function update(entity: Entity, rows: readonly RowOf<'update'>[], scope: 
   }
   return scope.statement(
     (parameters) =>
-      `update ${scope.table(entity)} as t set ${assignments.join(', ')} from ${source.text(parameters)} where ${source.matches}`,
+      `update ${scope.table(entity)} as t set ${assignments.join(', ')} from ${source.text(parameters)} where ${source.matches(parameters)}`,
   )
 }
 
@@ -102,6 +108,6 @@ export function deleteRows(entity: Entity, rows: readonly Target[], scope: Scope
   return scope.statement(
     (parameters) =>
       `delete from ${table} where ${tuple(scope.references(entity.key))} in ` +
-      `(select ${scope.references(entity.key, 't').join(', ')} from ${source.text(parameters)} cross join ${table} t on ${source.matches})`,
+      `(select ${scope.references(entity.key, 't').join(', ')} from ${source.text(parameters)} cross join ${table} t on ${source.matches(parameters)})`,
   )
 }

@@ -1,7 +1,7 @@
 // UPDATE and DELETE of rows by key and version.
 import type { Entity, StepOf } from '#core'
 import { assignedBy, byShape, chooseWay, hasDefaults } from '../batching.js'
-import { valueIn, writtenColumns } from '../changes.js'
+import { valueIn, withLimitedRows, writtenColumns } from '../changes.js'
 import { affectedRows, checkCount, isChecked, staleRow } from '../counts.js'
 import type { Job, RawResult, Statement } from '../dialect.js'
 import { runAll } from '../jobs.js'
@@ -53,7 +53,8 @@ function readBack(step: Step, entity: Entity, syntax: Syntax, scope: Scope): Loo
   return lookUp(entity, rows, scope.columns(entity, step.returning), syntax.forUpdate, syntax, scope)
 }
 
-export function changeJob(step: Step, facts: Facts, syntax: Syntax, scope: Scope): Job {
+export function changeJob(planned: Step, facts: Facts, syntax: Syntax, scope: Scope): Job {
+  const step = withLimitedRows(planned)
   const job = (keepsOrder: boolean): Job =>
     checkedJob(step, writesOf(step, keepsOrder, facts, syntax, scope), facts, syntax, scope)
   return chooseWay(

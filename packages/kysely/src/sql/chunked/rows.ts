@@ -56,7 +56,7 @@ export function lookUp(
   scope: Scope,
 ): Lookup {
   const parts = partsOf(
-    rows.map(({ key, version }) => ({ key, version })),
+    rows.map(({ key, version, where }) => ({ key, version, where })),
     entity.key.length + 1,
   )
   const decode = scope.rowDecoder(columns)

@@ -4,12 +4,15 @@ import type { PlanStep } from 'varve'
 import type { Column, Entity, PlanValue, RowOf, StepOf, Stored, Table } from '#core'
 import type { TableFacts } from '../batching.js'
 import type { Job, Run, Statement } from '../dialect.js'
+import type { Where } from '../row-filter.js'
 import type { Parameters, Scope } from '../scope.js'
 
 /** A row to find by its key, and by its version if it has one. */
 export interface Target {
   readonly key: readonly PlanValue[]
   readonly version?: Stored | undefined
+  /** The same for all rows of a statement. */
+  readonly where?: Where | undefined
 }
 
 export interface Facts extends TableFacts {

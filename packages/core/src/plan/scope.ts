@@ -1,0 +1,178 @@
+// Keeps a plan within the scope of its session. It looks only at the finished steps, so it holds however they came
+// about, and takes nothing on trust that the session believes of a row.
+import { VarveError } from '../errors.js'
+import { identityOfKey } from '../schema/keys.js'
+import type { Column, Entity, ForeignKey } from '../schema/model.js'
+import { byCurrentKey, storedKey } from '../state/identity.js'
+import { describeObject, detailsOf } from '../state/refs.js'
+import { isOwnValue, scopeIn, scopeWhere } from '../state/scope.js'
+import { objectAt, type State } from '../state/state.js'
+import { isKeyEdited, type Tracked } from '../state/tracked.js'
+import { isAtomic } from '../values/atomic.js'
+import type { Identity, KeyValues } from '../values/stored.js'
+import {
+  type InsertRow,
+  isGenerated,
+  type Plan,
+  type PlanStep,
+  type PlanValue,
+  type PresenceCheck,
+  type RowSet,
+  type UpdateRow,
+} from './plan.js'
+import { finalValue } from './row-writes.js'
+import { checksOfReferrers } from './scope-referrers.js'
+
+/** `slots` has, for each step, the object of each of its rows. Throws if a step would write outside the scope. */
+export function planInScope(
+  state: State,
+  steps: readonly PlanStep[],
+  slots: readonly (readonly number[])[],
+): Plan {
+  if (!state.model.isScoped || state.settings.scope === 'all') return { steps }
+  const references = new References(state)
+  const limited = steps.map((step, at) => limit(state, step, slots[at]!, references))
+  for (const step of steps) {
+    // The DELETE of a root proves it to be the session's own, unless that may find no row.
+    const root = 'rows' in step ? undefined : rootOf('set' in step ? step.set : step.owners)
+    if (
+      root &&
+      steps.some(
+        (other) => other.kind === 'delete' && other.entity === root.entity && other.certain === false,
+      )
+    )
+      for (const key of root.keys)
+        references.add(state.model.entityNamed(root.entity), key, `the deleted ${root.entity}`)
+  }
+  const checks = [...references.checks(), ...steps.flatMap((step, at) => checksOfReferrers(state, step, at))]
+  return checks.length === 0 ? { steps: limited } : { steps: limited, checks }
+}
+
+function rootOf(set: RowSet): Extract<RowSet, { keys: unknown }> {
+  return 'keys' in set ? set : rootOf(set.of)
+}
+
+function limit(state: State, step: PlanStep, slots: readonly number[], references: References): PlanStep {
+  const entity = state.model.entityNamed(step.entity)
+  const withWhere = (): PlanStep => {
+    const where = scopeWhere(state.settings, entity)
+    return where === undefined ? step : ({ ...step, where } as PlanStep)
+  }
+  switch (step.kind) {
+    case 'insert':
+    case 'update': {
+      const foreignKeys = entity.foreignKeys.filter(({ parent }) => parent.scope.length > 0)
+      for (const [at, row] of step.rows.entries()) {
+        const object = objectAt(state, slots[at]!)
+        checkValues(state, object, row, step.kind === 'insert')
+        for (const foreignKey of foreignKeys)
+          references.addWritten(object, row, foreignKey, step.kind === 'insert')
+      }
+      return step.kind === 'insert' ? step : withWhere()
+    }
+    case 'delete':
+      return withWhere()
+    case 'link':
+    case 'unlink': {
+      const [{ member }, isRemoval] = [entity.sideNamed(step.side), step.kind === 'unlink']
+      for (const { key, otherKey } of step.rows) {
+        references.add(entity, key, `a link in ${step.table}`, { isStored: isRemoval })
+        references.add(member, otherKey, `a link in ${step.table}`, { isStored: isRemoval })
+      }
+      return step
+    }
+    case 'clearSet': {
+      const attribute = entity.scope.find(({ name }) => step.attributes.includes(name))?.name
+      if (attribute === undefined) return step
+      const message = `Clearing ${entity.name}.${attribute} of ${step.reason} would take them out of the scope of this session. Cascade the delete to them, or use a session with { scope: 'all' }.`
+      throw new VarveError('out-of-scope', message, { entity: entity.name, attribute })
+    }
+    case 'deleteSet':
+    case 'unlinkSet':
+      return step
+  }
+}
+
+function checkValues(state: State, object: Tracked, { values }: InsertRow | UpdateRow, isNew: boolean): void {
+  for (const own of scopeIn(state.settings, object.entity)) {
+    const [{ name, index }] = own
+    const value = values[name]
+    if (isOwnValue(own, value) || (!isNew && (value === undefined || value === object.stored?.[index])))
+      continue
+    const message = `${describeObject(object)} would get another ${name} than the scope of this session has. A link may have given it that: link it only to rows of this scope.`
+    throw new VarveError('out-of-scope', message, detailsOf(object, name))
+  }
+}
+
+/** The rows of scoped entities that a plan names, and that only the database can prove to be in the scope. */
+class References {
+  readonly #byEntity = new Map<
+    Entity,
+    { keys: Map<Identity, KeyValues>; by: Set<string>; isDeferred: boolean }
+  >()
+
+  constructor(private readonly state: State) {}
+
+  /** The parent that a written row has over a foreign key, if the statement sets that. */
+  addWritten(object: Tracked, row: InsertRow | UpdateRow, foreignKey: ForeignKey, isNew: boolean): void {
+    const { columns, parent, child, toParent, deferred } = foreignKey
+    const isWritten = ({ name }: Column): boolean => Object.hasOwn(row.values, name)
+    const isReset = ({ name }: Column): boolean => 'defaults' in row && row.defaults?.includes(name) === true
+    if (!isNew && !columns.some((column) => isWritten(column) || isReset(column))) return
+    const key = columns.map((column) => {
+      if (isWritten(column)) return row.values[column.name]
+      return isNew || isReset(column) ? undefined : finalValue(this.state, object, column)
+    })
+    if (key.includes(null)) return
+    const unknown = columns.find(
+      (_, at) => key[at] === undefined || (isAtomic(key[at]) && !isGenerated(key[at])),
+    )
+    if (unknown === undefined)
+      return this.add(parent, key as PlanValue[], `${child.name}.${toParent?.name ?? columns[0]!.name}`, {
+        isDeferred: deferred,
+      })
+    const message = `${describeObject(object)} leaves its ${unknown.name} to the database, so its ${parent.name} may be outside the scope of this session. Give it a value.`
+    throw new VarveError('out-of-scope', message, detailsOf(object, unknown.name))
+  }
+
+  /** The key is the one that the row has after the flush, or with `isStored` before it. */
+  add(
+    entity: Entity,
+    given: readonly PlanValue[],
+    by: string,
+    { isStored = false, isDeferred = false } = {},
+  ): void {
+    const { state } = this
+    const scope = scopeIn(state.settings, entity)
+    if (given.some(isGenerated) || scope.every((own) => isOwnValue(own, given[entity.key.indexOf(own[0])])))
+      return
+    const object = isStored
+      ? undefined
+      : byCurrentKey(state, entity, identityOfKey(entity.key, given as KeyValues))
+    if (object?.state === 'pending') return
+    const key = object !== undefined && isKeyEdited(object) ? storedKey(object) : (given as KeyValues)
+    let named = this.#byEntity.get(entity)
+    if (named === undefined)
+      this.#byEntity.set(entity, (named = { keys: new Map(), by: new Set(), isDeferred }))
+    named.keys.set(identityOfKey(entity.key, key), key)
+    named.by.add(by)
+    named.isDeferred ||= isDeferred
+  }
+
+  /** In the order of tables and keys, as all locks are taken. */
+  checks(): PresenceCheck[] {
+    return [...this.#byEntity]
+      .sort(([a], [b]) => a.index - b.index)
+      .map(([entity, { keys, by, isDeferred }]) => ({
+        kind: 'present',
+        step: 0,
+        entity: entity.name,
+        keys: [...keys.values()].sort((a, b) =>
+          entity.key.reduce((order, { codec }, at) => order || codec.compare(a[at]!, b[at]!), 0),
+        ),
+        where: scopeWhere(this.state.settings, entity)!,
+        reason: `named by ${[...by].join(' and ')}`,
+        ...(isDeferred && { deferred: true as const }),
+      }))
+  }
+}
