@@ -1,0 +1,170 @@
+// Random schemas in which scoped and shared tables refer to each other in every way.
+import * as varve from 'varve'
+import type { Random } from '../random.js'
+
+export interface Table {
+  readonly name: string
+  readonly isScoped: boolean
+  /** `tenant` may be a part of it. */
+  readonly key: readonly string[]
+  readonly generatesKeys: boolean
+  /** A unique constraint, which may hold over all tenants. */
+  readonly unique: readonly string[]
+  readonly hasVersion: boolean
+  readonly hasStamp: boolean
+  readonly relations: Relation[]
+}
+
+export interface Relation {
+  readonly name: string
+  readonly kind: 'belongsTo' | 'hasMany' | 'hasOne' | 'manyToMany'
+  readonly target: Table
+  readonly options: Readonly<Record<string, unknown>>
+}
+
+/** Columns that hold the key of a parent, in an entity's table or in a join table. */
+export interface Reference {
+  readonly from: string
+  readonly columns: readonly string[]
+  readonly parent: Table
+  readonly required: boolean
+  readonly isSingle: boolean
+}
+
+export interface World {
+  readonly tables: readonly Table[]
+  readonly joins: readonly string[]
+  readonly references: readonly Reference[]
+}
+
+function randomTable(random: Random, at: number, isScoped: boolean): Table {
+  const key = isScoped && random.chance(0.3) ? ['tenant', 'id'] : ['id']
+  return {
+    name: `t${at}`,
+    isScoped,
+    key,
+    generatesKeys: key.length === 1 && random.chance(0.3),
+    unique: isScoped && random.chance(0.6) ? ['tenant', 'code'] : ['code'],
+    hasVersion: random.chance(0.15),
+    hasStamp: random.chance(0.15),
+    relations: [],
+  }
+}
+
+function randomLink(random: Random, tables: readonly Table[], name: string): Reference {
+  const [child, parent] = [random.pick(tables), random.pick(tables)]
+  const tenant = child.isScoped && random.chance(0.7) ? 'tenant' : `${name}t`
+  const columns = parent.key.length === 1 ? [name] : [tenant, name]
+  const required = tables.indexOf(parent) < tables.indexOf(child) && random.chance(0.3)
+  const isSingle = !required && random.chance(0.1)
+  const cascade = random.pick([['save-update', 'merge'], ['all'], ['all', 'delete-orphan']])
+  const maySetNull = !required && !columns.includes('tenant') && !cascade.includes('all')
+  const onDelete = random.pick([undefined, undefined, 'cascade', maySetNull ? 'set null' : undefined])
+  const goesUp = random.chance(0.1) ? { cascade: ['all'] } : {}
+  child.relations.push({
+    name: `${name}up`,
+    kind: 'belongsTo',
+    target: parent,
+    options: { foreignKey: columns, ...(onDelete && { onDelete }), ...goesUp },
+  })
+  if (random.chance(0.9)) {
+    const fitsCascade = onDelete === (cascade.includes('all') ? 'cascade' : 'set null')
+    parent.relations.push({
+      name: `${name}down`,
+      kind: isSingle ? 'hasOne' : 'hasMany',
+      target: child,
+      options: { inverse: `${name}up`, cascade, passiveDeletes: fitsCascade && random.chance(0.6) },
+    })
+  }
+  return { from: child.name, columns, parent, required, isSingle }
+}
+
+function randomJoin(random: Random, tables: readonly Table[], name: string): Reference[] {
+  const ends = [random.pick(tables), random.pick(tables)] as const
+  const sharesTenant = random.chance(0.6)
+  const [ownKey, targetKey] = ends.map(({ key }, at) =>
+    key.map((part) => (part === 'tenant' && sharesTenant ? part : `${part}${at}`)),
+  ) as [string[], string[]]
+  const cascade = random.chance(0.15) ? { cascade: ['all'] } : {}
+  ends[0].relations.push({
+    name: `${name}a`,
+    kind: 'manyToMany',
+    target: ends[1],
+    options: {
+      through: name,
+      ownKey,
+      targetKey,
+      ...cascade,
+      ...(random.chance(0.4) && { onDelete: 'cascade' }),
+    },
+  })
+  if (random.chance(0.8))
+    ends[1].relations.push({
+      name: `${name}b`,
+      kind: 'manyToMany',
+      target: ends[0],
+      options: { inverse: `${name}a` },
+    })
+  return [ownKey, targetKey].map((columns, at) => ({
+    from: name,
+    columns,
+    parent: ends[at]!,
+    required: true,
+    isSingle: false,
+  }))
+}
+
+export function range(count: number): number[] {
+  return Array.from({ length: count }, (_, at) => at)
+}
+
+export function randomWorld(random: Random): World {
+  const scoped = random.shuffled([true, ...range(random.between(1, 3)).map(() => random.chance(0.6))])
+  const tables = scoped.map((isScoped, at) => randomTable(random, at, isScoped))
+  const joins = range(random.between(0, 2)).map((at) => `j${at}`)
+  const references = [
+    ...range(random.between(1, 4)).map((at) => randomLink(random, tables, `r${at}`)),
+    ...joins.flatMap((name) => randomJoin(random, tables, name)),
+  ]
+  return { tables, joins, references }
+}
+
+function entityOf(table: Table, { references }: World): unknown {
+  const { integer, text } = varve
+  const id = integer().primaryKey()
+  const fields: Record<string, unknown> = {
+    ...(table.isScoped && { tenant: table.key.length > 1 ? id : integer() }),
+    id: table.generatesKeys ? id.generated() : id,
+    mark: text({ length: 40 }).nullable(),
+    name: text({ length: 40 }).nullable(),
+    code: text({ length: 40 }).nullable(),
+    ...(table.hasVersion && { version: integer().version() }),
+    ...(table.hasStamp && {
+      stamp: integer()
+        .nullable()
+        .onWrite(() => 1),
+    }),
+  }
+  for (const { from, columns, required } of references)
+    for (const column of from === table.name ? columns : [])
+      fields[column] ??= required ? integer() : integer().nullable()
+  for (const { name, kind, target, options } of table.relations)
+    fields[name] = varve[kind](target.name, options as never)
+  const options = { unique: [{ columns: table.unique }], ...(table.isScoped && { scope: ['tenant'] }) }
+  return varve.entity(table.name, fields as never, options as never)
+}
+
+export function schemaOf(world: World): varve.Schema {
+  return varve.defineSchema(
+    Object.fromEntries(world.tables.map((table) => [table.name, entityOf(table, world)])) as never,
+  )
+}
+
+export function outline({ tables }: World): string[] {
+  return tables.flatMap(({ relations, ...table }) => [
+    JSON.stringify(table),
+    ...relations.map(
+      ({ name, kind, target, options }) => `  ${name}: ${kind} ${target.name} ${JSON.stringify(options)}`,
+    ),
+  ])
+}
