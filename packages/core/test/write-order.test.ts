@@ -395,3 +395,40 @@ test('a way around a cycle that leads into a dead end is given up for another', 
   expect(await rows('select * from shelf')).toEqual(['1 1', '1 4'])
   expect(await rows('select * from tray')).toEqual(['1 1 1'])
 })
+
+test('a row that is left to ON DELETE CASCADE still goes if its parent gets a new key without it', async () => {
+  const key = integer().primaryKey()
+  const cascading = { onDelete: 'cascade', onUpdate: 'no action' } as const
+  const schema = defineSchema({
+    Hall: entity({ id: key }),
+    Shelf: entity({
+      hallId: key,
+      id: key,
+      hall: belongsTo('Hall', { foreignKey: 'hallId', onUpdate: 'cascade' }),
+    }),
+    Tray: entity({
+      id: key,
+      hallId: integer(),
+      shelfId: integer(),
+      shelf: belongsTo('Shelf', { foreignKey: ['hallId', 'shelfId'], ...cascading, deferred: true }),
+    }),
+    Label: entity({
+      id: key,
+      trayId: integer(),
+      hallId: integer(),
+      tray: belongsTo('Tray', { foreignKey: 'trayId', ...cascading }),
+      hall: belongsTo('Hall', { foreignKey: 'hallId', onUpdate: 'no action' }),
+    }),
+  })
+  const { store, get, rows } = await openOn(
+    schema,
+    `insert into hall values (3); insert into shelf values (3, 1);
+     insert into tray values (1, 3, 1); insert into label values (1, 1, 3)`,
+  )
+  await get('Label', 1, { hall: true, tray: { shelf: true } })
+  await store.delete(await get('Shelf', { hallId: 3, id: 1 }))
+  await store.update(await get('Hall', 3), { id: 2 })
+  await store.commit()
+  expect(await rows('select id from hall')).toEqual(['2'])
+  expect(await rows('select id from tray union all select id from label')).toEqual([])
+})

@@ -111,6 +111,11 @@ export class RowStep {
         tables.set(other, after)
         other.isChangedByDatabase = true
         other.isWritten &&= !tables.isAstray(other)
+        if (tables.hasEscaped(other)) {
+          other.goal = other.detour = undefined
+          other.isWritten = false
+          other.reason = 'ON DELETE CASCADE would take it'
+        }
       } else {
         // Its own DELETE still runs, in case the row has moved since it was read. Until then its key is not free.
         other.isTaken = true

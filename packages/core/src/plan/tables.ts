@@ -94,7 +94,7 @@ export class Tables {
   readonly #exact = new Set<Unique>()
   /** The rows whose link is known only by its value. */
   readonly #unlinked = new Map<ForeignKey, Index>()
-  readonly #hasKeyChanges: boolean
+  readonly hasKeyChanges: boolean
   readonly #hasUniqueChanges: boolean
   readonly hasDeletes: boolean
 
@@ -103,7 +103,7 @@ export class Tables {
     writes: readonly RowWrite[],
   ) {
     for (const row of writes) this.#add(row)
-    this.#hasKeyChanges = writes.some(changesKey)
+    this.hasKeyChanges = writes.some(changesKey)
     this.#hasUniqueChanges = writes.some(changesUnique)
     const going = writes.filter(isGoing)
     this.hasDeletes = going.length > 0
@@ -170,7 +170,7 @@ export class Tables {
 
   /** Whether any row may give up a unique value. If none does, no write has to wait for one. */
   get mayFreeValues(): boolean {
-    return this.#hasKeyChanges || this.hasDeletes || this.#hasUniqueChanges
+    return this.hasKeyChanges || this.hasDeletes || this.#hasUniqueChanges
   }
 
   /** The rows that hold these values now, or similar ones, and may give them up. */
@@ -198,7 +198,7 @@ export class Tables {
 
   /** While keys change, a row may pass through values that any other holds. */
   #mayGiveUp(row: RowWrite, unique: Unique): boolean {
-    if (this.#hasKeyChanges || row.isGoing) return true
+    if (this.hasKeyChanges || row.isGoing) return true
     const { stored } = row.object
     return (stored !== undefined && differUnder(unique, stored, row.goal!)) || this.#isReached(row, row.goal!)
   }
@@ -233,6 +233,16 @@ export class Tables {
       if (!(actsOnDelete(foreignKey.side) && this.find(parentIn(goal, foreignKey))?.isGoing)) return true
     }
     return false
+  }
+
+  /** A row that was left to ON DELETE CASCADE, and whose parent has taken a new key without it. */
+  hasEscaped({ object, now, goal, isGoing, isWritten }: RowWrite): boolean {
+    if (!isGoing || !isWritten || now === undefined || goal === undefined || !object.stored) return false
+    const links = object.entity.foreignKeys.filter(({ side }) => onDeleteOf(side) === 'cascade')
+    return (
+      links.some((link) => now[link.cell] === undefined && this.goingParent(goal, link)) &&
+      !links.some((link) => this.goingParent(now, link))
+    )
   }
 
   set(row: RowWrite, cells: Cells | undefined): void {

@@ -88,7 +88,8 @@ export class Unloaded {
       }
     }
     for (const [entity, rows] of tables.byEntity) {
-      const going = rows.filter(({ isGoing, isWritten }) => isGoing && !isWritten)
+      // While keys change, a row that is left to a cascade may yet need a DELETE of its own.
+      const going = rows.filter(({ isGoing, isWritten }) => isGoing && (!isWritten || tables.hasKeyChanges))
       const deletes = going.filter(({ goal }) => goal === undefined)
       if (going.length > 0) this.#addGroup(entity, deletes, withKnownRows)
     }
