@@ -110,9 +110,19 @@ describe('the module', () => {
     )
   })
 
+  it('has a view for each view, which can be read', async () => {
+    expect([...source.matchAll(/^ {2}(\w+): view/gm)].map(([, name]) => name)).toEqual([
+      'ActiveUser',
+      'UserCount',
+    ])
+    expect(await connect(kysely).transaction(schema, (store) => store.find('UserCount'))).toEqual([
+      { count: 0n },
+    ])
+  })
+
   it.each([
-    'public.active_users: a view',
-    'public.user_count: a materialized view',
+    'public.active_users: a view, whose key (id) is a guess',
+    'public.user_count: a materialized view, whose key (count) is a guess',
     'public."log\\n*/ lines": no primary key',
     'public.capitals: no primary key',
     'public.cities: mapped, but it also shows the rows of tables that inherit',

@@ -4,6 +4,7 @@ import type { Entity, Model } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
 import { entityOfRef, isRef, resolveRef } from '../state/refs.js'
 import type { State } from '../state/state.js'
+import { checkNotView } from '../state/views.js'
 import type { ActionOf, KnownAction, MergePayload } from './action.js'
 import { compileAllow, entriesOf } from './allow.js'
 import { pack } from './carry.js'
@@ -54,6 +55,7 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
   ): KnownAction => {
     const [entity, named] = subjectOf(subject)
     const payload = mergePayload(model, entity, data, isList, given)
+    if (payload.load !== false) checkNotView(entity)
     if (named !== undefined && 'allow' in (given as object)) payload.objects[0]!.mustBelong = true
     return { type: 'varve/merge', payload: named === undefined ? payload : { ref: named, ...payload } }
   }

@@ -6,13 +6,14 @@ import type {
   Editable,
   EntityName,
   Handle,
+  LinkTarget,
   MergeData,
   NewData,
+  NotOfView,
   Patch,
   Ref,
   RelationName,
   Subject,
-  TargetName,
 } from '../schema/infer.js'
 import type { CheckedAllow, CheckedData, CheckedList, Guide, Unknown } from '../schema/infer-mistakes.js'
 import type { Schema } from '../schema/schema.js'
@@ -119,23 +120,23 @@ export interface Edits<S extends Schema, Result> {
 
   /** Adds a member to a collection, which need not be loaded, or sets a to-one relation. */
   link<E extends EntityName<S>, R extends RelationName<S, E>>(
-    object: Handle<E>,
+    object: Handle<E> & NotOfView,
     relation: R,
-    target: Handle<TargetName<S, E, R>>,
+    target: Handle<LinkTarget<S, E, R>>,
   ): Result
 
   /** Takes a member out of a collection. A to-one relation needs no `target`. */
   unlink<E extends EntityName<S>, R extends RelationName<S, E>>(
-    object: Handle<E>,
+    object: Handle<E> & NotOfView,
     relation: R,
-    target?: Handle<TargetName<S, E, R>>,
+    target?: Handle<LinkTarget<S, E, R>>,
   ): Result
 
   /** Marks a stored object for deletion. The flush works out the cascade. */
-  delete(object: Handle<EntityName<S>>): Result
+  delete(object: Handle<EntityName<S>> & NotOfView): Result
 
   /** Marks many stored objects for deletion. */
-  deleteAll(objects: readonly Handle<EntityName<S>>[]): Result
+  deleteAll(objects: readonly (Handle<EntityName<S>> & NotOfView)[]): Result
 
   /**
    * Copies trusted data onto the object with its key, or onto a new one. A new ref comes to name the result;

@@ -125,6 +125,11 @@ export class Reading {
     return this.#shape.hasValues
   }
 
+  /** Whether the database works out a part of it, which is then right only after an autoflush. */
+  get isDerived(): boolean {
+    return this.#shape.hasValues || this.#shape.hasViews
+  }
+
   /** The relations of the include, each with those below it. */
   get branches(): Shape['branches'] {
     return this.#shape.branches

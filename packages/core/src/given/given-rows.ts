@@ -17,7 +17,7 @@ export function withNoOtherRows<S extends Schema>(session: Session<S>): Session<
   const editor = new Editor(stateOf(session))
   let lookups = editor.state.lookups.set(NO_OTHER_ROWS, MISSING, editor.owner)
   for (const { entity, slot, stored } of editor.state.objects.values()) {
-    for (const side of entity.sides) confirmMembers(editor, slot, side, { confirms: () => true })
+    for (const side of entity.allSides) confirmMembers(editor, slot, side, { confirms: () => true })
     for (const columns of [entity.key, ...entity.uniques.map((unique) => unique.columns)]) {
       const identity = identityIn(stored!, columns)
       const isSearched =

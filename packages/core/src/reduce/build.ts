@@ -8,6 +8,7 @@ import type { Editor } from '../state/editor.js'
 import { pointByColumns } from '../state/foreign-keys.js'
 import { isCallerRef, resolveRef } from '../state/refs.js'
 import { blankCells, type Cell, type Origin } from '../state/tracked.js'
+import { checkNotView, READ_ONLY } from '../state/views.js'
 import { isAtomic } from '../values/atomic.js'
 import { checkRecipeValues, setColumns } from './columns.js'
 import { orderLists } from './ordered-lists.js'
@@ -45,6 +46,8 @@ export function instantiate(
 ): number {
   const draft = graph.objects[index]!
   const entity = entityOf(editor, draft)
+  if (entity.isView)
+    throw faultAt(graph, index, { code: 'not-allowed', entity, problem: `it is ${READ_ONLY}` })
   const cells = writeCells(entity, writeCells(entity, blankCells(entity), draft.defaults), values)
   if (entity.scope.length > 0) {
     checkDraftInScope(editor.state, graph, index, values)
@@ -117,6 +120,7 @@ export function build(
 ): number[] {
   const { objects, was } = graph
   nameLineage(editor, graph)
+  if (first !== undefined) checkNotView(editor.get(first).entity)
   if (was !== undefined) checkRecipeValues(editor.get(first!), was)
   const firstNew = first === undefined ? 0 : 1
   const slots = first === undefined ? [] : [first]

@@ -27,7 +27,7 @@ export function expire(editor: Editor, root: Tracked, attributes: readonly strin
     }
     dropEdits(editor, slot)
     editor.edit(slot).epoch = EXPIRED
-    for (const side of entity.sides) expireCollection(editor, slot, side)
+    for (const side of entity.allSides) expireCollection(editor, slot, side)
   }
 }
 

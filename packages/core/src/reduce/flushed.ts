@@ -24,6 +24,7 @@ import { rebase } from '../state/rows.js'
 import { isExpired } from '../state/state.js'
 import { EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
+import { expireViews } from '../state/views.js'
 import { isAtomic } from '../values/atomic.js'
 import { type KeyValues, Mismatch, type Stored } from '../values/stored.js'
 import { linkByColumns } from './build.js'
@@ -62,7 +63,9 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
   for (const slot of flush.changedByDatabase)
     if (editor.get(slot).state === 'persistent') expireVersion(editor, slot, [])
   clearTouched(editor)
-  if (flush.plan.steps.length > 0) editor.assign({ lastFlush: {} })
+  if (flush.plan.steps.length === 0) return
+  editor.assign({ lastFlush: {} })
+  expireViews(editor)
 }
 
 function noteFormerVersion(editor: Editor, slot: number): void {
@@ -170,7 +173,8 @@ function markStored(editor: Editor, slot: number): void {
   if (object.pendingIdentity !== undefined) indexPendingIdentity(editor, slot)
   if (!isNew) return
   object.epoch = state.epoch
-  for (const side of entity.sides) editMembers(editor, slot, side).loadedAt = state.epoch
+  for (const side of entity.sides)
+    editMembers(editor, slot, side).loadedAt = side.member.isView ? EXPIRED : state.epoch
 }
 
 /** The database does not say which rows its ON DELETE reached, so every object that it may have reached is expired. */

@@ -13,6 +13,7 @@ import { resolveParents } from '../state/rows.js'
 import type { State } from '../state/state.js'
 import { blankCells, EXPIRED, isInSession, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
 import { enter, leave } from '../state/transitions.js'
+import { checkNotView } from '../state/views.js'
 import { isAtomic } from '../values/atomic.js'
 import { isHeld } from './attach.js'
 import { linkByColumns, writeCells } from './build.js'
@@ -23,6 +24,7 @@ function isGivenAnew({ definition, onWrite }: Column): boolean {
 
 export function makeTransient(editor: Editor, given: Tracked): void {
   const { slot, entity, values } = given
+  checkNotView(entity)
   // Its new row is to have all that the old one has.
   const unread = entity.hidden.filter(
     (column) => values[column.index] === undefined && !column.readOnly && !isGivenAnew(column),

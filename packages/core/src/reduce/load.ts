@@ -31,7 +31,9 @@ import { isExpired } from '../state/state.js'
 import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
 import { isLeftOut, uniqueOver } from '../state/uniques.js'
+import { noteIfView } from '../state/views.js'
 import { refresh, refreshLink, refreshUnique } from './refresh.js'
+import { checkViewKeys, isOutdatedBy } from './views.js'
 
 export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
   const { model } = editor.state
@@ -135,6 +137,12 @@ function takeRows(
   uniques: readonly (readonly Column[])[],
 ): number[] {
   const indexes = attributes.map((name) => entity.columnNamed(name).index)
+  if (entity.isView)
+    checkViewKeys(
+      entity,
+      indexes.map((index) => entity.columns[index]!),
+      rows,
+    )
   const blank = blankCells(entity)
   // A recording may predate a nullable column.
   for (const column of entity.selected) if (column.nullable) blank[column.index] = null
@@ -161,7 +169,8 @@ function takeRow(
   const identity = identityIn(cells, entity.key)!
   const mapped = byStoredKey(editor.state, entity, identity)
   if (mapped?.state !== 'persistent') return takeNewRow(editor, entity, cells, mapped, identity).slot
-  if (overwrite || isExpired(editor.state, mapped)) refresh(editor, mapped, cells, overwrite)
+  const takesAll = overwrite || (entity.isView && isOutdatedBy(mapped, cells))
+  if (takesAll || isExpired(editor.state, mapped)) refresh(editor, mapped, cells, takesAll)
   else if (entity.hidden.length > 0) takeHidden(editor, mapped, cells)
   for (const foreignKey of askedLinks)
     if (foreignKey.child === entity) refreshLink(editor, editor.get(mapped.slot), foreignKey, cells)
@@ -275,6 +284,7 @@ export function confirmMembers(editor: Editor, owner: number, side: Side, witnes
   const members = editMembers(editor, owner, side)
   const keeper = members.displacedBy
   members.loadedAt = state.epoch
+  noteIfView(editor, owner, side)
   members.displacedBy = undefined
   if (keeper !== undefined) displaceOthers(editor, owner, foreignKey!, keeper)
 }

@@ -9,6 +9,7 @@ import { byCurrentKey, byStoredKey, identityIn } from '../state/identity.js'
 import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
 import { isColumnExpired } from '../state/state.js'
 import type { Cell } from '../state/tracked.js'
+import { noteIfView } from '../state/views.js'
 import { sameValue, type Stored } from '../values/stored.js'
 import { nameLineage, slotsOfTargets } from './build.js'
 import { confirmMembers, confirmPair } from './load.js'
@@ -96,6 +97,7 @@ function stamp(editor: Editor, { entity, cells }: DraftMatch): number {
   }
   const object = isNew ? takeNewRow(editor, entity, cells, mapped) : editor.edit(mapped.slot)
   object.epoch = editor.state.epoch
+  noteIfView(editor, object.slot)
   object.expired = expired.length > 0 ? expired : undefined
   return object.slot
 }

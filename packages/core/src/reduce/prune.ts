@@ -31,6 +31,7 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
     names: HashMap.empty,
     lookups: HashMap.empty,
     touched: chainOf([...new Set(itemsOf(old.touched))].filter((slot) => kept.has(slot))),
+    viewReads: chainOf(itemsOf(old.viewReads).filter(([slot]) => kept.has(slot) || stubs.has(slot))),
     journal: journals.pop()!,
     savepoints: journals,
   })
@@ -50,7 +51,7 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
       if (pair.slots.every((slot) => kept.has(slot))) putPair(editor, pair)
   }
   for (const object of staying) {
-    for (const side of object.entity.sides) {
+    for (const side of object.entity.allSides) {
       const keepsLinks = side.end === undefined || kept.has(object.slot)
       const candidates = candidatesOf(object, side)
       if (candidates.length === 0 || (keepsLinks && candidates.every((slot) => kept.has(slot)))) continue

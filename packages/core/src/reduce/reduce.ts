@@ -22,6 +22,7 @@ import { assign, unlink } from './relations.js'
 import { checkRowsInScope } from './scope.js'
 import { settle } from './settle.js'
 import { close, closeSavepoint, commit, openSavepoint, rollback } from './transaction.js'
+import { checkViewsUnedited } from './views.js'
 
 export interface Transition {
   readonly state: State
@@ -48,6 +49,7 @@ export function transition(state: State, action: KnownAction, isStrict = false):
     applyEdits(editor, action.type === 'varve/batch' ? action.payload.actions : [action])
     if (!editor.needs.isEmpty)
       return editor.needs.notLoaded(`This ${action.type.slice('varve/'.length)}`, REMEDY)
+    if (state.model.hasViews) checkViewsUnedited(editor)
     if (action.type === 'varve/prune') editor.assign({ history: undefined })
     else if (isUndoable(action)) rememberEdit(editor)
   }

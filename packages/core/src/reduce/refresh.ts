@@ -7,6 +7,7 @@ import { respell } from '../state/spellings.js'
 import { isColumnExpired } from '../state/state.js'
 import { type Cell, hasEdits, parentIn, type Tracked } from '../state/tracked.js'
 import { indexOver, isLeftOut } from '../state/uniques.js'
+import { noteIfView } from '../state/views.js'
 import { sameValue, type Stored } from '../values/stored.js'
 
 export function refresh(editor: Editor, object: Tracked, row: readonly Cell[], overwrite: boolean): void {
@@ -24,6 +25,7 @@ export function refresh(editor: Editor, object: Tracked, row: readonly Cell[], o
   if (editor.state.spellings.size > 0) respell(editor, object.slot)
   const refreshed = editor.edit(object.slot)
   refreshed.epoch = editor.state.epoch
+  noteIfView(editor, object.slot)
   refreshed.expired = refreshed.forced = undefined
   if (!hasEdits(refreshed)) refreshed.values = refreshed.stored!
 }

@@ -13,6 +13,7 @@ import { preferSpelling } from '../state/spellings.js'
 import { EMPTY_JOURNAL, type Journal, type State } from '../state/state.js'
 import { isColumnEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { leave, rejoinCollections, takeIdentity } from '../state/transitions.js'
+import { expireViews } from '../state/views.js'
 import { isAtomic } from '../values/atomic.js'
 import { expungeAll } from './attach.js'
 import { dropDisplacements, expireAll } from './expire.js'
@@ -48,6 +49,7 @@ export function clearTouched(editor: Editor): void {
 }
 
 function endTransaction(editor: Editor): void {
+  expireViews(editor)
   const { state } = editor
   const level = state.journal.objects === undefined ? state.level : state.level + 1
   editor.assign({

@@ -2,6 +2,7 @@ import { suggest } from '../errors.js'
 import { checkNotHidden } from './compile-hidden.js'
 import { foreignKeyFor, joinEndFor } from './compile-links.js'
 import { compilePosition } from './compile-position.js'
+import { checkViewRelation, isViewSide } from './compile-views.js'
 import type { Cascade, RelationDefinition, RelationKind, SchemaDefinition } from './definition.js'
 import { type Entity, inverseOf, type Join, namesOf, plainUnique, type Relation, type Side } from './model.js'
 import { refuseSchema } from './refuse.js'
@@ -106,6 +107,7 @@ function declare(
       place,
       `there is no entity '${definition.target}'. ${suggest(String(definition.target), entities.keys())}`,
     )
+  checkViewRelation(place, [entity, target], definition)
   return { place, name, entity, target, definition }
 }
 
@@ -202,7 +204,8 @@ function compileRelation(declared: Declared, side: Side): Relation {
     side,
     cascade,
     cascadeBackrefs: definition.cascadeBackrefs === true,
-    passiveDeletes,
+    // A view follows its tables by itself.
+    passiveDeletes: kind !== 'belongsTo' && isViewSide(side) ? 'all' : passiveDeletes,
     singleParent,
     orderBy: compileOrder(declared),
   }

@@ -9,6 +9,7 @@ import { compileOnWrite } from './compile-on-write.js'
 import { compileRelations } from './compile-relations.js'
 import { compileScope, compileScopes } from './compile-scope.js'
 import { compileUniques } from './compile-uniques.js'
+import { checkView, compileViewSides } from './compile-views.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
 import { COLUMN_METHODS, ENTITY_METHODS, MODEL_METHODS } from './methods.js'
 import { type Column, type ColumnTest, type Entity, type Model, namesOf } from './model.js'
@@ -30,6 +31,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
     tables.set(JSON.stringify([schema, table]), name)
   }
   const joins = compileRelations(definition, entityByName)
+  for (const entity of declared) compileViewSides(entity)
   for (const { schema, table, ends } of joins) {
     const other = tables.get(JSON.stringify([schema, table]))
     const { entity, name } = ends[0]!.side.relation ?? ends[1]!.side.relation!
@@ -47,6 +49,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
     entities: parentsFirst(declared),
     entityByName,
     joins,
+    hasViews: declared.some(({ isView }) => isView),
     hasOrderedLists: declared.some(({ columns }) => columns.some(({ orders }) => orders !== undefined)),
     isScoped: declared.some(({ scope }) => scope.length > 0),
   }
@@ -78,7 +81,9 @@ function noteRecursion(entity: Entity, inCycle: boolean): void {
 }
 
 function parentsFirst(declared: readonly Entity[]): Entity[] {
-  const groups = components(declared, (entity) => entity.foreignKeys.map((foreignKey) => foreignKey.parent))
+  const groups = components(declared, (entity) =>
+    entity.isView ? [] : entity.foreignKeys.map(({ parent }) => parent),
+  )
   for (const group of groups) for (const entity of group) noteRecursion(entity, group.length > 1)
   const ordered = groups.flat()
   ordered.forEach((entity, index) => (entity.index = index))
@@ -89,6 +94,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
   if (!ENTITY_NAME.test(name) || name === '__proto__')
     refuseSchema(name, 'an entity name cannot hold any of : # ~ / @.')
   checkSqlName(name, 'the table name', definition.table)
+  checkView(name, definition)
   if (definition.schema !== undefined) checkSqlName(name, 'the schema name', definition.schema)
   for (const attribute of [...Object.keys(definition.columns), ...Object.keys(definition.relations)]) {
     if (attribute === '__proto__' || attribute === '' || attribute.startsWith('$')) {
@@ -115,6 +121,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     ...ENTITY_METHODS,
     name,
     index: 0,
+    isView: definition.view !== undefined,
     table: definition.table,
     schema: definition.schema,
     columns,
@@ -129,6 +136,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     relations: [],
     foreignKeys: [],
     sides: [],
+    allSides: [],
     blank: columns.map(() => undefined),
     legacyIsOrphan: checkFlag(name, 'legacyIsOrphan', definition.legacyIsOrphan),
     inCycle: false,

@@ -97,7 +97,16 @@ export interface EntityOptions<Attribute extends string = string> {
   readonly legacyIsOrphan?: boolean
 }
 
+/** What a view has beside the options of an entity. */
+export interface ViewOptions {
+  /** Its SELECT, as trusted SQL for `createTables`. Without it, creating the view is left to you. */
+  readonly sql?: string
+  /** `createTables` makes a materialized view, which only PostgreSQL has. */
+  readonly materialized?: boolean
+}
+
 export interface EntityDefinition extends EntityOptions {
+  readonly view?: ViewOptions
   readonly table: string
   readonly columns: Readonly<Record<string, ColumnDefinition>>
   readonly relations: Readonly<Record<string, RelationDefinition>>

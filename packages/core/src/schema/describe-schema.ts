@@ -74,6 +74,8 @@ interface EntityDescription {
   readonly table: string
   /** The database schema, if the entity names one. */
   readonly schema?: string
+  /** It maps a view, and cannot be edited. */
+  readonly view?: true
   /** Attributes, in the order of the key. */
   readonly primaryKey: readonly string[]
   /** The attribute that holds the version, if there is one. */
@@ -150,6 +152,7 @@ function describeEntity(entity: Entity): EntityDescription {
     name: entity.name,
     table: entity.table,
     schema: entity.schema,
+    view: entity.isView || undefined,
     primaryKey: namesOf(entity.key),
     version: entity.version?.name,
     scope: entity.scope.length === 0 ? undefined : namesOf(entity.scope),

@@ -5,8 +5,10 @@ import type {
   ColumnKeys,
   FieldsOf,
   Handle,
+  IfView,
   Inherited,
   IsToMany,
+  Linkable,
   MergeInput,
   MustGive,
   None,
@@ -54,7 +56,7 @@ type Use = 'new' | 'patch' | 'merge'
 type CheckedObject<S extends Schema, R, D, U extends Use> = D extends Handle
   ? U extends 'merge'
     ? unknown
-    : Handle<TargetOf<R>>
+    : Handle<Linkable<S, R>>
   : CheckedData<S, TargetOf<R>, D, U extends 'merge' ? U : 'new', Inherited<R>>
 
 type CheckedObjects<S extends Schema, R, D, U extends Use> = {
@@ -92,23 +94,26 @@ export type CheckedData<
   FromParent = never,
   F = FieldsOf<S, E>,
   Needed = U extends 'new' ? MustGive<S, F, FromParent> : never,
-> = D extends Handle | ((...given: never) => unknown)
-  ? unknown
-  : D extends PromiseLike<unknown>
-    ? 'An await is missing'
-    : D extends readonly unknown[]
-      ? `One ${E & string} is expected, not a list`
-      : D extends object
-        ? [keyof D, false] extends [keyof F, [Needed] extends [keyof D] ? true : false]
-          ? `${E & string} needs ${Exclude<Needed, keyof D> & string}`
-          : CheckedFields<S, E, F, D, U, Needed>
-        : [keyof F] extends [never]
-          ? unknown
-          : unknown extends D
-            ? U extends 'merge'
-              ? 'Data of an unknown type needs the option allow'
-              : object
-            : object
+> =
+  IfView<S, E, true, false> extends true
+    ? `${E & string} is a view, which cannot be edited`
+    : D extends Handle | ((...given: never) => unknown)
+      ? unknown
+      : D extends PromiseLike<unknown>
+        ? 'An await is missing'
+        : D extends readonly unknown[]
+          ? `One ${E & string} is expected, not a list`
+          : D extends object
+            ? [keyof D, false] extends [keyof F, [Needed] extends [keyof D] ? true : false]
+              ? `${E & string} needs ${Exclude<Needed, keyof D> & string}`
+              : CheckedFields<S, E, F, D, U, Needed>
+            : [keyof F] extends [never]
+              ? unknown
+              : unknown extends D
+                ? U extends 'merge'
+                  ? 'Data of an unknown type needs the option allow'
+                  : object
+                : object
 
 type CheckedItems<S extends Schema, E, D, U extends Use> = {
   readonly [At in keyof D]: CheckedData<S, E, D[At], U>
@@ -123,11 +128,13 @@ export type CheckedList<S extends Schema, E, D, U extends Use> = D extends reado
 export type CheckedAllow<S extends Schema, E, A, F = FieldsOf<S, E>> = A extends readonly unknown[]
   ? 'allow is an object, such as { name: true }'
   : A extends object
-    ? {
-        readonly [K in keyof A]: K extends RelationKeys<F>
-          ? CheckedAllow<S, TargetOf<F[K]>, A[K]>
-          : K extends ColumnKeys<F> | '$adopt'
-            ? boolean | undefined
-            : NoAttribute<E, F, A, K>
-      }
+    ? IfView<S, E, true, false> extends true
+      ? `${E & string} is a view, which cannot be edited`
+      : {
+          readonly [K in keyof A]: K extends RelationKeys<F>
+            ? CheckedAllow<S, TargetOf<F[K]>, A[K]>
+            : K extends ColumnKeys<F> | '$adopt'
+              ? boolean | undefined
+              : NoAttribute<E, F, A, K>
+        }
     : boolean | undefined

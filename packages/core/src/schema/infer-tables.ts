@@ -62,11 +62,16 @@ type SqlColumn<C> =
       ? Access<SqlValue<C>, SqlValue<C> | undefined, SqlValue<C>>
       : SqlValue<C>
 
-type Row<F> = { [K in ColumnKeys<F> as SqlNameOf<K, F[K]>]: SqlColumn<F[K]> }
+type Row<F, Mapping> = {
+  [K in ColumnKeys<F> as SqlNameOf<K, F[K]>]: Mapping extends { readonly '~view': true }
+    ? Access<SqlValue<F[K]>, never, never>
+    : SqlColumn<F[K]>
+}
 
 type RowsByTable<S extends Schema> = {
   [E in EntityName<S> as Spellings<TableName<S, E>, SchemaOption<S['~entities'][E]['~entity']>>]: Row<
-    FieldsOf<S, E>
+    FieldsOf<S, E>,
+    S['~entities'][E]
   >
 } & {
   [J in AllJoins<S> as (J & { table: string })['table']]: (J & { row: unknown })['row']

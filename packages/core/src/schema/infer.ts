@@ -11,6 +11,7 @@ type Unnamed<S, T> = [S] extends [unknown] ? T : never
 
 declare const entityOf: unique symbol
 declare const included: unique symbol
+declare const readOnly: unique symbol
 
 /** A ref or an object that was read. Either names one object of a session. */
 export interface Handle<E extends string = string, I = None> {
@@ -18,6 +19,9 @@ export interface Handle<E extends string = string, I = None> {
   /** Lets generic code infer the include of an object that was read. It takes anything, so no two handles differ by it. */
   readonly [included]?: I | NonNullable<unknown> | null
 }
+
+/** Keeps an object that was read from a view out of the edits that take no data. */
+export type NotOfView = { readonly [readOnly]?: never }
 
 /** The name of one object, as a string. It stays valid through flush, rollback and key changes. */
 export type Ref<E extends string = string> = string & Handle<E>
@@ -29,6 +33,15 @@ export type EntityName<S extends Schema> = Unnamed<S, keyof S['~entities'] & str
 export type Subject<E extends string> = (E & { readonly [entityOf]?: never }) | Handle<E>
 
 export type FieldsOf<S extends Schema, E> = S['~entities'][E & keyof S['~entities']]['~entity']['fields']
+
+/** `Then` if the entity is a view. */
+export type IfView<S extends Schema, E, Then, Otherwise> = S['~entities'][E & keyof S['~entities']] extends {
+  readonly '~view': true
+}
+  ? [E] extends [never]
+    ? Otherwise
+    : Then
+  : Otherwise
 
 type AnyColumn = {
   readonly '~column': { readonly types: ValueTypes; readonly flags: string; readonly name: string }
@@ -102,6 +115,13 @@ export type RelationName<S extends Schema, E> = Unnamed<S, RelationKeys<FieldsOf
 
 export type AttributeName<S extends Schema, E> = Unnamed<S, keyof FieldsOf<S, E> & string>
 export type TargetName<S extends Schema, E, R> = TargetOf<FieldsOf<S, E>[R & keyof FieldsOf<S, E>]>
+
+/** The entity of what a relation can be linked to. A row of a view holds its own link, so that cannot be changed. */
+export type Linkable<S extends Schema, R> =
+  KindOf<R> extends 'hasMany' | 'hasOne'
+    ? IfView<S, TargetOf<R>, 'A view cannot be edited', TargetOf<R>>
+    : TargetOf<R>
+export type LinkTarget<S extends Schema, E, R> = Linkable<S, FieldsOf<S, E>[R & keyof FieldsOf<S, E>]>
 
 export type Values<S extends Schema, E, F = FieldsOf<S, E>, Keys extends keyof F = ColumnKeys<F>> = {
   readonly [K in Keys]: TypesOf<F[K]>['read'] | NullOf<F[K]>
@@ -182,6 +202,7 @@ type Included<I> = [I] extends [{ readonly $values: unknown }] ? None : I
 export type Read<S extends Schema, E, I = None> = Unnamed<
   S,
   Handle<E & string, Included<I>> &
+    IfView<S, E, { readonly [readOnly]: 'A view cannot be edited' }, unknown> &
     Flat<
       Values<S, E, FieldsOf<S, E>, ShownKeys<FieldsOf<S, E>>> &
         ValuesIn<I> & {

@@ -37,8 +37,8 @@ export const ENTITY_METHODS: EntityMethods & ThisType<Entity> = {
   },
 
   sideNamed(id) {
-    const ids = (): string[] => this.sides.map((side) => side.id)
-    return this.sides.find((side) => side.id === id) ?? refuseName(this, id, 'collection', ids())
+    const ids = (): string[] => this.allSides.map((side) => side.id)
+    return this.allSides.find((side) => side.id === id) ?? refuseName(this, id, 'collection', ids())
   },
 
   selectedWith(attributes) {

@@ -11,6 +11,7 @@ export interface Model {
   readonly entities: readonly Entity[]
   readonly entityByName: ReadonlyMap<string, Entity>
   readonly joins: readonly Join[]
+  readonly hasViews: boolean
   readonly hasOrderedLists: boolean
   /** Some entity has a scope. */
   readonly isScoped: boolean
@@ -45,6 +46,8 @@ export interface Entity extends Table, EntityMethods {
   readonly name: string
   /** Its place in `Model.entities`. */
   index: number
+  /** Its rows follow from those of other tables. It is never written, and no constraint leads to it or from it. */
+  readonly isView: boolean
   /** The selected ones, and then the hidden ones. */
   readonly columns: readonly Column[]
   /** Those that every read has. So a row that was fetched has each of them at its `index`. */
@@ -66,8 +69,10 @@ export interface Entity extends Table, EntityMethods {
   readonly relations: Relation[]
   /** The foreign keys that this entity holds. */
   readonly foreignKeys: ForeignKey[]
-  /** Every way in which other rows point at this entity, whether or not a relation shows it. */
+  /** Every way in which the rows of tables point at this entity, whether or not a relation shows it. */
   readonly sides: Side[]
+  /** Those, and then the ways in which the rows of views do. These are collections to read, and no write minds them. */
+  allSides: readonly Side[]
   /** An undefined cell for each column and each foreign key, to copy. */
   readonly blank: undefined[]
   readonly legacyIsOrphan: boolean
@@ -195,8 +200,8 @@ export interface JoinEnd {
 export interface Side {
   /** Unique within its owner, and the same whichever relations are declared: `Book(authorId)`, `post_tag(post_id)`. */
   readonly id: string
-  /** Its place in `owner.sides`. */
-  readonly index: number
+  /** Its place in `owner.allSides`. */
+  index: number
   readonly owner: Entity
   readonly member: Entity
   readonly foreignKey: ForeignKey | undefined

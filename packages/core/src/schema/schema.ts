@@ -3,7 +3,13 @@ import type { ColumnDefinition } from '../values/column-definition.js'
 import { isPlainObject } from '../values/stored.js'
 import { ColumnBuilder } from './columns.js'
 import { compileSchema } from './compile.js'
-import type { EntityDefinition, EntityOptions, Limits, RelationDefinition } from './definition.js'
+import type {
+  EntityDefinition,
+  EntityOptions,
+  Limits,
+  RelationDefinition,
+  ViewOptions,
+} from './definition.js'
 import type { Model } from './model.js'
 import { snakeCase } from './naming.js'
 import { RelationBuilder } from './relations.js'
@@ -29,11 +35,11 @@ export class EntityBuilder<Table extends string, F, DatabaseSchema extends strin
   declare readonly '~entity': { readonly table: Table; readonly fields: F; readonly schema: DatabaseSchema }
 
   /** @internal */
-  readonly parts: { table: unknown; fields: unknown; options: EntityOptions }
+  readonly parts: { table: unknown; fields: unknown; options: EntityOptions; isView: boolean }
 
   /** @internal */
-  constructor(table: Table, fields: F, options: EntityOptions) {
-    this.parts = { table, fields, options }
+  constructor(table: Table, fields: F, options: EntityOptions, isView = false) {
+    this.parts = { table, fields, options, isView }
   }
 }
 
@@ -72,8 +78,36 @@ export function entity<
   },
 ): EntityBuilder<never, Scoped<F, Scope>, DatabaseSchema>
 export function entity(...given: unknown[]): EntityBuilder<string, unknown> {
+  return builderOf(given, false)
+}
+
+function builderOf(given: readonly unknown[], isView: boolean): EntityBuilder<string, unknown> {
   const [table, fields, options = {}] = typeof given[0] === 'string' ? given : [undefined, ...given]
-  return new EntityBuilder(table as string, fields, options as EntityOptions)
+  return new EntityBuilder(table as string, fields, options as EntityOptions, isView)
+}
+
+/**
+ * Maps a view, as an entity that can be queried and included but not edited. Mark the columns that tell its rows apart
+ * with `primaryKey()`.
+ *
+ * @example
+ * view('author_stats', { authorId: integer().primaryKey(), books: bigint() })
+ */
+export function view<
+  const Table extends string,
+  F extends Fields,
+  const DatabaseSchema extends string = string,
+>(
+  table: Table,
+  fields: F,
+  options?: EntityOptions<keyof F & string> & ViewOptions & { readonly schema?: DatabaseSchema },
+): EntityBuilder<Table, F, DatabaseSchema> & { readonly '~view': true }
+export function view<F extends Fields, const DatabaseSchema extends string = string>(
+  fields: F,
+  options?: EntityOptions<keyof F & string> & ViewOptions & { readonly schema?: DatabaseSchema },
+): EntityBuilder<never, F, DatabaseSchema> & { readonly '~view': true }
+export function view(...given: unknown[]): unknown {
+  return builderOf(given, true)
 }
 
 /** The entities of an application, from {@link defineSchema}. All of Varve's types are inferred from it. */
@@ -127,7 +161,9 @@ function definitionOf(name: string, built: unknown): EntityDefinition {
       entity: name,
     })
   }
+  const { isView } = built.parts
   checkOptions(`entity ${name}`, built.parts.options, [
+    ...(isView ? ['sql', 'materialized'] : []),
     'schema',
     'primaryKey',
     'unique',
@@ -148,8 +184,10 @@ function definitionOf(name: string, built: unknown): EntityDefinition {
       throw new VarveError('invalid-schema', message, { entity: name, attribute })
     }
   }
+  const { sql, materialized, ...options }: EntityOptions & ViewOptions = built.parts.options
   return {
-    ...built.parts.options,
+    ...options,
+    ...(isView && { view: { sql, materialized } as ViewOptions }),
     table: (built.parts.table as string | undefined) ?? snakeCase(name),
     columns: Object.fromEntries(columns),
     relations: Object.fromEntries(relations),

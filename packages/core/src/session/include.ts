@@ -14,6 +14,8 @@ export interface Shape {
   readonly hidden: readonly Column[]
   /** It or a shape below it has `$values`, which only an effect layer can read. */
   readonly hasValues: boolean
+  /** It or a shape below it reads a view, which shows no unflushed edit. */
+  readonly hasViews: boolean
   /** By slot, what was read in this shape from one state. */
   known: { readonly state: State; readonly reads: Map<number, object> } | undefined
 }
@@ -51,6 +53,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
       branches: [],
       hidden: [],
       hasValues: false,
+      hasViews: entity.isView,
       known: undefined,
     }
   if (!isPlainObject(include)) {
@@ -78,6 +81,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
     branches,
     hidden,
     hasValues: include['$values'] !== undefined || branches.some(({ shape }) => shape.hasValues),
+    hasViews: entity.isView || branches.some(({ shape }) => shape.hasViews),
     known: undefined,
   }
 }

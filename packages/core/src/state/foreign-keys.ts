@@ -256,7 +256,7 @@ export function moveChildren(
   to: number,
   which?: (child: Tracked, foreignKey: ForeignKey) => boolean,
 ): void {
-  for (const side of from.entity.sides) {
+  for (const side of from.entity.allSides) {
     const { foreignKey } = side
     if (foreignKey === undefined) continue
     for (const slot of candidatesOf(from, side)) {

@@ -120,7 +120,7 @@ export function isComplete(state: State, owner: Tracked, side: Side): boolean {
 }
 
 export function editMembers(editor: Editor, slot: number, side: Side): Members {
-  const all = (editor.edit(slot).members ??= side.owner.sides.map(() => undefined))
+  const all = (editor.edit(slot).members ??= side.owner.allSides.map(() => undefined))
   const members = all[side.index]
   if (members?.owner === editor.owner) return members
   return (all[side.index] = {

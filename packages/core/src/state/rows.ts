@@ -17,6 +17,7 @@ import {
   parentIn,
   type Tracked,
 } from './tracked.js'
+import { noteIfView } from './views.js'
 
 /** Fills the link cells of a stored row from its columns. */
 export function resolveParents(editor: Editor, entity: Entity, cells: Cell[]): void {
@@ -55,6 +56,7 @@ export function takeNewRow(
   }
   editor.changeState(object, 'load')
   object.epoch = state.epoch
+  if (entity.isView) noteIfView(editor, object.slot)
   resolveParents(editor, entity, cells)
   if (state.hasNamedKeys && state.names.get(refOf(object)) !== undefined) {
     editor.assignRef(object, `${entity.name}@${object.slot}#${object.identity}`)
@@ -71,7 +73,8 @@ function joinParents(editor: Editor, object: Tracked, previous: readonly Cell[] 
     const slot = parentIn(object.values, foreignKey)
     if (slot === undefined) continue
     const parent = editor.get(slot)
-    const followsNewKey = isKeyEdited(parent) && copyKey(editor, parent, object.slot, foreignKey)
+    const followsNewKey =
+      isKeyEdited(parent) && !object.entity.isView && copyKey(editor, parent, object.slot, foreignKey)
     if (followsNewKey && foreignKey.columns.some((column) => column.isKey)) followKey(editor, object.slot)
   }
 }

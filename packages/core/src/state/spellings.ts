@@ -70,7 +70,7 @@ function absorb(editor: Editor, from: number, to: number): void {
   const stub = editor.edit(from)
   editor.unidentify(stub)
   moveChildren(editor, stub, to)
-  for (const side of stub.entity.sides) {
+  for (const side of stub.entity.allSides) {
     const { end, foreignKey } = side
     const members = candidatesOf(stub, side)
     if (members.some((slot) => isExpired(state, editor.get(slot)))) expireMembers(editor, to, side)

@@ -2,7 +2,7 @@ import type { Chain } from '../collections/chain.js'
 import { HashMap } from '../collections/hash-map.js'
 import type { Stack } from '../collections/stack.js'
 import { Vector } from '../collections/vector.js'
-import type { Column, ForeignKey, Join, Model } from '../schema/model.js'
+import type { Column, ForeignKey, Join, Model, Side } from '../schema/model.js'
 import type { Json } from '../values/json.js'
 import type { Stored } from '../values/stored.js'
 import type { Ledger } from './ledger.js'
@@ -73,6 +73,8 @@ export interface State {
   formerVersions: HashMap<Stored>
   /** The hidden columns that an include has named. Only their values may be recorded. */
   included: readonly Column[]
+  /** The objects of views, and the collections of such, that were read since the last write. */
+  viewReads: Chain<readonly [slot: number, side?: Side]> | undefined
   /** Raising it expires everything. */
   epoch: number
   /** Stands for the open transaction: the effect layer finds the connection by it. */
@@ -125,6 +127,7 @@ export function emptyState(model: Model, settings: Settings): State {
     spellings: HashMap.empty,
     formerVersions: HashMap.empty,
     included: [],
+    viewReads: undefined,
     epoch: 0,
     transaction: undefined,
     lastFlush: undefined,

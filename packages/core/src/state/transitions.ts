@@ -35,7 +35,7 @@ export function takeIdentity(editor: Editor, object: Tracked): void {
   const mapped = byStoredKey(editor.state, object.entity, object.identity!)
   if (mapped !== undefined && mapped.slot !== object.slot) {
     if (mapped.state !== 'stub') throw identityConflict(object)
-    for (const side of object.entity.sides)
+    for (const side of object.entity.allSides)
       if (candidatesOf(mapped, side).length > 0 && object.state === 'detached')
         expireMembers(editor, object.slot, side)
     moveChildren(editor, mapped, object.slot)

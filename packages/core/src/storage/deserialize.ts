@@ -21,6 +21,7 @@ import {
   type Tracked,
 } from '../state/tracked.js'
 import { uniqueOver } from '../state/uniques.js'
+import { checkNotView, noteIfView } from '../state/views.js'
 import { Mismatch } from '../values/stored.js'
 import { fitEntity, type FittedEntity } from './fit-entity.js'
 import { restoreObject } from './restore-object.js'
@@ -202,7 +203,7 @@ class Linker {
 
   collections(owner: Tracked, collections: Fields): void {
     const { editor } = this
-    for (const side of owner.entity.sides) {
+    for (const side of owner.entity.allSides) {
       if (!Object.hasOwn(collections, side.id)) continue
       const { status, members = [], replacement } = fields(collections[side.id])
       expect(status === undefined || status === 'loaded' || status === 'expired', 'a status', status)
@@ -216,6 +217,7 @@ class Linker {
       }
       const known = editMembers(editor, owner.slot, side)
       if (status !== undefined) known.loadedAt = status === 'loaded' ? editor.state.epoch : EXPIRED
+      noteIfView(editor, owner.slot, side)
       if (replacement === undefined) continue
       expect(side.foreignKey !== undefined, 'no replacement in a many-to-many', replacement)
       known.displacedBy = this.#objectAt(replacement, side.member).slot
@@ -228,6 +230,8 @@ class Linker {
     const { editor } = this
     for (const object of this.objects) {
       if (!hasEdits(object)) object.values = object.stored!
+      if (object.marked || hasEdits(object)) checkNotView(object.entity)
+      noteIfView(editor, object.slot)
       if (object.marked || hasEdits(object)) editor.touch(object.slot)
       if (!isInSession(object) && object.state !== 'transient') continue
       for (const key of object.entity.foreignKeys) {

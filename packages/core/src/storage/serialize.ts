@@ -171,7 +171,7 @@ class Writer {
   #collections(owner: Tracked): Record<string, StoredCollection> {
     const { state } = this
     const collections: Record<string, StoredCollection> = {}
-    for (const side of owner.entity.sides) {
+    for (const side of owner.entity.allSides) {
       const { loadedAt = NEVER_LOADED, displacedBy } = owner.members?.[side.index] ?? {}
       const members = candidatesOf(owner, side).flatMap((slot) => {
         const member = state.objects.get(slot)

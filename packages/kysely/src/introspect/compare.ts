@@ -10,6 +10,9 @@ import { compareColumns } from './compare-columns.js'
 import { compareConstraints, compareJoin } from './compare-constraints.js'
 import type { Finding, SchemaDifference } from './difference.js'
 
+/** The other findings are about writes. */
+const FAIL_READS: readonly Finding['code'][] = ['missing-column', 'type-mismatch']
+
 /**
  * Lists the differences between a schema and a PostgreSQL database that can make a flush fail. The list is empty
  * when there are none. It reads the catalog alone, in one query.
@@ -38,7 +41,11 @@ export async function compareSchema<DB>(
   const byOid = new Map<unknown, CatalogTable>(catalog.tables.map((table) => [table.oid, table]))
   const find = (table: Table): CatalogTable | undefined =>
     byOid.get(catalog.tableOids.get(scope.table(table)))
-  const tables = new Map(model.entities.filter(find).map((entity) => [entity, find(entity)!]))
+  const tables = new Map(
+    model.entities
+      .filter((entity) => !entity.isView && find(entity))
+      .map((entity) => [entity, find(entity)!]),
+  )
 
   const report = (
     table: Table,
@@ -46,7 +53,7 @@ export async function compareSchema<DB>(
     compare: (actual: CatalogTable) => Finding[],
   ): SchemaDifference[] => {
     const actual = find(table)
-    const missing = `the table ${scope.table(table)} does not exist. Create it, or correct its name or schema.`
+    const missing = `the ${entity?.isView ? 'view' : 'table'} ${scope.table(table)} does not exist. Create it, or correct its name or schema.`
     const findings: Finding[] = actual ? compare(actual) : [{ code: 'missing-table', message: missing }]
     return findings.map((finding) => ({
       ...finding,
@@ -60,8 +67,10 @@ export async function compareSchema<DB>(
     ...model.entities.flatMap((entity) => {
       const expected = entity.columns.map((column) => ({ name: column.sqlName, column, isOwn: true }))
       return report(entity, entity, (actual) => [
-        ...compareColumns(expected, actual, catalog, scope),
-        ...(actual.kind === 'table' ? compareConstraints(entity, actual, tables) : []),
+        ...[...compareColumns(expected, actual, catalog, scope)].filter(
+          ({ code }) => !entity.isView || FAIL_READS.includes(code),
+        ),
+        ...(actual.kind === 'table' && !entity.isView ? compareConstraints(entity, actual, tables) : []),
       ])
     }),
     ...model.joins.flatMap((join) => {

@@ -57,16 +57,18 @@ export function layoutOf(
       onUpdate: undefined,
       deferred: false,
     }))
-  const foreignKeys = links.map(({ columns, parent, onDelete, onUpdate = 'cascade', deferred }) => ({
-    columns,
-    clause:
-      `foreign key (${columns.join(', ')}) references ${nameOf(parent)} (${scope.references(parent.key).join(', ')})` +
-      `${onDelete === undefined ? '' : ` on delete ${onDelete}`} on update ${onUpdate}`,
-    deferred,
-    needsIndex: ![key, ...uniques.map((unique) => unique.columns)].some((index) =>
-      columns.every((name, at) => index[at] === name),
-    ),
-  }))
+  const foreignKeys = links
+    .filter(({ parent }) => !parent.isView)
+    .map(({ columns, parent, onDelete, onUpdate = 'cascade', deferred }) => ({
+      columns,
+      clause:
+        `foreign key (${columns.join(', ')}) references ${nameOf(parent)} (${scope.references(parent.key).join(', ')})` +
+        `${onDelete === undefined ? '' : ` on delete ${onDelete}`} on update ${onUpdate}`,
+      deferred,
+      needsIndex: ![key, ...uniques.map((unique) => unique.columns)].some((index) =>
+        columns.every((name, at) => index[at] === name),
+      ),
+    }))
   const uniqueIndexes = entity?.uniques.filter(({ isPlain }) => !isPlain) ?? []
   return { table, columns, key, uniques, uniqueIndexes, foreignKeys }
 }

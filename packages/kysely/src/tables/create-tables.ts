@@ -1,11 +1,13 @@
 import type { Kysely } from 'kysely'
 import type { Schema } from 'varve'
-import { modelOf, type Table } from '#core'
+import { type Entity, modelOf, type Table } from '#core'
 import { asKysely, scopeOf } from '../dialects/index.js'
 import { Connection } from '../run/connection.js'
+import { createView } from './create-view.js'
 
 /**
  * Creates the tables of a schema that do not exist yet, with their keys, constraints and foreign key indexes.
+ * Then it creates the views that have `sql`, in their order.
  * It is for tests and prototypes, and never alters a table: migrations are Kysely's.
  *
  * @example
@@ -29,7 +31,15 @@ export async function createTables(
       const { rows } = await connection.run(scope.dialect.findTable(table, scope))
       if (rows.length === 0) missing.push(table)
     }
-    for (const statement of scope.dialect.createTables(missing, scope)) await connection.command(statement)
+    const views = [...model.entityByName.values()].filter(
+      (entity) => entity.isView && missing.includes(entity),
+    )
+    const tables = missing.filter((table) => !views.includes(table as Entity))
+    const statements = [
+      ...scope.dialect.createTables(tables, scope),
+      ...views.flatMap((view) => createView(view, scope)),
+    ]
+    for (const statement of statements) await connection.command(statement)
   } catch (error) {
     await connection.rollback()
     throw error

@@ -25,7 +25,7 @@ export class Knowledge {
     readonly recording: Recording,
   ) {
     this.transactions = transactionsOf(tables, recording.steps)
-    this.#views = tables.all.filter(({ name }) => recording.views?.includes(name))
+    this.#views = tables.all.filter(({ name, entity }) => entity?.isView || recording.views?.includes(name))
     const groups = recording.steps.flatMap(({ batches = [] }) =>
       batches.flatMap(({ spellings = [] }) => spellings),
     )

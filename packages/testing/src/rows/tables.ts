@@ -97,7 +97,7 @@ export class Tables {
         added: [],
       })
     }
-    for (const side of model.entities.flatMap(({ sides }) => sides)) this.#addReference(side)
+    for (const side of model.entities.flatMap(({ allSides }) => allSides)) this.#addReference(side)
   }
 
   #addReference(side: Side): void {
@@ -110,9 +110,11 @@ export class Tables {
       leftToDatabase: relation === undefined ? 'unseen' : relation.passiveDeletes ? 'on purpose' : 'never',
       cascadesOnUpdate: foreignKey === undefined || foreignKey.cascadesOnUpdate,
     }
+    this.#bySide.set(side, reference)
+    // No constraint leads to a view or from it.
+    if (owner.isView || reference.child.entity?.isView) return
     reference.child.references.push(reference)
     reference.parent.referrers.push(reference)
-    this.#bySide.set(side, reference)
   }
 
   get all(): Table[] {

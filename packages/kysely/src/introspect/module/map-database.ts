@@ -7,6 +7,7 @@ import { type MappedEntity, type Mapping, listed, shown } from './mapping.js'
 import { Names, pascalCase, singular } from './names.js'
 import { addRelations } from './relations.js'
 import { mappedShape } from './unique-indexes.js'
+import { isView, keyOfView } from './views.js'
 
 const ODDITIES = {
   partial: 'a partial unique index',
@@ -27,6 +28,7 @@ export function mapDatabase(
     []
   )
   const byOid = new Map(catalog.tables.map((table) => [table.oid, table]))
+  const views: MappedEntity[] = []
   const tables = catalog.tables.flatMap((table) => {
     if (table.partitionOf !== null) {
       const root = byOid.get(table.partitionOf)
@@ -39,9 +41,19 @@ export function mapDatabase(
         note(root, 'constraints that only its partitions have are left out')
       return []
     }
-    if (table.kind !== 'table') return note(table, `a ${table.kind}`)
-    if (table.extension !== null) return note(table, `a table of the extension ${shown(table.extension)}`)
-    return [mapTable(table, catalog, table.schema === implicitSchema ? undefined : table.schema)]
+    if (table.kind === 'foreign table') return note(table, `a ${table.kind}`)
+    if (table.extension !== null)
+      return note(table, `a ${table.kind} of the extension ${shown(table.extension)}`)
+    const schema = table.schema === implicitSchema ? undefined : table.schema
+    if (!isView(table)) return [mapTable(table, catalog, schema)]
+    const columns = mapColumns(table, catalog)
+    const { key, isGuess } = keyOfView(table, columns)
+    if (key.length === 0) return note(table, `a ${table.kind} with no column that can be a key`)
+    if (isGuess)
+      note(table, `a ${table.kind}, whose key (${listed(key.map(({ source }) => source.name))}) is a guess`)
+    for (const column of key) column.definition = { ...column.definition, primaryKey: true, nullable: false }
+    views.push({ source: table, name: '', schema, columns, key, uniques: [], relations: new Map() })
+    return []
   })
 
   const links = findLinks(tables, schemas, notes)
@@ -79,13 +91,13 @@ export function mapDatabase(
         `a manyToMany, which leaves (${listed(others.map(({ source }) => source.name))}) to the database`,
       )
 
-  nameEntities(entities)
+  nameEntities([...entities, ...views])
   addRelations(
     entities,
     links.filter(({ child }) => child.key.length > 0 && !joined.has(child)),
     joins,
   )
-  return { entities, joinTables: joins.length, notes: [...new Set(notes)].sort() }
+  return { entities: [...entities, ...views], joinTables: joins.length, notes: [...new Set(notes)].sort() }
 }
 
 /** Its key is empty if it has none that Varve can use. */
@@ -117,7 +129,9 @@ function nameEntities(entities: readonly MappedEntity[]): void {
   const usual = ({ source }: MappedEntity): string => pascalCase(singular(source.name)) || 'Table'
   // Of user and users, the singular gets the name; and a table on the search path comes before any other.
   const rank = (entity: MappedEntity): number =>
-    (entity.schema === undefined ? 0 : 2) + (usual(entity) === pascalCase(entity.source.name) ? 0 : 1)
+    (isView(entity.source) ? 4 : 0) +
+    (entity.schema === undefined ? 0 : 2) +
+    (usual(entity) === pascalCase(entity.source.name) ? 0 : 1)
   for (const entity of entities.toSorted((a, b) => rank(a) - rank(b))) {
     const { schema, source } = entity
     entity.name = names.take(

@@ -5,6 +5,7 @@ import { columnOf, type MappedColumn, type MappedEntity, type Mapping } from './
 import { camelCase, Names } from './names.js'
 import { docComment, literal, printable, propertyKey, quoted, WIDTH } from './source-text.js'
 import { uniqueIndexOptions } from './unique-indexes.js'
+import { isView } from './views.js'
 
 const FIELD_INDENT = '    '
 
@@ -48,9 +49,10 @@ class Writer {
         columns: [...new Set(index.columns)].map((name) => columnOf(entity, name).attribute),
         ...uniqueOptions(entity, index),
       }))
-    const uniques = [...constraints, ...uniqueIndexOptions(entity)]
+    const uniques = isView(source) ? [] : [...constraints, ...uniqueIndexOptions(entity)]
     const options = {
       schema: entity.schema,
+      materialized: source.kind === 'materialized view' || undefined,
       primaryKey: isKeyInOrder ? undefined : key.map(({ attribute }) => attribute),
       unique: uniques.length === 0 ? undefined : uniques,
     }
@@ -65,7 +67,7 @@ class Writer {
     if (literal(options) !== '{}') given.push(literal(options, WIDTH - '  }, ),'.length, '  '))
     return [
       ...docComment(source.comment, '  '),
-      `  ${propertyKey(entity.name)}: ${this.#call('entity', ...given)},`,
+      `  ${propertyKey(entity.name)}: ${this.#call(isView(source) ? 'view' : 'entity', ...given)},`,
     ]
   }
 

@@ -168,7 +168,7 @@ export async function get(
     })
     return (await readRows(turn, level, batch, reader))[0]
   }
-  if (level.reading.hasValues) await turn.autoflush()
+  if (level.reading.isDerived) await turn.autoflush()
   if (held(level.reading) !== undefined) return (await reader.read(level, (reading) => held(reading)!))[0]
   await turn.autoflush()
   const [batch] = await turn.fetch([rowsNeed(level.reading, [key])], level.earlyReading)
@@ -196,7 +196,7 @@ export async function load(turn: ReadTurn, given: unknown, include: unknown): Pr
   const entity = Reading.entityOf(turn.session, handles)
   if (entity === undefined) return []
   const { level } = await requestOf(turn, entity.name, { include })
-  if (level.reading.hasValues) await turn.autoflush()
+  if (level.reading.isDerived) await turn.autoflush()
   const objects = await new ValueReader(turn).read(level, (reading) =>
     reading.ofHandles(turn.session, handles),
   )
@@ -246,7 +246,7 @@ export async function track(
     }),
   )
   if (keys.length === 0) return []
-  if (level.reading.hasValues) await turn.autoflush()
+  if (level.reading.isDerived) await turn.autoflush()
   await turn.fetch([rowsNeed(level.reading, keys)], level.earlyReading, true)
   return new ValueReader(turn).read(level, (reading) => reading.ofKeys(turn.session, keys))
 }

@@ -304,6 +304,8 @@ export class QueryParser {
       else others.push(term)
     }
     const orderBy = this.#order(row, order)
+    if (row.entity.isView && options['lock'] !== undefined)
+      refuseOption(row, `${row.entity.name} is a view, so it has no rows to lock. Lock those of its tables.`)
     return {
       entity: row.entity,
       row,
