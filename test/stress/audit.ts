@@ -1,6 +1,7 @@
 // Holds what the database has against what the callers were told. It reads with plain SQL, not with Varve.
-import type pg from 'pg'
-import { OPENING_BALANCE, type Outcome, type Transfer } from './bank.js'
+import { ACCOUNTS, OPENING_BALANCE, type Outcome, type Transfer } from './bank.js'
+
+export type Select = <Row>(sql: string) => Promise<Row[]>
 
 export interface Audit {
   readonly total: number
@@ -9,6 +10,7 @@ export interface Audit {
   readonly faults: readonly string[]
 }
 
+const MOST_FAULTS_SHOWN = 20
 const ALLOWED_COPIES: Record<Outcome, readonly number[]> = {
   acknowledged: [1],
   refused: [0],
@@ -16,18 +18,17 @@ const ALLOWED_COPIES: Record<Outcome, readonly number[]> = {
 }
 
 export async function audit(
-  client: pg.Client,
-  accountCount: number,
+  select: Select,
   transfers: readonly Transfer[],
   outcomes: readonly Outcome[],
 ): Promise<Audit> {
-  const { rows: stored } = await client.query<Transfer>('select number, payer, payee, amount from transfer')
-  const { rows: accounts } = await client.query<{ id: number; balance: number; version: number }>(
+  const stored = await select<Transfer>('select number, payer, payee, amount from transfer')
+  const accounts = await select<{ id: number; balance: number; version: number }>(
     'select id, balance, version from account',
   )
   const faults: string[] = []
   const copies = transfers.map(() => 0)
-  const expected = Array.from({ length: accountCount }, () => ({ balance: OPENING_BALANCE, version: 1 }))
+  const expected = Array.from({ length: ACCOUNTS }, () => ({ balance: OPENING_BALANCE, version: 1 }))
   for (const row of stored) {
     const { number, payer, payee, amount } = transfers[row.number]!
     if (row.payer !== payer || row.payee !== payee || row.amount !== amount)
@@ -49,7 +50,20 @@ export async function audit(
       )
   }
   const total = accounts.reduce((sum, { balance }) => sum + balance, 0)
-  if (total !== accountCount * OPENING_BALANCE) faults.push(`The total has changed to ${total}.`)
+  if (total !== ACCOUNTS * OPENING_BALANCE) faults.push(`The total has changed to ${total}.`)
   const unknownPresent = stored.filter(({ number }) => outcomes[number] === 'unknown').length
   return { total, unknownPresent, faults }
+}
+
+/** Prints what became of a run, and returns whether it has passed. */
+export function report(title: string, { total, unknownPresent, faults: found }: Audit, outcomes: readonly Outcome[], seconds: number, details: string): boolean {
+  const count = (outcome: Outcome): number => outcomes.filter((each) => each === outcome).length
+  const faults = [...found]
+  if (count('acknowledged') < outcomes.length / 2) faults.push('Most transfers did not go through.')
+  for (const fault of faults.slice(0, MOST_FAULTS_SHOWN)) console.log(fault)
+  console.log(
+    `${title}: ${outcomes.length} transfers in ${seconds.toFixed(1)} s: ${count('acknowledged')} acknowledged, ${count('refused')} refused, ` +
+      `${count('unknown')} unknown (${unknownPresent} present); ${details}; total ${total}; ${faults.length} faults`,
+  )
+  return faults.length === 0
 }

@@ -1,6 +1,7 @@
 // The work of the stress run: transfers between versioned accounts, each with a row that records it.
+import { randomInt } from 'node:crypto'
 import { createActions, createSession, defineSchema, entity, integer, VarveError } from 'varve'
-import type { Database } from 'varve/kysely'
+import type { Database, Store } from 'varve/kysely'
 
 export const schema = defineSchema({
   Account: entity('account', {
@@ -16,8 +17,10 @@ export const schema = defineSchema({
     payee: integer(),
     amount: integer(),
   }),
+  Line: entity('line', { id: integer().primaryKey().generated(), number: integer(), place: integer() }),
 })
 
+export const ACCOUNTS = 50
 export const OPENING_BALANCE = 10_000
 
 export interface Transfer {
@@ -33,17 +36,32 @@ export type Outcome = 'acknowledged' | 'refused' | 'unknown'
 const actions = createActions(schema)
 const MOST_CONFLICTS = 20
 
-export async function openAccounts(db: Database, count: number): Promise<void> {
-  const accounts = Array.from({ length: count }, (_, id) => ({ id, balance: OPENING_BALANCE }))
+export function randomTransfer(number: number): Transfer {
+  const payer = randomInt(ACCOUNTS)
+  return { number, payer, payee: (payer + randomInt(1, ACCOUNTS)) % ACCOUNTS, amount: randomInt(1, 100) }
+}
+
+export async function openAccounts(db: Database): Promise<void> {
+  const accounts = Array.from({ length: ACCOUNTS }, (_, id) => ({ id, balance: OPENING_BALANCE }))
   await db.commit(createSession(schema).addAll('Account', accounts))
 }
 
+interface AttemptOptions {
+  /** Without them, a deadlock is a fault. */
+  readonly retries?: number
+  onAttempt?(): void
+  onConflict(): void
+  more?(store: Store<typeof schema>): Promise<void>
+}
+
 /** Tries again after a conflict of versions. Any error that a lost connection does not explain is thrown. */
-export async function attempt(db: Database, transfer: Transfer, onConflict: () => void): Promise<Outcome> {
+export async function attempt(db: Database, transfer: Transfer, options: AttemptOptions): Promise<Outcome> {
+  const { retries = 0 } = options
   const { payer, payee, amount } = transfer
   for (let conflicts = 0; conflicts < MOST_CONFLICTS; conflicts++) {
     try {
       await db.transaction(schema, async (store) => {
+        options.onAttempt?.()
         for (const account of await store.find('Account', {
           where: (eb) => eb('id', 'in', [payer, payee]),
         })) {
@@ -51,14 +69,15 @@ export async function attempt(db: Database, transfer: Transfer, onConflict: () =
           await store.dispatch(actions.update(account, { balance }))
         }
         await store.dispatch(actions.add('Transfer', transfer))
-      })
+        await options.more?.(store)
+      }, { retries })
       return 'acknowledged'
     } catch (error) {
       const code = error instanceof VarveError ? error.code : undefined
       if (code === 'outcome-unknown') return 'unknown'
-      if (code === 'connection-lost') return 'refused'
+      if (code === 'connection-lost' || (code === 'deadlock' && retries > 0)) return 'refused'
       if (code !== 'stale-data') throw error
-      onConflict()
+      options.onConflict()
     }
   }
   return 'refused'

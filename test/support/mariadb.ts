@@ -10,6 +10,10 @@ export interface MariaDbServer {
   readonly url: string
   /** Returns the URL of a new, empty database. */
   createDatabase(): Promise<string>
+  /** Stops at once. The data stays, for `restart` to recover. */
+  crash(): Promise<void>
+  /** Starts again on the same port and data, after a crash. */
+  restart(): Promise<void>
   /** Stops the server and removes its data. */
   stop(): Promise<void>
 }
@@ -19,7 +23,8 @@ const SETTINGS = [
   '--skip-name-resolve',
   // The default of MySQL 8, under which the keys of one INSERT need not be consecutive.
   '--innodb-autoinc-lock-mode=2',
-  '--innodb-flush-log-at-trx-commit=0',
+  // Written but not synced, so that a commit outlives the process.
+  '--innodb-flush-log-at-trx-commit=2',
   '--innodb-flush-method=nosync',
   '--innodb-doublewrite=0',
   '--innodb-file-per-table=0',
@@ -27,8 +32,20 @@ const SETTINGS = [
   '--skip-sync-frm',
 ]
 
-/** Starts a throwaway MariaDB, or returns undefined when none is installed. */
-export async function startMariaDb(): Promise<MariaDbServer | undefined> {
+export function optionsIn(dir: string): string[] {
+  return ['--no-defaults', `--datadir=${join(dir, 'data')}`, `--tmpdir=${dir}`, ...SETTINGS]
+}
+
+export function grantText(password: string): string {
+  return `grant all on *.* to varve@'${LOOPBACK}' identified by '${password}' with grant option;\n`
+}
+
+export function urlOf(port: number, password: string): string {
+  return `mysql://varve:${password}@${LOOPBACK}:${port}/mysql`
+}
+
+/** Starts a throwaway MariaDB, or returns undefined when none is installed. `more` are options of the server. */
+export async function startMariaDb(more: readonly string[] = []): Promise<MariaDbServer | undefined> {
   const server = findProgram('mariadbd')
   const installer = findProgram('mariadb-install-db')
   if (!server || !installer) return undefined
@@ -36,22 +53,29 @@ export async function startMariaDb(): Promise<MariaDbServer | undefined> {
   const sandbox = createSandbox('mariadb', 'SIGKILL')
   try {
     const { dir } = sandbox
-    const common = ['--no-defaults', `--datadir=${join(dir, 'data')}`, `--tmpdir=${dir}`, ...SETTINGS]
+    const common = optionsIn(dir)
     await sandbox.run(installer, [...common, '--skip-test-db'])
 
     const port = await freePort()
     const password = randomUUID()
-    const url = `mysql://varve:${password}@${LOOPBACK}:${port}/mysql`
-    const grant = `grant all on *.* to varve@'${LOOPBACK}' identified by '${password}' with grant option;\n`
+    const url = urlOf(port, password)
     const flags = [
       ...common,
+      ...more,
       `--bind-address=${LOOPBACK}`,
       `--port=${port}`,
       `--socket=${join(dir, 'socket')}`,
-      `--init-file=${sandbox.write('init.sql', grant)}`,
+      `--init-file=${sandbox.write('init.sql', grantText(password))}`,
     ]
-    await sandbox.serve(server, flags, () => runOnMariaDb(url, 'select 1'))
-    return { url, createDatabase: () => createMariaDbDatabase(url), stop: sandbox.dispose }
+    const serve = (): Promise<void> => sandbox.serve(server, flags, () => runOnMariaDb(url, 'select 1'))
+    await serve()
+    return {
+      url,
+      createDatabase: () => createMariaDbDatabase(url),
+      crash: () => sandbox.halt('SIGKILL'),
+      restart: serve,
+      stop: sandbox.dispose,
+    }
   } catch (error) {
     await sandbox.dispose()
     throw error
@@ -65,10 +89,11 @@ export async function createMariaDbDatabase(serverUrl: string): Promise<string> 
   return withDatabase(serverUrl, name)
 }
 
-async function runOnMariaDb(url: string, statement: string): Promise<void> {
+/** Runs one statement on a connection of its own, and returns its rows. */
+export async function runOnMariaDb(url: string, statement: string): Promise<Record<string, unknown>[]> {
   const connection = await createConnection(url)
   try {
-    await connection.query(statement)
+    return (await connection.query(statement))[0] as Record<string, unknown>[]
   } finally {
     await connection.end()
   }

@@ -13,10 +13,11 @@ import {
   timestamptz,
   uuid,
 } from 'varve'
-import { createTables } from 'varve/kysely'
-import { describe, expect, test } from 'vitest'
+import { connect, createTables } from 'varve/kysely'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
 import { failureOf } from '../../../../test/support/refusals.js'
+import { kyselyOn } from '../store/intercept.js'
 import { cellSchema, expectRoundTrip, expectSamples, insert, patch, range, rowsOf } from './support.js'
 
 const counted = defineSchema({
@@ -120,6 +121,35 @@ describe.runIf(availableEngines().includes('mysql'))('MySQL', () => {
     )
     expect(session.readAll('Cell')).toEqual(range(600).map((value) => ({ id: 3 + 7 * value, value })))
     expect(await rowsOf(database, counted, 'Cell')).toEqual(session.readAll('Cell'))
+  })
+
+  test.each([
+    { server: 'with RETURNING', unknown: /^$/, attempts: 1 },
+    { server: 'without RETURNING, as MySQL is', unknown: /\/\*M!\d+ returning.*/, attempts: 2 },
+  ])('generated keys are right if their step moves, on a server $server', async ({ unknown, attempts }) => {
+    const { url, query } = await testDatabase(counted, { engine: 'mysql' })
+    const kysely = kyselyOn(url!, async (text, run) => {
+      if (!text.includes('into `cell`')) return run()
+      await run('set auto_increment_increment = 3')
+      return run(unknown.test(text) ? text.replace(unknown, '').replaceAll('?', '0') : undefined)
+    })
+    onTestFinished(() => kysely.destroy())
+    let count = 0
+    const told = await connect(kysely).transaction(
+      counted,
+      async (store) => (
+        count++,
+        store.read(
+          await store.addAll(
+            'Cell',
+            range(4).map(() => ({ value: 0 })),
+          ),
+        )
+      ),
+      { retries: 1 },
+    )
+    expect(told).toEqual(await query('select * from cell order by id'))
+    expect([told[1]!.id - told[0]!.id, count]).toEqual([3, attempts])
   })
 
   test('generated keys are right while other connections insert', async () => {

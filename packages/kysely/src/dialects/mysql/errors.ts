@@ -13,7 +13,8 @@ const NUMBERS: readonly (readonly [ErrorCode, readonly number[]])[] = [
   ['serialization-failure', [1020]],
   ['deadlock', [1213]],
   ['lock-unavailable', [1205, 3572]],
-  ['connection-lost', [1053, 1152, 1153, 1927, 4031]],
+  // A node of Galera that has lost its cluster gives 1047, or 1180 for a COMMIT that the others may have taken.
+  ['connection-lost', [1047, 1053, 1152, 1153, 1180, 1927, 4031]],
 ]
 
 /** In every language, the first name that these quote is that of a column. */
