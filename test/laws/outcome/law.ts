@@ -103,7 +103,7 @@ async function runOnce(given: Case, injector: Injector, at: number): Promise<num
   const fail = (problem: string): never => {
     const rest = { ...given, main: undefined, second: undefined }
     const place = at < 0 ? 'with no fault' : `with the fault at ${at}: ${injector.statements[at]}`
-    throw new Error(`${problem}\non ${main.name}, ${place}\n${JSON.stringify(rest)}`)
+    throw new Error(`${problem}\non ${main.name} and ${second.name}, ${place}\n${JSON.stringify(rest)}`)
   }
   try {
     for (const target of targets) await useThePoolAgain(target, given.plainQueryComesFirst)
@@ -153,6 +153,7 @@ export const law: Law = {
     const onServers = [bare, guarded, batched, piped]
     const all = [...onServers, ...others]
     const remote = await postgres(servers.postgres, injector, true)
+    const xa = others[2] && { main: others[2], remote: await mariadb(servers.mysql!, injector) }
 
     function randomCase(random: Random): Case {
       const mode = random.pick([
@@ -167,7 +168,7 @@ export const law: Law = {
       ] as const)
       const hasTwo = mode === 'two-phase' || mode === 'prepared'
       const main = random.pick(hasTwo ? onServers : all)
-      return {
+      const given: Case = {
         main,
         second: hasTwo ? remote : main,
         mode,
@@ -178,6 +179,8 @@ export const law: Law = {
         plainQueryComesFirst: random.chance(0.5),
         fault: randomFault(random, main.canKill, main.canReplace && mode === 'own'),
       }
+      if (!hasTwo || xa === undefined) return given
+      return { ...given, main: random.pick([main, xa.main]), second: random.pick([remote, xa.remote]) }
     }
 
     return {
@@ -186,7 +189,8 @@ export const law: Law = {
         const count = await runOnce(given, injector, -1)
         for (let at = 0; at < count; at++) await runOnce(given, injector, at)
       },
-      close: async () => void (await Promise.all([...all, remote].map((target) => target.close()))),
+      close: async () =>
+        void (await Promise.all([...all, remote, xa?.remote].map((target) => target?.close()))),
     }
   },
 }

@@ -19,7 +19,7 @@ import { withValuesOnWrite } from './on-write.js'
 import { fetchNeeds } from './read-rows.js'
 import type { Routes } from './routes.js'
 import { selectRows } from './select-rows.js'
-import { Coordinator, type Prepared } from './two-phase.js'
+import { Coordinator, type Prepared } from './two-phase/coordinator.js'
 import { writePlan } from './write-plan.js'
 
 type Database = Kysely<AnyTables>
@@ -51,6 +51,8 @@ class KyselyBackend implements Backend {
   /** For those whose begin hook is running. */
   readonly #readable = new Map<Database, Promise<ReadConnection>>()
   readonly #savepoints: string[] = []
+  /** Under which it may be prepared. */
+  readonly #id: string | undefined
   #prepared: Prepared | undefined
   #isOver = false
 
@@ -60,6 +62,7 @@ class KyselyBackend implements Backend {
     private readonly options: BackendOptions,
   ) {
     routes.check(options.model)
+    this.#id = options.readOnly ? undefined : coordinator?.newId()
   }
 
   readonly #connectionFor: ConnectionFor = (entity) => {
@@ -89,13 +92,14 @@ class KyselyBackend implements Backend {
   }
 
   async #open(database: Database): Promise<Connection> {
-    const { model, onBegin } = this.options
+    const { model, onBegin, borrow: plain } = this.options
+    const borrow = this.#id === undefined ? plain : this.coordinator!.borrowFor(this.#id, database, plain!)
     const scope = scopeOf(database, model)
     let connection: Connection | undefined
     let onReadable!: (connection: ReadConnection) => void
     if (onBegin !== undefined) this.#readable.set(database, new Promise((resolve) => (onReadable = resolve)))
     try {
-      connection = await Connection.begin(database, scope, this.options)
+      connection = await Connection.begin(database, scope, { ...this.options, borrow })
       if (onBegin !== undefined) await this.#runHook(connection, onBegin, onReadable)
       for (const name of this.#savepoints) await connection.savepoint(name)
       if (this.#isOver) throw transactionEnded()
@@ -162,9 +166,9 @@ class KyselyBackend implements Backend {
   async prepare(): Promise<void> {
     const coordinator = this.coordinator ?? needsTwoPhase('prepare')
     // It has nothing to keep, and a replica cannot prepare.
-    if (this.options.readOnly) return this.#commitInTurn()
+    if (this.#id === undefined) return this.#commitInTurn()
     const connections = this.#takeConnections()
-    if (connections.length > 0) this.#prepared = await coordinator.prepare(connections)
+    if (connections.length > 0) this.#prepared = await coordinator.prepare(this.#id, connections)
   }
 
   async commit(): Promise<void> {

@@ -1,16 +1,16 @@
-// A client that commits on two servers, and is killed just after the nth statement that matches a pattern.
+// A client that commits on two servers, and is killed just after the nth statement of a step.
 import { type Interceptor, kyselyOn } from './intercept.js'
-import { bank, transfer } from './bank.js'
+import { bank, stepOf, transfer } from './bank.js'
 
-const [mainUrl, otherUrl, pattern, nth] = process.argv.slice(2)
+const [mainUrl, otherUrl, step, nth] = process.argv.slice(2)
 
 let matches = 0
 let previous: Promise<unknown> = Promise.resolve()
 // One statement at a time over both servers, so that nothing after the chosen one is under way.
 const dieAfter: Interceptor = (text, run) =>
-  (previous = previous.then(async () => {
+  (previous = Promise.allSettled([previous]).then(async () => {
     const result = await run()
-    if (new RegExp(pattern!).test(text) && ++matches === Number(nth)) process.kill(process.pid, 'SIGKILL')
+    if (stepOf(text) === step && ++matches === Number(nth)) process.kill(process.pid, 'SIGKILL')
     return result
   }))
 

@@ -1,20 +1,34 @@
-// Two-phase commit on PostgreSQL. A prepared transaction with no stored decision to commit is rolled back.
-import type { Kysely } from 'kysely'
+// Two-phase commit. A prepared transaction with no stored decision to commit is rolled back.
 import { VarveError } from 'varve'
-import type { AnyTables } from '../sql/query.js'
-import type { Recovery } from './backend.js'
-import { type Branch, finish, preparedIn, readyBranch, serverOf, statusOf } from './branches.js'
-import type { Connection } from './connection.js'
-import { Decisions, type Receipt } from './decisions.js'
-
-type Database = Kysely<AnyTables>
+import { dialectOf } from '../../dialects/index.js'
+import type { Borrow, Recovery } from '../backend.js'
+import type { Connection } from '../connection.js'
+import {
+  type Branch,
+  type BranchProtocol,
+  type Database,
+  idOf,
+  newId,
+  prefixOf,
+  type Receipt,
+} from './branches.js'
+import { Decisions } from './decisions.js'
+import { borrowForXa, mysqlBranches } from './mysql.js'
+import { postgresBranches } from './postgres.js'
 
 export interface Prepared {
   readonly id: string
   readonly branches: readonly Branch[]
 }
 
-const ID_VERSION = 1
+function protocolOf(database: Database): BranchProtocol {
+  const { name } = dialectOf(database)
+  if (name !== 'sqlite') return name === 'mysql' ? mysqlBranches : postgresBranches
+  throw new VarveError(
+    'unsupported',
+    'Two-phase commit needs PostgreSQL, MySQL or MariaDB for every database.',
+  )
+}
 
 export class Coordinator {
   readonly #decisions: Decisions
@@ -37,24 +51,35 @@ export class Coordinator {
         'twoPhase must end each transaction itself, so it cannot join one of yours.',
       )
     }
-    this.#prefix = `varve:${ID_VERSION}:${name}:`
+    this.#prefix = prefixOf(name)
     this.#decisions = new Decisions(databases[0]!)
   }
 
+  newId(): string {
+    return newId(this.#prefix)
+  }
+
+  #gidOf(id: string, database: Database): string {
+    return `${id}:${this.databases.indexOf(database)}`
+  }
+
+  /** How a transaction that may come to be prepared takes its connection to a database. */
+  borrowFor(id: string, database: Database, borrow: Borrow): Borrow {
+    return dialectOf(database).name === 'mysql' ? borrowForXa(borrow, this.#gidOf(id, database)) : borrow
+  }
+
   /** Prepares every connection and frees it. If one fails, all are rolled back. */
-  async prepare(connections: readonly Connection[]): Promise<Prepared> {
-    const id = `${this.#prefix}${crypto.randomUUID()}`
+  async prepare(id: string, connections: readonly Connection[]): Promise<Prepared> {
     const branches: Branch[] = []
     try {
       try {
-        if (connections.some(({ scope }) => scope.dialect.name !== 'postgres'))
-          throw new VarveError('unsupported', 'Two-phase commit needs PostgreSQL for every database.')
+        const protocols = connections.map(({ source }) => protocolOf(source))
         const ready: Branch[] = []
         for (const [at, connection] of connections.entries())
-          ready.push(await readyBranch(connection, `${id}:${at}`))
+          ready.push(await protocols[at]!.ready(connection, this.#gidOf(id, connection.source)))
         for (const [at, branch] of ready.entries()) {
           branches.push(branch)
-          await connections[at]!.command(`prepare transaction '${branch.gid}'`)
+          await protocols[at]!.prepare(connections[at]!, branch.gid)
         }
       } finally {
         // A prepared transaction belongs to no connection, so for those this only gives them back.
@@ -77,7 +102,9 @@ export class Coordinator {
   /** For a transaction that has been prepared for a while: if a branch is gone, it is not too late to commit none. */
   async confirm(prepared: Prepared): Promise<void> {
     const statuses = await Promise.allSettled(
-      prepared.branches.map(async ({ database, receipt }) => receipt && statusOf(database, receipt)),
+      prepared.branches.map(
+        async ({ database, receipt }) => receipt && protocolOf(database).statusOf(database, receipt),
+      ),
     )
     if (!statuses.some((each) => each.status === 'fulfilled' && each.value === 'lost')) return
     await this.rollback(prepared)
@@ -108,7 +135,7 @@ export class Coordinator {
     const lost = outcomes.flatMap((each, at) =>
       each.status === 'fulfilled' && !each.value ? [branches[at]!] : [],
     )
-    if (lost.length > 0) throw lostBranches(lost)
+    await this.#checkLost(lost)
     const failed = outcomes.find((outcome) => outcome.status === 'rejected')
     if (failed !== undefined) {
       throw new VarveError(
@@ -118,12 +145,25 @@ export class Coordinator {
       )
     }
     // A decision that stays behind is harmless, and the next recovery removes it.
-    await this.#decisions.forget([id]).catch(() => undefined)
+    await this.#forget(prepared).catch(() => undefined)
+  }
+
+  async #forget({ id, branches }: Prepared): Promise<void> {
+    await this.#decisions.forget([id])
+    for (const { database, gid } of branches) await protocolOf(database).proofs?.forget(database, [gid])
+  }
+
+  /** A branch also seems lost if a recovery has meanwhile seen all commit, and has forgotten their proofs. */
+  async #checkLost(seemingly: readonly { gid: string }[]): Promise<void> {
+    if (seemingly.length === 0) return
+    const commits = await this.#decisions.commits(this.#prefix).catch(() => undefined)
+    const lost = seemingly.filter(({ gid }) => commits?.has(idOf(gid)) !== false)
+    if (lost.length > 0) throw lostBranches(lost)
   }
 
   /** What cannot be reached now is left to recovery. */
   async rollback({ branches }: Prepared): Promise<void> {
-    await Promise.allSettled(branches.map((branch) => finish(branch, 'rollback')))
+    await Promise.allSettled(branches.map((branch) => protocolOf(branch.database).finish(branch, 'rollback')))
   }
 
   /** A database that is down does not keep the locks of the others held. */
@@ -137,11 +177,12 @@ export class Coordinator {
       const failures: unknown[] = []
       for (const database of this.databases) {
         try {
-          for (const { gid, ageMs } of await preparedIn(database, this.#prefix)) {
-            const id = gid.slice(0, gid.lastIndexOf(':'))
+          const protocol = protocolOf(database)
+          for (const { gid, ageMs } of await protocol.preparedIn(database, this.#prefix)) {
+            const id = idOf(gid)
             if (ageMs < olderThanMs && !commits.has(id)) continue
             const decision = commits.has(id) ? 'commit' : await this.#decisions.decide(id, 'rollback')
-            if (await finish({ database, gid }, decision)) finished[decision].add(id)
+            if (await protocol.finish({ database, gid }, decision)) finished[decision].add(id)
           }
         } catch (error) {
           failures.push(error)
@@ -149,24 +190,27 @@ export class Coordinator {
       }
       if (failures.length > 0) throw failures[0]
       lost = await this.#forgetComplete(commits)
+      for (const database of this.databases) await this.#forgetProofs(database)
     } catch (cause) {
       throw failure('The recovery is not complete, so call it again once every database is up', cause)
     }
-    if (lost.length > 0) throw lostBranches(lost)
+    await this.#checkLost(lost)
     return { committed: [...finished.commit], rolledBack: [...finished.rollback] }
   }
 
   /** Forgets the commits that every database is known to have made, and returns the branches that are lost. */
   async #forgetComplete(commits: ReadonlyMap<string, readonly Receipt[]>): Promise<Receipt[]> {
     const hasReceipts = [...commits.values()].some((receipts) => receipts.length > 0)
-    const servers = hasReceipts ? await Promise.all(this.databases.map(serverOf)) : []
+    const servers = hasReceipts
+      ? await Promise.all(this.databases.map((each) => protocolOf(each).serverOf(each)))
+      : []
     const [complete, lost]: [string[], Receipt[]] = [[], []]
     for (const [id, receipts] of commits) {
       let isComplete = true
       for (const receipt of receipts) {
         // None if this handle lacks the database, and several for copies of one server.
         const candidates = this.databases.filter((_, at) => servers[at] === receipt.server)
-        const statuses = await Promise.all(candidates.map((database) => statusOf(database, receipt)))
+        const statuses = await Promise.all(candidates.map((each) => protocolOf(each).statusOf(each, receipt)))
         isComplete &&= statuses.includes('committed')
         if (statuses.length > 0 && statuses.every((status) => status === 'lost')) lost.push(receipt)
       }
@@ -175,13 +219,26 @@ export class Coordinator {
     await this.#decisions.forget(complete)
     return lost
   }
+
+  /** The proofs are listed first: each has committed, so if its decision is not there afterwards, that was forgotten. */
+  async #forgetProofs(database: Database): Promise<void> {
+    const { proofs } = protocolOf(database)
+    const gids = (await proofs?.list(database, this.#prefix)) ?? []
+    if (gids.length === 0) return
+    const commits = await this.#decisions.commits(this.#prefix)
+    await proofs!.forget(
+      database,
+      gids.filter((gid) => !commits.has(idOf(gid))),
+    )
+  }
 }
 
 /** Returns false if it is lost. One that is not there may also have been committed by a recovery. */
 async function commitBranch(branch: Branch): Promise<boolean> {
   const { database, receipt } = branch
-  if ((await finish(branch, 'commit')) || receipt === undefined) return true
-  return (await statusOf(database, receipt)) === 'committed'
+  const protocol = protocolOf(database)
+  if ((await protocol.finish(branch, 'commit')) || receipt === undefined) return true
+  return (await protocol.statusOf(database, receipt)) === 'committed'
 }
 
 function lostBranches(lost: readonly { gid: string }[]): VarveError {

@@ -1,33 +1,35 @@
-// The part of a two-phase transaction that is on one PostgreSQL database.
-import { type Kysely, sql } from 'kysely'
-import { destroy } from '../drivers/destroy.js'
-import type { AnyTables } from '../sql/query.js'
-import type { Connection } from './connection.js'
-import type { Decision, Receipt } from './decisions.js'
-import { connectionOf } from './doubt.js'
-import { sqlStateOf } from './errors.js'
-
-type Database = Kysely<AnyTables>
-
-/** Its `gid` is the transaction's id, a colon and a number. */
-export interface Branch {
-  readonly database: Database
-  readonly gid: string
-  /** Undefined if it wrote nothing. */
-  readonly receipt?: Receipt | undefined
-}
+// A branch on PostgreSQL, by PREPARE TRANSACTION.
+import { sql } from 'kysely'
+import { destroy } from '../../drivers/destroy.js'
+import type { Connection } from '../connection.js'
+import { connectionOf } from '../doubt.js'
+import { sqlStateOf } from '../errors.js'
+import {
+  type Branch,
+  type BranchProtocol,
+  BUSY_PAUSES_MS,
+  type Database,
+  type Decision,
+  type Receipt,
+} from './branches.js'
 
 const NO_SUCH_TRANSACTION = '42704'
 const BEING_FINISHED = '55000'
 const NOT_ITS_OWNER = '42501'
 const XID_IN_THE_FUTURE = '22023'
-const BUSY_PAUSES_MS = [10, 50, 250, 1000]
 const MOST_ROLE_RESETS = 100
-/** The same on a standby that takes over. */
 const SERVER = `(select system_identifier from pg_control_system())::text || '/' || current_database()`
 
-/** Runs what must come before PREPARE TRANSACTION, and fails if the transaction has. */
-export async function readyBranch(connection: Connection, gid: string): Promise<Branch> {
+export const postgresBranches: BranchProtocol = {
+  ready,
+  prepare: (connection, gid) => connection.command(`prepare transaction '${gid}'`),
+  finish,
+  preparedIn,
+  serverOf,
+  statusOf,
+}
+
+async function ready(connection: Connection, gid: string): Promise<Branch> {
   const { rows } = await connection.run({
     sql: `select txid_current_if_assigned()::text as c0, ${SERVER} as c1, (current_user <> session_user)::text as c2`,
     parameters: [],
@@ -42,15 +44,15 @@ export async function readyBranch(connection: Connection, gid: string): Promise<
   return { database: connection.source, gid, receipt }
 }
 
-export async function serverOf(database: Database): Promise<string> {
+async function serverOf(database: Database): Promise<string> {
   const { rows } = await sql<{ server: string }>`select ${sql.raw(SERVER)} as server`.execute(
     database.withoutPlugins(),
   )
   return rows[0]!.server
 }
 
-/** What became of a branch. One that is too old for the server to remember counts as committed. */
-export async function statusOf(database: Database, { xid }: Receipt): Promise<'committed' | 'open' | 'lost'> {
+/** A branch that is too old for the server to remember counts as committed. */
+async function statusOf(database: Database, { xid }: Receipt): Promise<'committed' | 'open' | 'lost'> {
   try {
     const { rows } = await sql<{
       status: string | null
@@ -64,18 +66,14 @@ export async function statusOf(database: Database, { xid }: Receipt): Promise<'c
   }
 }
 
-export async function preparedIn(
-  database: Database,
-  prefix: string,
-): Promise<{ gid: string; ageMs: number }[]> {
+async function preparedIn(database: Database, prefix: string): Promise<{ gid: string; ageMs: number }[]> {
   const { rows } = await sql<{ gid: string; age: string }>`
     select gid, (extract(epoch from clock_timestamp() - prepared) * 1000)::text as age from pg_prepared_xacts
     where database = current_database() and starts_with(gid, ${prefix})`.execute(database.withoutPlugins())
   return rows.map(({ gid, age }) => ({ gid, ageMs: Math.max(Number(age), 0) }))
 }
 
-/** Returns false if it is not there. Then someone else has finished it, one way or the other. */
-export async function finish({ database, gid }: Branch, decision: Decision): Promise<boolean> {
+async function finish({ database, gid }: Branch, decision: Decision): Promise<boolean> {
   const plain = database.withoutPlugins()
   const send = (on: Database): Promise<unknown> =>
     sql`${sql.raw(decision)} prepared ${sql.lit(gid)}`.execute(on)

@@ -1,0 +1,51 @@
+// The log of two-phase commit. A row is the one decision that coordinator and recovery both obey: whoever writes it
+// first has decided.
+import { dialectOf } from '../../dialects/index.js'
+import type { Database, Decision, Receipt } from './branches.js'
+import type { LogTable } from './log-table.js'
+import { mysqlLog } from './mysql-log.js'
+import { postgresLog } from './postgres-log.js'
+
+/** Ends the id of the row that holds a commit's receipts, as JSON. Earlier releases wrote none, and pass it over. */
+const RECEIPTS = ':branches'
+
+export class Decisions {
+  readonly #database: Database
+  #hasTable = false
+
+  constructor(database: Database) {
+    this.#database = database.withoutPlugins()
+  }
+
+  get #table(): LogTable {
+    return dialectOf(this.#database).name === 'mysql' ? mysqlLog : postgresLog
+  }
+
+  /** Call before any other method. */
+  async open(): Promise<void> {
+    if (!this.#hasTable) await this.#table.create(this.#database)
+    this.#hasTable = true
+  }
+
+  /** Stores the wish durably, unless there is a decision already. Returns the one that holds. */
+  decide(id: string, wish: Decision, receipts: readonly Receipt[] = []): Promise<Decision> {
+    const beside = receipts.length > 0 ? { id: id + RECEIPTS, outcome: JSON.stringify(receipts) } : undefined
+    return this.#table.decide(this.#database, id, wish, beside)
+  }
+
+  /** The transactions, among those with a prefix, that are to commit. */
+  async commits(prefix: string): Promise<Map<string, Receipt[]>> {
+    const commits = new Map<string, Receipt[]>()
+    for (const { id, outcome } of await this.#table.read(this.#database, prefix)) {
+      if (id.endsWith(RECEIPTS)) commits.set(id.slice(0, -RECEIPTS.length), JSON.parse(outcome) as Receipt[])
+      else if (outcome === 'commit' && !commits.has(id)) commits.set(id, [])
+    }
+    return commits
+  }
+
+  /** Only for commits that every database has made. A rollback must stay, for a coordinator that is merely slow. */
+  async forget(ids: readonly string[]): Promise<void> {
+    const all = ids.flatMap((id) => [id, id + RECEIPTS])
+    if (all.length > 0) await this.#table.delete(this.#database, all)
+  }
+}

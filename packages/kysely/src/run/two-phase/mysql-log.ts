@@ -1,0 +1,58 @@
+// The table varve_decision on MySQL and MariaDB. Prepared branches hold locks on rows of it, so no statement here may
+// lock more than the rows that it names.
+import { type RawBuilder, sql } from 'kysely'
+import { mysql } from '../../dialects/mysql/index.js'
+import type { Database, Decision } from './branches.js'
+import { inTransaction, type LogTable } from './log-table.js'
+import { errorNumberOf } from './xa.js'
+
+const NO_SUCH_TABLE = 1146
+
+export function isMissingTable(error: unknown): boolean {
+  return errorNumberOf(error) === NO_SUCH_TABLE
+}
+
+/** By position and as text, whatever the driver's settings are. */
+export async function textsOf(query: RawBuilder<unknown>, database: Database): Promise<string[][]> {
+  const { rows } = await query.execute(database.withoutPlugins())
+  return rows.map((row) => Object.values(row as object).map(String))
+}
+
+export const mysqlLog: LogTable = {
+  async create(database) {
+    // Asked first, since a user without the CREATE privilege may not even say "if not exists".
+    await textsOf(sql`select 1 from varve_decision limit 0`, database).catch((error: unknown) => {
+      if (!isMissingTable(error)) throw error
+      return textsOf(
+        sql`create table if not exists varve_decision (id varchar(160) character set ascii collate ascii_bin primary key, outcome text not null, decided_at timestamp not null default current_timestamp) engine = InnoDB`,
+        database,
+      )
+    })
+  },
+
+  decide: (database, id, wish, beside) =>
+    inTransaction(database, mysql, async (own) => {
+      const insert = (key: string, outcome: string): Promise<unknown> =>
+        sql`insert into varve_decision (id, outcome) values (${key}, ${outcome}) on duplicate key update id = id`.execute(
+          own,
+        )
+      await insert(id, wish)
+      const rows = await textsOf(sql`select outcome from varve_decision where id = ${id} for update`, own)
+      const decision = rows[0]![0] as Decision
+      if (decision === 'commit' && beside !== undefined) await insert(beside.id, beside.outcome)
+      return decision
+    }),
+
+  // In a transaction, since the pool's own isolation level may show rows that are not committed.
+  read: (database, prefix) =>
+    inTransaction(database, mysql, async (own) => {
+      const pattern = `${prefix.replaceAll('_', '!_')}%`
+      const query = sql`select id, outcome from varve_decision where outcome <> 'rollback' and id like ${pattern} escape '!'`
+      return (await textsOf(query, own)).map(([id, outcome]) => ({ id: id!, outcome: outcome! }))
+    }),
+
+  // One at a time: for a list of keys the server may choose to scan the table.
+  async delete(database, ids) {
+    for (const id of ids) await textsOf(sql`delete from varve_decision where id = ${id}`, database)
+  },
+}
