@@ -193,6 +193,8 @@ export class Caller {
       () => relink('unlink'),
       remove,
       remove,
+      // Its collections are not loaded, so the cascade goes over sets.
+      async () => this.#call('deleteAll', this.#some(await this.#call('find', name), 0.5)),
       async () => {
         const object = (await this.#object(table)) as Row
         await this.#call('delete', object)

@@ -35,7 +35,7 @@ function rowsOf(random: Random, table: Table): Row[] {
 /** In some cases rows refer to those of the other tenant already, as work outside any scope may have left them. */
 export function randomRows(random: Random, { tables, joins, references }: World): Rows {
   const rows: Rows = Object.fromEntries(tables.map((table) => [table.name, rowsOf(random, table)]))
-  const strays = random.pick([0, 0, 0.2])
+  const strays = random.pick([0, 0.5])
   const link = (
     row: Row,
     { parent, columns }: Reference,

@@ -21,13 +21,15 @@ export type Fields = Readonly<
 /** A new object may leave out the columns of its scope, which the session gives it. */
 type Scoped<F, Scope> = [Scope] extends [never]
   ? F
-  : {
-      [K in keyof F]: K extends Scope
-        ? F[K] extends ColumnBuilder<infer T, infer Flags, infer Name>
-          ? ColumnBuilder<T, Flags | 'clientDefault', Name>
+  : string extends Scope
+    ? F
+    : {
+        [K in keyof F]: K extends Scope
+          ? F[K] extends ColumnBuilder<infer T, infer Flags, infer Name>
+            ? ColumnBuilder<T, Flags | 'clientDefault', Name>
+            : F[K]
           : F[K]
-        : F[K]
-    }
+      }
 
 /** What {@link entity} returns. */
 export class EntityBuilder<Table extends string, F, DatabaseSchema extends string = string> {

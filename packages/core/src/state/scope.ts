@@ -15,7 +15,7 @@ const NONE: readonly ScopeValue[] = []
 export const NOT_OWN_VALUE = 'it differs from the scope of this session. Leave it out.'
 
 /** For each attribute of a scope, the columns that have its name. */
-export function scopeColumns({ entities }: Model): Map<string, Column[]> {
+function scopeColumns({ entities }: Model): Map<string, Column[]> {
   const byName = new Map<string, Column[]>()
   for (const { scope } of entities)
     for (const column of scope) byName.set(column.name, [...(byName.get(column.name) ?? []), column])

@@ -4,9 +4,7 @@ import { settingsFrom } from '../session/create.js'
 import { type Session, sessionOf, stateOf, withState } from '../session/session.js'
 import { MISSING } from '../state/identity.js'
 import { lookUpRef, refOf } from '../state/refs.js'
-import { scopeColumns } from '../state/scope.js'
-import { EMPTY_JOURNAL, emptyState, type Settings, type State } from '../state/state.js'
-import type { Stored } from '../values/stored.js'
+import { EMPTY_JOURNAL, emptyState, type Settings } from '../state/state.js'
 import { type CellMapper, CellWalk } from './cell-walk.js'
 import { deserialize } from './deserialize.js'
 import { serialize } from './serialize.js'
@@ -20,22 +18,11 @@ export interface Snapshot {
   readonly serialized?: unknown
 }
 
-function redacted({ model, settings }: State, redact: CellMapper): Settings {
-  if (typeof settings.scope !== 'object') return settings
-  const columns = scopeColumns(model)
-  const values = Object.entries(settings.scope).map(([name, value]) => [
-    name,
-    redact(value, columns.get(name)![0]!, undefined),
-  ])
-  return { ...settings, scope: Object.fromEntries(values) as Record<string, Stored> }
-}
-
 /** Flushed work counts as stored, so the snapshot cannot be rolled back. */
 export function takeSnapshot(session: Session, redact: CellMapper = (value) => value): Snapshot {
   const state = stateOf(session)
-  const settings = redacted(state, redact)
   if (state.slotCount > 0) {
-    const text = serialize(withState(session, { ...state, settings, journal: EMPTY_JOURNAL }))
+    const text = serialize(withState(session, { ...state, journal: EMPTY_JOURNAL }))
     const stored = JSON.parse(text) as StoredSession
     const walk = new CellWalk(state.model, redact)
     const objects = stored.objects.map((object) => ({
@@ -46,7 +33,7 @@ export function takeSnapshot(session: Session, redact: CellMapper = (value) => v
     return { serialized: { ...stored, objects } }
   }
   const defaults: Record<string, unknown> = { ...settingsFrom(state.model, {}) }
-  const chosen = Object.entries(settings).filter(([name, value]) => value !== defaults[name])
+  const chosen = Object.entries(state.settings).filter(([name, value]) => value !== defaults[name])
   return { settings: Object.fromEntries(chosen) }
 }
 

@@ -32,6 +32,8 @@ function standInFor(entity: Entity, column: Column, choice: unknown): StandIn {
       column,
       'keys and version counters name and order the rows. Record with made-up ones.',
     )
+  if (entity.scope.includes(column))
+    throw refusal(entity, column, 'a replay finds its rows by the scope. Record with a made-up one.')
   if (choice !== true && typeof choice !== 'function')
     throw refusal(
       entity,

@@ -1,0 +1,108 @@
+import { createActions, createSession, plan, type SessionOptions } from 'varve'
+import { connect, createTables, type Database, type Store, toSql } from 'varve/kysely'
+import { openFixture } from 'varve/testing'
+import { expect, test } from 'vitest'
+import { testDatabase } from '../../../../test/support/database.js'
+import { codeOf, failureOf } from '../../../../test/support/refusals.js'
+import { scratchFile } from '../../../testing/test/shop.js'
+import { acme, all, ids, projects, schema, zenith } from './projects.js'
+
+type Work = (store: Store<typeof schema>) => Promise<unknown>
+
+/** Records some work, and gives a way to replay any other from that. */
+async function recorded(scope: SessionOptions, work: Work, options: object = {}) {
+  const { db } = await projects({ engine: 'sqlite' })
+  const file = scratchFile()
+  const run = async (mode: 'record' | 'replay', given: SessionOptions, each: Work) => {
+    const fixture = await openFixture(file, {
+      schema,
+      mode,
+      match: 'writes',
+      database: async () => db as Database,
+      ...options,
+    })
+    const result = await fixture.db.transaction(createSession(schema, given), each)
+    await fixture.close()
+    return result
+  }
+  await run('record', scope, work)
+  return (given: SessionOptions, other: Work) => run('replay', given, other)
+}
+
+const members: Work = async (store) => [
+  ids((await store.getOrThrow('User', 1, { include: { tasks: true } })).tasks),
+  ids((await store.getOrThrow('Tag', 1, { include: { projects: true } })).projects),
+  ids(await store.find('Task')),
+]
+
+test('a replay narrows what was read under a wider filter, and never widens or swaps one', async () => {
+  expect(await (await recorded(all, members))(zenith, members)).toEqual([[11], [11], [11, 12]])
+  const replay = await recorded(acme, members)
+  const reads: Work[] = [
+    (store) => store.get('User', 1, { include: { tasks: true } }),
+    (store) => store.get('Tag', 1, { include: { projects: true } }),
+    (store) => store.find('Task'),
+    (store) => store.get('Task', 11),
+  ]
+  for (const other of [all, zenith])
+    for (const read of reads) expect(await codeOf(replay(other, read))).toBe('replay-divergence')
+  expect(await replay(acme, (store) => store.get('Task', 11))).toBeUndefined()
+})
+
+test('a replay works out a filtered collection after writes that the recording did not read back', async () => {
+  const edit = async (store: Store<typeof schema>) => {
+    const tag = await store.getOrThrow('Tag', 1, { include: { projects: true } })
+    await store.add('Project', { id: 2, name: 'Second', tags: [tag] })
+    await store.flush()
+    return tag
+  }
+  const replay = await recorded(acme, edit)
+  const reread = await replay(acme, async (store) => {
+    const tag = await edit(store)
+    await store.dispatch(createActions(schema).expireAll())
+    return ids((await store.load(tag, { projects: true })).projects)
+  })
+  expect(reread).toEqual([1, 2])
+})
+
+test('a scope cannot be redacted, since a replay gives the real one', async () => {
+  const { message } = await failureOf(recorded(acme, members, { redact: { Task: { tenantId: true } } }))
+  expect(message).toMatch(/cannot be redacted: a replay finds its rows by the scope/)
+})
+
+test('the checks reach across databases', async () => {
+  const [main, other] = [
+    await testDatabase(undefined, { engine: 'sqlite' }),
+    await testDatabase(undefined, { engine: 'sqlite' }),
+  ]
+  for (const { kysely, query } of [main, other]) {
+    await createTables(kysely, schema)
+    await query('pragma foreign_keys = off')
+  }
+  const db = connect(main.kysely, { binds: { Task: other.kysely } })
+  await main.query("insert into member values (1, 'both')")
+  await main.query("insert into project values (1, 1, 'a'), (11, 2, 'b')")
+  const add = (projectId: number, scope = acme) =>
+    db.transaction(
+      schema,
+      (store) => store.add('Task', { id: projectId, title: 'x', projectId, assigneeId: 1 }),
+      scope,
+    )
+  expect(await codeOf(add(11))).toBe('foreign-key-violation')
+  await add(1)
+  await add(11, zenith)
+  const remove = db.transaction(
+    schema,
+    async (store) => store.delete(await store.getOrThrow('User', 1)),
+    acme,
+  )
+  expect(await codeOf(remove)).toBe('out-of-scope')
+})
+
+test('toSql shows the scope in an update, and the checks around it', () => {
+  const held = createSession(schema, acme).merge('Task', { id: 1 }, { load: false })
+  const edited = held.update(held.lookUp('Task', 1)!, { projectId: 5 })
+  const statements = toSql(schema, plan(edited)).map(({ sql }) => sql)
+  expect(statements.map((sql) => /^\w+/.exec(sql)![0])).toEqual(['select', 'update', 'select'])
+  for (const sql of statements) expect(sql).toContain('"tenant_id" =')
+})
