@@ -102,6 +102,8 @@ export interface Commands {
   link: { readonly ref: string; readonly relation: string; readonly target: string }
   unlink: { readonly ref: string; readonly relation: string; readonly target?: string }
   delete: { readonly refs: readonly string[] }
+  purge: { readonly refs: readonly string[] }
+  restore: { readonly refs: readonly string[] }
   merge: MergePayload
   /** `origin` is the ref of the first row that it inserts. */
   applyChanges: { readonly origin?: string; readonly changes: ChangeSet }

@@ -58,6 +58,7 @@ function checkNeed(model: Model, given: unknown): Need {
     where,
     hidden,
     included,
+    withDeleted,
   } = fields(given)
   const entity = model.entityNamed(name)
   const hiddenOf = (target: Entity): Pick<Need, 'hidden' | 'included'> => ({
@@ -85,6 +86,7 @@ function checkNeed(model: Model, given: unknown): Need {
     side: entity.sideNamed(side).id,
     keys: list(keys, (key) => checkKey(entity.key, key)),
     ...optional('deep', deep, flag),
+    ...optional('withDeleted', withDeleted, flag),
     ...optional('where', where, (value) => checkWhere(entity.sideNamed(side).member, value)),
     ...hiddenOf(entity.sideNamed(side).member),
   }
@@ -169,6 +171,7 @@ export function copyJson(value: unknown): Json {
 }
 
 const oneRef = (_: Model, { ref }: Fields): { ref: string } => ({ ref: refText(ref) })
+const manyRefs = (_: Model, { refs }: Fields): { refs: string[] } => ({ refs: list(refs, refText) })
 
 const CHECKS: {
   [Name in ActionName]: Payloads[Name] extends undefined
@@ -208,7 +211,9 @@ const CHECKS: {
   },
   link: (model, payload) => ({ ...checkRelation(model, payload), target: refText(payload['target']) }),
   unlink: checkRelation,
-  delete: (_, { refs }) => ({ refs: list(refs, refText) }),
+  delete: manyRefs,
+  purge: manyRefs,
+  restore: manyRefs,
   merge(model, payload) {
     const own = optional('limit', payload['limit'], (limit) => {
       expect(Number.isSafeInteger(limit), 'a whole number as the limit', limit)

@@ -121,6 +121,10 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
       }),
     delete: (object) => ({ type: 'varve/delete', payload: { refs: [refOfHandle(object)] } }),
     deleteAll: (objects) => ({ type: 'varve/delete', payload: { refs: refsOf('deleteAll', objects) } }),
+    purge: (object) => ({ type: 'varve/purge', payload: { refs: [refOfHandle(object)] } }),
+    purgeAll: (objects) => ({ type: 'varve/purge', payload: { refs: refsOf('purgeAll', objects) } }),
+    restore: (object) => ({ type: 'varve/restore', payload: { refs: [refOfHandle(object)] } }),
+    restoreAll: (objects) => ({ type: 'varve/restore', payload: { refs: refsOf('restoreAll', objects) } }),
     merge: (subject, data, options) => merge(subject, [data], false, options),
     mergeAll: (entity, data, options) =>
       merge(model.entityNamed(entity).name, listOf('mergeAll', data), true, options),

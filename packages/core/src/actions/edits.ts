@@ -132,11 +132,23 @@ export interface Edits<S extends Schema, Result> {
     target?: Handle<LinkTarget<S, E, R>>,
   ): Result
 
-  /** Marks a stored object for deletion. The flush works out the cascade. */
+  /** Marks a stored object for deletion, which with `softDelete` keeps its row. The flush works out the cascade. */
   delete(object: Handle<EntityName<S>> & NotOfView): Result
 
   /** Marks many stored objects for deletion. */
   deleteAll(objects: readonly (Handle<EntityName<S>> & NotOfView)[]): Result
+
+  /** As `delete`, but for good: the row goes even with `softDelete`, and so do the soft-deleted rows of its cascade. */
+  purge(object: Handle<EntityName<S>> & NotOfView): Result
+
+  /** Marks many stored objects to be deleted for good. */
+  purgeAll(objects: readonly (Handle<EntityName<S>> & NotOfView)[]): Result
+
+  /** Takes back a soft delete. The flush also brings back the rows that this very delete took with it. */
+  restore(object: Handle<EntityName<S>> & NotOfView): Result
+
+  /** Takes back the soft deletes of many objects. */
+  restoreAll(objects: readonly (Handle<EntityName<S>> & NotOfView)[]): Result
 
   /**
    * Copies trusted data onto the object with its key, or onto a new one. A new ref comes to name the result;

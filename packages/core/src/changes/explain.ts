@@ -93,6 +93,8 @@ function limitOf(step: PlanStep, { values = false }: ExplainOptions): string {
 function heading(step: PlanStep): string {
   if (step.kind === 'deleteSet') return `delete from ${step.entity}: ${step.reason}`
   if (step.kind === 'clearSet') return `clear ${step.attributes.join(', ')} in ${step.entity}: ${step.reason}`
+  if (step.kind === 'updateSet')
+    return `set ${Object.keys(step.values).join(', ')} in ${step.entity}: ${step.reason}`
   if (step.kind === 'unlinkSet') return `unlink in ${step.table}: ${step.reason}`
   const count = `${step.rows.length.toLocaleString('en-US')} ${step.rows.length === 1 ? 'row' : 'rows'}`
   return `${step.kind} ${'table' in step ? `in ${step.table}` : step.entity} (${count})`

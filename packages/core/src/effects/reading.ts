@@ -14,7 +14,7 @@ import { isFresh, relatedTo } from '../state/members.js'
 import { Needs, withHidden } from '../state/needs.js'
 import { describeObject, detailsOf, lookUpRef, resolveRef } from '../state/refs.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
-import { isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { isKeyEdited, isSoftDeleted, parentIn, type Tracked } from '../state/tracked.js'
 import type { KeyValues } from '../values/stored.js'
 
 /** Yields what it lacks, is given the session that has taken those rows in, and returns the objects. */
@@ -35,14 +35,14 @@ function needsOf(state: State, levels: readonly Level[]): Needs {
 
 /** Asks for what an object lacks of itself and of the relations next to it. `asked` has the rows asked for so far. */
 function askFor(state: State, object: Tracked, shape: Shape, needs: Needs, asked: Set<number>): void {
-  const { branches } = shape
+  const { branches, withDeleted } = shape
   askForRow(state, object, shape, needs, asked)
   for (let at = 0; at < branches.length; at++) {
     const { relation, shape: inner } = branches[at]!
     const { kind, side } = relation
     if (kind !== 'belongsTo') {
-      if (object.state === 'persistent' && !isFresh(state, object, side))
-        withHidden(needs.members(side, storedKey(object)), inner.hidden, true)
+      if (object.state === 'persistent' && !isFresh(state, object, side, withDeleted))
+        withHidden(needs.members(side, storedKey(object), false, withDeleted), inner.hidden, true)
       continue
     }
     const parent = parentIn(object.values, side.foreignKey!)
@@ -75,7 +75,7 @@ function slotsBelow(state: State, slots: readonly number[], relation: Relation, 
   const found: number[] = []
   let isRising = true
   for (let at = 0; at < slots.length; at++) {
-    const related = relatedTo(state, objectAt(state, slots[at]!), relation)
+    const related = relatedTo(state, objectAt(state, slots[at]!), relation, shape.withDeleted)
     for (let place = 0; place < related.length; place++) {
       const other = related[place]!
       if (shape.id === '' && !isExpired(state, other)) continue
@@ -112,9 +112,9 @@ export class Reading {
   readonly entity: Entity
   readonly #shape: Shape
 
-  constructor(session: Session, entity: unknown, include: unknown) {
+  constructor(session: Session, entity: unknown, include: unknown, withDeleted = false) {
     this.entity = stateOf(session).model.entityNamed(entity)
-    this.#shape = shapeWithValues(this.entity, include)
+    this.#shape = shapeWithValues(this.entity, include, withDeleted)
   }
 
   static readonly withValues = withValues
@@ -128,6 +128,14 @@ export class Reading {
   /** Whether the database works out a part of it, which is then right only after an autoflush. */
   get isDerived(): boolean {
     return this.#shape.hasValues || this.#shape.hasViews
+  }
+
+  get withDeleted(): boolean {
+    return this.#shape.withDeleted
+  }
+
+  #shows(object: Tracked | undefined): object is Tracked {
+    return object !== undefined && (this.#shape.withDeleted || !isSoftDeleted(object))
   }
 
   /** The relations of the include, each with those below it. */
@@ -162,7 +170,7 @@ export class Reading {
   ofHeld(session: Session, key: KeyValues): Load | undefined {
     const state = stateOf(session)
     const held = byCurrentKey(state, this.entity, identityOfKey(this.entity.key, key))
-    if (held === undefined || isExpired(state, held)) return undefined
+    if (!this.#shows(held) || isExpired(state, held)) return undefined
     return lacksHidden(state, held, this.hidden) && !isKeyEdited(held)
       ? undefined
       : read(state, [held.slot], this.#shape)
@@ -174,7 +182,7 @@ export class Reading {
     const slots: number[] = []
     for (let at = 0; at < rows.length; at++) {
       const object = byStoredKey(state, entity, identityIn(rows[at]!, entity.key)!)
-      if (object !== undefined) slots.push(object.slot)
+      if (this.#shows(object)) slots.push(object.slot)
     }
     return read(state, slots, this.#shape)
   }
@@ -184,7 +192,7 @@ export class Reading {
     const [state, { entity }] = [stateOf(session), this]
     const slots = keys.flatMap((key) => {
       const object = byStoredKey(state, entity, identityOfKey(entity.key, key))
-      return object?.state === 'persistent' ? [object.slot] : []
+      return this.#shows(object) && object.state === 'persistent' ? [object.slot] : []
     })
     return read(state, slots, this.#shape)
   }

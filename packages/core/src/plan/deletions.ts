@@ -21,12 +21,21 @@ import {
   type Pair,
   type State,
 } from '../state/state.js'
-import { isColumnEdited, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import {
+  isColumnEdited,
+  isInSession,
+  isLinkEdited,
+  isMarkedForGood,
+  parentIn,
+  type Tracked,
+} from '../state/tracked.js'
 import { linksBelow } from './referential-actions.js'
 
 export interface Deletions {
   /** The reason for each object that goes. A pending one is dropped instead of deleted. */
   readonly toDelete: Map<number, string>
+  /** The reason for each object that is marked or an orphan, and is to keep its row. Their cascade is not in here. */
+  readonly soft: Map<number, string>
   /** Children that outlive their parent. */
   readonly released: { readonly child: number; readonly foreignKey: ForeignKey; readonly parent: Tracked }[]
   /** For each relation that a delete acts on, the deleted owners whose members are not all known. */
@@ -47,6 +56,7 @@ export function knownDeletions(state: State): ReadonlyMap<number, string> {
 export function findDeletions(state: State, changed: readonly Tracked[], pairs: readonly Pair[]): Deletions {
   const deletions: Deletions = {
     toDelete: new Map(),
+    soft: new Map(),
     released: [],
     unloaded: new Map(),
     unjoined: new Map(),
@@ -56,7 +66,8 @@ export function findDeletions(state: State, changed: readonly Tracked[], pairs: 
   const stored = changed.filter(isPersistent)
   let hasExpired = false
   for (const object of stored) {
-    if (object.marked) deletions.toDelete.set(object.slot, 'deleted')
+    if (object.marked)
+      (isMarkedForGood(object) ? deletions.toDelete : deletions.soft).set(object.slot, 'deleted')
     hasExpired ||= isExpired(state, object)
   }
   for (const object of stored) findOrphans(state, deletions, object)
@@ -85,7 +96,7 @@ function takesUniqueValue(object: Tracked): boolean {
     dependsOn.some((column) => isColumnEdited(object, column)) && identityIn(values, columns) !== undefined
   return (
     isInSession(object) &&
-    !object.marked &&
+    !isMarkedForGood(object) &&
     (takes(entity.key) || entity.uniques.some(({ columns, dependsOn }) => takes(columns, dependsOn)))
   )
 }
@@ -99,13 +110,23 @@ export function freesTakenValue({ taking }: Deletions, { side }: Relation): bool
   )
 }
 
-function addDeletion(state: State, deletions: Deletions, given: Tracked, reason: string): void {
+function addOrphan(state: State, deletions: Deletions, object: Tracked, reason: string): void {
+  addDeletion(state, deletions, object, reason, object.entity.softDelete && deletions.soft)
+}
+
+function addDeletion(
+  state: State,
+  deletions: Deletions,
+  given: Tracked,
+  reason: string,
+  into = deletions.toDelete,
+): void {
   if (given.wasDeleted || given.state === 'transient') return
   // A detached object has left, but its row has not.
   const object =
     given.state === 'detached' ? (byStoredKey(state, given.entity, given.identity!) ?? given) : given
   if (!isInSession(object)) deletions.unread.push(object)
-  else if (!deletions.toDelete.has(object.slot)) deletions.toDelete.set(object.slot, reason)
+  else if (!into.has(object.slot)) into.set(object.slot, reason)
 }
 
 function place(owner: Tracked, relation: Relation): string {
@@ -128,9 +149,9 @@ function findOrphans(state: State, deletions: Deletions, object: Tracked): void 
     const slot = parentIn(object.stored, foreignKey)
     if (slot === undefined) continue
     const former = objectAt(state, slot)
-    if (isOwned) addDeletion(state, deletions, object, `orphan of ${place(former, side.relation!)}`)
+    if (isOwned) addOrphan(state, deletions, object, `orphan of ${place(former, side.relation!)}`)
     if (toParent?.cascade.deleteOrphan && !isTaken(state, former, side))
-      addDeletion(state, deletions, former, `orphan of ${place(object, toParent)}`)
+      addOrphan(state, deletions, former, `orphan of ${place(object, toParent)}`)
   }
 }
 
@@ -148,7 +169,7 @@ function findJoinOrphans(state: State, deletions: Deletions, pair: Pair): void {
     )
       continue
     if (!isTaken(state, target, oppositeSide(end)))
-      addDeletion(state, deletions, target, `orphan of ${place(owner, relation)}`)
+      addOrphan(state, deletions, target, `orphan of ${place(owner, relation)}`)
   }
 }
 
@@ -168,12 +189,12 @@ function addTo<K>(groups: Map<K, Tracked[]>, key: K, object: Tracked): void {
 function followToMembers(state: State, deletions: Deletions, owner: Tracked, relation: Relation): void {
   const { side, cascade, passiveDeletes } = relation
   const { foreignKey, end } = side
-  const fresh = isFresh(state, owner, side)
+  const fresh = isFresh(state, owner, side, true)
   const isPassive =
     passiveDeletes === 'all' ||
     (passiveDeletes && !fresh && !state.settings.loadCascades && !freesTakenValue(deletions, relation))
   let reason: string | undefined
-  for (const member of membersOf(state, owner, side)) {
+  for (const member of membersOf(state, owner, side, true)) {
     if (!isInSession(member)) continue
     const isKnown =
       fresh ||
@@ -189,7 +210,7 @@ function followToMembers(state: State, deletions: Deletions, owner: Tracked, rel
     }
   }
   if (isPassive || owner.stored === undefined) return
-  const complete = isComplete(state, owner, side)
+  const complete = isComplete(state, owner, side, true)
   if (!complete && (end === undefined || cascade.delete || state.settings.loadCascades))
     addTo(deletions.unloaded, relation, owner)
   if (end === undefined) return

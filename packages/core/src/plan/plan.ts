@@ -1,6 +1,6 @@
 // A flush plan is plain data. It names entities and attributes, and knows no SQL.
 import type { Where } from '../state/loaded.js'
-import type { Atomic, OnWrite } from '../values/atomic.js'
+import type { Atomic, DatabaseNow, OnWrite } from '../values/atomic.js'
 import type { KeyValues, Stored } from '../values/stored.js'
 
 /** Stands for a value that the database will give to a row of an earlier step. */
@@ -10,7 +10,18 @@ export interface Generated {
   readonly attribute: string
 }
 
-export type PlanValue = Stored | Generated | Atomic | OnWrite
+/**
+ * The time of a soft delete that cascades, which is worked out when the plan runs. The rows that one delete takes get
+ * the same, and it is not that of any row below them which another delete took.
+ */
+export interface DeletionTime extends DatabaseNow {
+  /** Tells the deletes of one plan apart. */
+  readonly deletion: number
+  /** The row is soft-deleted already. Any other that turns out to be is stale. */
+  readonly again?: true
+}
+
+export type PlanValue = Stored | Generated | Atomic | OnWrite | DeletionTime
 
 export interface InsertRow {
   readonly ref: string
@@ -126,6 +137,12 @@ export interface ClearSetStep extends Omit<DeleteSetStep, 'kind'> {
   readonly attributes: readonly string[]
 }
 
+/** Soft-deletes the rows: sets `values`, and counts up a version counter. */
+export interface UpdateSetStep extends Omit<DeleteSetStep, 'kind'> {
+  readonly kind: 'updateSet'
+  readonly values: Readonly<Record<string, PlanValue>>
+}
+
 export interface UnlinkSetStep extends JoinStepBase {
   readonly kind: 'unlinkSet'
   readonly owners: RowSet
@@ -134,7 +151,14 @@ export interface UnlinkSetStep extends JoinStepBase {
 
 /** One batch of writes to one table. Later releases may add kinds. */
 export type PlanStep =
-  InsertStep | UpdateStep | DeleteStep | LinkStep | DeleteSetStep | ClearSetStep | UnlinkSetStep
+  | InsertStep
+  | UpdateStep
+  | DeleteStep
+  | LinkStep
+  | DeleteSetStep
+  | ClearSetStep
+  | UpdateSetStep
+  | UnlinkSetStep
 
 interface CheckBase {
   /** The place in `steps` of the one that it comes before. */

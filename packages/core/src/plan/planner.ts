@@ -14,7 +14,7 @@ import { type Deletions, findDeletions } from './deletions.js'
 import type { Cells, RowWrite } from './graph.js'
 import { keepPlannerClasses } from './hidden-classes.js'
 import { linksOf, type WrittenPair, writtenPairs } from './joins.js'
-import type { Plan } from './plan.js'
+import type { Plan, PlanStep } from './plan.js'
 import { askForLists, givePositions } from './positions.js'
 import { askForPrerequisites } from './prerequisites.js'
 import { withholdKeys } from './rewritten-keys.js'
@@ -22,6 +22,7 @@ import { deleteOf, insertOf, Symbols, updateOf } from './row-writes.js'
 import { Schedule } from './schedule.js'
 import { planInScope } from './scope.js'
 import { isTree, relationsToLoad, setsOf } from './sets.js'
+import { planSoftDeletes } from './soft-deletes.js'
 import { strategies, type Strategy } from './strategies.js'
 import { Tables } from './tables.js'
 import { Unloaded } from './unloaded.js'
@@ -44,14 +45,35 @@ export interface Flush {
   readonly pairs: readonly WrittenPair[]
   /** The cells of the new objects whose keys are withheld, as they were given. */
   readonly given: ReadonlyMap<number, Cells>
+  /** For each step that soft-deletes a set, an object that the same delete takes. */
+  readonly stamped: ReadonlyMap<PlanStep, number>
 }
 
 keepPlannerClasses()
 
 const REMEDY = 'Ask store.plan() or db.plan(session) for it, which load what it needs; so does a flush.'
+const NO_REASONS: ReadonlyMap<number, string> = new Map()
+const NO_SETS: Flush['stamped'] = new Map()
 
 /** Pure. Throws if no plan can write the session. */
 export function planFlush(before: State): Flush | NotLoaded {
+  if (!before.model.hasSoftDelete) return planWrites(before, NO_REASONS)
+  const needs = new Needs(before)
+  const soft = planSoftDeletes(before, needs)
+  if (soft === undefined) return needs.notLoaded('This plan', REMEDY)
+  const flush = planWrites(soft.state, soft.reasons)
+  if ('needs' in flush) return flush
+  const steps = [...soft.sets.keys()]
+  return {
+    ...flush,
+    plan: { ...flush.plan, steps: [...flush.plan.steps, ...steps] },
+    slots: [...flush.slots, ...steps.map(() => [])],
+    stamped: soft.sets,
+  }
+}
+
+/** `known` has the reasons for some edits. */
+function planWrites(before: State, known: ReadonlyMap<number, string>): Flush | NotLoaded {
   const changed = touchedObjects(before)
   const pairs = editedPairs(before)
   const deletions = findDeletions(before, changed, pairs)
@@ -63,6 +85,7 @@ export function planFlush(before: State): Flush | NotLoaded {
 
   const editor = new Editor(before)
   const reasons = applyDeletions(editor, deletions)
+  for (const [slot, reason] of known) reasons.set(slot, reason)
   givePositions(editor, changed, deletions, reasons)
   const given = withholdKeys(editor, changed)
   const state = editor.finish()
@@ -94,6 +117,7 @@ export function planFlush(before: State): Flush | NotLoaded {
       doubtfulLinks: unloaded.doubtfulLinks,
       pairs: writtenPairs(state, deletions, links),
       given,
+      stamped: NO_SETS,
     }
   }
   let refusal: VarveError | undefined
@@ -149,7 +173,7 @@ function rowsOf(
 function askForMembers(deletions: Deletions, relations: readonly Relation[], needs: Needs): void {
   for (const relation of relations) {
     for (const owner of deletions.unloaded.get(relation)!)
-      needs.members(relation.side, storedKey(owner), isTree(relation))
+      needs.members(relation.side, storedKey(owner), isTree(relation), true)
   }
 }
 

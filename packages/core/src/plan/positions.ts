@@ -7,7 +7,15 @@ import type { Needs } from '../state/needs.js'
 import { awaitsPosition, fits, membersInOrder, positionOf, risingPositions } from '../state/positions.js'
 import { describeObject } from '../state/refs.js'
 import { isColumnExpired, objectAt, type State } from '../state/state.js'
-import { isColumnEdited, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import {
+  hasDeletedRow,
+  isColumnEdited,
+  isInSession,
+  isLinkEdited,
+  isSoftDeleted,
+  parentIn,
+  type Tracked,
+} from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
 import type { Deletions } from './deletions.js'
 import type { RowWrite } from './graph.js'
@@ -61,7 +69,8 @@ export function askForLists(
     for (const object of objects) {
       const owner = parentIn(object.values, foreignKey)
       if (owner === undefined || toDelete.has(object.slot) || toDelete.has(owner)) continue
-      if (awaitsPosition(object, position)) owners.add(owner)
+      if (isSoftDeleted(object)) continue
+      if (awaitsPosition(object, position) || hasDeletedRow(object)) owners.add(owner)
       else if (isMoved(object, foreignKey)) taken.add(`${owner} ${positionOf(object, position)}`)
     }
     const mayNeedSpare = foreignKey.child.uniques.some((unique) => positionIn(unique) === position)
@@ -90,14 +99,17 @@ export function givePositions(
     const position = foreignKey.position!
     const lists = new Map<number, Set<number>>()
     const moved = new Set<number>()
-    for (const object of objects.filter(({ slot }) => !toDelete.has(slot))) {
+    yieldTakenPositions(editor, objects, foreignKey)
+    for (const object of objects
+      .filter(({ slot }) => !toDelete.has(slot))
+      .map(({ slot }) => editor.get(slot))) {
       const owner = parentIn(object.values, foreignKey)
       moved.add(object.slot)
       if (!awaitsPosition(object, position)) continue
-      if (owner !== undefined) {
+      if (owner !== undefined && !isSoftDeleted(object)) {
         const holder = holderOf(state, owner).slot
         lists.set(holder, (lists.get(holder) ?? new Set([holder])).add(owner))
-      } else if (object.values[foreignKey.cell] === null) {
+      } else if (owner !== undefined || object.values[foreignKey.cell] === null) {
         editor.setCell(object.slot, position.index, positionOutsideList(object, position))
       }
     }
@@ -110,6 +122,24 @@ export function givePositions(
     for (const slot of moved) {
       const reason = reasonFor(state, editor.get(slot), foreignKey)
       if (reason !== undefined && !reasons.has(slot)) reasons.set(slot, reason)
+    }
+  }
+}
+
+/** A member that is restored goes last if another has taken its position meanwhile. */
+function yieldTakenPositions(editor: Editor, objects: readonly Tracked[], foreignKey: ForeignKey): void {
+  const position = foreignKey.position!
+  const isBack = (member: Tracked): boolean => hasDeletedRow(member) && !isColumnEdited(member, position)
+  const restored = objects.filter((object) => isBack(object) && !isSoftDeleted(object))
+  for (const owner of new Set(restored.flatMap(({ values }) => parentIn(values, foreignKey) ?? []))) {
+    const members = membersInOrder(editor.state, holderOf(editor.state, owner), foreignKey)
+    const taken = new Set(
+      members.filter((member) => !isBack(member)).map((member) => positionOf(member, position)),
+    )
+    for (const member of members.filter(isBack)) {
+      const held = positionOf(member, position)
+      if (typeof held === 'number' && taken.has(held)) editor.setCell(member.slot, position.index, undefined)
+      taken.add(held)
     }
   }
 }

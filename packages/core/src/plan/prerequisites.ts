@@ -6,6 +6,7 @@ import { isComplete, isFresh, membersOf } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { isExpired, objectAt, type Pair, type State } from '../state/state.js'
 import {
+  hasDeletedRow,
   hasEdits,
   isColumnEdited,
   isInSession,
@@ -26,9 +27,9 @@ export function askForPrerequisites(
   needs: Needs,
 ): void {
   const { trackChanges } = state.settings
-  const askForMembers = (owner: Tracked, side: Side): void => {
+  const askForMembers = (owner: Tracked, side: Side, withDeleted = false): void => {
     if (byStoredKey(state, owner.entity, owner.identity!)?.slot === owner.slot)
-      needs.members(side, storedKey(owner))
+      needs.members(side, storedKey(owner), false, withDeleted)
   }
   const checkSingleParent = (target: Tracked, side: Side, relation: Relation): void => {
     if (!isFresh(state, target, side)) return askForMembers(target, side)
@@ -83,8 +84,8 @@ export function askForPrerequisites(
       needs.row(object)
     if (isKeyEdited(object)) {
       for (const side of entity.sides)
-        if ((side.end === undefined || trackChanges) && !isComplete(state, object, side))
-          askForMembers(object, side)
+        if ((side.end === undefined || trackChanges) && !isComplete(state, object, side, true))
+          askForMembers(object, side, true)
     }
     for (const foreignKey of entity.foreignKeys) {
       const parent =
@@ -103,8 +104,9 @@ export function askForPrerequisites(
       const mustKnow =
         (trackChanges && end.position === pair.editedFrom) ||
         (!pair.present && oppositeSide(end).relation?.cascade.deleteOrphan)
-      if (mustKnow && !isCertain(state, pair) && !isFresh(state, owner, end.side))
-        askForMembers(owner, end.side)
+      const withDeleted = hasDeletedRow(objectAt(state, pair.slots[1 - end.position]!))
+      if (mustKnow && !isCertain(state, pair) && !isFresh(state, owner, end.side, withDeleted))
+        askForMembers(owner, end.side, withDeleted)
     }
   }
 }

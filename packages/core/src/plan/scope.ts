@@ -1,8 +1,9 @@
 // Keeps a plan within the scope of its session. It looks only at the finished steps, so it holds however they came
 // about, and takes nothing on trust that the session believes of a row.
 import { VarveError } from '../errors.js'
+import { softReach } from '../schema/compile-soft-delete.js'
 import { identityOfKey } from '../schema/keys.js'
-import type { Column, Entity, ForeignKey } from '../schema/model.js'
+import { type Column, type Entity, type ForeignKey, namesOf } from '../schema/model.js'
 import { byCurrentKey, storedKey } from '../state/identity.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isOwnValue, scopeIn, scopeWhere } from '../state/scope.js'
@@ -48,6 +49,20 @@ export function planInScope(
   return checks.length === 0 ? { steps: limited } : { steps: limited, checks }
 }
 
+/** A soft delete or a restore must take all of its cascade, and this session sees only its own part of a shared row's. */
+export function checkSoftCascade({ settings }: State, start: Entity): void {
+  if (settings.scope === 'all') return
+  for (const owner of new Set([start, ...softReach(start.softCascades)])) {
+    const own = namesOf(owner.scope)
+    const shared = owner.softCascades.find(({ target }) =>
+      target.scope.some(({ name }) => !own.includes(name)),
+    )
+    if (shared === undefined) continue
+    const message = `A soft delete of ${start.name}, and its restore, follow ${owner.name}.${shared.name} to the rows of every scope. Use a session with { scope: 'all' }.`
+    throw new VarveError('out-of-scope', message, { entity: owner.name, attribute: shared.name })
+  }
+}
+
 function rootOf(set: RowSet): Extract<RowSet, { keys: unknown }> {
   return 'keys' in set ? set : rootOf(set.of)
 }
@@ -88,6 +103,7 @@ function limit(state: State, step: PlanStep, slots: readonly number[], reference
       throw new VarveError('out-of-scope', message, { entity: entity.name, attribute })
     }
     case 'deleteSet':
+    case 'updateSet':
     case 'unlinkSet':
       return step
   }

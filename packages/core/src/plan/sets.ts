@@ -15,7 +15,7 @@ import { currentKey } from './row-step.js'
 import type { Tables } from './tables.js'
 
 /** Each path through the schema is a statement. Past this many, loading is the cheaper way. */
-const MOST_PATHS = 64
+export const MOST_PATHS = 64
 
 export function isTree({ entity, target, cascade, side }: Relation): boolean {
   return entity === target && cascade.delete && side.foreignKey !== undefined
@@ -108,7 +108,9 @@ function areApart(
   )
   return (
     tops.size === 1 &&
-    owners.every((owner) => membersOf(state, owner, side).every(({ slot }) => !deletions.toDelete.has(slot)))
+    owners.every((owner) =>
+      membersOf(state, owner, side, true).every(({ slot }) => !deletions.toDelete.has(slot)),
+    )
   )
 }
 
@@ -157,7 +159,10 @@ export function setStep(tables: Tables, write: SetWrite): PlanStep {
   const membersIn = (set: SetWrite): ChildSet => {
     const { target, side } = set.relation
     const tree = set.kind === 'deleteSet' ? target.selfLinks[0] : undefined
-    const [via, where] = [namesOf(side.foreignKey!.columns), new RowFilter(tables.state).of(target)]
+    const [via, where] = [
+      namesOf(side.foreignKey!.columns),
+      new RowFilter(tables.state).of(target, { withDeleted: true }),
+    ]
     const members = { entity: target.name, via, of: ownersOf(set), ...(where && { where }) }
     return tree === undefined ? members : { ...members, tree: namesOf(tree.columns) }
   }

@@ -80,7 +80,7 @@ export class Unloaded {
           ),
         )
         const left = going.filter(
-          ({ object }) => !covered.has(object.slot) && !isComplete(tables.state, object, side),
+          ({ object }) => !covered.has(object.slot) && !isComplete(tables.state, object, side, true),
         )
         if (left.length > 0) this.leftToDatabase.set(side, left)
         if (tables.byEntity.get(side.member)?.some(({ isGoing, goal }) => isGoing && goal !== undefined))
@@ -141,7 +141,7 @@ export class Unloaded {
   askForRows(needs: Needs): void {
     for (const [side, owners] of this.leftToDatabase) {
       const isTree = side.member === side.owner && side.end === undefined && onDeleteOf(side) === 'cascade'
-      for (const { object } of owners) if (object.stored) needs.members(side, storedKey(object), isTree)
+      for (const { object } of owners) if (object.stored) needs.members(side, storedKey(object), isTree, true)
     }
     for (const { object } of [...this.tables.byEntity.values()].flat()) {
       const isUnread = ({ cell }: ForeignKey): boolean => object.stored?.[cell] === undefined

@@ -4,7 +4,7 @@ import type { RowValues } from '../actions/change-set.js'
 import { keyOfRow, rowName } from '../actions/fit-changes.js'
 import { itemsOf } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
-import { findDeletions } from '../plan/deletions.js'
+import { type Deletions, findDeletions } from '../plan/deletions.js'
 import { identityOfKey } from '../schema/keys.js'
 import type { Column, Entity } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
@@ -19,13 +19,13 @@ import { isPairEdited, pairFrom } from '../state/pairs.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isShared } from '../state/shared-columns.js'
 import { isExpired, type State } from '../state/state.js'
-import { hasEdits, isInSession, isLinkEdited, type Tracked } from '../state/tracked.js'
+import { hasEdits, isInSession, isLinkEdited, isSoftDeleted, type Tracked } from '../state/tracked.js'
 import { enter } from '../state/transitions.js'
 import { type KeyValues, sameValue, type Stored } from '../values/stored.js'
-import { markDeleted } from './attach.js'
 import { build } from './build.js'
 import { type ChangeReads, readsFor, type RowAddress } from './change-reads.js'
 import { setColumns } from './columns.js'
+import { markPurged } from './soft-delete.js'
 
 export function applyChanges(editor: Editor, { origin, changes }: Commands['applyChanges']): void {
   const { state } = editor
@@ -50,7 +50,7 @@ export function applyChanges(editor: Editor, { origin, changes }: Commands['appl
   for (const { slot, before } of rows) if (before !== null) checkRow(editor.get(slot!), before)
   checkLinks(editor, reads, slotOf)
 
-  const toDeleteAlready = findDeletions(state, touchedObjects(state), editedPairs(state)).toDelete
+  const toDeleteAlready = findDeletions(state, touchedObjects(state), editedPairs(state))
   const touchedAlready = itemsOf(state.touched).length
   const updates = rows.filter(({ before, after }) => before !== null && after !== null)
   const inserts = rows.filter(({ before }) => before === null)
@@ -104,8 +104,8 @@ function askForReads({ state, needs }: Editor, { rows, hidden, collections }: Ch
   }
   for (const { side, key } of collections) {
     const owner = persistentAt(state, { entity: side.owner, key })
-    if (owner === undefined ? !isMissing(side.owner, key) : !isComplete(state, owner, side))
-      needs.members(side, key)
+    if (owner === undefined ? !isMissing(side.owner, key) : !isComplete(state, owner, side, true))
+      needs.members(side, key, false, true)
   }
 }
 
@@ -189,12 +189,12 @@ function remove(editor: Editor, slot: number): void {
     if (foreignKey.toParent?.cascade.delete && !foreignKey.columns.some(({ isKey }) => isKey))
       setParent(editor, slot, foreignKey, null)
   }
-  markDeleted(editor, editor.get(slot))
+  markPurged(editor, editor.get(slot))
 }
 
 function checkUnreferenced(state: State, object: Tracked): void {
   for (const side of object.entity.sides) {
-    const member = membersOf(state, object, side).find(
+    const member = membersOf(state, object, side, true).find(
       (each) => isInSession(each) && (side.end !== undefined || !each.marked),
     )
     if (member === undefined) continue
@@ -214,13 +214,19 @@ function checkBystander(object: Tracked): void {
     throw stale(addressOf(object), `now has the ${lost.parent.name} that another row is to get`)
 }
 
-function checkCascade(editor: Editor, toDeleteAlready: ReadonlyMap<number, string>): void {
+function checkCascade(editor: Editor, already: Deletions): void {
   const { state } = editor
-  const { toDelete, unread } = findDeletions(state, touchedObjects(state), editedPairs(state))
+  const { toDelete, soft, unread } = findDeletions(state, touchedObjects(state), editedPairs(state))
   for (const object of unread) editor.needs.row(object)
-  for (const [slot, reason] of toDelete) {
+  for (const [slot, reason] of [...toDelete, ...soft]) {
     const object = editor.get(slot)
-    if (object.marked || toDeleteAlready.has(slot)) continue
+    if (
+      object.marked ||
+      already.toDelete.has(slot) ||
+      already.soft.has(slot) ||
+      (soft.has(slot) && isSoftDeleted(object))
+    )
+      continue
     const message = `Applying the change set would also delete ${describeObject(object)} (${reason}), which it does not list as deleted. Make the edit by hand.`
     throw new VarveError('unsupported', message, detailsOf(object))
   }

@@ -50,7 +50,7 @@ export function reach(
   for (const object of found.values()) {
     for (const relation of object.entity.relations) {
       if (!relation.cascade[cascade]) continue
-      for (const other of relatedTo(state, object, relation))
+      for (const other of relatedTo(state, object, relation, true))
         if (enters(other, relation)) found.set(other.slot, other)
     }
   }

@@ -101,6 +101,7 @@ function dropEdits(editor: Editor, slot: number): void {
     repoint(editor, slot, foreignKey, parent.slot, mapped.slot)
   }
   revert(editor, slot, () => true)
+  if (editor.get(slot).restoring) editor.edit(slot).restoring = false
   indexPendingIdentity(editor, slot)
 }
 

@@ -4,7 +4,14 @@ import { reviveCell } from '../actions/check-graph.js'
 import { checkKey } from '../actions/check.js'
 import { append } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
-import type { ClearSetStep, DeleteSetStep, InsertStep, UpdateRow, UpdateStep } from '../plan/plan.js'
+import type {
+  ClearSetStep,
+  DeleteSetStep,
+  InsertStep,
+  UpdateRow,
+  UpdateSetStep,
+  UpdateStep,
+} from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
 import { actsOnDelete } from '../plan/referential-actions.js'
 import { identityOfKey } from '../schema/keys.js'
@@ -22,12 +29,13 @@ import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
 import { rebase } from '../state/rows.js'
 import { isExpired } from '../state/state.js'
-import { EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
+import { type Cell, EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
 import { expireViews } from '../state/views.js'
 import { isAtomic } from '../values/atomic.js'
 import { type KeyValues, Mismatch, type Stored } from '../values/stored.js'
 import { linkByColumns } from './build.js'
+import { expireForRestored } from './soft-delete.js'
 import { clearTouched } from './transaction.js'
 
 /** The editor must start from `flush.state`. */
@@ -50,14 +58,16 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
   for (const slot of flush.deleted) noteDeleted(editor, slot)
   for (const slot of rekeyed) editor.unidentify(editor.edit(slot))
   if (flush.doubtfulLinks.length > 0) expireLeftToDatabase(editor, replacedStubs(editor, flush), [])
+  if (state.model.hasSoftDelete) expireForRestored(editor, written)
   for (const slot of written) markStored(editor, slot)
   for (const { pair, stored } of flush.pairs) {
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }
     putPair(editor, { ...pair, stored, epoch: state.epoch })
   }
   const deleted = flush.plan.steps.flatMap((step, at) => {
-    if ((step.kind !== 'deleteSet' && step.kind !== 'clearSet') || results[at]!.length === 0) return []
-    return takeReachedKeys(editor, step, results[at]!, new Set(flush.slots.slice(at).flat()))
+    if (!('set' in step) || results[at]!.length === 0) return []
+    const stamp = step.kind === 'updateSet' ? stampOf(editor, flush.stamped.get(step)!) : null
+    return takeReachedKeys(editor, step, stamp, results[at]!, new Set(flush.slots.slice(at).flat()))
   })
   expireLeftToDatabase(editor, flush.deleted.concat(deleted), flush.doubtfulLinks)
   for (const slot of flush.changedByDatabase)
@@ -218,10 +228,16 @@ function expireVersion(editor: Editor, slot: number, columns: readonly Column[])
     editor.edit(slot).expired = [...new Set([...expired, ...columns, entity.version])]
 }
 
+function stampOf(editor: Editor, slot: number): Cell {
+  const { entity, stored } = editor.get(slot)
+  return stored![entity.softDelete!.index]
+}
+
 /** A step over a set may reach objects that the session holds without knowing that they were in it. Returns the deleted. */
 function takeReachedKeys(
   editor: Editor,
-  step: DeleteSetStep | ClearSetStep,
+  step: DeleteSetStep | ClearSetStep | UpdateSetStep,
+  stamp: Cell,
   keys: readonly KeyValues[],
   writtenLater: ReadonlySet<number>,
 ): number[] {
@@ -237,7 +253,8 @@ function takeReachedKeys(
       continue
     }
     const row = editor.journal(object.slot).stored!.slice()
-    for (const name of step.attributes) row[(entity.fields.get(name) as Column).index] = null
+    if (step.kind === 'updateSet') row[entity.softDelete!.index] = stamp
+    else for (const name of step.attributes) row[(entity.fields.get(name) as Column).index] = null
     const { version } = entity
     if (version?.readOnly === false && row[version.index] !== undefined)
       row[version.index] = version.add(row[version.index] as number, version.codec.revive(1))
@@ -245,6 +262,11 @@ function takeReachedKeys(
       if (columns.some(({ index }) => row[index] === null)) row[cell] = null
     rebase(editor, object.slot, row, () => true)
     expireVersion(editor, object.slot, [])
+    const unknown = step.kind === 'updateSet' ? entity.onWrite : []
+    if (unknown.length > 0)
+      editor.edit(object.slot).expired = [
+        ...new Set([...(editor.get(object.slot).expired ?? []), ...unknown]),
+      ]
   }
   return deleted
 }

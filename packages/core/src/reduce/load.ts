@@ -23,16 +23,31 @@ import {
   sharedSpelling,
 } from '../state/identity.js'
 import type { Loaded, MembersNeed, Need, RowBatch, RowsNeed } from '../state/loaded.js'
-import { addCandidate, candidatesOf, editMembers, keepCandidates } from '../state/members.js'
+import {
+  addCandidate,
+  candidatesOf,
+  deletedMembersName,
+  editMembers,
+  keepCandidates,
+} from '../state/members.js'
 import { isPairEdited, pairFrom, pairOf, putPair, slotsFrom } from '../state/pairs.js'
 import { newStub, takeNewRow } from '../state/rows.js'
 import { takeSpellings } from '../state/spellings.js'
 import { isExpired } from '../state/state.js'
-import { blankCells, type Cell, hasEdits, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import {
+  blankCells,
+  type Cell,
+  hasDeletedRow,
+  hasEdits,
+  isLinkEdited,
+  parentIn,
+  type Tracked,
+} from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
 import { isLeftOut, uniqueOver } from '../state/uniques.js'
 import { noteIfView } from '../state/views.js'
 import { refresh, refreshLink, refreshUnique } from './refresh.js'
+import { refreshDeletion } from './soft-delete.js'
 import { checkViewKeys, isOutdatedBy } from './views.js'
 
 export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }: Loaded): void {
@@ -69,7 +84,10 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
   const rowsRead = new RowsRead(firstNewSlot, read, pairsRead)
   for (const [need, side] of collections) {
     const owners = ownersOf(editor, need, side, read)
-    for (let at = 0; at < owners.length; at++) confirmMembers(editor, owners[at]!, side, rowsRead)
+    for (let at = 0; at < owners.length; at++)
+      confirmMembers(editor, owners[at]!, side, rowsRead, need.withDeleted)
+    for (const owner of need.withDeleted ? owners : [])
+      noteLookup(editor, deletedMembersName(editor.get(owner), side), MISSING)
   }
   for (const [entity, slots] of read) displaceLateComers(editor, entity, slots)
   for (const need of needs) {
@@ -172,6 +190,7 @@ function takeRow(
   const takesAll = overwrite || (entity.isView && isOutdatedBy(mapped, cells))
   if (takesAll || isExpired(editor.state, mapped)) refresh(editor, mapped, cells, takesAll)
   else if (entity.hidden.length > 0) takeHidden(editor, mapped, cells)
+  if (entity.softDelete !== undefined) refreshDeletion(editor, editor.get(mapped.slot), cells)
   for (const foreignKey of askedLinks)
     if (foreignKey.child === entity) refreshLink(editor, editor.get(mapped.slot), foreignKey, cells)
   for (const columns of uniques) refreshUnique(editor, editor.get(mapped.slot), columns, cells)
@@ -249,7 +268,13 @@ function ownersOf(
 }
 
 /** Marks a collection as loaded, and forgets the stored members that the witness does not confirm. */
-export function confirmMembers(editor: Editor, owner: number, side: Side, witness: Witness): void {
+export function confirmMembers(
+  editor: Editor,
+  owner: number,
+  side: Side,
+  witness: Witness,
+  withDeleted = false,
+): void {
   const { state } = editor
   const { foreignKey, end } = side
   let hasOutsiders = false
@@ -261,7 +286,7 @@ export function confirmMembers(editor: Editor, owner: number, side: Side, witnes
       hasOutsiders ||= member.stored !== undefined
       if (end !== undefined && member.state === 'detached')
         confirmDetachedPair(editor, end, owner, member, witness.confirms.bind(witness, owner, side))
-    } else if (witness.confirms(owner, side, member)) {
+    } else if (witness.confirms(owner, side, member) || (!withDeleted && hasDeletedRow(member))) {
       continue
     } else if (foreignKey !== undefined) {
       if (isLinkEdited(member, foreignKey) || member.values[foreignKey.cell] !== owner) continue

@@ -35,7 +35,9 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
     const { links } = payload.objects[index]!
     for (const name in links) {
       const { kind, side } = match.entity.fields.get(name) as Relation
-      if (kind === 'belongsTo' && links[name] === null)
+      if (kind !== 'belongsTo' || links[name] !== null) continue
+      // A parent that is soft-deleted reads as null.
+      if (side.owner.softDelete === undefined)
         for (const column of side.foreignKey!.cleared) match.cells[column.index] = null
     }
     if (identityIn(match.cells, match.entity.key) !== undefined) {

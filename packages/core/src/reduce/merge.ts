@@ -28,14 +28,16 @@ import { agreesWith, doubtsOfNesting, inDoubt, parentKeyIn, withoutSpelling } fr
 import { checkStrictly, checkVersionsOfData } from './merge-strict.js'
 import { orderLists } from './ordered-lists.js'
 import { dropOtherMembers } from './relations.js'
+import { askForDeletedParents, checkNotDeleted, hasDeletedParent } from './soft-delete.js'
 
 export function merge(editor: Editor, given: MergePayload): void {
   const payload = bindMerge(editor.before, given)
   nameLineage(editor, payload)
   const read = objectsRead(editor.state, payload)
   const matches = matchDrafts(editor, payload, read)
+  if (editor.state.model.hasSoftDelete) askForDeletedParents(editor, payload, matches)
   if (editor.needs.isEmpty && matches.length > 0)
-    new Merge(editor, withoutOldValues(payload, read), matches).run()
+    new Merge(editor, withoutOldValues(payload, read), matches, read).run()
 }
 
 /** Notes the result of a merge, and lets a new ref name it if nothing was created under that ref. */
@@ -62,6 +64,8 @@ class Merge implements Matched {
     private readonly editor: Editor,
     readonly payload: MergePayload,
     readonly matches: readonly DraftMatch[],
+    /** The drafts that stand for objects which were read. */
+    private readonly read: ReadonlyMap<number, unknown>,
   ) {}
 
   run(): void {
@@ -129,6 +133,7 @@ class Merge implements Matched {
     if (object !== undefined) {
       match.first = this.#firstBySlot.get(object.slot) ?? index
       if (match.first === index) this.#firstBySlot = this.#firstBySlot.set(object.slot, index, this)
+      if (entity.softDelete !== undefined) checkNotDeleted(this, index, this.#isNamedByHandle(index))
       checkVersion(this, index, object, isStranger)
     } else if (mustExist) {
       const problem =
@@ -149,6 +154,14 @@ class Merge implements Matched {
       }
     }
     this.#values[match.first] = { ...earlier, ...values }
+  }
+
+  #isNamedByHandle(index: number): boolean {
+    const { ref } = this.payload
+    return (
+      this.read.has(index) ||
+      (index === 0 && ref !== undefined && lookUpRef(this.editor.state, ref) !== undefined)
+    )
   }
 
   #valuesToWrite(index: number): DraftValues {
@@ -218,6 +231,7 @@ class Merge implements Matched {
       const given = links[name]!
       const targets = slotsOfTargets(editor, given, this.#slots)
       if (toOne) {
+        if (targets.length === 0 && hasDeletedParent(editor, slot, foreignKey!)) continue
         this.#giveParent(index, slot, foreignKey!, targets[0] ?? null)
         if (targets.length === 0) setParent(editor, slot, foreignKey!, null)
         else link(editor, slot, relation, targets[0]!)
@@ -318,4 +332,4 @@ class Merge implements Matched {
   }
 }
 
-keepHiddenClass(new Merge({} as Editor, {} as MergePayload, []))
+keepHiddenClass(new Merge({} as Editor, {} as MergePayload, [], new Map()))

@@ -21,6 +21,7 @@ import { prune } from './prune.js'
 import { assign, unlink } from './relations.js'
 import { checkRowsInScope } from './scope.js'
 import { settle } from './settle.js'
+import { markPurged, restore } from './soft-delete.js'
 import { close, closeSavepoint, commit, openSavepoint, rollback } from './transaction.js'
 import { checkViewsUnedited } from './views.js'
 
@@ -112,6 +113,10 @@ function applyEdit(editor: Editor, { type, payload }: KnownAction): void {
     }
     case 'varve/delete':
       return payload.refs.forEach((ref) => markDeleted(editor, object(ref)))
+    case 'varve/purge':
+      return payload.refs.forEach((ref) => markPurged(editor, object(ref)))
+    case 'varve/restore':
+      return payload.refs.forEach((ref) => restore(editor, object(ref)))
     case 'varve/merge':
       return payload.load === false ? mergeClean(editor, payload) : merge(editor, payload)
     case 'varve/applyChanges':

@@ -6,7 +6,7 @@ import { identityConflict, secondParent } from '../state/faults.js'
 import { storedKey } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
 import { isExpired, isLinkTrusted, objectAt, type State } from '../state/state.js'
-import { hasEdits, isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { hasEdits, isKeyEdited, isMarkedForGood, parentIn, type Tracked } from '../state/tracked.js'
 import { expunge } from './attach.js'
 import { settleMoves } from './ordered-lists.js'
 
@@ -51,13 +51,13 @@ export function settle(editor: Editor): void {
 function isPlainlyDeleted(state: State, start: Tracked): boolean {
   const owners = new Set([start])
   for (const object of owners) {
-    if (object.marked) return true
+    if (isMarkedForGood(object)) return true
     if (object.state !== 'persistent' || isExpired(state, object)) continue
     for (const foreignKey of object.entity.foreignKeys) {
       const { relation } = foreignKey.side
       const [now, stored] = [object.values[foreignKey.cell], parentIn(object.stored, foreignKey)]
       if (relation === undefined || stored === undefined) continue
-      if (now === null && relation.cascade.deleteOrphan) return true
+      if (now === null && relation.cascade.deleteOrphan && object.entity.softDelete === undefined) return true
       if (now === stored && relation.cascade.delete && !relation.passiveDeletes)
         owners.add(objectAt(state, stored))
     }

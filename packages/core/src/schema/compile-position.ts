@@ -27,6 +27,12 @@ export function compilePosition(place: string, side: Side, { position, orderBy }
   if (hasOtherSource || column === member.version || validators !== undefined)
     refuse('takes its values from the list. It can only be nullable, or have a constant default.')
   checkNotHidden(place, column, 'the order of a collection')
+  const { softDelete, uniques } = member
+  if (
+    softDelete &&
+    uniques.some(({ columns, dependsOn }) => columns.includes(column) && !dependsOn.includes(softDelete))
+  )
+    refuse(`is kept by a deleted row. Give its unique constraint where: { ${softDelete.name}: null }.`)
   column.orders = foreignKey!
   foreignKey!.position = column
 }

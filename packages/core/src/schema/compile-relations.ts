@@ -2,6 +2,7 @@ import { suggest } from '../errors.js'
 import { checkNotHidden } from './compile-hidden.js'
 import { foreignKeyFor, joinEndFor } from './compile-links.js'
 import { compilePosition } from './compile-position.js'
+import { amongLiveRows } from './compile-soft-delete.js'
 import { checkViewRelation, isViewSide } from './compile-views.js'
 import type { Cascade, RelationDefinition, RelationKind, SchemaDefinition } from './definition.js'
 import { type Entity, inverseOf, type Join, namesOf, plainUnique, type Relation, type Side } from './model.js'
@@ -272,13 +273,18 @@ function finishForeignKeys(entity: Entity): void {
     const candidates = columns.filter((column) => column.nullable || (foreignKey.required && !column.isKey))
     const own = candidates.filter((column) => column.foreignKeys.length === 1)
     foreignKey.cleared = own.length > 0 || foreignKey.required ? own : candidates
-    const total = entity.uniques.filter(({ where }) => where.length === 0)
+    // A soft-deleted child keeps its foreign key, and is not the one child.
+    const total = entity.uniques.filter(({ where }) =>
+      where.every(
+        ({ column, values, negated }) => column === entity.softDelete && !negated && values.includes(null),
+      ),
+    )
     const alreadyUnique = [entity.key, ...total.map((unique) => unique.columns)].some((unique) =>
       unique.every((column) => columns.includes(column)),
     )
     if (foreignKey.side.relation?.kind === 'hasOne' && !alreadyUnique) {
       const name = [entity.table, ...columns.map((column) => column.sqlName), 'key'].join('_')
-      entity.uniques.push(plainUnique(name, columns, true))
+      entity.uniques.push(amongLiveRows(plainUnique(name, columns, true), entity))
     }
   }
 }

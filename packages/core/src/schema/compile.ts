@@ -8,6 +8,7 @@ import { hiddenLast, splitColumns } from './compile-hidden.js'
 import { compileOnWrite } from './compile-on-write.js'
 import { compileRelations } from './compile-relations.js'
 import { compileScope, compileScopes } from './compile-scope.js'
+import { compileSoftDelete, findSoftCascades } from './compile-soft-delete.js'
 import { compileUniques } from './compile-uniques.js'
 import { checkView, compileViewSides } from './compile-views.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
@@ -52,6 +53,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
     hasViews: declared.some(({ isView }) => isView),
     hasOrderedLists: declared.some(({ columns }) => columns.some(({ orders }) => orders !== undefined)),
     isScoped: declared.some(({ scope }) => scope.length > 0),
+    hasSoftDelete: findSoftCascades(declared),
   }
 }
 
@@ -131,6 +133,8 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     scope: compileScope(name, columns, definition),
     onWrite: columns.filter(({ onWrite }) => onWrite !== undefined),
     readBack: columns.filter(({ readBack }) => readBack),
+    softDelete: compileSoftDelete(name, columns, definition),
+    softCascades: [],
     uniques: compileUniques(name, columns, definition),
     fields: new Map(columns.map((column) => [column.name, column])),
     relations: [],

@@ -105,7 +105,12 @@ export interface ViewOptions {
   readonly materialized?: boolean
 }
 
-export interface EntityDefinition extends EntityOptions {
+export interface SoftDeleteOptions<Attribute extends string = string> {
+  /** A nullable timestamp. A delete sets it and keeps the row, which reads then leave out. */
+  readonly softDelete?: Attribute
+}
+
+export interface EntityDefinition extends EntityOptions, SoftDeleteOptions {
   readonly view?: ViewOptions
   readonly table: string
   readonly columns: Readonly<Record<string, ColumnDefinition>>

@@ -82,6 +82,8 @@ interface EntityDescription {
   readonly version?: string
   /** The attributes that say whose a row is, if it has any. */
   readonly scope?: readonly string[]
+  /** The attribute that a soft delete sets, if there is one. */
+  readonly softDelete?: string
   /** The declared unique constraints, each over attributes. */
   readonly unique: readonly UniqueDescription[]
   readonly columns: readonly ColumnDescription[]
@@ -156,6 +158,7 @@ function describeEntity(entity: Entity): EntityDescription {
     primaryKey: namesOf(entity.key),
     version: entity.version?.name,
     scope: entity.scope.length === 0 ? undefined : namesOf(entity.scope),
+    softDelete: entity.softDelete?.name,
     unique: entity.uniques.filter(({ assumed }) => !assumed).map(describeUnique),
     columns: entity.declared.map(describeColumn),
     relations: entity.relations.map(describeRelation),

@@ -173,10 +173,16 @@ type WithAnyArguments<F> = F extends (...given: never) => infer Result ? (...giv
 /** No relations. As a keyword it needs no import in the declarations that users emit. */
 export type None = object
 
+/** `null` if a relation to one object may lead to none, which it does where the target is soft-deleted. */
+type NoneOf<S extends Schema, F, R, Target = S['~entities'][TargetOf<R> & keyof S['~entities']]['~entity']> =
+  KindOf<R> extends 'hasOne'
+    ? null
+    : [Target['softDelete' & keyof Target]] extends [never]
+      ? NullOf<F[ForeignKeyOf<R> & keyof F]>
+      : null
+
 type Related<S extends Schema, F, R, I> =
-  IsToMany<R> extends true
-    ? readonly Read<S, TargetOf<R>, I>[]
-    : Read<S, TargetOf<R>, I> | (KindOf<R> extends 'hasOne' ? null : NullOf<F[ForeignKeyOf<R> & keyof F]>)
+  IsToMany<R> extends true ? readonly Read<S, TargetOf<R>, I>[] : Read<S, TargetOf<R>, I> | NoneOf<S, F, R>
 
 /** What one of `$values` reads as: an attribute or a list, a subquery, raw SQL, or any other Kysely expression. */
 type ValueOf<V> = V extends { readonly '~read': infer T }
@@ -225,7 +231,7 @@ export interface Outline<S extends Schema, E, F = FieldsOf<S, E>> {
       readonly target: TargetOf<F[K]>
       readonly toMany: IsToMany<F[K]>
       /** `null` if it may lead to no object. */
-      readonly none: KindOf<F[K]> extends 'hasOne' ? null : NullOf<F[ForeignKeyOf<F[K]> & keyof F]>
+      readonly none: NoneOf<S, F, F[K]>
     }
   }
 }

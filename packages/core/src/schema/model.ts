@@ -15,6 +15,7 @@ export interface Model {
   readonly hasOrderedLists: boolean
   /** Some entity has a scope. */
   readonly isScoped: boolean
+  readonly hasSoftDelete: boolean
   /** Refuses a name that the schema lacks, with the nearest that it has. */
   entityNamed(name: unknown): Entity
 }
@@ -64,6 +65,10 @@ export interface Entity extends Table, EntityMethods {
   readonly onWrite: readonly Column[]
   /** The columns that a trigger may rewrite. */
   readonly readBack: readonly Column[]
+  /** The column that a delete sets, where it keeps the row. */
+  readonly softDelete: Column | undefined
+  /** The relations that a soft delete follows: those whose delete cascade leads to an entity that has one. */
+  softCascades: readonly Relation[]
   readonly uniques: Unique[]
   readonly fields: Map<string, Column | Relation>
   readonly relations: Relation[]

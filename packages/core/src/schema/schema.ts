@@ -8,6 +8,7 @@ import type {
   EntityOptions,
   Limits,
   RelationDefinition,
+  SoftDeleteOptions,
   ViewOptions,
 } from './definition.js'
 import type { Model } from './model.js'
@@ -32,9 +33,19 @@ type Scoped<F, Scope> = [Scope] extends [never]
       }
 
 /** What {@link entity} returns. */
-export class EntityBuilder<Table extends string, F, DatabaseSchema extends string = string> {
+export class EntityBuilder<
+  Table extends string,
+  F,
+  DatabaseSchema extends string = string,
+  SoftDelete = never,
+> {
   /** For type inference alone: it does not exist at run time. */
-  declare readonly '~entity': { readonly table: Table; readonly fields: F; readonly schema: DatabaseSchema }
+  declare readonly '~entity': {
+    readonly table: Table
+    readonly fields: F
+    readonly schema: DatabaseSchema
+    readonly softDelete: SoftDelete
+  }
 
   /** @internal */
   readonly parts: { table: unknown; fields: unknown; options: EntityOptions; isView: boolean }
@@ -60,26 +71,30 @@ export function entity<
   F extends Fields,
   const DatabaseSchema extends string = string,
   Scope extends string = never,
+  SoftDelete extends keyof F & string = never,
 >(
   table: Table,
   fields: F,
-  options?: EntityOptions<keyof F & string> & {
-    readonly schema?: DatabaseSchema
-    readonly scope?: readonly Scope[]
-  },
-): EntityBuilder<Table, Scoped<F, Scope>, DatabaseSchema>
+  options?: EntityOptions<keyof F & string> &
+    SoftDeleteOptions<SoftDelete> & {
+      readonly schema?: DatabaseSchema
+      readonly scope?: readonly Scope[]
+    },
+): EntityBuilder<Table, Scoped<F, Scope>, DatabaseSchema, SoftDelete>
 export function entity<
   F extends Fields,
   const DatabaseSchema extends string = string,
   Scope extends string = never,
+  SoftDelete extends keyof F & string = never,
 >(
   fields: F,
-  options?: EntityOptions<keyof F & string> & {
-    readonly schema?: DatabaseSchema
-    readonly scope?: readonly Scope[]
-  },
-): EntityBuilder<never, Scoped<F, Scope>, DatabaseSchema>
-export function entity(...given: unknown[]): EntityBuilder<string, unknown> {
+  options?: EntityOptions<keyof F & string> &
+    SoftDeleteOptions<SoftDelete> & {
+      readonly schema?: DatabaseSchema
+      readonly scope?: readonly Scope[]
+    },
+): EntityBuilder<never, Scoped<F, Scope>, DatabaseSchema, SoftDelete>
+export function entity(...given: unknown[]): EntityBuilder<string, unknown, string, unknown> {
   return builderOf(given, false)
 }
 
@@ -165,7 +180,7 @@ function definitionOf(name: string, built: unknown): EntityDefinition {
   }
   const { isView } = built.parts
   checkOptions(`entity ${name}`, built.parts.options, [
-    ...(isView ? ['sql', 'materialized'] : []),
+    ...(isView ? ['sql', 'materialized'] : ['softDelete']),
     'schema',
     'primaryKey',
     'unique',

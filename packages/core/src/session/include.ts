@@ -16,6 +16,8 @@ export interface Shape {
   readonly hasValues: boolean
   /** It or a shape below it reads a view, which shows no unflushed edit. */
   readonly hasViews: boolean
+  /** Its relations show soft-deleted objects too. */
+  readonly withDeleted: boolean
   /** By slot, what was read in this shape from one state. */
   known: { readonly state: State; readonly reads: Map<number, object> } | undefined
 }
@@ -32,8 +34,8 @@ export function shapeOf(entity: Entity, include: unknown): Shape {
   throw new VarveError('invalid-option', message, { entity: entity.name })
 }
 
-export function shapeWithValues(entity: Entity, include: unknown): Shape {
-  return shapeAt(entity, include, 0, { count: 0 })
+export function shapeWithValues(entity: Entity, include: unknown, withDeleted = false): Shape {
+  return shapeAt(entity, include, 0, { count: 0, withDeleted })
 }
 
 function isNamed(entity: Entity, attribute: string, include: Readonly<Record<string, unknown>>): boolean {
@@ -43,7 +45,13 @@ function isNamed(entity: Entity, attribute: string, include: Readonly<Record<str
   throw new VarveError('invalid-option', message, { entity: entity.name, attribute })
 }
 
-function shapeAt(entity: Entity, include: unknown, depth: number, named: { count: number }): Shape {
+function shapeAt(
+  entity: Entity,
+  include: unknown,
+  depth: number,
+  named: { count: number; readonly withDeleted: boolean },
+): Shape {
+  const { withDeleted } = named
   if (named.count++ > MOST_RELATIONS)
     throw new VarveError('limit-exceeded', `There are over ${MOST_RELATIONS} relations to include.`)
   if (include === undefined || include === true)
@@ -54,6 +62,7 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
       hidden: [],
       hasValues: false,
       hasViews: entity.isView,
+      withDeleted,
       known: undefined,
     }
   if (!isPlainObject(include)) {
@@ -76,12 +85,18 @@ function shapeAt(entity: Entity, include: unknown, depth: number, named: { count
   return {
     id:
       hidden.map(({ index }) => `${index},`).join('') +
-      branches.map(({ relation, shape }) => `${entity.relations.indexOf(relation)}(${shape.id})`).join(''),
+      branches
+        .map(
+          ({ relation, shape }) =>
+            `${entity.relations.indexOf(relation)}(${shape.id})${withDeleted ? '+' : ''}`,
+        )
+        .join(''),
     blank: blankReads(entity, namesOf([...hidden, ...branches.map(({ relation }) => relation)])),
     branches,
     hidden,
     hasValues: include['$values'] !== undefined || branches.some(({ shape }) => shape.hasValues),
     hasViews: entity.isView || branches.some(({ shape }) => shape.hasViews),
+    withDeleted,
     known: undefined,
   }
 }

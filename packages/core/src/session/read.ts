@@ -9,7 +9,7 @@ import { candidatesOf, isLinked, isStoredMember, membersOf, wasEverLoaded } from
 import { membersInOrder } from '../state/positions.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
-import { type Cell, hasEdits, parentIn, type Tracked } from '../state/tracked.js'
+import { type Cell, hasEdits, isSoftDeleted, parentIn, type Tracked } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
 import { compareNullsLast } from '../values/codecs.js'
 import type { Stored } from '../values/stored.js'
@@ -169,16 +169,26 @@ function noteEdits(state: State, object: Tracked, { branches }: Shape, read: Fie
 }
 
 function readRelation(state: State, object: Tracked, relation: Relation, shape: Shape): unknown {
-  const related = loadedRelation(state, object, relation) ?? refuseUnloaded(state, object, relation)
+  const related =
+    loadedRelation(state, object, relation, shape.withDeleted) ?? refuseUnloaded(state, object, relation)
   const isShared = relation.kind === 'belongsTo' || relation.side.end !== undefined
   const read = isShared && shape.branches.length > 0 ? readOnce : readObject
   if (!relation.toMany) {
-    const one = related.length > 1 ? (related.findLast((each) => !each.wasDeleted) ?? related[0]) : related[0]
+    const one = related.length > 1 ? currentOf(related) : related[0]
     return one === undefined ? null : read(state, one, shape)
   }
   const items = new Array<Fields>(related.length)
   for (let at = 0; at < related.length; at++) items[at] = read(state, related[at]!, shape)
   return Object.freeze(items)
+}
+
+/** Of the children of a one-to-one: the one that is not deleted, or else the last to be. */
+function currentOf(related: readonly Tracked[]): Tracked {
+  const column = related[0]!.entity.softDelete
+  const kept = related.filter((each) => !each.wasDeleted)
+  if (column !== undefined)
+    kept.sort((a, b) => compareNullsLast(column.codec, shownCell(a, column), shownCell(b, column)))
+  return kept.at(-1) ?? related[0]!
 }
 
 /** For an object that many others may lead to. Following each way to it would take exponential time. */
@@ -201,17 +211,20 @@ function loadedRelation(
   state: State,
   object: Tracked,
   { kind, side, orderBy }: Relation,
+  withDeleted = false,
 ): Tracked[] | undefined {
   if (kind === 'belongsTo') {
     const slot = parentIn(object.values, side.foreignKey!)
     if (slot === undefined)
       return object.values[side.foreignKey!.cell] === null || object.stored === undefined ? [] : undefined
     const parent = objectAt(state, slot)
-    return parent.state === 'stub' ? undefined : [parent]
+    if (parent.state === 'stub') return undefined
+    return withDeleted || !isSoftDeleted(parent) ? [parent] : []
   }
   if (!wasEverLoaded(object, side)) return undefined
-  if (side.foreignKey?.position !== undefined) return membersInOrder(state, object, side.foreignKey)
-  const members = membersOf(state, object, side)
+  if (side.foreignKey?.position !== undefined)
+    return membersInOrder(state, object, side.foreignKey, withDeleted)
+  const members = membersOf(state, object, side, withDeleted)
   for (let at = 1; at < members.length; at++) {
     if (compareMembers(orderBy, members[at - 1]!, members[at]!) > 0)
       return members.sort(compareMembers.bind(undefined, orderBy))

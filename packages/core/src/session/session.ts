@@ -6,7 +6,7 @@ import { seal } from '../actions/seal.js'
 import { noteAction, UnusedEdit } from '../actions/unused.js'
 import { keepHiddenClass } from '../collections/hidden-classes.js'
 import { kindOf, VarveError } from '../errors.js'
-import { knownDeletions } from '../plan/deletions.js'
+import { knownDeletionsOfAnyKind } from '../plan/soft-deletes.js'
 import { transition } from '../reduce/reduce.js'
 import type {
   Checked,
@@ -31,7 +31,7 @@ import { loadedOrThrow } from '../state/needs.js'
 import { lookUpRef, refOf, resolveRef } from '../state/refs.js'
 import { readScope } from '../state/scope.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
-import { hasEdits, type Tracked } from '../state/tracked.js'
+import { hasEdits, isSoftDeleted, type Tracked } from '../state/tracked.js'
 import type { Json } from '../values/json.js'
 import { describeSession } from './describe.js'
 import { type AttributeHistory, historyOf } from './history.js'
@@ -67,7 +67,7 @@ export interface Session<S extends Schema = Schema> extends Edits<S, Session<S>>
     object: Handle<E>,
     include?: Checked<S, E, I>,
   ): Read<S, E, I>
-  /** The pending and persistent objects of an entity, in the order in which the session met them. */
+  /** The pending and persistent objects of an entity that are not soft-deleted, in the order in which the session met them. */
   readAll<E extends EntityName<S>, const I extends object = None>(
     entity: E,
     include?: Checked<S, E, I>,
@@ -158,6 +158,10 @@ class SessionValue {
       unlink: true,
       delete: true,
       deleteAll: true,
+      purge: true,
+      purgeAll: true,
+      restore: true,
+      restoreAll: true,
       merge: true,
       mergeAll: true,
       applyChanges: true,
@@ -210,7 +214,7 @@ class SessionValue {
 
   get dirty(): string[] {
     const state = this.#state
-    const toDelete = knownDeletions(state)
+    const toDelete = knownDeletionsOfAnyKind(state)
     const linked = editedPairs(state).map((pair) => objectAt(state, pair.slots[pair.editedFrom]))
     const edited = new Set(touchedObjects(state).filter(hasEdits).concat(linked))
     return [...edited]
@@ -219,7 +223,7 @@ class SessionValue {
   }
 
   get deleted(): string[] {
-    const toDelete = [...knownDeletions(this.#state).keys()].map((slot) => objectAt(this.#state, slot))
+    const toDelete = [...knownDeletionsOfAnyKind(this.#state)].map((slot) => objectAt(this.#state, slot))
     return toDelete.filter(({ state }) => state === 'persistent').map(refOf)
   }
 
@@ -246,7 +250,9 @@ class SessionValue {
   readAll(name: unknown, include?: unknown): object[] {
     const entity = this.#state.model.entityNamed(name)
     const shape = shapeOf(entity, include)
-    return objectsInSession(this.#state, entity).map((object) => readObject(this.#state, object, shape))
+    return objectsInSession(this.#state, entity)
+      .filter((object) => !isSoftDeleted(object))
+      .map((object) => readObject(this.#state, object, shape))
   }
 
   lookUp(name: unknown, key: unknown): string | undefined {

@@ -22,7 +22,11 @@ export function wasDeleted(object: Tracked): VarveError {
 }
 
 export function identityConflict(object: Tracked): VarveError {
-  const message = `The session already has another object for ${describeObject(object)}. Use merge to copy data onto it, or delete or expunge it first.`
+  const remedy =
+    object.entity.softDelete === undefined
+      ? 'or delete or expunge it first.'
+      : 'or purge or expunge it first. A soft-deleted row keeps its key, and can be restored.'
+  const message = `The session already has another object for ${describeObject(object)}. Use merge to copy data onto it, ${remedy}`
   return new VarveError('identity-conflict', message, detailsOf(object))
 }
 

@@ -5,7 +5,15 @@ import { byCurrentKey, byStoredKey, hasNull, identityIn, keyIn } from './identit
 import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
 import { disagreement, isShared, spellsKeyOf } from './shared-columns.js'
 import { isLinkTrusted, isStoredLinkExpired } from './state.js'
-import { type Cell, isInSession, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
+import {
+  type Cell,
+  isInSession,
+  isKeyEdited,
+  isLinkEdited,
+  isSoftDeleted,
+  parentIn,
+  type Tracked,
+} from './tracked.js'
 
 /** Links a child to a parent or to none, as an edit. */
 export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, parent: number | null): void {
@@ -127,6 +135,7 @@ function point(editor: Editor, slot: number, foreignKey: ForeignKey, parent: num
 /** A one-to-one holds one child. If the stored one is not known, it is displaced when it is loaded. */
 export function displaceOthers(editor: Editor, parent: number, foreignKey: ForeignKey, keeper: number): void {
   const { state } = editor
+  if (isSoftDeleted(editor.get(keeper))) return
   for (const other of membersOf(state, editor.get(parent), foreignKey.side)) {
     if (other.slot !== keeper && !other.wasDeleted && isLinkTrusted(state, other, foreignKey)) {
       setParent(editor, other.slot, foreignKey, null)

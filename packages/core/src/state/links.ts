@@ -5,7 +5,7 @@ import type { Editor } from './editor.js'
 import { displaceOthers, setParent } from './foreign-keys.js'
 import { addCandidate, isFresh } from './members.js'
 import { isPairEdited, pairOf, putPair, slotsFrom, touchPair } from './pairs.js'
-import { isInSession } from './tracked.js'
+import { hasDeletedRow, isInSession } from './tracked.js'
 
 /** Links or unlinks, with no cascade. To unlink over a foreign key, the two must be linked. */
 export function setLink(
@@ -36,8 +36,8 @@ function setPair(editor: Editor, end: JoinEnd, own: number, other: number, prese
   const known = pairOf(state, join, slots)
   const isCertain =
     (known?.epoch === state.epoch && known.stored !== undefined) ||
-    isFresh(state, editor.get(own), side) ||
-    isFresh(state, editor.get(other), farSide)
+    isFresh(state, editor.get(own), side, hasDeletedRow(editor.get(other))) ||
+    isFresh(state, editor.get(other), farSide, hasDeletedRow(editor.get(own)))
   const stored = isCertain ? (known?.stored ?? false) : undefined
   const isAlreadySo =
     known === undefined

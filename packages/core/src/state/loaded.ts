@@ -36,6 +36,8 @@ export interface MembersNeed extends HiddenInNeed {
   readonly keys: readonly KeyValues[]
   /** In a tree: the members' members too, to any depth. */
   readonly deep?: boolean
+  /** Also those that are soft-deleted. */
+  readonly withDeleted?: boolean
   /** Other rows are no members, and a tree ends at them. */
   readonly where?: Where
 }

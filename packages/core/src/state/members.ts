@@ -2,9 +2,10 @@ import { itemsOf } from '../collections/chain.js'
 import type { Relation, Side } from '../schema/model.js'
 import { persistentTwin } from './detached-pairs.js'
 import type { Editor } from './editor.js'
+import { NO_OTHER_ROWS } from './identity.js'
 import { pairFrom } from './pairs.js'
 import { objectAt, type State } from './state.js'
-import { EXPIRED, type Members, NEVER_LOADED, parentIn, type Tracked } from './tracked.js'
+import { EXPIRED, isSoftDeleted, type Members, NEVER_LOADED, parentIn, type Tracked } from './tracked.js'
 
 const SLACK = 32
 const SHORT = 8
@@ -31,12 +32,13 @@ export function isStoredMember(state: State, owner: number, side: Side, member: 
 }
 
 /** The members that the session knows of. For a collection that is not loaded there may be more. */
-export function membersOf(state: State, owner: Tracked, side: Side): Tracked[] {
+export function membersOf(state: State, owner: Tracked, side: Side, withDeleted = false): Tracked[] {
   const slots = candidatesOf(owner, side)
   const members = new Array<Tracked>(slots.length)
   let count = 0
   for (let at = 0; at < slots.length; at++) {
     const member = objectAt(state, slots[at]!)
+    if (!withDeleted && isSoftDeleted(member)) continue
     if (isLinked(state, owner.slot, side, member) && isShown(state, owner, side, member))
       members[count++] = member
   }
@@ -55,11 +57,13 @@ export function isShown(state: State, owner: Tracked, side: Side, member: Tracke
 }
 
 /** The objects that a relation is known to hold. */
-export function relatedTo(state: State, object: Tracked, relation: Relation): Tracked[] {
-  if (relation.kind !== 'belongsTo') return membersOf(state, object, relation.side)
+export function relatedTo(state: State, object: Tracked, relation: Relation, withDeleted = false): Tracked[] {
+  if (relation.kind !== 'belongsTo') return membersOf(state, object, relation.side, withDeleted)
   const slot = parentIn(object.values, relation.side.foreignKey!)
   const parent = slot === undefined ? undefined : objectAt(state, slot)
-  return parent === undefined || parent.state === 'stub' ? [] : [parent]
+  return parent === undefined || parent.state === 'stub' || (!withDeleted && isSoftDeleted(parent))
+    ? []
+    : [parent]
 }
 
 /**
@@ -103,13 +107,23 @@ export function wasEverLoaded(owner: Tracked, side: Side): boolean {
 }
 
 /** Loaded, and not expired since. An object without a row has no members but the known ones. */
-export function isFresh(state: State, owner: Tracked, side: Side): boolean {
-  return owner.stored === undefined || owner.members?.[side.index]?.loadedAt === state.epoch
+export function isFresh(state: State, owner: Tracked, side: Side, withDeleted = false): boolean {
+  if (owner.stored === undefined) return true
+  if (owner.members?.[side.index]?.loadedAt !== state.epoch) return false
+  if (!withDeleted || side.member.softDelete === undefined) return true
+  return (
+    (state.lookups.get(deletedMembersName(owner, side)) ?? state.lookups.get(NO_OTHER_ROWS)) !== undefined
+  )
+}
+
+/** The entry of `State.lookups` which says that a collection has no soft-deleted members but the known ones. */
+export function deletedMembersName({ entity, identity }: Tracked, side: Side): string {
+  return `${entity.index}/members ${side.index}/${identity}`
 }
 
 /** Fresh, and every stored member is in the session, so that editing the members accounts for every row. */
-export function isComplete(state: State, owner: Tracked, side: Side): boolean {
-  if (!isFresh(state, owner, side)) return false
+export function isComplete(state: State, owner: Tracked, side: Side, withDeleted = false): boolean {
+  if (!isFresh(state, owner, side, withDeleted)) return false
   if (!state.hasDetached || owner.stored === undefined) return true
   return candidatesOf(owner, side).every((slot) => {
     const member = objectAt(state, slot)

@@ -21,7 +21,13 @@ export function loadedOrThrow<T extends object>(outcome: T | NotLoaded): T {
   return outcome
 }
 
-type OpenNeed = Need & { keys: KeyValues[]; deep?: boolean; hidden?: readonly string[]; included?: boolean }
+type OpenNeed = Need & {
+  keys: KeyValues[]
+  deep?: boolean
+  withDeleted?: boolean
+  hidden?: readonly string[]
+  included?: boolean
+}
 
 /** Has the rows of a need come with these hidden columns. */
 export function withHidden(need: OpenNeed, columns: readonly Column[], isIncluded: boolean): void {
@@ -80,11 +86,12 @@ export class Needs {
     this.row(object)
   }
 
-  members(side: Side, ownerKey: KeyValues, deep = false): OpenNeed {
+  members(side: Side, ownerKey: KeyValues, deep = false, withDeleted = false): OpenNeed {
     const need =
       this.#groups?.get(side) ??
       this.#start(side, { kind: 'members', entity: side.owner.name, side: side.id, keys: [] })
     need.keys.push(ownerKey)
+    if (withDeleted && side.member.softDelete !== undefined) need.withDeleted = true
     if (deep) need.deep = true
     return need
   }

@@ -38,8 +38,13 @@ function rankOf(position: Cell): number {
 }
 
 /** The known members by position, with NULL last. Ties go by key, and new objects follow. */
-export function membersInOrder(state: State, owner: Tracked, { side, position }: ForeignKey): Tracked[] {
-  return membersOf(state, owner, side).sort((a, b) => {
+export function membersInOrder(
+  state: State,
+  owner: Tracked,
+  { side, position }: ForeignKey,
+  withDeleted = false,
+): Tracked[] {
+  return membersOf(state, owner, side, withDeleted).sort((a, b) => {
     const [first, second] = [positionOf(a, position!), positionOf(b, position!)]
     if (first !== second) return rankOf(first) - rankOf(second) || first! - second!
     if (first === undefined) return 0

@@ -8,6 +8,8 @@ import type { Settings, State } from './state.js'
 export interface Asking {
   /** A condition of its own, which the rows must meet too. */
   readonly where?: Where | undefined
+  /** It takes soft-deleted rows too. */
+  readonly withDeleted?: boolean | undefined
 }
 
 /** The condition that holds where both do. */
@@ -17,6 +19,10 @@ export function both(a: Where | undefined, b: Where | undefined): Where | undefi
   for (const [name, values] of Object.entries(b))
     met[name] = Object.hasOwn(a, name) ? a[name]!.filter((value) => values.includes(value)) : values
   return met
+}
+
+function liveRows({ softDelete }: Entity, { withDeleted }: Asking): Where | undefined {
+  return softDelete === undefined || withDeleted ? undefined : { [softDelete.name]: [null] }
 }
 
 export class RowFilter {
@@ -30,14 +36,18 @@ export class RowFilter {
 
   /** Undefined where all rows may be seen. Throws for a scoped entity if the session has no scope. */
   of(entity: Entity, asking: Asking = {}): Where | undefined {
-    return both(scopeWhere(this.#settings, entity), asking.where)
+    return both(both(scopeWhere(this.#settings, entity), liveRows(entity, asking)), asking.where)
   }
 
   /** The needs as the database is to be asked them, each with all that its rows must meet. */
   needs(needs: readonly Need[]): readonly Need[] {
     return needs.map((need) => {
       const entity = this.#model.entityNamed(need.entity)
-      const where = this.of(need.kind === 'rows' ? entity : entity.sideNamed(need.side).member, need)
+      // A soft-deleted row still holds its key, so the session must hear of it. It is the reads that leave it out.
+      const where =
+        need.kind === 'rows'
+          ? this.of(entity, { ...need, withDeleted: true })
+          : this.of(entity.sideNamed(need.side).member, need)
       return where === undefined ? need : { ...need, where }
     })
   }

@@ -41,7 +41,9 @@ const MARKED = 1
 const WAS_DELETED = 2
 const OWNS_VALUES = 4
 const RESTRICTED = 8
-const FLAG_BITS = 4
+const PURGED = 16
+const RESTORING = 32
+const FLAG_BITS = 6
 
 /**
  * One object. Only the editor that owns it may change it, apart from the cache of reads.
@@ -65,7 +67,7 @@ export class Tracked {
   expired: readonly Column[] | undefined = undefined
   /** Columns that were set while expired, and are written even if they look unchanged. */
   forced: readonly Column[] | undefined = undefined
-  /** Four flags and `journaled` in one field, since a session may hold millions of these. */
+  /** The flags and `journaled` in one field, since a session may hold millions of these. */
   #bits = 0
   members: (Members | undefined)[] | undefined = undefined
   /** The last reads of it or of an earlier copy: one object, or a list. The reader checks whether they still hold. */
@@ -94,7 +96,25 @@ export class Tracked {
   }
 
   set marked(isSet: boolean) {
-    this.#setFlag(MARKED, isSet)
+    this.#setFlag(isSet ? MARKED : MARKED | PURGED, isSet)
+  }
+
+  /** It is marked, and is to go for good though its entity has a soft delete. */
+  get purged(): boolean {
+    return (this.#bits & PURGED) !== 0
+  }
+
+  set purged(isSet: boolean) {
+    this.#setFlag(PURGED, isSet)
+  }
+
+  /** The flush is to bring back what its soft delete took. */
+  get restoring(): boolean {
+    return (this.#bits & RESTORING) !== 0
+  }
+
+  set restoring(isSet: boolean) {
+    this.#setFlag(RESTORING, isSet)
   }
 
   get wasDeleted(): boolean {
@@ -123,7 +143,7 @@ export class Tracked {
     this.#setFlag(OWNS_VALUES, isSet)
   }
 
-  /** The transaction level whose journal has it. Past 2^27 levels it is merely journaled again. */
+  /** The transaction level whose journal has it. Past 2^25 levels it is merely journaled again. */
   get journaled(): number {
     return this.#bits >> FLAG_BITS
   }
@@ -156,6 +176,24 @@ export function blankCells(entity: Entity): Cell[] {
 
 export function isInSession(object: Tracked): boolean {
   return object.state === 'persistent' || object.state === 'pending'
+}
+
+/** By what the object shows, or by other cells of it. Such an object is persistent like any other. */
+export function isSoftDeleted(
+  { entity: { softDelete }, values }: Tracked,
+  cells: readonly Cell[] = values,
+): boolean {
+  return softDelete !== undefined && (cells[softDelete.index] ?? null) !== null
+}
+
+/** Whether a search that leaves out soft-deleted rows would not find its row. */
+export function hasDeletedRow(object: Tracked): boolean {
+  return object.stored !== undefined && isSoftDeleted(object, object.stored)
+}
+
+/** Whether the flush is to delete its very row. */
+export function isMarkedForGood({ marked, purged, entity }: Tracked): boolean {
+  return marked && (purged || entity.softDelete === undefined)
 }
 
 export function isColumnEdited(object: Tracked, column: Column): boolean {

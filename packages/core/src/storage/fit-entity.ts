@@ -32,6 +32,8 @@ export function fitEntity(model: Model, name: string, description: unknown): Fit
   compare('database schema', then['schema'], now.schema)
   compare('key', list(then['key'], text).sort().join(', '), now.key.toSorted().join(', '))
   compare('version column', then['version'], now.version)
+  // Without it, a marked object would go for good.
+  if (then['softDelete'] !== undefined) compare('softDelete column', then['softDelete'], now.softDelete)
 
   const columns = fields(then['columns'])
   for (const [attribute, column] of Object.entries(columns)) {

@@ -28,6 +28,8 @@ export function restoreObject(
     forced,
     expired = [],
     marked = false,
+    purged = false,
+    restoring = false,
     restricted = false,
     wasDeleted = false,
   } = given
@@ -70,6 +72,8 @@ export function restoreObject(
   if (expired === true || state === 'unread') object.epoch = EXPIRED
   else if (unsure.length > 0) object.expired = unsure
   object.marked = flag(marked)
+  object.purged = object.marked && flag(purged)
+  object.restoring = entity.softDelete !== undefined && flag(restoring)
   object.restricted = flag(restricted)
   object.wasDeleted = flag(wasDeleted)
   if (object.marked && state !== 'persistent') throw new Mismatch(`a ${state} object cannot be marked`)

@@ -96,7 +96,7 @@ class Writer {
     const entities = [...new Set(this.#objects.map(({ entity }) => entity))]
     return {
       format: SESSION.format,
-      version: SESSION.version,
+      version: entities.some(({ softDelete }) => softDelete !== undefined) ? SESSION.version : 1,
       options: {
         info,
         autoflush,
@@ -145,6 +145,8 @@ class Writer {
       ref: refOf(object),
       aliases: this.#aliases.get(object.slot)?.sort(),
       marked: object.marked || undefined,
+      purged: object.purged || undefined,
+      restoring: object.restoring || undefined,
       restricted: (object.restricted && hasEdits(object)) || undefined,
       wasDeleted: object.wasDeleted || undefined,
       expired: isOld || (object.expired && namesOf(object.expired)),

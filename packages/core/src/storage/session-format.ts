@@ -5,7 +5,7 @@ import { type Entity, type ForeignKey, namesOf } from '../schema/model.js'
 import type { SessionOptions } from '../session/create.js'
 import type { ColumnType } from '../values/column-definition.js'
 
-export const SESSION: Format = { format: 'varve/session', version: 1, noun: 'stored session' }
+export const SESSION: Format = { format: 'varve/session', version: 2, noun: 'stored session' }
 
 export interface StoredSession {
   readonly format: string
@@ -33,6 +33,7 @@ export interface StoredEntity {
   readonly schema?: string | undefined
   readonly key: readonly string[]
   readonly version?: string | undefined
+  readonly softDelete?: string | undefined
   readonly columns: Readonly<Record<string, { readonly name: string; readonly type: string }>>
   /** Its foreign keys, each named by the entity that it refers to and its own attributes: `Author(authorId)`. */
   readonly references: readonly string[]
@@ -50,6 +51,9 @@ export interface StoredObject {
   readonly ref?: string | undefined
   readonly aliases?: readonly string[] | undefined
   readonly marked?: true | undefined
+  /** It is marked to go for good, though its entity has a soft delete. */
+  readonly purged?: true | undefined
+  readonly restoring?: true | undefined
   readonly restricted?: true | undefined
   readonly wasDeleted?: true | undefined
   readonly expired?: true | readonly string[] | undefined
@@ -101,6 +105,7 @@ export function storedEntity(entity: Entity): StoredEntity {
     schema: entity.schema,
     key: namesOf(entity.key),
     version: entity.version?.name,
+    softDelete: entity.softDelete?.name,
     columns: Object.fromEntries(
       entity.columns.map(({ name, sqlName, type }) => [name, { name: sqlName, type: typeName(type) }]),
     ),

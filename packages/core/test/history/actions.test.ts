@@ -51,7 +51,7 @@ describe('an action', () => {
     name: 'Far',
     books: [{ title: 'Away', tags: [{ name: 'x' }] }],
   })
-  const each: Record<keyof typeof actions, Action> = {
+  const each: Record<Exclude<keyof typeof actions, 'restore' | 'restoreAll'>, Action> = {
     create: actions.create(ref('Tag'), { name: 'a' }),
     add: actions.add('Author', { name: 'Cy', books: [{ title: 'Essays', tags: [maths] }] }),
     addAll: actions.addAll('Tag', [{ name: 'a' }, { name: 'b' }]),
@@ -61,6 +61,8 @@ describe('an action', () => {
     unlink: actions.unlink(ada, 'desk'),
     delete: actions.delete(ada),
     deleteAll: actions.deleteAll([notes]),
+    purge: actions.purge(ada),
+    purgeAll: actions.purgeAll([notes]),
     merge: actions.merge(
       'Author',
       { id: 1, books: [{ id: 1, title: 'x' }] },
@@ -86,11 +88,23 @@ describe('an action', () => {
     redo: actions.redo(),
   }
 
-  it.each(Object.keys(actions))('from %s is a Flux standard action that does the same after JSON', (name) => {
+  it.each(Object.keys(each))('from %s is a Flux standard action that does the same after JSON', (name) => {
     const action = each[name as keyof typeof each]
     expectStandard(action)
     expect(serialize(reduce(start, viaJson(action)))).toBe(serialize(reduce(start, action)))
     expect(serialize(reduce(start, action))).not.toBe(serialize(start))
+  })
+
+  it('that restores is one too', () => {
+    const trash = defineSchema({
+      Note: entity({ id: integer().primaryKey(), gone: timestamptz().nullable() }, { softDelete: 'gone' }),
+    })
+    const held = createSession(trash).merge('Note', { id: 1, gone: '2020-01-01T00:00:00Z' }, { load: false })
+    const [note, { restore, restoreAll }] = [held.lookUp('Note', 1)!, createActions(trash)]
+    for (const action of [restore(note), restoreAll([note])]) {
+      expectStandard(action)
+      expect(reduce(held, viaJson(action)).read(note).gone).toBeNull()
+    }
   })
 
   it('that a store reports is one too, so that a log replays with no database', async () => {

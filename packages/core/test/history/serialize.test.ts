@@ -167,7 +167,7 @@ describe('reading a stored session', () => {
     ['UTF-16', Buffer.from(VERSION_1, 'utf16le').toString(), 'UTF-16'],
     ['bytes', Buffer.from(VERSION_1), 'got an instance of Buffer'],
     ['other JSON', '{"a":1}', '"format"'],
-    ['a newer version', edited((file) => (file.version = 2)), 'newer Varve'],
+    ['a newer version', edited((file) => (file.version = 99)), 'newer Varve'],
     ['an unknown state', edited((file) => (file.objects[1].state = 'lost')), 'objects[1]: expected a state'],
     ['an object twice', edited((file) => file.objects.push(file.objects[0])), 'same key'],
     ['a link to nowhere', edited((file) => (file.links[0].to = 99)), 'links: item 0'],

@@ -14,6 +14,7 @@ import {
   type ReadConnectionFor,
   wasRolledBack,
 } from './connection.js'
+import { withDeletionTimes } from './deletion-times.js'
 import { hasCode, transactionEnded } from './errors.js'
 import { withValuesOnWrite } from './on-write.js'
 import { fetchNeeds } from './read-rows.js'
@@ -132,7 +133,11 @@ class KyselyBackend implements Backend {
 
   async write(plan: Plan): Promise<FlushResults> {
     const { model, onStep } = this.options
-    return writePlan(withValuesOnWrite(model, plan), this.routes, this.#connectionFor, onStep)
+    const filled = withValuesOnWrite(model, plan)
+    const timed = model.hasSoftDelete
+      ? await withDeletionTimes(filled, model, this.routes, this.#connectionFor)
+      : filled
+    return writePlan(timed, this.routes, this.#connectionFor, onStep)
   }
 
   async execute<T>(entity: string | undefined, work: (kysely: Database) => Promise<T>): Promise<T> {

@@ -6,6 +6,7 @@ import { valueIn, writtenColumns } from './changes.js'
 import type { Job } from './dialect.js'
 import { andThen } from './jobs.js'
 import { chunks, type Scope } from './scope.js'
+import { isUpdate } from './sets.js'
 import { leavesFirst, parentsQuery } from './trees.js'
 
 export type Verb = 'insert' | 'update' | 'delete'
@@ -47,12 +48,12 @@ function undeclaredLinks(entity: Entity, { selfReferences }: TableFacts): string
 }
 
 export function chooseSetWay(
-  step: StepOf<'deleteSet' | 'clearSet'>,
+  step: StepOf<'deleteSet' | 'clearSet' | 'updateSet'>,
   facts: TableFacts,
   ways: Ways,
   scope: Scope,
 ): Job {
-  const verb = step.kind === 'clearSet' ? 'update' : 'delete'
+  const verb = isUpdate(step) ? 'update' : 'delete'
   if (!facts.watched.includes(verb)) return ways.batch()
   const needsOneCheck = verb === 'delete' && undeclaredLinks(scope.entity(step.entity), facts).length > 0
   return needsOneCheck ? ways.together() : ways.rowByRow()

@@ -137,6 +137,10 @@ export interface DialectOver<Scope, Parameters> {
   decoder(column: Column): (raw: unknown) => Stored
   /** One value of a column as a parameter. */
   value(column: Column, value: Stored, parameters: Parameters, scope: Scope): string
+  /** The database's clock, as a value of the column. */
+  now(column: Column): string
+  /** An expression for how many digits of a second a timestamp column keeps in the database. */
+  fractionDigits(column: Column, parameters: Parameters, scope: Scope): string
   /** A condition: the column has this value, in whatever spelling. The value is not NULL. */
   equals(column: Column, reference: string, value: Stored, parameters: Parameters, scope: Scope): string
   /** Where a comparison of rows will not do: writes a condition that the references sort after the key. */

@@ -50,7 +50,7 @@ function levelsOf({ include, filter, canJoin }: Below, hasFewRoots: boolean, sco
           isUpward: relation.kind === 'belongsTo',
           above,
           hasFewAbove,
-          where: filter.of(target, shape),
+          where: filter.of(target, relation.kind === 'belongsTo' ? { ...shape, withDeleted: true } : shape),
         },
         scope,
       )

@@ -19,6 +19,7 @@ export interface Included {
   readonly where?: Where | undefined
   /** A level with hidden columns is not read ahead. */
   readonly hidden: readonly Column[]
+  readonly withDeleted?: boolean | undefined
   readonly branches: readonly {
     readonly relation: { readonly kind: string; readonly side: Side; readonly target: Entity }
     readonly shape: Included

@@ -2,7 +2,7 @@
 import type { PlanStep } from 'varve'
 import type { ChildSet, Entity, KeyValues, RowSet, StepOf } from '#core'
 import { narrowed, type Where } from './row-filter.js'
-import { allEqual, type Parameters, type Scope, tuple } from './scope.js'
+import { allEqual, Parameters, type Scope, tuple } from './scope.js'
 import { collated } from './spellings.js'
 
 /** How each recursive query starts. */
@@ -148,6 +148,10 @@ export function rootKeysOf(set: RowSet): Extract<RowSet, { keys: unknown }> {
 
 export type SetStep = Exclude<PlanStep, { rows: unknown }>
 
+export function isUpdate(step: SetStep): step is StepOf<'clearSet' | 'updateSet'> {
+  return step.kind === 'clearSet' || step.kind === 'updateSet'
+}
+
 /** The set whose children or join rows a step writes. */
 export function ownersOf(step: SetStep): RowSet {
   return step.kind === 'unlinkSet' ? step.owners : step.set.of
@@ -173,11 +177,31 @@ export function entitiesOf(set: RowSet): string[] {
   return 'keys' in set ? [set.entity] : [set.entity, ...entitiesOf(set.of)]
 }
 
-/** The assignments that cut the rows under `alias` from their parent, and count up their version. */
-export function clearing(step: StepOf<'clearSet'>, alias: string, scope: Scope): string {
+/** Puts each value in the text, since the statement may stand in a loop that takes no parameters. */
+class Constants extends Parameters {
+  constructor(private readonly scope: Scope) {
+    super(scope.dialect)
+  }
+
+  override add(value: unknown): string {
+    return this.scope.dialect.literal(String(value))
+  }
+}
+
+/** The assignments of a step to the rows under `alias`, whose version they also count up. */
+export function assignmentsOf(step: StepOf<'clearSet' | 'updateSet'>, alias: string, scope: Scope): string {
   const entity = scope.entity(step.entity)
   const { version } = entity
-  const assignments = scope.columns(entity, step.attributes).map((column) => `${scope.column(column)} = null`)
+  const values =
+    step.kind === 'updateSet'
+      ? Object.entries(step.values)
+      : step.attributes.map((name) => [name, null] as const)
+  const assignments = values.map(([name, value]) => {
+    const column = entity.columnNamed(name)
+    if (typeof value === 'string')
+      return `${scope.column(column)} = ${scope.dialect.value(column, value, new Constants(scope), scope)}`
+    return `${scope.column(column)} = ${value === null ? 'null' : scope.dialect.now(column)}`
+  })
   if (version?.readOnly === false)
     assignments.push(`${scope.column(version)} = ${scope.column(version, alias)} + 1`)
   return assignments.join(', ')

@@ -135,11 +135,25 @@ export class TermWriter {
     return allEqual(...this.#keyAndForeignKey(parent, this.references(child, foreignKey.columns)))
   }
 
-  #subquery(related: Related, item: () => string, where: readonly Term[] = []): string {
+  #subquery(
+    related: Related,
+    item: () => string,
+    where: readonly Term[] = [],
+    ending = (): string => '',
+  ): string {
     return `(${this.select([related.member], () => ({
       items: [item()],
       where: [this.#isMember(related), ...where.map((term) => this.condition(term))],
+      ending: ending(),
     }))})`
+  }
+
+  /** A one-to-one may have any number of deleted children. The one that is not counts, or else the last to be. */
+  #currentChild({ relation, member }: Related): string {
+    const { softDelete } = member.entity
+    if (relation.kind !== 'hasOne' || !member.withDeleted || softDelete === undefined) return ''
+    const reference = this.references(member, [softDelete])[0]!
+    return ` order by ${reference} is null desc, ${reference} desc limit 1`
   }
 
   /** PostgreSQL's is a bigint, which drivers give as text, as they do a sum of two. */
@@ -168,7 +182,12 @@ export class TermWriter {
       case 'count':
         return finish(this.#subquery(term, () => this.#count, term.where))
       case 'through': {
-        const text = this.#subquery(term, () => this.term(term.term, finish))
+        const text = this.#subquery(
+          term,
+          () => this.term(term.term, finish),
+          [],
+          () => this.#currentChild(term),
+        )
         return typeOf(term) === 'count' ? `coalesce(${text}, 0)` : text
       }
     }

@@ -11,6 +11,10 @@ export interface Row {
   readonly depth: number
   /** A condition of its own, which the query's `filter` takes in. */
   readonly where?: Where | undefined
+  /** It may be soft-deleted. */
+  readonly withDeleted?: boolean | undefined
+  /** So may those that its relations lead to. */
+  readonly leadsToDeleted?: boolean | undefined
 }
 
 /** The rows that a relation of `owner` leads to. */
@@ -139,8 +143,8 @@ export function selectedBy({ entity, hidden }: Query): readonly Column[] {
   return hidden === undefined ? entity.selected : entity.selected.concat(hidden)
 }
 
-export function rowOf(entity: Entity): Row {
-  return { entity, depth: 0 }
+export function rowOf(entity: Entity, withDeleted = false, leadsToDeleted = withDeleted): Row {
+  return { entity, depth: 0, withDeleted, leadsToDeleted }
 }
 
 export function allRows(row: Row): Query {

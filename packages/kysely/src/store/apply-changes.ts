@@ -25,7 +25,7 @@ async function lockAndRead(
       batches.push(
         (
           await transaction.use((backend) =>
-            backend.select({ ...allRows(rowOf(entity)), filter, keys, lock }),
+            backend.select({ ...allRows(rowOf(entity, true)), filter, keys, lock }),
           )
         ).batch,
       )

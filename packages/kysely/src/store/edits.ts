@@ -16,6 +16,10 @@ const RESULTS = {
   unlink: undefined,
   delete: undefined,
   deleteAll: undefined,
+  purge: undefined,
+  purgeAll: undefined,
+  restore: undefined,
+  restoreAll: undefined,
 } as const
 
 export type EditName = keyof typeof RESULTS

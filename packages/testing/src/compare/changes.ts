@@ -3,7 +3,7 @@ import type { Stored } from '#core'
 import { MASK } from '../format/steps.js'
 import { type Change, describeRow, describeRows, type RowChange } from '../rows/net.js'
 import { canonical, isPlaceholder, rowName, type Table } from '../rows/tables.js'
-import { isComputed, keyAfter, type Values, type Write, type Written } from '../rows/writes.js'
+import { isComputed, keyAfter, type SetWrite, type Values, type Write, type Written } from '../rows/writes.js'
 
 const MOST_ROWS = 20
 const MOST_CHARACTERS = 80
@@ -18,6 +18,11 @@ export function comparedValue(table: Table, name: string, value: Written | undef
     stored !== null && table.redacted.has(name) ? MASK : canonical(table.columns.get(name), stored)
   if (!isComputed(value)) return JSON.stringify(counted(value))
   return 'by' in value ? `+${JSON.stringify(counted(value.by))}` : value.$varve
+}
+
+function verbOf({ values }: SetWrite): string {
+  if (values === undefined) return 'delete'
+  return `${Object.values(values).includes(null) ? 'clear' : 'set'} ${Object.keys(values).join(', ')} of`
 }
 
 export function differingColumns(table: Table, a: Values, b: Values): string[] {
@@ -76,8 +81,7 @@ function spell(table: Table, name: string, value: Written | undefined): string {
 
 /** The verb and the row, such as `update Author 1`. */
 export function subjectOf(change: Write): string {
-  if (change.kind === 'set')
-    return `${change.clears ? `clear ${change.clears.join(', ')} of` : 'delete'} ${describeRows(change.rows)}`
+  if (change.kind === 'set') return `${verbOf(change)} ${describeRows(change.rows)}`
   const { table, kind, key } = change
   const verb = table.entity !== undefined ? kind : kind === 'insert' ? 'link' : 'unlink'
   return `${verb} ${key.some(isPlaceholder) ? table.name : describeRow(table, key)}`

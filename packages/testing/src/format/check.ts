@@ -66,6 +66,7 @@ const PLAN_STEPS = new Map<unknown, Record<string, Test>>([
   ['unlink', LINKS],
   ['deleteSet', { set: isSet }],
   ['clearSet', { set: isSet, attributes: listOf(isText) }],
+  ['updateSet', { set: isSet, values: isPlainObject }],
   ['unlinkSet', { side: isText, owners: isSet }],
 ])
 const isPlanStep: Test = (step) =>
@@ -155,6 +156,7 @@ function checkWrites(model: Model, { plan, unflushed, query, values, results }: 
     for (; set !== undefined && 'of' in set; set = set.of)
       for (const name of [...set.via, ...(set.tree ?? []), ...Object.keys(set.where ?? {})])
         model.entityNamed(set.entity).columnNamed(name)
+    if (step.kind === 'updateSet') for (const name in step.values) entity.columnNamed(name)
     if (step.kind === 'clearSet') for (const name of step.attributes) entity.columnNamed(name)
     if ('side' in step) entity.sideNamed(step.side)
     if (step.kind === 'insert' || step.kind === 'update')

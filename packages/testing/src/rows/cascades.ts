@@ -27,7 +27,7 @@ export function belowKey(table: Table): Set<Table> {
 /** An ON DELETE that the schema does not state may be any. */
 export function cascadeOf(write: Write): Set<Table> {
   if (changesKey(write)) return belowKey(write.table)
-  if (write.kind !== 'delete' && (write.kind !== 'set' || write.clears !== undefined)) return new Set()
+  if (write.kind !== 'delete' && (write.kind !== 'set' || write.values !== undefined)) return new Set()
   const acts = ({ onDelete, leftToDatabase }: Reference): boolean =>
     onDelete === undefined ? leftToDatabase !== 'never' : onDelete === 'cascade' || onDelete === 'set null'
   return below(write.table, acts, ({ onDelete }) => onDelete !== 'set null')

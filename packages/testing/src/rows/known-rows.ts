@@ -8,6 +8,7 @@ import {
   changesKey,
   isComputed,
   keyAfter,
+  nullsIn,
   type Rows,
   type RowWrite,
   type SetWrite,
@@ -30,10 +31,6 @@ function stampsOf({ columns, key }: Table): string[] {
   return [...columns].flatMap(([name, { readOnly, readBack, definition }]) =>
     (readOnly || readBack || definition.version) && !key.includes(name) ? [name] : [],
   )
-}
-
-function nullsIn(names: readonly string[]): Cells {
-  return Object.fromEntries(names.map((name) => [name, null]))
 }
 
 export class KnownRows {
@@ -107,17 +104,17 @@ export class KnownRows {
 
   /** A write over a set as writes of the rows that are known to be in it, and over what is left of the set. */
   expand(write: SetWrite): Write[] {
-    const { table, clears, place } = write
+    const { table, values: assigned, place } = write
     const { rows, rest } = this.membersOf(write.rows)
     const counter = table.entity?.version?.readOnly === false ? table.entity.version : undefined
     const each = rows.map((cells): RowWrite => {
-      const values: Record<string, RowWrite['values'][string]> = { ...nullsIn(clears ?? []) }
-      if (clears !== undefined && counter !== undefined) {
+      const values: Record<string, RowWrite['values'][string]> = { ...assigned }
+      if (assigned !== undefined && counter !== undefined) {
         const [version, by] = [cells[counter.name], counter.codec.revive(1)]
         values[counter.name] = version === undefined ? { $varve: 'increment', by } : counter.add(version, by)
       }
       return {
-        kind: clears ? 'update' : 'delete',
+        kind: assigned ? 'update' : 'delete',
         table,
         key: valuesIn(cells, table.key),
         values,
@@ -136,11 +133,17 @@ export class KnownRows {
     const writes = this.expand(write)
     for (const each of writes) if (each.kind !== 'set') this.#applyToRow(each)
     if (writes.every(({ kind }) => kind !== 'set')) return writes
+    const names = Object.keys(write.values ?? {})
     for (const row of this.of(write.table).rows)
       if (row.state !== 'gone' && this.#mayBeBelow(row.cells, write.rows))
-        this.#doubt(write.table, row, write.clears ?? [])
-    if (write.clears === undefined) this.#emptied.set(write.table, true)
-    else this.of(write.table).editUnknownRows(nullsIn(write.clears), stampsOf(write.table))
+        this.#doubt(write.table, row, names)
+    const cleared = names.filter((name) => write.values![name] === null)
+    if (write.values === undefined) this.#emptied.set(write.table, true)
+    else
+      this.of(write.table).editUnknownRows(nullsIn(cleared), [
+        ...names.filter((name) => !cleared.includes(name)),
+        ...stampsOf(write.table),
+      ])
     return writes
   }
 

@@ -120,7 +120,10 @@ export class NetWrites {
         ? rows.keys.map((key) => ({ table: rows.table, keys: [this.#firstKey(rows.table, key)] }))
         : split(rows.of).map((of) => ({ ...rows, of }))
     for (const rows of split(write.rows))
-      this.#sets.set(`${write.table.name} ${write.clears ?? ''} ${describeRows(rows)}`, { ...write, rows })
+      this.#sets.set(`${write.table.name} ${Object.keys(write.values ?? {})} ${describeRows(rows)}`, {
+        ...write,
+        rows,
+      })
   }
 
   #addLink(write: RowWrite): void {

@@ -55,8 +55,8 @@ export interface SetWrite {
   readonly kind: 'set'
   readonly table: Table
   readonly rows: Rows
-  /** The columns that it sets to NULL. Without them it deletes. */
-  readonly clears: readonly string[] | undefined
+  /** What it sets: NULL, or the clock. Without them it deletes. */
+  readonly values: Values | undefined
   /** The keys that it reached, if the database told them. */
   readonly reached: readonly KeyValues[] | undefined
   readonly place: readonly [step: number]
@@ -88,6 +88,10 @@ export function keyAfter({ table, key, values }: Pick<RowWrite, 'table' | 'key' 
   return table.key.map((name, at) => (isWritten(name) ? values[name] : key[at]) as Stored)
 }
 
+export function nullsIn(names: readonly string[]): Cells {
+  return Object.fromEntries(names.map((name) => [name, null]))
+}
+
 function rowsOf(tables: Tables, set: RowSet): Rows {
   const table = tables.named(set.entity)
   return 'keys' in set
@@ -117,15 +121,21 @@ function writesOfStep(
   const resolve = (value: PlanValue): Stored => (isGenerated(value) ? generated(value) : (value as Stored))
   switch (step.kind) {
     case 'deleteSet':
-    case 'clearSet': {
+    case 'clearSet':
+    case 'updateSet': {
       const rows = rowsOf(tables, step.set)
-      const clears = step.kind === 'clearSet' ? step.attributes : undefined
+      const values =
+        step.kind === 'clearSet'
+          ? nullsIn(step.attributes)
+          : 'values' in step
+            ? (step.values as Values)
+            : undefined
       return [
         {
           kind: 'set',
           table: tables.named(step.entity),
           rows,
-          clears,
+          values,
           reached: step.reportKeys ? results : undefined,
           place: [at],
         },
@@ -134,7 +144,7 @@ function writesOfStep(
     case 'unlinkSet': {
       const { child: table, columns: via } = tables.collection(step.entity, step.side).toOwner
       const rows = { table, via, of: rowsOf(tables, step.owners) }
-      return [{ kind: 'set', table, rows, clears: undefined, reached: undefined, place: [at] }]
+      return [{ kind: 'set', table, rows, values: undefined, reached: undefined, place: [at] }]
     }
     case 'link':
     case 'unlink': {

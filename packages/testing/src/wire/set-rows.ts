@@ -2,7 +2,7 @@
 import type { Plan } from 'varve'
 import { type KeyValues, type Model, namesOf, type Need, type RowBatch, type RowSet } from '#core'
 
-/** Reads the rows of each set that a plan deletes or clears. */
+/** Reads the rows of each set that a plan writes. */
 export async function readSets(
   { steps }: Plan,
   model: Model,
@@ -24,6 +24,7 @@ export async function readSets(
         ({ foreignKey }) =>
           foreignKey?.child.name === child && namesOf(foreignKey.columns).join() === via.join(),
       )!
+    const { softDelete } = side.member
     const batches = await fetch([
       {
         kind: 'members',
@@ -32,6 +33,7 @@ export async function readSets(
         keys: owners,
         ...(deep && { deep }),
         ...(where && { where }),
+        ...(softDelete && where?.[softDelete.name] === undefined && { withDeleted: true }),
       },
     ])
     return batches.flatMap(({ attributes, rows }) =>

@@ -6,7 +6,7 @@ import { catalogOf, describeTable } from './catalog.js'
 import { createTables, literal } from './ddl.js'
 import { diagnose } from './errors.js'
 import { keyAfter } from './order.js'
-import { decoder, equals, listKeys, matchKeys, select, value } from './values.js'
+import { decoder, equals, listKeys, matchKeys, nowFor, select, value } from './values.js'
 import { writer } from './write.js'
 
 /** Otherwise the server may cut a value to fit, and takes a key of 0 as a request for a new one. */
@@ -43,6 +43,9 @@ export const mysql: Dialect = {
   select,
   decoder,
   value,
+  now: nowFor,
+  fractionDigits: (column, parameters, scope) =>
+    `(select max(datetime_precision) from ${catalogOf('columns', scope.ownerOf(column), parameters, scope)} and column_name = ${literal(column.sqlName)})`,
   equals,
   keyAfter,
   withSettings,

@@ -135,7 +135,7 @@ export function value(column: Column, stored: Stored, parameters: Parameters, sc
   }
 }
 
-function nowFor(column: Column): string {
+export function nowFor(column: Column): string {
   if (column.type.kind === 'date') return 'current_date'
   return column.type.kind === 'timestamptz' && !isZoned(column) ? 'utc_timestamp(6)' : 'now(6)'
 }

@@ -4,6 +4,7 @@ import { createTables } from './ddl.js'
 import { describeTable, mayLockRows } from './describe.js'
 import { endingOf } from './endings.js'
 import { diagnose } from './errors.js'
+import { nowFor } from './insert.js'
 import { canFollow, packRead } from './packed-read.js'
 import { select } from './select.js'
 import { literal } from './types.js'
@@ -24,6 +25,10 @@ export const postgres: Dialect = {
   select,
   decoder,
   value: scalar,
+  now: nowFor,
+  fractionDigits: (column, parameters, scope) =>
+    `(select nullif(greatest(a.atttypmod, t.typtypmod), -1) from pg_attribute a join pg_type t on t.oid = a.atttypid ` +
+    `where a.attrelid = to_regclass(${parameters.add(scope.table(scope.ownerOf(column)))}::text) and a.attname = ${parameters.add(column.sqlName)}::text)`,
   equals: (column, reference, value, parameters, scope) =>
     `${comparable(column, reference)} = ${comparable(column, scalar(column, value, parameters, scope))}`,
   sortable: comparable,

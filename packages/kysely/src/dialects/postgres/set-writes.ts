@@ -6,7 +6,7 @@ import type { Job, Statement } from '../../sql/dialect.js'
 import { andThen } from '../../sql/jobs.js'
 import { endOf, tableOf } from '../../sql/joins.js'
 import { allEqual, type Parameters, type Scope } from '../../sql/scope.js'
-import { clearing, isIn, type LockClause, refersTo, type SetStep } from '../../sql/sets.js'
+import { assignmentsOf, isIn, isUpdate, type LockClause, refersTo, type SetStep } from '../../sql/sets.js'
 import { leavesFirst, parentsQuery } from '../../sql/trees.js'
 import type { Facts } from './catalog.js'
 import type { Catalog } from './known-facts.js'
@@ -14,7 +14,7 @@ import { eachFound, eachRow } from './loop.js'
 import { orTogether } from './retry.js'
 import { scalar } from './values.js'
 
-type Step = StepOf<'deleteSet' | 'clearSet'>
+type Step = StepOf<'deleteSet' | 'clearSet' | 'updateSet'>
 
 export function lockWhereAllowed(catalog: Catalog): LockClause {
   return (entity, alias) => (catalog.of(entity).mayLock ? ` for update of ${alias}` : '')
@@ -49,8 +49,8 @@ export function placesOf(set: ChildSet, lock: LockClause, scope: Scope): Stateme
 
 function startOf(step: SetStep, scope: Scope): string {
   const table = scope.table(tableOf(step, scope))
-  return step.kind === 'clearSet'
-    ? `update ${table} t set ${clearing(step, 't', scope)}`
+  return isUpdate(step)
+    ? `update ${table} t set ${assignmentsOf(step, 't', scope)}`
     : `delete from ${table} t`
 }
 
@@ -67,7 +67,7 @@ export function setJob(step: SetStep, catalog: Catalog, scope: Scope): Job {
     if (step.set.tree !== undefined) return fromTheLeaves(step, facts, lock, batch, scope)
     return facts.mayLoop ? inKeyOrder(step, facts, lock, scope) : batch()
   }
-  const verb = step.kind === 'clearSet' ? 'update' : 'delete'
+  const verb = isUpdate(step) ? 'update' : 'delete'
   const ways = { batch, together: batch, rowByRow: () => orTogether(verb, facts, rowByRow(), batch) }
   return chooseSetWay(step, facts, ways, scope)
 }
@@ -116,7 +116,7 @@ function inKeyOrder(step: Step, facts: Facts, lock: LockClause, scope: Scope): J
     places,
     places.map((_, at) => `varve_row.p${at}`),
   )}`
-  const isUncounted = facts.uncounted.includes(step.kind === 'clearSet' ? 'update' : 'delete')
+  const isUncounted = facts.uncounted.includes(isUpdate(step) ? 'update' : 'delete')
   const reported = !step.reportKeys ? 'none' : isUncounted ? 'found' : 'written'
   return eachFound(select, write, reported, scope, (rows) => rows.map(scope.rowDecoder(key)))
 }
@@ -144,7 +144,8 @@ function fromTheLeaves(step: Step, facts: Facts, lock: LockClause, ifRing: () =>
     }))
     return eachRow(statements, facts, scope, (written) =>
       ordered.flatMap(({ key }, at) =>
-        step.reportKeys && (facts.uncounted.includes('delete') || affectedRows([written[at]!]) > 0)
+        step.reportKeys &&
+        (facts.uncounted.includes(isUpdate(step) ? 'update' : 'delete') || affectedRows([written[at]!]) > 0)
           ? [key]
           : [],
       ),

@@ -7,7 +7,7 @@ import type { Job, RawResult, Run, Statement } from '../../sql/dialect.js'
 import { preceded } from '../../sql/jobs.js'
 import { endOf, joinColumns, tableOf } from '../../sql/joins.js'
 import type { Parameters, Scope } from '../../sql/scope.js'
-import { isNested, type SetStep } from '../../sql/sets.js'
+import { isNested, isUpdate, type SetStep } from '../../sql/sets.js'
 import type { Catalog } from './known-facts.js'
 import { lockRows } from './change-text.js'
 import { lockWhereAllowed, placeColumns, placesOf, reaches, selectPlaces, setJob } from './set-writes.js'
@@ -80,7 +80,7 @@ export class Sets {
           : scope.references(scope.entity(step.entity).key, 't')
       return (
         `select from ${scope.table(tableOf(step, scope))} t where ${reaches(step, parameters, scope)} ` +
-        `order by ${order.join(', ')} for ${step.kind === 'clearSet' ? 'no key ' : ''}update of t`
+        `order by ${order.join(', ')} for ${isUpdate(step) ? 'no key ' : ''}update of t`
       )
     }
     const text = (parameters: Parameters): string =>

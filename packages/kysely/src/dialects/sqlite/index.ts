@@ -5,7 +5,7 @@ import { describeTable } from './catalog.js'
 import { createTables, literal } from './ddl.js'
 import { diagnose } from './errors.js'
 import { hasForms, isAmongInAnyForm } from './key-forms.js'
-import { decoder, equals, equatable, select, sortable, value } from './values.js'
+import { decoder, equals, equatable, nowFor, select, sortable, value } from './values.js'
 import { writer } from './write.js'
 
 export const sqlite: Dialect = {
@@ -19,6 +19,9 @@ export const sqlite: Dialect = {
   select,
   decoder,
   value,
+  now: nowFor,
+  // Its own clock and functions know milliseconds.
+  fractionDigits: () => '3',
   equals,
   equatable,
   sortable,

@@ -6,8 +6,9 @@ import { runAll, runJob } from '../jobs.js'
 import { endOf, tableOf } from '../joins.js'
 import type { Scope } from '../scope.js'
 import {
-  clearing,
+  assignmentsOf,
   isIn,
+  isUpdate,
   ownersOf,
   refersTo,
   rootKeysOf,
@@ -66,7 +67,7 @@ export function keysJob(set: ChildSet, syntax: Syntax, scope: Scope): Job {
 export function setJob(step: SetStep, facts: Facts, syntax: Syntax, scope: Scope): Job {
   if (step.kind === 'deleteSet' && step.set.tree !== undefined) return treeJob(step, facts, syntax, scope)
   const owners = ownersOf(step)
-  const hasTriggers = facts.watched.includes(step.kind === 'clearSet' ? 'update' : 'delete')
+  const hasTriggers = facts.watched.includes(isUpdate(step) ? 'update' : 'delete')
   if ('of' in owners && hasTriggers && !syntax.triggersMayWriteSources) {
     const reading = keysJob(owners, syntax, scope)
     return {
@@ -79,10 +80,9 @@ export function setJob(step: SetStep, facts: Facts, syntax: Syntax, scope: Scope
     }
   }
   const table = scope.table(tableOf(step, scope))
-  const [start, alias] =
-    step.kind === 'clearSet'
-      ? [`update ${table} as t set ${clearing(step, 't', scope)}`, 't']
-      : syntax.deleteFrom(table)
+  const [start, alias] = isUpdate(step)
+    ? [`update ${table} as t set ${assignmentsOf(step, 't', scope)}`, 't']
+    : syntax.deleteFrom(table)
   if (step.kind === 'unlinkSet') {
     const references = endOf(step, scope).columns.map((name) => `${alias}.${scope.dialect.quote(name)}`)
     return {

@@ -8,8 +8,8 @@ import type {
   FindOptions,
   GetOptions,
   Guided,
-  IncludeOptions,
   StreamOptions,
+  TrackOptions,
 } from './types.js'
 
 /** What `page` gives. */
@@ -85,7 +85,7 @@ export interface StoreReads<S extends Schema> {
   track<E extends EntityName<S>, const I extends object = None, const O = never>(
     entity: E,
     rows: readonly object[],
-    options?: Guided<S, E, O, IncludeOptions<S, E, I>>,
+    options?: Guided<S, E, O, TrackOptions<S, E, I>>,
   ): Promise<Read<S, E, I>[]>
   /** Walks the matching rows in key order. After each batch it flushes, and prunes what the batch brought in. */
   stream<E extends EntityName<S>, const I extends object = None, const O = never>(
@@ -168,6 +168,6 @@ export interface DatabaseReads {
     session: Session<S>,
     entity: E,
     rows: readonly object[],
-    options?: Guided<S, E, O, IncludeOptions<S, E, I>>,
+    options?: Guided<S, E, O, TrackOptions<S, E, I>>,
   ): With<S, Read<S, E, I>[]>
 }

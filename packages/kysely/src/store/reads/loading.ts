@@ -23,7 +23,7 @@ import { QueryParser } from './query-parser.js'
 import type { ReadTurn } from './turn.js'
 import { ValueReader } from './values.js'
 
-const GET_OPTIONS = ['include', 'lock', 'onLocked']
+const GET_OPTIONS = ['include', 'lock', 'onLocked', 'withDeleted']
 export const FILTER_OPTIONS = [...GET_OPTIONS, 'where']
 const FIND_OPTIONS = [...FILTER_OPTIONS, 'orderBy', 'limit', 'offset', 'after']
 
@@ -39,8 +39,16 @@ function rowsNeed({ entity, hidden }: Reading, keys: readonly KeyValues[]): Need
 }
 
 /** Options that name an object are read again after the autoflush, which may give it its key. */
-export async function requestOf(turn: ReadTurn, name: unknown, options: LooseOptions): Promise<Request> {
-  const row = rowOf(turn.model.entityNamed(name))
+export async function requestOf(
+  turn: ReadTurn,
+  name: unknown,
+  options: LooseOptions,
+  isByHandle = false,
+): Promise<Request> {
+  const { withDeleted = false } = options
+  if (typeof withDeleted !== 'boolean')
+    throw new VarveError('invalid-option', 'withDeleted is true or false.')
+  const row = rowOf(turn.model.entityNamed(name), withDeleted || isByHandle, withDeleted)
   const named: { entity: Entity; hasRow: boolean }[] = []
   const parser = new QueryParser((entity, given) => {
     const key = Reading.keyOf(turn.session, entity, given)
@@ -85,7 +93,7 @@ async function withStart(turn: ReadTurn, query: Query): Promise<Query> {
   // As values, hidden columns stay out of the session.
   const hidden = entity.hidden.filter((column) => columns.includes(column))
   const beside = hidden.length > 0 && { values: attributesOf(row, hidden).map(valueOf) }
-  const start = await turn.select({ ...allRows(row), keys: [key], ...beside })
+  const start = await turn.select({ ...allRows({ ...row, withDeleted: true }), keys: [key], ...beside })
   const [stored] = start.batch.rows
   if (stored === undefined) {
     const message = `The page was to start after ${describeKey(entity.name, key)}, which does not exist, so its place in the order is not known.`
@@ -120,7 +128,7 @@ export async function page(turn: ReadTurn, name: unknown, options: LooseOptions 
 }
 
 export async function count(turn: ReadTurn, name: unknown, options: LooseOptions = {}): Promise<number> {
-  checkOptions('count()', options, ['where'])
+  checkOptions('count()', options, ['where', 'withDeleted'])
   const { query } = await requestOf(turn, name, options)
   return (await turn.select({ ...query, limit: 0, withTotal: true })).total!
 }
@@ -195,7 +203,7 @@ export async function load(turn: ReadTurn, given: unknown, include: unknown): Pr
   const handles: readonly unknown[] = Array.isArray(given) ? given : [given]
   const entity = Reading.entityOf(turn.session, handles)
   if (entity === undefined) return []
-  const { level } = await requestOf(turn, entity.name, { include })
+  const { level } = await requestOf(turn, entity.name, { include }, true)
   if (level.reading.isDerived) await turn.autoflush()
   const objects = await new ValueReader(turn).read(level, (reading) =>
     reading.ofHandles(turn.session, handles),
@@ -224,7 +232,7 @@ export async function track(
   rows: unknown,
   options: LooseOptions = {},
 ): Promise<object[]> {
-  checkOptions('track()', options, ['include'])
+  checkOptions('track()', options, ['include', 'withDeleted'])
   const { level } = await requestOf(turn, name, options)
   const { entity } = level.row
   if (!Array.isArray(rows))

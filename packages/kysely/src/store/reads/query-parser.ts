@@ -12,7 +12,15 @@ import {
   type Stored,
 } from '#core'
 import type { Lock } from '../../sql/dialect.js'
-import { columnIn, type Ordering, type Query, type Related, type Row, type Term } from '../../sql/terms.js'
+import {
+  columnIn,
+  type Ordering,
+  type Query,
+  type Related,
+  type Row,
+  rowOf,
+  type Term,
+} from '../../sql/terms.js'
 import { countOption, type LooseOptions } from '../options.js'
 import { checkedBuilder } from './expression-builder.js'
 import { builder, type Embedded, embeddedIn, expressionOf, termOf } from './expressions.js'
@@ -34,7 +42,11 @@ export class ListRequest {
 
 export function relatedTo(owner: Row, relation: Relation): Related {
   if (owner.depth < MOST_LEVELS)
-    return { owner, relation, member: { entity: relation.target, depth: owner.depth + 1 } }
+    return {
+      owner,
+      relation,
+      member: { ...rowOf(relation.target, owner.leadsToDeleted), depth: owner.depth + 1 },
+    }
   const message = `The relations of this read contain themselves, or are over ${MOST_LEVELS} levels deep.`
   throw new VarveError('limit-exceeded', message, { entity: owner.entity.name })
 }

@@ -120,30 +120,40 @@ export type FindInclude<S extends Schema, E> = {
 
 export type CheckedInclude<S extends Schema, E, I> = Checked<S, E, I, FindInclude<S, E>>
 
+export interface DeletedOptions {
+  /** Also read soft-deleted rows, at every level of the read. The default is false. */
+  readonly withDeleted?: boolean
+}
+
 export interface IncludeOptions<S extends Schema, E, I> {
   /** The relations to load and read, with at most one query for each table and level, and `$values` to read beside them. */
   readonly include?: CheckedInclude<S, E, I>
 }
 
 /** Options of `get`. */
-export interface GetOptions<S extends Schema, E, I> extends IncludeOptions<S, E, I> {
+export interface GetOptions<S extends Schema, E, I> extends IncludeOptions<S, E, I>, DeletedOptions {
   /** Locks the rows of the entity itself until the transaction ends, and reads them anew. */
   readonly lock?: 'update' | 'share'
   /** What to do about a row that another transaction has locked. The default is `wait`. */
   readonly onLocked?: 'wait' | 'fail' | 'skip'
 }
 
-/** Options of `count`. */
-export interface CountOptions<S extends Schema, E> {
+interface WhereOptions<S extends Schema, E> {
   /** Attributes and relations that must match, a function that gives a Kysely expression, or a list of these. */
   readonly where?: Where<S, E>
 }
+
+/** Options of `count`. */
+export interface CountOptions<S extends Schema, E> extends WhereOptions<S, E>, DeletedOptions {}
+
+/** Options of `track`. */
+export interface TrackOptions<S extends Schema, E, I> extends IncludeOptions<S, E, I>, DeletedOptions {}
 
 /** Options of `findOne`. */
 export interface FilterOptions<S extends Schema, E, I> extends GetOptions<S, E, I>, CountOptions<S, E> {}
 
 /** Options of a collection's `list`. */
-export interface ListOptions<S extends Schema, E, I> extends IncludeOptions<S, E, I>, CountOptions<S, E> {
+export interface ListOptions<S extends Schema, E, I> extends IncludeOptions<S, E, I>, WhereOptions<S, E> {
   /** Attributes, also of a parent as in `author.name`, or expressions, each perhaps with a direction. The primary key breaks ties. */
   readonly orderBy?: OrderBy<S, E>
   readonly limit?: number

@@ -112,7 +112,12 @@ export class ValueReader {
       let owners = objects
       if (level.early[name] === undefined) {
         await this.#readMembers(branch, objects, keys())
-        const reading = new Reading(turn.session, level.row.entity.name, { [name]: branch.level.early })
+        const reading = new Reading(
+          turn.session,
+          level.row.entity.name,
+          { [name]: branch.level.early },
+          level.row.leadsToDeleted,
+        )
         owners = await turn.load(reading.ofHandles(turn.session, objects), reading)
       }
       await this.#gather(branch.level, [
@@ -140,7 +145,7 @@ export class ValueReader {
     const { batch, owners } = await this.#selectMembers(branch, allRows(branch.member), keys)
     // Only a fetch finds out in which other ways a foreign key spells its owner.
     if (side.end === undefined && entity.key.some(({ hasSpellings }) => hasSpellings)) return
-    const lacking = new Reading(turn.session, entity.name, { [name]: true })
+    const lacking = new Reading(turn.session, entity.name, { [name]: true }, branch.owner.leadsToDeleted)
       .ofHandles(turn.session, objects)
       .next()
     const need = lacking.done ? undefined : lacking.value.find(({ kind }) => kind === 'members')
