@@ -52,12 +52,14 @@ export class Caller {
 
   #include(table: Table, depth = 2): Row {
     const relations = depth === 0 ? [] : this.#some(table.relations, 0.4)
-    return Object.fromEntries(relations.map(({ name, target }) => [name, this.#include(target, depth - 1)]))
+    const below = relations.map(({ name, target }) => [name, this.#include(target, depth - 1)])
+    return { ...Object.fromEntries(below), ...(this.random.chance(0.2) && { note: true }) }
   }
 
   #values(table: Table, isNew: boolean): Row {
     const { random } = this
     const values: Row = { name: `name ${random.between(1, 9)}` }
+    if (random.chance(0.1)) values['note'] = 'note'
     if (random.chance(0.3)) values['code'] = `code ${random.between(0, 8)}`
     if (table.isScoped && random.chance(0.1)) values['tenant'] = this.#tenant()
     for (const { from, columns, required } of this.world.references) {
@@ -76,7 +78,9 @@ export class Caller {
     const fresh = table.generatesKeys ? {} : { id: random.between(107, 140) }
     const key = isFresh ? fresh : random.chance(0.5) ? this.#key(table) : { id: this.#id() }
     if (!isFresh && !isNew && random.chance(0.3)) return key
-    const nested = (depth === 0 ? [] : this.#some(table.relations, 0.25)).map(({ name, kind, target }) => {
+    const nested = (
+      depth === 0 ? [] : this.#some(table.relations, 0.25).filter(({ target }) => !target.base)
+    ).map(({ name, kind, target }) => {
       const one = (): Row => this.#body(target, isNew, depth - 1)
       const isList = kind === 'hasMany' || kind === 'manyToMany'
       return [name, isList ? range(random.between(0, 2)).map(one) : random.chance(0.2) ? null : one()]
@@ -123,7 +127,10 @@ export class Caller {
       )
     const reads = [
       () =>
-        this.#call('get', name, this.#key(table), { include, ...(random.chance(0.3) && { lock: 'update' }) }),
+        this.#call('get', name, this.#key(table), {
+          include,
+          ...(!table.base && random.chance(0.3) && { lock: 'update' }),
+        }),
       () => this.#call('find', name, { include, orderBy: 'name' }),
       () => this.#call('find', name, { orderBy: 'name', after: this.#key(table) }),
       () => this.#call('findOne', name, { where: { code: `code ${random.between(0, 5)}` }, include }),
@@ -207,8 +214,10 @@ export class Caller {
 
   /** Makes one call or a few, and returns what the last gave. */
   next(): Promise<unknown> {
-    const table = this.random.pick(this.world.tables)
+    const { random, world } = this
     this.counts.length = 0
-    return this.random.chance(0.35) ? this.#read(table) : this.#edit(table)
+    return random.chance(0.35)
+      ? this.#read(random.pick([...world.tables, ...world.views]))
+      : this.#edit(random.pick(world.tables))
   }
 }

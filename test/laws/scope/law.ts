@@ -39,6 +39,7 @@ class Engines {
     if (name === 'mysql') {
       await kysely.connection().execute(async (one) => {
         await sql.raw('set foreign_key_checks = 0').execute(one)
+        await sql.raw('drop view if exists v').execute(one)
         await sql.raw('drop table if exists j0, j1, t0, t1, t2, t3').execute(one)
         await sql.raw('set foreign_key_checks = 1').execute(one)
       })

@@ -26,6 +26,7 @@ function rowsOf(random: Random, table: Table): Row[] {
       id: 101 + within(table.key),
       mark: text,
       name: text,
+      note: text,
       code: `code ${within(table.unique)}`,
       ...(table.hasVersion && { version: random.between(1, 2) }),
     }
@@ -53,8 +54,9 @@ export function randomRows(random: Random, { tables, joins, references }: World)
   }
   for (const reference of references.filter(({ from }) => !joins.includes(from))) {
     const taken: Row[] = []
-    for (const row of rows[reference.from]!) {
-      const isLinked = reference.required || random.chance(0.6)
+    for (const [at, row] of rows[reference.from]!.entries()) {
+      const isLinked = reference.required || (reference.parent.base === undefined && random.chance(0.6))
+      if (reference.position !== undefined) row[reference.position] = at
       const parent = isLinked ? link(row, reference, row['tenant'], taken) : undefined
       for (const column of reference.columns) row[column] ??= null
       if (parent !== undefined && reference.isSingle) taken.push(parent)
@@ -95,9 +97,9 @@ export async function writeRows(kysely: Kysely<AnyTables>, { tables, joins, refe
   for (const name of joins) await kysely.insertInto(name).values(rows[name]!).execute()
 }
 
-export async function readRows(kysely: Kysely<AnyTables>, { tables, joins }: World): Promise<Rows> {
+export async function readRows(kysely: Kysely<AnyTables>, { tables, views, joins }: World): Promise<Rows> {
   const rows: Rows = {}
-  for (const name of [...tables.map((table) => table.name), ...joins])
+  for (const name of [...[...tables, ...views].map((table) => table.name), ...joins])
     rows[name] = (await kysely.selectFrom(name).selectAll().execute()).map((row) => ({ ...row }))
   return rows
 }

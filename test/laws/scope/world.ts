@@ -13,6 +13,8 @@ export interface Table {
   readonly hasVersion: boolean
   readonly hasStamp: boolean
   readonly relations: Relation[]
+  /** For a view, the table that it shows. */
+  readonly base?: Table
 }
 
 export interface Relation {
@@ -29,10 +31,13 @@ export interface Reference {
   readonly parent: Table
   readonly required: boolean
   readonly isSingle: boolean
+  /** The column that orders the parent's list. */
+  readonly position?: string | undefined
 }
 
 export interface World {
   readonly tables: readonly Table[]
+  readonly views: readonly Table[]
   readonly joins: readonly string[]
   readonly references: readonly Reference[]
 }
@@ -67,16 +72,43 @@ function randomLink(random: Random, tables: readonly Table[], name: string): Ref
     target: parent,
     options: { foreignKey: columns, ...(onDelete && { onDelete }), ...goesUp },
   })
-  if (random.chance(0.9)) {
+  const hasInverse = random.chance(0.9)
+  const position = hasInverse && !isSingle && random.chance(0.2) ? `${name}at` : undefined
+  if (hasInverse) {
     const fitsCascade = onDelete === (cascade.includes('all') ? 'cascade' : 'set null')
     parent.relations.push({
       name: `${name}down`,
       kind: isSingle ? 'hasOne' : 'hasMany',
       target: child,
-      options: { inverse: `${name}up`, cascade, passiveDeletes: fitsCascade && random.chance(0.6) },
+      options: {
+        inverse: `${name}up`,
+        cascade,
+        passiveDeletes: fitsCascade && random.chance(0.6),
+        ...(position && { position }),
+      },
     })
   }
-  return { from: child.name, columns, parent, required, isSingle }
+  return { from: child.name, columns, parent, required, isSingle, position }
+}
+
+/** The parents of its table have collections of it, and a table may refer to it. */
+function randomView(random: Random, tables: readonly Table[], references: Reference[]): Table {
+  const base = random.pick(tables.filter(({ isScoped }) => isScoped))
+  const view: Table = { ...base, name: 'v', hasVersion: false, hasStamp: false, relations: [], base }
+  for (const { from, columns, parent } of references)
+    if (from === base.name)
+      parent.relations.push({
+        name: `${columns.at(-1)}view`,
+        kind: 'hasMany',
+        target: view,
+        options: { foreignKey: columns },
+      })
+  if (random.chance(0.5)) {
+    const [child, columns] = [random.pick(tables), base.key.map((part) => `v${part}`)]
+    child.relations.push({ name: 'vup', kind: 'belongsTo', target: view, options: { foreignKey: columns } })
+    references.push({ from: child.name, columns, parent: view, required: false, isSingle: false })
+  }
+  return view
 }
 
 function randomJoin(random: Random, tables: readonly Table[], name: string): Reference[] {
@@ -126,7 +158,8 @@ export function randomWorld(random: Random): World {
     ...range(random.between(1, 4)).map((at) => randomLink(random, tables, `r${at}`)),
     ...joins.flatMap((name) => randomJoin(random, tables, name)),
   ]
-  return { tables, joins, references }
+  const views = random.chance(0.25) ? [randomView(random, tables, references)] : []
+  return { tables, views, joins, references }
 }
 
 function entityOf(table: Table, { references }: World): unknown {
@@ -138,6 +171,7 @@ function entityOf(table: Table, { references }: World): unknown {
     mark: text({ length: 40 }).nullable(),
     name: text({ length: 40 }).nullable(),
     code: text({ length: 40 }).nullable(),
+    note: text({ length: 40 }).nullable().hidden(),
     ...(table.hasVersion && { version: integer().version() }),
     ...(table.hasStamp && {
       stamp: integer()
@@ -145,18 +179,28 @@ function entityOf(table: Table, { references }: World): unknown {
         .onWrite(() => 1),
     }),
   }
-  for (const { from, columns, required } of references)
-    for (const column of from === table.name ? columns : [])
-      fields[column] ??= required ? integer() : integer().nullable()
+  for (const { from, columns, required, parent, position } of references) {
+    if (from !== (table.base ?? table).name || (table.base && parent.base)) continue
+    for (const column of columns) fields[column] ??= required ? integer() : integer().nullable()
+    if (position !== undefined) fields[position] = integer().nullable()
+  }
   for (const { name, kind, target, options } of table.relations)
     fields[name] = varve[kind](target.name, options as never)
+  if (table.base !== undefined)
+    return varve.view(
+      table.name,
+      fields as never,
+      { scope: ['tenant'], sql: `select * from ${table.base.name}` } as never,
+    )
   const options = { unique: [{ columns: table.unique }], ...(table.isScoped && { scope: ['tenant'] }) }
   return varve.entity(table.name, fields as never, options as never)
 }
 
 export function schemaOf(world: World): varve.Schema {
   return varve.defineSchema(
-    Object.fromEntries(world.tables.map((table) => [table.name, entityOf(table, world)])) as never,
+    Object.fromEntries(
+      [...world.tables, ...world.views].map((table) => [table.name, entityOf(table, world)]),
+    ) as never,
   )
 }
 
