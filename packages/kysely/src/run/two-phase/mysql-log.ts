@@ -2,6 +2,7 @@
 // lock more than the rows that it names.
 import { type RawBuilder, sql } from 'kysely'
 import { mysql } from '../../dialects/mysql/index.js'
+import { destroy } from '../../drivers/destroy.js'
 import type { Database, Decision } from './branches.js'
 import { inTransaction, type LogTable } from './log-table.js'
 import { errorNumberOf } from './xa.js'
@@ -14,7 +15,14 @@ export function isMissingTable(error: unknown): boolean {
 
 /** By position and as text, whatever the driver's settings are. */
 export async function textsOf(query: RawBuilder<unknown>, database: Database): Promise<string[][]> {
-  const { rows } = await query.execute(database.withoutPlugins())
+  const compiled = query.compile(database.withoutPlugins())
+  const { rows } = await database.getExecutor().provideConnection((connection) =>
+    connection.executeQuery(compiled).catch(async (error: unknown) => {
+      // A server that ends a connection answers first, and the pool would lend it out again.
+      if (mysql.diagnose(error)?.code === 'connection-lost') await destroy(connection, 'mysql')
+      throw error
+    }),
+  )
   return rows.map((row) => Object.values(row as object).map(String))
 }
 
