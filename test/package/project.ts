@@ -8,10 +8,14 @@ export const root = join(import.meta.dirname, '../..')
 export const scratch = mkdtempSync(join(tmpdir(), 'varve-package-'))
 process.on('exit', () => rmSync(scratch, { recursive: true, force: true }))
 
+// An install from git compiles SQLite with the other development dependencies, and never loads it.
+const env = { ...process.env, CFLAGS: '-O0', CXXFLAGS: '-O0' }
+
 /** Returns the standard output, and throws with all of the output if the command fails. */
 export function run(cwd: string, command: string, ...args: string[]): string {
   const { status, stdout, stderr, error } = spawnSync(command, args, {
     cwd,
+    env,
     encoding: 'utf8',
     maxBuffer: 2 ** 28,
   })

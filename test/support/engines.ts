@@ -1,11 +1,12 @@
 // An empty database on any engine, behind a Kysely instance that logs its statements.
-import { PGlite } from '@electric-sql/pglite'
+import type { PGlite } from '@electric-sql/pglite'
 import Sqlite from 'better-sqlite3'
 import { type Dialect, Kysely, type KyselyPlugin, MysqlDialect, PostgresDialect, SqliteDialect } from 'kysely'
 import { createPool, type PoolOptions } from 'mysql2'
 import pg from 'pg'
 import { guardPool, pgliteDialect, postgresDialect } from 'varve/kysely'
 import { createMariaDbDatabase } from './mariadb.js'
+import { startPGlite } from './pglite.js'
 import { createPostgresDatabase } from './postgres.js'
 
 export const ENGINES = ['postgres', 'pglite', 'sqlite', 'mysql'] as const
@@ -48,7 +49,7 @@ export interface EngineOptions {
 }
 
 /** PGlite takes seconds to start, so a process shares one, and has one such database at a time. */
-let sharedPGlite: PGlite | undefined
+let sharedPGlite: Promise<PGlite> | undefined
 
 async function dialectFor(
   engine: Engine,
@@ -61,7 +62,7 @@ async function dialectFor(
       return { dialect: dialectOn(pool, options.dialect ?? DEFAULT_DIALECT), url, pool }
     }
     case 'pglite': {
-      const pglite = (sharedPGlite ??= new PGlite())
+      const pglite = await (sharedPGlite ??= startPGlite())
       await pglite.exec('drop schema public cascade; create schema public')
       return {
         dialect: pgliteDialect({ query: (sql, values) => pglite.query(sql, values), close: async () => {} }),
@@ -89,6 +90,6 @@ export async function emptyDatabase(engine: Engine, options: EngineOptions = {})
 }
 
 export async function closePGlite(): Promise<void> {
-  await sharedPGlite?.close()
+  await (await sharedPGlite)?.close()
   sharedPGlite = undefined
 }

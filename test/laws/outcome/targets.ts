@@ -2,7 +2,6 @@
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { PGlite } from '@electric-sql/pglite'
 import Sqlite from 'better-sqlite3'
 import {
   CompiledQuery,
@@ -19,6 +18,7 @@ import pg from 'pg'
 import { guardPool, pgliteDialect, postgresDialect } from 'varve/kysely'
 import type { AnyTables } from '../../support/engines.js'
 import { createMariaDbDatabase } from '../../support/mariadb.js'
+import { startPGlite } from '../../support/pglite.js'
 import { createPostgresDatabase } from '../../support/postgres.js'
 import type { Injector } from './faults.js'
 
@@ -168,8 +168,8 @@ export function sqlite(injector: Injector): Promise<Target> {
   )
 }
 
-export function pglite(injector: Injector): Promise<Target> {
-  const instance = new PGlite()
+export async function pglite(injector: Injector): Promise<Target> {
+  const instance = await startPGlite()
   const observe = async (sql: string): Promise<Row[]> => {
     // There is no second connection.
     await instance.query('rollback')

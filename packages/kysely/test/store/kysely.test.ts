@@ -1,4 +1,4 @@
-import { PGlite } from '@electric-sql/pglite'
+import type { PGlite } from '@electric-sql/pglite'
 import * as kyselyModule from 'kysely'
 import { CamelCasePlugin, type Dialect, Kysely, type KyselyPlugin, sql, WithSchemaPlugin } from 'kysely'
 import { ref } from 'varve'
@@ -6,6 +6,7 @@ import { connect, createTables, pgliteDialect } from 'varve/kysely'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
 import type { AnyTables } from '../../../../test/support/engines.js'
+import { startPGlite } from '../../../../test/support/pglite.js'
 import { codeOf, failureOf } from '../../../../test/support/refusals.js'
 import { actions, column, empty, library, schema } from './library.js'
 
@@ -118,7 +119,7 @@ test('CamelCasePlugin bends no column and no key inside JSON, and still serves q
 describe('PGlite', () => {
   const { PGliteDialect } = kyselyModule as { PGliteDialect?: new (config: { pglite: PGlite }) => Dialect }
   let pglite: PGlite
-  beforeAll(async () => void (pglite = await PGlite.create()))
+  beforeAll(async () => void (pglite = await startPGlite()))
   afterAll(() => pglite.close())
 
   async function open(dialect: Dialect) {
