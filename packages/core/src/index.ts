@@ -1,5 +1,5 @@
 export type { Action } from './actions/action.js'
-export type { MergeOptions } from './actions/edits.js'
+export type { MergeOptions, UpsertOptions } from './actions/edits.js'
 export { ref } from './actions/handles.js'
 export { type ErrorCode, VarveError } from './errors.js'
 export { type ChangeSet, invert } from './actions/change-set.js'

@@ -190,12 +190,31 @@ function randomPrelude(
   const adds =
     random.chance(0.2) &&
     world.links.every(({ child, single, column }) => child !== table || !single || row[column] === null)
+  // It finds its row by a column that no body can change, and is not flushed when the merge comes.
+  const upserts =
+    !adds &&
+    random.chance(0.2) &&
+    !edits.some((edit) => edit.row === row) &&
+    world.links.every(
+      ({ child, single, column }) =>
+        child !== table || (column !== 'id' && (!single || row[column] === null)),
+    ) &&
+    !(
+      table.key.includes('tenant') &&
+      world.links.some(({ child, columns }) => child === table && columns.length > 1)
+    )
   return async (store) => {
     for (const load of loads) await get(store, load.table, load.row, load.include)
     if (expires) await store.dispatch(actions['expireAll']!())
     const made: Action[] = []
     for (const edit of edits)
       made.push(actions['update']!(await get(store, edit.table, edit.row), edit.patch))
+    const upserted = ref(table.name, 'upserted')
+    if (upserts)
+      made.push(
+        actions['upsert']!(upserted, copy, { by: 'mark', onConflict: 'keep' }),
+        actions['update']!(upserted, { note: 'edit by upsert' }),
+      )
     const added = { ...copy, id: 7900, name: PENDING, code: PENDING, mark: PENDING }
     return adds ? [...made, actions['add']!(ref(table.name, PENDING), added)] : made
   }

@@ -154,7 +154,8 @@ export function schemaOf(world: World): Schema {
     for (const part of table.key)
       fields[part] = part === 'tenant' ? text().primaryKey() : table.generated ? id.generated() : id
     if (table.tenant !== 'none') fields['tenant'] ??= table.tenant === 'nullable' ? text().nullable() : text()
-    for (const name of ['name', 'note', 'code', 'mark']) fields[name] = text().nullable()
+    for (const name of ['name', 'note', 'code']) fields[name] = text().nullable()
+    fields['mark'] = text().nullable().unique()
     if (table.versioned) fields['version'] = integer().version()
     for (const { child, column, required } of world.links)
       if (child === table) fields[column] ??= required ? integer() : integer().nullable()

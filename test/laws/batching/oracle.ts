@@ -24,13 +24,28 @@ export async function runRowByRow({ steps }: Plan, join: string, query: Query): 
     (await query(`select 1 as one from ${from}`)).length > 0
 
   for (const step of steps) {
-    if (step.kind === 'insert') {
-      for (const { ref, values } of step.rows) {
+    if (step.kind === 'insert' || step.kind === 'upsert') {
+      const found = []
+      for (const row of step.rows) {
+        const { ref, values } = row
+        if ('overwrite' in row && (await exists(`item where id = ${values.id}`))) {
+          found.push(row)
+          continue
+        }
         const pairs = await cells(values)
         names.set(ref, values.name)
         await query(
           `insert into item (${pairs.map(([name]) => name)}) values (${pairs.map(([, value]) => value)})`,
         )
+      }
+      for (const { values, overwrite } of found) {
+        const [held] = await query(`select * from item where id = ${values.id}`)
+        const changes = overwrite.flatMap((name) =>
+          values[name] === held![name] ? [] : [[name, values[name]]],
+        )
+        const assignments = (await cells(Object.fromEntries(changes))).map((pair) => pair.join(' = '))
+        if (changes.length > 0)
+          await query(`update item set ${assignments}, version = version + 1 where id = ${values.id}`)
       }
     } else if (step.kind === 'update' || step.kind === 'delete') {
       for (const row of step.rows) {

@@ -40,7 +40,8 @@ function schemaOver(join: string) {
 
 const SCHEMAS = new Map(['item_tag', 'ruled_tag'].map((join) => [join, schemaOver(join)]))
 
-async function edited(kysely: Database, { join }: Tables, random: Random) {
+async function edited(kysely: Database, tables: Tables, random: Random) {
+  const { join } = tables
   const db = connect(kysely)
   const [withTags, tags] = await db.find(createSession(SCHEMAS.get(join)!), 'Tag')
   const include = { children: true, ...(random.chance(0.6) && { tags: true }) } as const
@@ -72,7 +73,24 @@ async function edited(kysely: Database, { join }: Tables, random: Random) {
       session = session.link(added[random.between(0, at - 1)]!, 'children', each)
     if (random.chance(links)) session = session.link(each, 'tags', random.pick(tags))
   })
-  return { db, added, session: session.deleteAll(items.filter(() => random.chance(deletes))) }
+  const going = items.filter(() => random.chance(deletes))
+  const upserted = tables.takesUpserts && going.length === 0 && random.chance(0.6) ? random.between(2, 9) : 0
+  for (const id of random
+    .shuffled([...items.map((item) => item.id), 201, 202, 203, 204])
+    .slice(0, upserted)) {
+    const item = items.find((each) => each.id === id)
+    if (item !== undefined && session.dirty.includes(session.refOf(item))) continue
+    const data = {
+      id,
+      name: item?.name ?? `upserted ${id}`,
+      a: value(),
+      ...(random.chance(givesB) && { b: value() }),
+    }
+    added.push(ref('Item'))
+    session = session.upsert(added.at(-1)!, data, { onConflict: random.pick(['update', 'update', 'keep']) })
+    if (random.chance(links)) session = session.link(added.at(-1)!, 'tags', random.pick(tags))
+  }
+  return { db, added, session: session.deleteAll(going) }
 }
 
 /** Generated keys differ from run to run, so rows go by their names. */

@@ -10,6 +10,8 @@ export interface Tables {
   /** The table that holds the rows of `item`. */
   readonly base: string
   readonly join: string
+  /** No rule or view stands in the way of ON CONFLICT, and no trigger can tell it from a look before the INSERT. */
+  readonly takesUpserts: boolean
   /** Statements for the transaction that writes. */
   restrict(plan: Plan): string[]
 }
@@ -148,9 +150,10 @@ export function makeTables({ engine, isPostgres, role }: Bench, random: Random):
       else if (step.kind === 'insert' || step.kind === 'update')
         for (const name of step.rows.flatMap(({ values }) => Object.keys(values)))
           needed.add(`${step.kind} (${name === 'parentId' ? 'parent_id' : name}) on item`)
+      else if (step.kind === 'upsert') needed.add('insert on item').add('update on item')
       else needed.add('delete on item')
     }
-    const updates = steps.some(({ kind }) => kind === 'update')
+    const updates = steps.some(({ kind }) => kind === 'update' || kind === 'upsert')
     const policies = [
       'alter table item enable row level security',
       `grant update on item to ${role}`,
@@ -167,5 +170,8 @@ export function makeTables({ engine, isPostgres, role }: Bench, random: Random):
       `set local role ${role}`,
     ]
   }
-  return { ddl, traits, base, join, restrict }
+  const takesUpserts = !traits.some((trait) =>
+    /^view|soft delete|(insert|update) rule|before insert/.test(trait),
+  )
+  return { ddl, traits, base, join, takesUpserts, restrict }
 }

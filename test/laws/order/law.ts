@@ -12,6 +12,7 @@ import { openPostgres } from './postgres.js'
 import { runPlan } from './run-plan.js'
 import { described, randomScenario, type Scenario, type Thing } from './scenario.js'
 import { findOrder } from './search.js'
+import { randomUpserts } from './upserts.js'
 
 /** The share of the cases that also run on PostgreSQL. */
 const ON_POSTGRES = 0.02
@@ -32,6 +33,7 @@ function story({ layout, before, edits }: Scenario, player: Player, plan: Plan |
       (edit) =>
         `${Object.values(edit).map(named).map(String).join(' ')} ${edit.kind === 'add' ? JSON.stringify(edit.thing.given) : ''}`,
     ),
+    ...[...player.upserts].map(([{ name }, by]) => `upsert ${name} by ${by}`),
     String(player.session),
     plan === undefined ? '' : explain(plan, { values: true }),
   ].join('\n')
@@ -126,7 +128,7 @@ async function check(
 ): Promise<void> {
   const scenario = randomScenario(random, randomLayout(random))
   const { layout, before, after, isSelfDefeating } = scenario
-  const player = new Player(scenario)
+  const player = new Player(scenario, randomUpserts(random, scenario))
   player.load(random)
   const actions = player.actions()
   const names = new Map(
@@ -146,6 +148,8 @@ async function check(
       if (!(error instanceof VarveError)) throw error
       // The reducer has refused a new object whose key is not free.
       if (error.code === 'identity-conflict') return
+      // A stated limit: what cannot be done without the row that an upsert may find.
+      if (error.code === 'not-persisted' && error.message.includes('is upserted')) return
       if (error.code === 'dependency-cycle') checkAdvice(scenario, error)
       refusal = error
     }

@@ -30,7 +30,11 @@ export class Player {
   readonly refs = new Map<Thing, string>()
   readonly #database: Interpreter
 
-  constructor(readonly scenario: Scenario) {
+  constructor(
+    readonly scenario: Scenario,
+    /** The things that are upserted, each with its `by`. */
+    readonly upserts: ReadonlyMap<Thing, string[]> = new Map(),
+  ) {
     this.session = createSession(schemaOf(scenario.layout))
     this.#database = new Interpreter(scenario.layout, scenario.before)
   }
@@ -98,7 +102,11 @@ export class Player {
     const share = random.pick([0, 0, 0.3, 0.7, 1])
     const named = edits.flatMap((edit) => Object.values(edit))
     for (const thing of things)
-      if (thing.stored && !thing.table.isJoin && (named.includes(thing) || random.chance(share)))
+      if (
+        thing.stored &&
+        !thing.table.isJoin &&
+        ((named.includes(thing) && !this.upserts.has(thing)) || random.chance(share))
+      )
         this.#get(thing)
     for (const { table, stored } of this.refs.keys()) {
       for (const link of layout.foreignKeys) {
@@ -128,7 +136,9 @@ export class Player {
       switch (edit.kind) {
         case 'add':
           this.refs.set(thing, ref(thing.table.name, thing.name))
-          return actions.add!(of(thing), thing.given)
+          return this.upserts.has(thing)
+            ? actions.upsert!(of(thing), thing.given, { by: this.upserts.get(thing) })
+            : actions.add!(of(thing), thing.given)
         case 'delete':
           return actions.delete!(of(thing))
         case 'set':
@@ -157,7 +167,13 @@ export class Player {
           : [],
       ),
     )
+    const found = [...this.upserts].flatMap(([thing, by]) => {
+      if (thing.stored === undefined) return []
+      this.refs.set(thing, ref(thing.table.name, thing.name))
+      return actions.upsert!(of(thing), { ...thing.stored, version: undefined }, { by, onConflict: 'keep' })
+    })
     return [
+      ...found,
       ...edits.map(actionOf),
       ...[...members].map((thing) =>
         actions.update!(of(thing), { u: { ...thing.stored, ...thing.given }.u }),

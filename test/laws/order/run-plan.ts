@@ -106,6 +106,35 @@ class Run {
         })
         return read(rows, step.returning)
       }
+      case 'upsert': {
+        const unique = table.uniques.find(({ columns }) => String(columns) === String(step.by)) ?? {
+          columns: table.key,
+        }
+        const found = new Map<object, Row>()
+        const rows = this.#eachRow(step, step.rows, (planned) => {
+          const values = this.#values(planned.values)
+          const [held] = database.holding(table, unique, values)
+          if (held !== undefined) found.set(planned, held)
+          const row = held ?? database.insert(this.names.get(planned.ref)!, table, values)
+          this.#inserted.set(planned.ref, row.values)
+          return row
+        })
+        return step.rows.map((planned, at) => {
+          if (!found.has(planned)) return read([rows[at]], step.returning)[0]!
+          const held = database.rows.get(rows[at]!.name)!
+          const given = this.#values(planned.values)
+          const changes = planned.overwrite.flatMap((name) =>
+            given[name] === held.values[name] ? [] : [[name, given[name]]],
+          )
+          if (changes.length > 0 && table.version === 'counter')
+            changes.push(['version', held.values.version! + 1])
+          const row =
+            changes.length === 0
+              ? held
+              : database.statement(() => database.update(held, Object.fromEntries(changes)))
+          return read([row, held], step.returning).flat()
+        })
+      }
       case 'update': {
         const rows = this.#eachRow(step, step.rows, (planned) => {
           const row = this.#match(table, planned) ?? stale(planned.key)

@@ -70,12 +70,20 @@ export interface MergePayload extends Graph {
   readonly limit?: number
 }
 
+/** The objects at the top of the graph are upserted. */
+export interface UpsertPayload extends Graph {
+  readonly by: readonly string[]
+  readonly onConflict: 'update' | 'keep'
+}
+
 /** An object on its way from one session to another. Cells are by attribute; links are by side and ref. */
 export interface Carried {
   readonly ref: string
   readonly values: DraftValues
   readonly stored?: Readonly<Record<string, Stored>>
   readonly forced?: readonly string[]
+  /** For an upsert: the attributes that it goes by. */
+  readonly upsertBy?: readonly string[]
   /** For each foreign key, the carried parent, or null for none. Others follow from the columns. */
   readonly parents: Readonly<Record<string, string | null>>
   readonly loaded: readonly string[]
@@ -89,7 +97,10 @@ export interface CarriedPair {
   readonly stored: boolean | null
 }
 
-/** For each step of a plan: the `returning` values of each row, or for a step over a set the keys that it reached. */
+/**
+ * For each step of a plan: the `returning` values of each row, or for a step over a set the keys that it reached. An
+ * upsert that found its row has them twice: as it left them, and then as it found them.
+ */
 export type FlushResults = readonly (readonly (readonly Stored[])[])[]
 
 /** What callers ask for. */
@@ -105,6 +116,7 @@ export interface Commands {
   purge: { readonly refs: readonly string[] }
   restore: { readonly refs: readonly string[] }
   merge: MergePayload
+  upsert: UpsertPayload
   /** `origin` is the ref of the first row that it inserts. */
   applyChanges: { readonly origin?: string; readonly changes: ChangeSet }
   expunge: { readonly ref: string }

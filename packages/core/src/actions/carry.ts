@@ -5,7 +5,7 @@ import { candidatesOf, forEachSavedWith, relatedTo, wasEverLoaded } from '../sta
 import { isPairEdited, pairFrom } from '../state/pairs.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
-import { type Cell, isInSession, parentIn, type Tracked } from '../state/tracked.js'
+import { type Cell, isInSession, parentIn, type Tracked, upsertedBy } from '../state/tracked.js'
 import type { Stored } from '../values/stored.js'
 import type { Carried, CarriedPair, Commands } from './action.js'
 
@@ -37,6 +37,7 @@ function byAttribute(columns: readonly Column[], cells: readonly Cell[]): Carrie
 
 function packObject(state: State, object: Tracked, taken: ReadonlyMap<number, Tracked>): Carried {
   const { entity, values, stored, forced } = object
+  const by = upsertedBy(object)
   const parents: Record<string, string | null> = {}
   for (const foreignKey of entity.foreignKeys) {
     const slot = parentIn(values, foreignKey)
@@ -52,6 +53,7 @@ function packObject(state: State, object: Tracked, taken: ReadonlyMap<number, Tr
     values: byAttribute(entity.columns, values),
     ...(stored && { stored: byAttribute(entity.columns, stored) as Record<string, Stored> }),
     ...(forced && { forced: namesOf(forced) }),
+    ...(by && { upsertBy: namesOf(by) }),
     parents,
     loaded: entity.sides.filter(isWhole).map((side) => side.id),
   }

@@ -18,6 +18,7 @@ import { fitChanges } from './fit-changes.js'
 import { isSealed } from './seal.js'
 import { expect, type Fields, fields, flag, list, optional, refText, text } from './shapes.js'
 import { noteUse } from './unused.js'
+import { checkUpsert } from './upsert.js'
 
 export { reviveCell }
 
@@ -138,7 +139,7 @@ function checkBatch(model: Model, given: unknown): RowBatch {
 }
 
 function checkCarried(model: Model, given: unknown): Carried {
-  const { ref, values, stored, forced, parents, loaded } = fields(given)
+  const { ref, values, stored, forced, upsertBy, parents, loaded } = fields(given)
   const entity = entityOfRef(model, refText(ref))
   return {
     ref: ref as string,
@@ -152,6 +153,7 @@ function checkCarried(model: Model, given: unknown): Carried {
       ),
     ),
     ...optional('forced', forced, (value) => list(value, (name) => entity.columnNamed(name).name)),
+    ...optional('upsertBy', upsertBy, (value) => list(value, text)),
     parents: Object.fromEntries(
       Object.entries(fields(parents)).map(([id, parent]) => {
         const fits = entity.foreignKeys.some(
@@ -236,6 +238,7 @@ const CHECKS: {
       ...(payload['load'] === false && { load: false }),
     }
   },
+  upsert: checkUpsert,
   applyChanges(model, { origin, changes }) {
     const fitted = fitChanges(model, changes)
     const inserted = fitted.rows.find(({ before }) => before === null)

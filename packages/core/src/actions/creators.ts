@@ -14,6 +14,7 @@ import { fitChanges } from './fit-changes.js'
 import { flatten } from './flatten.js'
 import { ref, refOfHandle, Stamp } from './handles.js'
 import { runRecipe } from './recipe.js'
+import { upsertPayload } from './upsert.js'
 
 /** The edits without their types: they check at run time all that the compiler would have. */
 export type Creators = { readonly [Name in keyof Edits<Schema, never>]: (...given: unknown[]) => KnownAction }
@@ -58,6 +59,16 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     if (payload.load !== false) checkNotView(entity)
     if (named !== undefined && 'allow' in (given as object)) payload.objects[0]!.mustBelong = true
     return { type: 'varve/merge', payload: named === undefined ? payload : { ref: named, ...payload } }
+  }
+  const upsert = (
+    subject: unknown,
+    data: readonly unknown[],
+    isList: boolean,
+    given: unknown,
+  ): KnownAction => {
+    const [entity, named] = subjectOf(subject)
+    const payload = upsertPayload(model, entity, data, isList, given)
+    return { type: 'varve/upsert', payload: { origin: named ?? ref(entity.name), ...payload } }
   }
 
   return {
@@ -128,6 +139,9 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     merge: (subject, data, options) => merge(subject, [data], false, options),
     mergeAll: (entity, data, options) =>
       merge(model.entityNamed(entity).name, listOf('mergeAll', data), true, options),
+    upsert: (subject, data, options) => upsert(subject, [data], false, options),
+    upsertAll: (entity, data, options) =>
+      upsert(model.entityNamed(entity).name, listOf('upsertAll', data), true, options),
     applyChanges(given) {
       const changes = fitChanges(model, given)
       const inserted = changes.rows.find(({ before }) => before === null)

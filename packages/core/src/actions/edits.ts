@@ -37,6 +37,19 @@ export interface MergeOptions<S extends Schema, E> {
   readonly limits?: Limits
 }
 
+/** Options of `upsert` and `upsertAll`. */
+export interface UpsertOptions<S extends Schema, E> {
+  /** The attributes of the unique constraint that names the row. The default is the primary key. */
+  readonly by?: ColumnName<S, E> | readonly ColumnName<S, E>[]
+  /** Whether a stored row takes the given values or stays as it is. The default is `update`. */
+  readonly onConflict?: 'update' | 'keep'
+}
+
+/** For data from outside: the columns that it may have, among them those in `by`. */
+type AllowedUpsertOptions<S extends Schema, E> = UpsertOptions<S, E> & {
+  readonly allow: { readonly [Name in ColumnName<S, E>]?: boolean }
+}
+
 type Fixed<T> = [T][T extends unknown ? 0 : never]
 
 type New<S extends Schema, E, D> = Guide<E, D, CheckedData<S, E, D, 'new'>, NewData<S, E>>
@@ -178,6 +191,38 @@ export interface Edits<S extends Schema, Result> {
     entity: E,
     data: UnlessAllowed<O, TrustedList<S, Fixed<E>, D>>,
     options: GuidedMergeOptions<S, Fixed<E>, O> | undefined,
+  ): Naming<Result, Ref<E>[]>
+
+  /**
+   * As `add`, but if a row has the same values in `by`, the flush updates or keeps that row, and the object becomes it.
+   * Nothing is read first, and a race with another transaction is no error.
+   *
+   * @example
+   * session.upsert('Author', { id: 1, name: 'Ada' }, { onConflict: 'keep' })
+   */
+  upsert<E extends EntityName<S>, const D = never>(
+    subject: Subject<E>,
+    data: New<S, Fixed<E>, D>,
+    options?: UpsertOptions<S, Fixed<E>>,
+  ): Naming<Result, Ref<E>>
+  /** Upserts data from outside, which may have only the columns that `allow` lists. */
+  upsert<E extends EntityName<S>>(
+    subject: Subject<E>,
+    data: unknown,
+    options: AllowedUpsertOptions<S, Fixed<E>>,
+  ): Naming<Result, Ref<E>>
+
+  /** Upserts many objects in one step. Where two name one row, the later one wins. */
+  upsertAll<E extends EntityName<S>, const D = never>(
+    entity: E,
+    data: Guide<E, D, CheckedList<S, Fixed<E>, D, 'new'>, readonly NewData<S, Fixed<E>>[]>,
+    options?: UpsertOptions<S, Fixed<E>>,
+  ): Naming<Result, Ref<E>[]>
+  /** Upserts a list from outside, whose items may have only the columns that `allow` lists. */
+  upsertAll<E extends EntityName<S>>(
+    entity: E,
+    data: unknown,
+    options: AllowedUpsertOptions<S, Fixed<E>>,
   ): Naming<Result, Ref<E>[]>
 
   /**

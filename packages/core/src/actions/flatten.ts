@@ -178,7 +178,7 @@ class Flattener {
       data === null ||
       Object.prototype.toString.call(data) !== '[object Object]'
     ) {
-      const hint = Array.isArray(data) && depth === 0 ? ' For a list, use addAll or mergeAll.' : ''
+      const hint = Array.isArray(data) && depth === 0 ? ' For a list, use addAll, mergeAll or upsertAll.' : ''
       this.#refuse('invalid-value', entity, undefined, `expected an object, got ${kindOf(data)}.${hint}`)
     }
     const { limits, mode } = this.reading

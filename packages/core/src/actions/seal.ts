@@ -27,7 +27,11 @@ keepHiddenClass([Object.freeze([0]), Object.freeze(new Array<number>(1))])
 export function seal(model: Model, action: KnownAction): KnownAction {
   const { type, payload } = action
   const isGraph =
-    type === 'varve/add' || type === 'varve/create' || type === 'varve/update' || type === 'varve/merge'
+    type === 'varve/add' ||
+    type === 'varve/create' ||
+    type === 'varve/update' ||
+    type === 'varve/merge' ||
+    type === 'varve/upsert'
   if (!isGraph || !('objects' in payload) || payload.objects.length < LEAST_OBJECTS) return action
   payload.objects.forEach(freezeDraft)
   Object.freeze(payload.objects)

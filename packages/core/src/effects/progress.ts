@@ -41,6 +41,11 @@ export class Progress {
     return this.#state.settings.autoflush
   }
 
+  /** Until it is flushed, an object may show other values and members than its row has. */
+  get hasUpserts(): boolean {
+    return this.#state.hasUpserts
+  }
+
   get rowFilter(): RowFilter {
     return new RowFilter(this.#state)
   }

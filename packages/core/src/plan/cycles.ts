@@ -6,7 +6,7 @@ import { identityIn } from '../state/identity.js'
 import { candidatesOf, isStoredMember } from '../state/members.js'
 import { describeObject } from '../state/refs.js'
 import { objectAt } from '../state/state.js'
-import { isKeyEdited } from '../state/tracked.js'
+import { isKeyEdited, upsertedBy } from '../state/tracked.js'
 import type { Atomic } from '../values/atomic.js'
 import { describeCause, noOrder } from './cycle-error.js'
 import {
@@ -53,7 +53,8 @@ export function mayShareStep(edge: Edge): boolean {
   const { from, to } = edge
   if (!(from instanceof RowWrite && to instanceof RowWrite) || entityOf(from) !== entityOf(to)) return false
   const verb = verbOf(to)
-  if (verbOf(from) !== verb || from.isWritten) return false
+  if (verbOf(from) !== verb || from.isWritten || upsertedBy(from.object) !== upsertedBy(to.object))
+    return false
   if (edge.kind === 'referrer') return verb === 'delete'
   if (edge.kind === 'reference') return verb === 'insert' && hasKnownKey(edge.subject, edge.cause)
   return (edge.kind === 'unique' || edge.kind === 'similar') && edge.cause.deferrable && edge.subject === to
@@ -297,7 +298,8 @@ export class Cycles {
   ): Way | undefined {
     const attempt = `${row.object.slot} ${kind} ${typeof value === 'string' ? value : 'spare'} ${columns.map(({ index }) => index).join()}`
     const isPossible = !row.isWritten && (kind === 'rest' || (row.now !== undefined && !row.isTaken))
-    if (!isPossible || this.#tried.has(attempt)) return undefined
+    // An upsert that left a column out could not complete its row: it may have kept a stored one.
+    if (!isPossible || upsertedBy(row.object) || this.#tried.has(attempt)) return undefined
     const take = (): void => {
       if (row.detour?.kind === 'first' && kind === 'rest') return
       this.#tried.add(attempt)
@@ -335,6 +337,7 @@ export class Cycles {
     const isReplacement =
       to instanceof RowWrite &&
       verbOf(to) === 'insert' &&
+      upsertedBy(to.object) === undefined &&
       old.goal === undefined &&
       cause === uniquesOf(entity)[0]
     if (!isReplacement || old.isTaken || old.counterpart !== undefined) return undefined

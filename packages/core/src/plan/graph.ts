@@ -51,6 +51,8 @@ export class RowWrite extends Node {
   detour: Detour | undefined = undefined
   /** The row that is deleted and the row that is inserted with its key, once the two are one UPDATE. */
   counterpart: RowWrite | undefined = undefined
+  /** For an upsert: the other writes of the row that it names. */
+  follows: RowWrite[] | undefined = undefined
 
   constructor(
     readonly object: Tracked,

@@ -24,6 +24,7 @@ export class Move {
     this.cells = targetOf(row)
     const { now, counterpart, isTaken } = row
     if (isTaken) return
+    if (row.follows !== undefined) for (const other of row.follows) if (!other.isWritten) this.#after(other)
     if (this.cells === undefined) {
       if (counterpart !== undefined) this.#after(counterpart)
       else if (entityOf(row).sides.length > 0) this.#followDelete()

@@ -60,6 +60,23 @@ export interface InsertStep {
   readonly ordered?: true
 }
 
+export interface UpsertRow extends InsertRow {
+  /** The attributes among `values` that a stored row takes. If one differs, its version and `onWrite` columns move too. */
+  readonly overwrite: readonly string[]
+}
+
+/** Inserts the rows that are missing, in their order, and then updates the others. */
+export interface UpsertStep extends Omit<InsertStep, 'kind' | 'rows'> {
+  readonly kind: 'upsert'
+  /** The attributes that name a stored row. */
+  readonly by: readonly string[]
+  /** The name of their constraint, if it is partial or ignores case. */
+  readonly unique?: string
+  readonly rows: readonly UpsertRow[]
+  /** A stored row that does not meet it is neither read nor written, and stands in the way as it would for an insert. */
+  readonly where?: Where
+}
+
 export interface UpdateStep {
   readonly kind: 'update'
   readonly entity: string
@@ -152,6 +169,7 @@ export interface UnlinkSetStep extends JoinStepBase {
 /** One batch of writes to one table. Later releases may add kinds. */
 export type PlanStep =
   | InsertStep
+  | UpsertStep
   | UpdateStep
   | DeleteStep
   | LinkStep
@@ -197,7 +215,7 @@ export type StepOf<Kind extends PlanStep['kind'], Step = PlanStep> = Step extend
     : never
   : never
 
-export type RowOf<Kind extends 'insert' | 'update' | 'delete'> = Extract<
+export type RowOf<Kind extends 'insert' | 'upsert' | 'update' | 'delete'> = Extract<
   PlanStep,
   { readonly kind: Kind; readonly rows: readonly unknown[] }
 >['rows'][number]

@@ -26,6 +26,7 @@ import { planSoftDeletes } from './soft-deletes.js'
 import { strategies, type Strategy } from './strategies.js'
 import { Tables } from './tables.js'
 import { Unloaded } from './unloaded.js'
+import { checkUpserts, foldRepeatedUpserts, orderUpserts } from './upserts.js'
 import { checkVersionsFirst, continueVersions } from './versions.js'
 
 /** A plan, and what the reducer needs to take in its outcome. */
@@ -57,6 +58,13 @@ const NO_SETS: Flush['stamped'] = new Map()
 
 /** Pure. Throws if no plan can write the session. */
 export function planFlush(before: State): Flush | NotLoaded {
+  if (!before.hasUpserts) return planEdits(before)
+  const folding = foldRepeatedUpserts(before)
+  const flush = planEdits(folding.finish())
+  return 'needs' in flush ? flush : { ...flush, events: folding.events.concat(flush.events) }
+}
+
+function planEdits(before: State): Flush | NotLoaded {
   if (!before.model.hasSoftDelete) return planWrites(before, NO_REASONS)
   const needs = new Needs(before)
   const soft = planSoftDeletes(before, needs)
@@ -80,6 +88,8 @@ function planWrites(before: State, known: ReadonlyMap<number, string>): Flush | 
   const needs = new Needs(before)
   askForPrerequisites(before, changed, pairs, deletions, needs)
   askForLists(before, changed, deletions, needs)
+  if (before.hasUpserts)
+    checkUpserts(before, changed, pairs, new Map([...known, ...deletions.toDelete]), needs)
   askForMembers(deletions, relationsToLoad(before, changed, deletions), needs)
   if (!needs.isEmpty) return needs.notLoaded('This plan', REMEDY)
 
@@ -95,6 +105,7 @@ function planWrites(before: State, known: ReadonlyMap<number, string>): Flush | 
     const tables = new Tables(state, rows)
     const links = linksOf(state, deletions, pairs)
     const sets = setsOf(tables, deletions)
+    if (state.hasUpserts) orderUpserts(tables)
     continueVersions(tables)
     checkVersionsFirst(tables)
     const unloaded = new Unloaded(tables, deletions, sets, links)

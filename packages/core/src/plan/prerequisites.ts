@@ -14,6 +14,7 @@ import {
   isLinkEdited,
   parentIn,
   type Tracked,
+  upsertedBy,
 } from '../state/tracked.js'
 import type { Deletions } from './deletions.js'
 import { askForHiddenUniques } from './hidden-uniques.js'
@@ -89,7 +90,7 @@ export function askForPrerequisites(
     }
     for (const foreignKey of entity.foreignKeys) {
       const parent =
-        foreignKey.toParent?.singleParent && isLinkEdited(object, foreignKey)
+        foreignKey.toParent?.singleParent && isLinkEdited(object, foreignKey) && !upsertedBy(object)
           ? parentIn(object.values, foreignKey)
           : undefined
       if (parent !== undefined)
@@ -113,6 +114,10 @@ export function askForPrerequisites(
 
 /** Whether it is known if the database has the join row. */
 export function isCertain(state: State, pair: Pair): boolean {
+  if (state.hasUpserts) {
+    const ends = pair.slots.map((slot) => objectAt(state, slot))
+    if (ends.some(upsertedBy)) return ends.some((end) => end.stored === undefined && !upsertedBy(end))
+  }
   if (pair.stored !== undefined && pair.epoch === state.epoch) return true
   return pair.slots.some((slot) => objectAt(state, slot).stored === undefined)
 }

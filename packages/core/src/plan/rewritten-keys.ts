@@ -1,11 +1,13 @@
 // A trigger may rewrite a key that is marked readBack(), so until its row is written it is as unknown as a generated one.
+// So is the key of an upsert, whose row may have another.
 import { VarveError } from '../errors.js'
 import type { Column } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followKey } from '../state/foreign-keys.js'
 import { byStoredKey } from '../state/identity.js'
 import { describeObject, detailsOf } from '../state/refs.js'
-import { type Cell, isColumnEdited, type Tracked } from '../state/tracked.js'
+import { scopeIn } from '../state/scope.js'
+import { type Cell, isColumnEdited, type Tracked, upsertedBy } from '../state/tracked.js'
 
 const isRewritten = ({ readBack }: Column): boolean => readBack
 
@@ -13,13 +15,19 @@ const isRewritten = ({ readBack }: Column): boolean => readBack
 export function withholdKeys(editor: Editor, changed: readonly Tracked[]): Map<number, readonly Cell[]> {
   const given = new Map<number, readonly Cell[]>()
   for (const { slot, entity } of changed) {
-    if (!entity.key.some(isRewritten)) continue
     const object = editor.get(slot)
+    const by = upsertedBy(object)
+    if (by === undefined && !entity.key.some(isRewritten)) continue
     if (object.state === 'persistent') checkNewKey(object)
-    if (object.state !== 'pending' || replacesRow(editor, object)) continue
+    if (object.state !== 'pending' || (by === undefined && replacesRow(editor, object))) continue
     given.set(slot, object.values.slice())
-    for (const { index, readBack, foreignKeys } of entity.key)
-      if (readBack && foreignKeys.length === 0) editor.setCell(slot, index, undefined)
+    const fixed = scopeIn(editor.state.settings, entity).map(([column]) => column)
+    for (const column of entity.key) {
+      const mayDiffer =
+        column.readBack ||
+        (by !== undefined && !fixed.includes(column) && (column.hasSpellings || !by.includes(column)))
+      if (mayDiffer && column.foreignKeys.length === 0) editor.setCell(slot, column.index, undefined)
+    }
     followKey(editor, slot)
   }
   return given

@@ -3,6 +3,8 @@ import { type Column, type Entity, namesOf } from '../schema/model.js'
 import { isWithheld } from '../state/hidden.js'
 import { keyIn } from '../state/identity.js'
 import { refOf } from '../state/refs.js'
+import { objectAt } from '../state/state.js'
+import { upsertedBy } from '../state/tracked.js'
 import { isAtomic, takesAtomic } from '../values/atomic.js'
 import type { Stored } from '../values/stored.js'
 import { type Cells, differIn, entityOf, type RowWrite, type Verb, verbOf } from './graph.js'
@@ -10,6 +12,7 @@ import { Move } from './move.js'
 import type { DeleteRow, Generated, InsertRow, PlanStep, PlanValue, UpdateRow } from './plan.js'
 import { finalValue } from './row-writes.js'
 import type { Tables } from './tables.js'
+import { upsertStep } from './upserts.js'
 
 type Values = Record<string, PlanValue>
 
@@ -184,6 +187,10 @@ export class RowStep {
     if (this.#rows.length === 0) return undefined
     const { verb, entity, isTaken } = this.#first!
     const order = this.#isOrdered && verb !== 'update' ? { ordered: true as const } : undefined
+    if (upsertedBy(this.changed[0]!.object) !== undefined) {
+      const objects = this.slots.map((slot) => objectAt(this.tables.state, slot))
+      return { ...upsertStep(this.tables.state, objects, this.#rows as InsertRow[]), ...order }
+    }
     if (verb === 'delete') {
       const rows = this.#rows as DeleteRow[]
       return { kind: verb, entity: entity.name, rows, ...order, ...(isTaken && { certain: false as const }) }

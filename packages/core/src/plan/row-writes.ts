@@ -11,6 +11,7 @@ import {
   isLinkEdited,
   parentIn,
   type Tracked,
+  upsertedBy,
 } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
@@ -59,8 +60,14 @@ export function finalValue(
 ): PlanValue | undefined {
   const source = sourceOf(state, object, column)
   const cell = source?.object.values[source.column.index]
-  if (cell !== undefined || !(source?.column.databaseDefault || source?.column.readBack)) return cell
+  if (cell !== undefined || source === undefined || !isFromDatabase(source.object, source.column)) return cell
   return symbols?.of(source.object, source.column) ?? symbolOf(source.object, source.column.name)
+}
+
+function isFromDatabase(object: Tracked, { databaseDefault, readBack, isKey, foreignKeys }: Column): boolean {
+  return (
+    databaseDefault || readBack || (isKey && foreignKeys.length === 0 && upsertedBy(object) !== undefined)
+  )
 }
 
 /** A link to a parent that the column is a part of. */
@@ -134,8 +141,7 @@ export function insertOf(state: State, object: Tracked, symbols: Symbols, given?
   const values: Record<string, PlanValue> = {}
   for (const foreignKey of object.entity.foreignKeys) checkLink(state, object, foreignKey, reason)
   for (const column of object.entity.columns) {
-    const withheld =
-      column.readBack && column.isKey && column.foreignKeys.length === 0 ? given?.[column.index] : undefined
+    const withheld = column.isKey && column.foreignKeys.length === 0 ? given?.[column.index] : undefined
     const isLeftOut =
       object.values[column.index] === undefined &&
       column.databaseDefault &&
@@ -145,7 +151,13 @@ export function insertOf(state: State, object: Tracked, symbols: Symbols, given?
       values[column.name] = valueToWrite(state, object, column, reason, symbols)
   }
   addValuesOnWrite(object.entity, values)
-  return new RowWrite(object, object.values, reason, values)
+  if (given === undefined || upsertedBy(object) === undefined)
+    return new RowWrite(object, object.values, reason, values)
+  // It is ordered by the key that it may insert.
+  const goal = object.values.slice()
+  for (const { index, foreignKeys } of object.entity.key)
+    if (foreignKeys.length === 0) goal[index] = given[index]
+  return new RowWrite(object, goal, reason, values)
 }
 
 /** Undefined when the edits cancel out. */

@@ -2,6 +2,7 @@
 import type { VarveError } from '../errors.js'
 import { compareCells } from '../schema/keys.js'
 import type { Entity, Model } from '../schema/model.js'
+import { upsertedBy } from '../state/tracked.js'
 import { Cycles, mayShareStep } from './cycles.js'
 import {
   Barrier,
@@ -23,6 +24,7 @@ import { setStep } from './sets.js'
 import type { Strategy } from './strategies.js'
 import type { Tables } from './tables.js'
 import type { Unloaded } from './unloaded.js'
+import { inConflictOrder, rankOfUpsert } from './upserts.js'
 
 /** After this many steps for one table and verb, the rest of a chain is written with NULLs first. */
 const MOST_STEPS = 32
@@ -37,6 +39,8 @@ function rankOf(model: Model, write: RowWrite | LinkWrite | SetWrite): number {
   if (write instanceof RowWrite) {
     const verb = verbOf(write)
     if (verb === 'delete') return rankOfDelete(model, write.isTaken ? 'taken' : verb, entityOf(write))
+    const by = upsertedBy(write.object)
+    if (by !== undefined) return 2 * entityOf(write).index + 1 + rankOfUpsert(entityOf(write), by)
     return 2 * entityOf(write).index + (verb === 'insert' ? 1 : 0)
   }
   if (write instanceof SetWrite)
@@ -265,6 +269,7 @@ export class Schedule {
 
 /** Every session locks rows in the same order. Rows with keys yet to be generated stay in the order of their creation. */
 function inKeyOrder(rows: RowWrite[]): RowWrite[] {
+  if (upsertedBy(rows[0]!.object) !== undefined) return inConflictOrder(rows)
   for (let at = 1; at < rows.length; at++)
     if (compareKeys(rows[at - 1]!, rows[at]!) >= 0) return rows.sort(compareKeys)
   return rows

@@ -71,17 +71,20 @@ function limit(state: State, step: PlanStep, slots: readonly number[], reference
   const entity = state.model.entityNamed(step.entity)
   const withWhere = (): PlanStep => {
     const where = scopeWhere(state.settings, entity)
-    return where === undefined ? step : ({ ...step, where } as PlanStep)
+    return where === undefined
+      ? step
+      : ({ ...step, where: { ...('where' in step && step.where), ...where } } as PlanStep)
   }
   switch (step.kind) {
     case 'insert':
+    case 'upsert':
     case 'update': {
       const foreignKeys = entity.foreignKeys.filter(({ parent }) => parent.scope.length > 0)
       for (const [at, row] of step.rows.entries()) {
         const object = objectAt(state, slots[at]!)
-        checkValues(state, object, row, step.kind === 'insert')
+        checkValues(state, object, row, step.kind !== 'update')
         for (const foreignKey of foreignKeys)
-          references.addWritten(object, row, foreignKey, step.kind === 'insert')
+          references.addWritten(object, row, foreignKey, step.kind !== 'update')
       }
       return step.kind === 'insert' ? step : withWhere()
     }

@@ -10,6 +10,7 @@ import { isCallerRef, resolveRef } from '../state/refs.js'
 import { blankCells, type Cell, type Origin } from '../state/tracked.js'
 import { checkNotView, READ_ONLY } from '../state/views.js'
 import { isAtomic } from '../values/atomic.js'
+import { link } from './attach.js'
 import { checkRecipeValues, setColumns } from './columns.js'
 import { orderLists } from './ordered-lists.js'
 import { assign } from './relations.js'
@@ -115,10 +116,10 @@ function slotOfTarget(editor: Editor, target: Target, slots: readonly number[]):
 /** Creates and links the objects of a graph, and returns their slots. With `first`, the first draft patches that object. */
 export function build(
   editor: Editor,
-  graph: Graph & { readonly was?: DraftValues },
+  graph: Graph & Pick<Origin, 'upserts'> & { readonly was?: DraftValues },
   first?: number,
 ): number[] {
-  const { objects, was } = graph
+  const { objects, was, upserts } = graph
   nameLineage(editor, graph)
   if (first !== undefined) checkNotView(editor.get(first).entity)
   if (was !== undefined) checkRecipeValues(editor.get(first!), was)
@@ -127,12 +128,14 @@ export function build(
   if (first !== undefined) patchColumns(editor, first, objects[0]!.values)
   if (objects.length > firstNew) {
     const origin = newOrigin(editor, graph.origin!)
+    if (upserts !== undefined) origin.upserts = upserts
     for (let index = firstNew; index < objects.length; index++)
       slots.push(instantiate(editor, graph, index, origin))
     editor.name(origin.ref, slots.length === 1 ? slots[0]! : slots)
   }
   // From the last to the first, so that a patched object takes in its new members when those are whole.
-  for (let index = objects.length - 1; index >= 0; index--) assignLinks(editor, objects, slots, index)
+  for (let index = objects.length - 1; index >= 0; index--)
+    assignLinks(editor, objects, slots, index, upserts?.[index] !== undefined)
   for (let index = firstNew; index < slots.length; index++) linkByColumns(editor, slots[index]!)
   orderLists(editor, graph, slots, slotsOfTargets)
   return slots
@@ -146,15 +149,20 @@ function patchColumns(editor: Editor, slot: number, values: DraftValues): void {
     if (stored !== undefined && Object.hasOwn(values, column.name)) editor.force(slot, column)
 }
 
+/** The row of an upsert keeps the members that it has. */
 function assignLinks(
   editor: Editor,
   objects: readonly Draft[],
   slots: readonly number[],
   index: number,
+  isUpsert: boolean,
 ): void {
   const { links } = objects[index]!
   for (const name in links) {
     const relation = editor.get(slots[index]!).entity.fields.get(name) as Relation
-    assign(editor, slots[index]!, relation, slotsOfTargets(editor, links[name]!, slots))
+    const targets = slotsOfTargets(editor, links[name]!, slots)
+    if (isUpsert && relation.toMany)
+      for (const target of targets) link(editor, slots[index]!, relation, target)
+    else assign(editor, slots[index]!, relation, targets)
   }
 }

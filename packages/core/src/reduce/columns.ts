@@ -5,7 +5,8 @@ import type { Editor } from '../state/editor.js'
 import { followColumns } from '../state/foreign-keys.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isColumnExpired, isExpired } from '../state/state.js'
-import type { Cell, Tracked } from '../state/tracked.js'
+import { type Cell, type Tracked, upsertedBy } from '../state/tracked.js'
+import { flushUpsertFirst, overwrite } from '../state/upserts.js'
 import { addToIncrement, type Atomic, isAtomic } from '../values/atomic.js'
 import { Mismatch, sameValue, type Stored } from '../values/stored.js'
 import { checkStaysInScope } from './scope.js'
@@ -17,12 +18,14 @@ export function setColumns(editor: Editor, slot: number, values: DraftValues): v
   const { entity } = object
   if (entity.scope.length > 0) checkStaysInScope(editor.state, object, values)
   const mayForce = isExpired(editor.state, object)
+  const isUpsert = upsertedBy(object) !== undefined
   let linking: Column[] | undefined
   for (const name in values) {
     const column = entity.fields.get(name) as Column
     if (column.readOnly || column === entity.version) continue
     const given = values[name] as Stored | Atomic
     const cell = given === object.values[column.index] ? given : nextCell(object, column, given)
+    if (isUpsert) overwrite(editor, slot, [column], () => (object.values[column.index] ?? cell) !== cell)
     const isForced = mayForce && !column.isKey && isColumnExpired(editor.state, object, column)
     if (
       cell === object.values[column.index] &&
@@ -79,6 +82,8 @@ function incremented(object: Tracked, column: Column, by: Stored): Cell {
       detailsOf(object, column.name),
     )
   }
+  if (upsertedBy(object) !== undefined && !object.forced?.includes(column))
+    throw flushUpsertFirst(object, `its ${column.name} is not known yet`, column.name)
   try {
     if (isAtomic(current) && current.$varve === 'increment') return addToIncrement(column, current, by)
     const isWritten =

@@ -4,6 +4,7 @@ import { reviveCell } from '../actions/check-graph.js'
 import { checkKey } from '../actions/check.js'
 import { append } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
+import type { WrittenPair } from '../plan/joins.js'
 import type {
   ClearSetStep,
   DeleteSetStep,
@@ -11,6 +12,7 @@ import type {
   UpdateRow,
   UpdateSetStep,
   UpdateStep,
+  UpsertStep,
 } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
 import { actsOnDelete } from '../plan/referential-actions.js'
@@ -37,33 +39,43 @@ import { type KeyValues, Mismatch, type Stored } from '../values/stored.js'
 import { linkByColumns } from './build.js'
 import { expireForRestored } from './soft-delete.js'
 import { clearTouched } from './transaction.js'
+import { type FoundRow, foundRows, takeFoundRows, type TakenRows } from './upserted.js'
 
 /** The editor must start from `flush.state`. */
-export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults): void {
-  const { state } = editor
-  const { written } = flush
-  for (const [slot, cells] of flush.given)
-    for (const { index } of editor.get(slot).entity.readBack) editor.setCell(slot, index, cells[index])
-  for (const slot of written) editor.journal(slot)
-  for (const slot of flush.deleted) editor.journal(slot)
+export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults): TakenRows {
   try {
-    takeReturnedValues(editor, flush, results)
+    return takeResults(editor, flush, results)
   } catch (error) {
     if (error instanceof Mismatch) throw misfit(error.reason)
     throw error
   }
+}
+
+function takeResults(editor: Editor, flush: Flush, results: FlushResults): TakenRows {
+  const { state } = editor
+  const found = foundRows(flush, results)
+  const isOfFound = ({ pair }: WrittenPair): boolean => pair.slots.some((slot) => found.has(slot))
+  const written = found.size === 0 ? flush.written : flush.written.filter((slot) => !found.has(slot))
+  const pairs = found.size === 0 ? flush.pairs : flush.pairs.filter((pair) => !isOfFound(pair))
+  for (const [slot, cells] of flush.given)
+    for (const { index, foreignKeys } of editor.get(slot).entity.key)
+      if (foreignKeys.length === 0) editor.setCell(slot, index, cells[index])
+  for (const slot of written) editor.journal(slot)
+  for (const slot of flush.deleted) editor.journal(slot)
+  takeReturnedValues(editor, flush, results, found)
   const rekeyed: number[] = []
   for (const slot of written) if (isKeyEdited(editor.get(slot))) rekeyed.push(slot)
   for (const slot of flush.deleted.concat(rekeyed)) noteFormerVersion(editor, slot)
   for (const slot of flush.deleted) noteDeleted(editor, slot)
   for (const slot of rekeyed) editor.unidentify(editor.edit(slot))
-  if (flush.doubtfulLinks.length > 0) expireLeftToDatabase(editor, replacedStubs(editor, flush), [])
+  if (flush.doubtfulLinks.length > 0) expireLeftToDatabase(editor, replacedStubs(editor, written), [])
   if (state.model.hasSoftDelete) expireForRestored(editor, written)
   for (const slot of written) markStored(editor, slot)
-  for (const { pair, stored } of flush.pairs) {
+  for (const { pair, stored } of pairs) {
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }
     putPair(editor, { ...pair, stored, epoch: state.epoch })
   }
+  const taken = found.size > 0 && takeFoundRows(editor, flush, found, flush.pairs.filter(isOfFound))
   const deleted = flush.plan.steps.flatMap((step, at) => {
     if (!('set' in step) || results[at]!.length === 0) return []
     const stamp = step.kind === 'updateSet' ? stampOf(editor, flush.stamped.get(step)!) : null
@@ -73,9 +85,11 @@ export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults)
   for (const slot of flush.changedByDatabase)
     if (editor.get(slot).state === 'persistent') expireVersion(editor, slot, [])
   clearTouched(editor)
-  if (flush.plan.steps.length === 0) return
-  editor.assign({ lastFlush: {} })
-  expireViews(editor)
+  if (flush.plan.steps.length > 0) {
+    editor.assign({ lastFlush: {} })
+    expireViews(editor)
+  }
+  return taken ? { read: taken.read, pairs: pairs.concat(taken.pairs) } : { read: [], pairs }
 }
 
 function noteFormerVersion(editor: Editor, slot: number): void {
@@ -92,10 +106,15 @@ function misfit(reason: string): VarveError {
   )
 }
 
-function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: FlushResults): void {
+function takeReturnedValues(
+  editor: Editor,
+  { plan, slots }: Flush,
+  results: FlushResults,
+  found: ReadonlyMap<number, FoundRow>,
+): void {
   if (results.length !== plan.steps.length) throw misfit(`expected ${plan.steps.length} results`)
   plan.steps.forEach((step, at) => {
-    if (step.kind !== 'insert' && step.kind !== 'update') return
+    if (!('returning' in step)) return
     const entity = editor.state.model.entityNamed(step.entity)
     const columns = step.returning.map((name) => entity.columnNamed(name))
     const rows = results[at]!
@@ -106,7 +125,10 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
     const givesKey = entity.sides.length > 0 && columns.some(isKeyColumn)
     for (let row = 0; row < step.rows.length; row++) {
       const slot = slots[at]![row]!
-      takeReturnedRow(editor, slot, step, step.rows[row] as UpdateRow, columns, rows[row]!)
+      const stored = step.kind === 'upsert' ? found.get(slot)?.after : undefined
+      if (stored === undefined)
+        takeReturnedRow(editor, slot, step, step.rows[row] as UpdateRow, columns, rows[row]!)
+      else for (const { index } of entity.key) editor.setCell(slot, index, stored[index])
       if (givesKey) handDownKey(editor, slot)
     }
   })
@@ -114,17 +136,21 @@ function takeReturnedValues(editor: Editor, { plan, slots }: Flush, results: Flu
 
 /** Whether the database has the last word on the column's value in this row. */
 function isFromDatabase(
-  { kind }: InsertStep | UpdateStep,
+  { kind }: InsertStep | UpdateStep | UpsertStep,
   { values, defaults }: UpdateRow,
   column: Column,
 ): boolean {
   if (column.readBack) return true
   if (Object.hasOwn(values, column.name)) return isAtomic(values[column.name])
-  return kind === 'insert' || column.readOnly || defaults?.includes(column.name) === true
+  return kind !== 'update' || column.readOnly || defaults?.includes(column.name) === true
 }
 
 /** A hidden column is not read back, so what the database made of it is not known. */
-function forgetUnreturned(editor: Editor, step: InsertStep | UpdateStep, slots: readonly number[]): void {
+function forgetUnreturned(
+  editor: Editor,
+  step: InsertStep | UpdateStep | UpsertStep,
+  slots: readonly number[],
+): void {
   for (const column of editor.state.model.entityNamed(step.entity).hidden) {
     if (step.returning.includes(column.name)) continue
     for (let at = 0; at < slots.length; at++)
@@ -136,7 +162,7 @@ function forgetUnreturned(editor: Editor, step: InsertStep | UpdateStep, slots: 
 function takeReturnedRow(
   editor: Editor,
   slot: number,
-  step: InsertStep | UpdateStep,
+  step: InsertStep | UpdateStep | UpsertStep,
   row: UpdateRow,
   columns: readonly Column[],
   returned: readonly Stored[],
@@ -154,7 +180,7 @@ function takeReturnedRow(
 }
 
 /** The rows that were never read and whose keys the flush has given to others, so that a cascade must have taken them. */
-function replacedStubs(editor: Editor, { written }: Flush): number[] {
+function replacedStubs(editor: Editor, written: readonly number[]): number[] {
   return written.flatMap((slot) => {
     const { entity, values } = editor.get(slot)
     const mapped = byStoredKey(editor.state, entity, identityIn(values, entity.key)!)

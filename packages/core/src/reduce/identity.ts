@@ -1,5 +1,6 @@
 // Objects that lose their row, or are said to have one.
 import type { Carried, Commands } from '../actions/action.js'
+import { conflictColumns } from '../actions/upsert.js'
 import { quoteName, VarveError } from '../errors.js'
 import { type Column, oppositeSide } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
@@ -107,6 +108,7 @@ export function makeTransientToDetached(editor: Editor, given: Tracked): void {
   }
   const object = editor.edit(given.slot)
   object.values = object.stored = object.values.map((cell) => (isAtomic(cell) ? undefined : cell))
+  object.forced = undefined
   detach(editor, object)
   for (const side of object.entity.sides) editMembers(editor, object.slot, side).loadedAt = NEVER_LOADED
   setPairsStored(editor, object, true)
@@ -181,7 +183,7 @@ function isHere(editor: Editor, { ref, values, stored, forced }: Carried): boole
   )
 }
 
-function unpack(editor: Editor, { ref, values, stored, forced }: Carried): number {
+function unpack(editor: Editor, { ref, values, stored, forced, upsertBy }: Carried): number {
   const entity = entityOfRef(editor.state.model, ref)
   const rival = lookUpRef(editor.state, ref)
   if (rival !== undefined) {
@@ -190,6 +192,8 @@ function unpack(editor: Editor, { ref, values, stored, forced }: Carried): numbe
   }
   const object = editor.create(entity, 'transient', writeCells(entity, blankCells(entity), values))
   editor.assignRef(object, ref)
+  if (upsertBy !== undefined) object.origin!.upserts = [conflictColumns(entity, upsertBy)]
+  object.forced = forced?.map((name) => entity.fields.get(name) as Column)
   if (stored === undefined) return object.slot
   const row = (object.stored = writeCells(entity, blankCells(entity), stored))
   if (identityIn(row, entity.key) === undefined)
@@ -201,7 +205,6 @@ function unpack(editor: Editor, { ref, values, stored, forced }: Carried): numbe
   for (const { columns, cell } of entity.foreignKeys) {
     if (columns.every(({ index }) => object.values[index] === row[index])) object.values[cell] = row[cell]
   }
-  object.forced = forced?.map((name) => entity.fields.get(name) as Column)
   detach(editor, object)
   return object.slot
 }

@@ -29,6 +29,7 @@ import { checkStrictly, checkVersionsOfData } from './merge-strict.js'
 import { orderLists } from './ordered-lists.js'
 import { dropOtherMembers } from './relations.js'
 import { askForDeletedParents, checkNotDeleted, hasDeletedParent } from './soft-delete.js'
+import { checkUpsertedMatches } from './upsert.js'
 
 export function merge(editor: Editor, given: MergePayload): void {
   const payload = bindMerge(editor.before, given)
@@ -36,6 +37,7 @@ export function merge(editor: Editor, given: MergePayload): void {
   const read = objectsRead(editor.state, payload)
   const matches = matchDrafts(editor, payload, read)
   if (editor.state.model.hasSoftDelete) askForDeletedParents(editor, payload, matches)
+  if (editor.state.hasUpserts) checkUpsertedMatches(payload, matches)
   if (editor.needs.isEmpty && matches.length > 0)
     new Merge(editor, withoutOldValues(payload, read), matches, read).run()
 }

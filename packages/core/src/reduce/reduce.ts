@@ -23,6 +23,7 @@ import { checkRowsInScope } from './scope.js'
 import { settle } from './settle.js'
 import { markPurged, restore } from './soft-delete.js'
 import { close, closeSavepoint, commit, openSavepoint, rollback } from './transaction.js'
+import { upsert } from './upsert.js'
 import { checkViewsUnedited } from './views.js'
 
 export interface Transition {
@@ -62,9 +63,11 @@ export function transitionByFlush(state: State, flush: Flush, results: FlushResu
   const editor = new Editor(flush.state)
   for (const item of flush.events) editor.events.push(item)
   editor.assign({ transaction: state.transaction, lastFlush: state.lastFlush, history: undefined })
-  takeFlushed(editor, flush, results)
-  if (state.settings.trackChanges && flush.plan.steps.length > 0)
-    editor.assign({ ledger: noteFlush(state.ledger, state.objects, editor.state.objects, flush.pairs) })
+  const { read, pairs } = takeFlushed(editor, flush, results)
+  if (state.settings.trackChanges && flush.plan.steps.length > 0) {
+    const before = read.reduce((objects, object) => objects.set(object.slot, object, read), state.objects)
+    editor.assign({ ledger: noteFlush(state.ledger, before, editor.state.objects, pairs) })
+  }
   return { state: editor.finish(), events: editor.events }
 }
 
@@ -119,6 +122,8 @@ function applyEdit(editor: Editor, { type, payload }: KnownAction): void {
       return payload.refs.forEach((ref) => restore(editor, object(ref)))
     case 'varve/merge':
       return payload.load === false ? mergeClean(editor, payload) : merge(editor, payload)
+    case 'varve/upsert':
+      return upsert(editor, payload)
     case 'varve/applyChanges':
       return applyChanges(editor, payload)
     case 'varve/expunge':

@@ -7,12 +7,14 @@ import { setLink } from '../state/links.js'
 import { candidatesOf, compactIfMany, isComplete, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isLinkTrusted, type State } from '../state/state.js'
-import { parentIn, type Tracked } from '../state/tracked.js'
+import { parentIn, type Tracked, upsertedBy } from '../state/tracked.js'
+import { flushUpsertFirst } from '../state/upserts.js'
 import { differOnlyInIgnoredCase } from '../values/likeness.js'
 import { link } from './attach.js'
 
 /** Asks for a collection unless all of its members are known. Returns whether they are. */
 export function requireMembers(editor: Editor, owner: Tracked, side: Side): boolean {
+  if (upsertedBy(owner) !== undefined) throw membersUnknown(owner, side.relation?.name)
   if (owner.state === 'persistent') {
     if (isComplete(editor.state, owner, side)) return true
     editor.needs.members(side, storedKey(owner))
@@ -22,6 +24,10 @@ export function requireMembers(editor: Editor, owner: Tracked, side: Side): bool
   const name = side.relation?.name
   const message = `${describeObject(owner)} is ${owner.state}, so its ${name} cannot be loaded. Add it to the session first.`
   throw new VarveError('not-loaded', message, detailsOf(owner, name))
+}
+
+function membersUnknown(upsert: Tracked, name: string | undefined): VarveError {
+  return flushUpsertFirst(upsert, 'its links are not known yet', name)
 }
 
 /** Unlinks the members that are not in `kept`. Returns false if the collection must be loaded first. */
@@ -61,6 +67,8 @@ export function assign(editor: Editor, slot: number, relation: Relation, targets
 /** Does nothing if the two are not linked. */
 export function unlink(editor: Editor, own: Tracked, relation: Relation, other: Tracked): void {
   const { foreignKey } = relation.side
+  for (const object of [own, other])
+    if (upsertedBy(object) !== undefined) throw membersUnknown(object, relation.name)
   if (foreignKey === undefined) return setLink(editor, own.slot, relation, other.slot, false)
   const [child, parent] = relation.kind === 'belongsTo' ? [own, other] : [other, own]
   if (child.state === 'persistent' && !isLinkTrusted(editor.state, child, foreignKey))

@@ -45,7 +45,7 @@ function hasEmptyEdits(editor: Editor, object: Tracked): boolean {
 /** Empties the index of changed objects. */
 export function clearTouched(editor: Editor): void {
   dropEmptyEdits(editor)
-  editor.assign({ touched: undefined, touchedPairs: undefined, lookups: HashMap.empty })
+  editor.assign({ touched: undefined, touchedPairs: undefined, hasUpserts: false, lookups: HashMap.empty })
 }
 
 function endTransaction(editor: Editor): void {
@@ -196,6 +196,7 @@ function uninsert(editor: Editor, entry: Tracked): void {
     'rollback',
     (column) => column.databaseDefault && entry.values[column.index] === undefined,
   )
+  if (entry.forced !== undefined) editor.edit(slot).forced = entry.forced
   rejoinCollections(editor, editor.get(slot))
 }
 

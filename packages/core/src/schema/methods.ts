@@ -1,7 +1,7 @@
 // What a model, an entity and a column can be asked. All of one kind share these functions.
 import { kindOf, quoteName, suggest, VarveError } from '../errors.js'
 import { addStored } from '../values/atomic.js'
-import { isPlainObject, Mismatch } from '../values/stored.js'
+import { isPlainObject, Mismatch, sameValue } from '../values/stored.js'
 import { compareCells, identityOfKey } from './keys.js'
 import {
   type Column,
@@ -85,6 +85,10 @@ export const COLUMN_METHODS: ColumnMethods & ThisType<Column> = {
 
   add(value, amount) {
     return addStored(this, value, amount)
+  },
+
+  equals(a, b) {
+    return sameValue(this.codec, a, b)
   },
 }
 

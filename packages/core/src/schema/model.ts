@@ -96,6 +96,8 @@ export interface ColumnMethods {
   original(): Column
   /** The sum of two stored numbers. NULL stays NULL, as in SQL. */
   add(value: Stored, amount: Stored): Stored
+  /** Whether to write the one over the other would change nothing. */
+  equals(a: Stored, b: Stored): boolean
 }
 
 export interface Column extends ColumnMethods {

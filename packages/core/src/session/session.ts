@@ -164,6 +164,8 @@ class SessionValue {
       restoreAll: true,
       merge: true,
       mergeAll: true,
+      upsert: true,
+      upsertAll: true,
       applyChanges: true,
       expunge: true,
       expungeAll: true,

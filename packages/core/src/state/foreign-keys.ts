@@ -13,10 +13,17 @@ import {
   isSoftDeleted,
   parentIn,
   type Tracked,
+  upsertedBy,
 } from './tracked.js'
+import { overwrite } from './upserts.js'
 
 /** Links a child to a parent or to none, as an edit. */
 export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, parent: number | null): void {
+  if (upsertedBy(editor.get(slot)) !== undefined) {
+    const isMoved = (parentIn(editor.get(slot).values, foreignKey) ?? parent) !== parent
+    const isOwn = (column: Column): boolean => isMoved && !isShared(column)
+    overwrite(editor, slot, parent === null ? foreignKey.cleared : foreignKey.columns, isOwn)
+  }
   const sharesColumns = foreignKey.columns.some(isShared)
   if (sharesColumns && parent !== null) linkBeforeOverwrite(editor, slot, foreignKey, editor.get(parent))
   point(editor, slot, foreignKey, parent)
@@ -128,6 +135,8 @@ function point(editor: Editor, slot: number, foreignKey: ForeignKey, parent: num
   }
   if (parent === null) return
   addCandidate(editor, parent, side, slot)
+  // The child that is there may be the upsert's own row. If it is another, the database refuses the second.
+  if (upsertedBy(child) !== undefined) return
   if (toParent?.singleParent) parented.push({ slot: parent, side, relation: toParent })
   else if (side.relation?.kind === 'hasOne') displaceOthers(editor, parent, foreignKey, slot)
 }
@@ -219,7 +228,10 @@ export function indexPendingIdentity(editor: Editor, slot: number): void {
   const { state } = editor
   const current = editor.get(slot)
   const { entity } = current
-  const isNewKey = current.state === 'pending' || (current.state === 'persistent' && isKeyEdited(current))
+  const isNewKey =
+    current.state === 'pending'
+      ? (upsertedBy(current) ?? entity.key) === entity.key
+      : current.state === 'persistent' && isKeyEdited(current)
   const pendingIdentity = isNewKey ? identityIn(current.values, entity.key) : undefined
   if (pendingIdentity === current.pendingIdentity) return
   if (
@@ -231,7 +243,7 @@ export function indexPendingIdentity(editor: Editor, slot: number): void {
   editor.edit(slot).pendingIdentity = pendingIdentity
   if (pendingIdentity === undefined) return
   const rival = byCurrentKey(state, entity, pendingIdentity)
-  if (rival !== undefined && rival.state !== 'stub' && current.state === 'pending')
+  if (rival !== undefined && rival.state !== 'stub' && current.state === 'pending' && !upsertedBy(current))
     editor.unsettled.rivals.push({ slot, other: rival.slot })
   editor.setIndex('pendingIdentities', entity, pendingIdentity, slot)
   const stub = byStoredKey(state, entity, pendingIdentity)

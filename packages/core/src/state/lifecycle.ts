@@ -54,6 +54,8 @@ const TRANSITIONS = {
     transient: ['detached'],
   },
   prune: {
+    // An upsert that names the row of another object. Its ref names that one from then on.
+    pending: ['stub', 'pendingToPersistent'],
     persistent: ['stub'],
     deleted: ['stub'],
     detached: ['stub'],

@@ -60,6 +60,8 @@ export interface State {
   hasNamedKeys: boolean
   /** Some object was detached. Until then no cascade has to look for one. */
   hasDetached: boolean
+  /** An upsert has entered since the last flush. */
+  hasUpserts: boolean
   /** For each join table, its known rows. */
   pairs: Vector<HashMap<Pair>>
   /** The slots that may have something to flush, perhaps repeated. */
@@ -120,6 +122,7 @@ export function emptyState(model: Model, settings: Settings): State {
     names: HashMap.empty,
     hasNamedKeys: false,
     hasDetached: false,
+    hasUpserts: false,
     pairs: Vector.empty,
     touched: undefined,
     touchedPairs: undefined,

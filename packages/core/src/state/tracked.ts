@@ -14,6 +14,8 @@ export interface Origin {
   readonly ref: string
   /** By ordinal, the results of default functions that those objects took. A replay gives them the recorded ones. */
   defaults?: (Readonly<Record<string, Cell>> | undefined)[]
+  /** By ordinal, for those that were upserted: the columns of the key or the unique constraint that they go by. */
+  upserts?: (readonly Column[] | undefined)[]
 }
 
 export const NEVER_LOADED = -2
@@ -65,7 +67,7 @@ export class Tracked {
   epoch: number
   /** Columns that were expired one by one. */
   expired: readonly Column[] | undefined = undefined
-  /** Columns that were set while expired, and are written even if they look unchanged. */
+  /** Columns that are written even if they look unchanged: set while expired, or given to an upsert. */
   forced: readonly Column[] | undefined = undefined
   /** The flags and `journaled` in one field, since a session may hold millions of these. */
   #bits = 0
@@ -194,6 +196,11 @@ export function hasDeletedRow(object: Tracked): boolean {
 /** Whether the flush is to delete its very row. */
 export function isMarkedForGood({ marked, purged, entity }: Tracked): boolean {
   return marked && (purged || entity.softDelete === undefined)
+}
+
+/** For an upsert that is not flushed: the columns by which it names a row that may exist. */
+export function upsertedBy({ stored, origin, ordinal }: Tracked): readonly Column[] | undefined {
+  return stored === undefined ? origin?.upserts?.[ordinal] : undefined
 }
 
 export function isColumnEdited(object: Tracked, column: Column): boolean {

@@ -6,7 +6,7 @@ import { followNewKeys, handDownKey, indexPendingIdentity, moveChildren } from '
 import { byStoredKey } from './identity.js'
 import { addCandidate, candidatesOf, expireMembers, isShown, keepCandidates } from './members.js'
 import { isPairEdited, pairFrom, touchPair } from './pairs.js'
-import { isKeyEdited, parentIn, type Tracked } from './tracked.js'
+import { isKeyEdited, parentIn, type Tracked, upsertedBy } from './tracked.js'
 
 /** From transient to pending, or from detached to persistent. */
 export function enter(editor: Editor, slot: number): void {
@@ -15,6 +15,7 @@ export function enter(editor: Editor, slot: number): void {
   if (object.wasDeleted) throw wasDeleted(object)
   if (object.state === 'detached') takeIdentity(editor, object)
   editor.changeState(object, 'add')
+  editor.state.hasUpserts ||= upsertedBy(object) !== undefined
   if (object.state === 'persistent') {
     if (isKeyEdited(object)) handDownKey(editor, slot)
     // However long it was away, the new members that it has are still to be added with it.

@@ -261,6 +261,7 @@ export class CellWalk {
   #returned(plan: Plan | undefined, at: number): Columns {
     const step = plan?.steps[at]
     if (step === undefined) return []
+    if (step.kind === 'upsert') return this.#columns(step.entity, [...step.returning, ...step.returning])
     return 'returning' in step ? this.#columns(step.entity, step.returning) : this.#keyOf(step.entity)
   }
 

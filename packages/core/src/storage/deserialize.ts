@@ -19,6 +19,7 @@ import {
   isKeyEdited,
   parentIn,
   type Tracked,
+  upsertedBy,
 } from '../state/tracked.js'
 import { uniqueOver } from '../state/uniques.js'
 import { checkNotView, noteIfView } from '../state/views.js'
@@ -144,6 +145,7 @@ class Linker {
 
   indexPendingIdentity(object: Tracked): void {
     if (object.state !== 'pending' && !(object.state === 'persistent' && isKeyEdited(object))) return
+    if ((upsertedBy(object) ?? object.entity.key) !== object.entity.key) return
     object.pendingIdentity = identityIn(object.values, object.entity.key)
     if (object.pendingIdentity !== undefined)
       this.editor.setIndex('pendingIdentities', object.entity, object.pendingIdentity, object.slot)

@@ -3,7 +3,8 @@ import { storedValue } from '../actions/change-set.js'
 import { reviveCell } from '../actions/check-graph.js'
 import { expect, type Fields, fields, flag, list, refText, text } from '../actions/shapes.js'
 import { schemaMismatch } from '../actions/stored-format.js'
-import { quoteName } from '../errors.js'
+import { conflictColumns } from '../actions/upsert.js'
+import { quoteName, VarveError } from '../errors.js'
 import type { Column, Entity } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { noteIncluded, unreadAmong } from '../state/hidden.js'
@@ -26,6 +27,7 @@ export function restoreObject(
     values = {},
     awaiting = [],
     forced,
+    upsertBy,
     expired = [],
     marked = false,
     purged = false,
@@ -33,7 +35,7 @@ export function restoreObject(
     restricted = false,
     wasDeleted = false,
   } = given
-  const state = STORED_STATES.find((each) => each === name)
+  const state = STORED_STATES.find((each) => (upsertBy === undefined ? each : `${each} upsert`) === name)
   expect(state !== undefined, `a state (${STORED_STATES.join(', ')})`, name)
   const isNew = state === 'transient' || state === 'pending'
   expect(isNew === (row === undefined), isNew ? 'no row' : 'a row', row)
@@ -82,7 +84,22 @@ export function restoreObject(
   editor.state.hasDetached ||= state === 'detached' && !object.wasDeleted
   if (state === 'persistent' || state === 'unread') identify(editor, object)
   if (state !== 'unread') restoreRefs(editor, object, given)
+  if (upsertBy !== undefined) {
+    expect(isNew, 'no upsertBy beside a row', upsertBy)
+    object.origin!.upserts = [restoreConflictColumns(entity, list(upsertBy, text))]
+    editor.state.hasUpserts = true
+  }
   return object
+}
+
+function restoreConflictColumns(entity: Entity, attributes: readonly string[]): readonly Column[] {
+  try {
+    return conflictColumns(entity, attributes)
+  } catch (error) {
+    if (!(error instanceof VarveError)) throw error
+    const problem = `${entity.name} can no longer be upserted by ${quoteName(attributes.join(', '))}`
+    throw schemaMismatch(SESSION, problem, { entity: entity.name })
+  }
 }
 
 function columnOf(entity: Entity, name: string): Column {

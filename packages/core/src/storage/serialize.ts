@@ -16,6 +16,7 @@ import {
   NEVER_LOADED,
   parentIn,
   type Tracked,
+  upsertedBy,
 } from '../state/tracked.js'
 import type { Stored } from '../values/stored.js'
 import {
@@ -137,11 +138,12 @@ class Writer {
       isTold(column) ? values[column.index] !== stored?.[column.index] : isColumnEdited(object, column),
     )
     const isRelinked = entity.foreignKeys.some(({ cell }) => values[cell] !== stored?.[cell])
+    const by = upsertedBy(object)
     const isOld = object.epoch !== this.state.epoch && state !== 'pending'
     return {
       entity: entity.name,
       // Without flushed work, a deleted object is one whose row was found to be gone.
-      state: state === 'deleted' ? 'detached' : state,
+      state: state === 'deleted' ? 'detached' : by === undefined ? state : `${state} upsert`,
       ref: refOf(object),
       aliases: this.#aliases.get(object.slot)?.sort(),
       marked: object.marked || undefined,
@@ -155,6 +157,7 @@ class Writer {
       values: unlessEmpty(valuesOf(edited, values)),
       awaiting: unlessEmpty(namesOf(edited.filter(({ index }) => values[index] === undefined))),
       forced: object.forced && namesOf(object.forced),
+      upsertBy: by && namesOf(by),
       parents: isRelinked ? this.#parents(object, values) : undefined,
       collections,
     }

@@ -46,8 +46,8 @@ export type StoredParents = Readonly<Record<string, number | null>>
 
 export interface StoredObject {
   readonly entity: string
-  /** An `unread` row is known only by its key, because others refer to it. */
-  readonly state: (typeof STORED_STATES)[number]
+  /** An `unread` row is known only by its key, because others refer to it. A release without upserts refuses their states. */
+  readonly state: (typeof STORED_STATES)[number] | `${string} upsert`
   readonly ref?: string | undefined
   readonly aliases?: readonly string[] | undefined
   readonly marked?: true | undefined
@@ -66,6 +66,8 @@ export interface StoredObject {
   readonly awaiting?: readonly string[] | undefined
   /** Columns that are written even if they look unchanged. */
   readonly forced?: readonly string[] | undefined
+  /** For an upsert: the attributes that it goes by. It writes `forced` over a stored row. */
+  readonly upsertBy?: readonly string[] | undefined
   /** Absent when they are those of the row. */
   readonly parents?: StoredParents | undefined
   readonly collections?: Readonly<Record<string, StoredCollection>> | undefined

@@ -5,7 +5,7 @@ import { isPlainObject, type Model, type RowOf } from '#core'
 /** The plan with the result of each function in its place. One that fails does so before anything is written. */
 export function withValuesOnWrite(model: Model, plan: Plan): Plan {
   const steps = plan.steps.map((step) => {
-    if (step.kind !== 'insert' && step.kind !== 'update') return step
+    if (!('returning' in step)) return step
     const columns = model
       .entityNamed(step.entity)
       .onWrite.filter(({ makeOnWrite }) => makeOnWrite !== undefined)

@@ -22,6 +22,7 @@ export function resolveStep(step: PlanStep, resolve: Resolve): PlanStep {
     }
     const key = row.key && inKey(row.key)
     if (values === undefined && key === row.key) return row
+    if ('overwrite' in row) return { ...row, key, values: values ?? row.values }
     return {
       ref: row.ref,
       reason: row.reason,
@@ -34,6 +35,12 @@ export function resolveStep(step: PlanStep, resolve: Resolve): PlanStep {
   return { ...step, rows } as PlanStep
 }
 
+/** Two upserts may have found one row. */
+function withoutRepeats(step: StepOf<'link'>): StepOf<'link'> {
+  const rows = new Map(step.rows.map((row) => [JSON.stringify([row.key, row.otherKey]), row]))
+  return { ...step, rows: [...rows.values()] }
+}
+
 /** Leaves `resolveStep` at the first symbol that has no value yet. */
 const NOT_YET = new Error('A generated value has not arrived')
 
@@ -41,6 +48,7 @@ const NOT_YET = new Error('A generated value has not arrived')
 export class GeneratedValues {
   /** Until this is set, no step holds a symbol. */
   isExpected = false
+  #hasUpserts = false
   readonly #rows = new Map<
     string,
     { readonly returning: readonly string[]; readonly values: readonly Stored[] }
@@ -48,7 +56,8 @@ export class GeneratedValues {
   /** The children of one parent come one after another. */
   #last: { readonly symbol: Generated; readonly value: Stored } | undefined
 
-  remember(step: StepOf<'insert'>, results: readonly (readonly Stored[])[]): void {
+  remember(step: StepOf<'insert' | 'upsert'>, results: readonly (readonly Stored[])[]): void {
+    this.#hasUpserts ||= step.kind === 'upsert'
     step.rows.forEach(({ ref }, at) =>
       this.#rows.set(ref, { returning: step.returning, values: results[at]! }),
     )
@@ -61,7 +70,8 @@ export class GeneratedValues {
       // The last row is the likeliest to wait, and then none is copied in vain.
       if ('rows' in step && step.rows.length > 1)
         resolveStep({ ...step, rows: step.rows.slice(-1) } as PlanStep, this.#valueOf)
-      return resolveStep(step, this.#valueOf)
+      const resolved = resolveStep(step, this.#valueOf)
+      return this.#hasUpserts && resolved.kind === 'link' ? withoutRepeats(resolved) : resolved
     } catch (error) {
       if (error === NOT_YET) return undefined
       throw error

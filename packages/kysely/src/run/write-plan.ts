@@ -69,7 +69,7 @@ class PlanWriter {
         const isNamedLater = (later: PlanStep): boolean =>
           later.entity === step.entity && later.kind !== 'insert'
         const isReferredTo =
-          step.kind === 'insert' &&
+          (step.kind === 'insert' || step.kind === 'upsert') &&
           step.returning.length > 0 &&
           (connection.scope.entity(step.entity).sides.length > 0 || this.steps.slice(at).some(isNamedLater))
         const writer = this.#isPipelined(connection)
@@ -80,7 +80,7 @@ class PlanWriter {
         const onDone = onStep?.(step, at)
         for (const part of parts) {
           await this.#send(part, connection, (rows) => {
-            if (isReferredTo) this.#generated.remember(part as StepOf<'insert'>, rows)
+            if (isReferredTo) this.#generated.remember(part as StepOf<'insert' | 'upsert'>, rows)
             results[at] = results[at]!.length === 0 ? rows : results[at]!.concat(rows)
             if (part === parts.at(-1)) onDone?.()
           })

@@ -11,6 +11,8 @@ const RESULTS = {
   addAll: 'refs',
   merge: 'ref',
   mergeAll: 'refs',
+  upsert: 'ref',
+  upsertAll: 'refs',
   update: undefined,
   link: undefined,
   unlink: undefined,
@@ -26,8 +28,8 @@ export type EditName = keyof typeof RESULTS
 export const EDITS = Object.keys(RESULTS) as readonly EditName[]
 
 /**
- * The edits of a session, on a store, which loads what they need. `add` and `merge` resolve to the object's ref, and
- * their `All` forms to the refs in the order of the data. A recipe runs on the object as it is in its turn.
+ * The edits of a session, on a store, which loads what they need. `add`, `merge` and `upsert` resolve to the object's ref,
+ * and their `All` forms to the refs in the order of the data. A recipe runs on the object as it is in its turn.
  */
 export type StoreEdits<S extends Schema> = Pick<Edits<S, Promise<void>>, EditName>
 

@@ -3,7 +3,15 @@ import type { Stored } from '#core'
 import { MASK } from '../format/steps.js'
 import { type Change, describeRow, describeRows, type RowChange } from '../rows/net.js'
 import { canonical, isPlaceholder, rowName, type Table } from '../rows/tables.js'
-import { isComputed, keyAfter, type SetWrite, type Values, type Write, type Written } from '../rows/writes.js'
+import {
+  isComputed,
+  keyAfter,
+  type RowWrite,
+  type SetWrite,
+  type Values,
+  type Write,
+  type Written,
+} from '../rows/writes.js'
 
 const MOST_ROWS = 20
 const MOST_CHARACTERS = 80
@@ -37,6 +45,12 @@ function haveSameVersion({ table, version: a }: RowChange, { version: b }: RowCh
   return a === null || b === null || comparedValue(table, name, a) === comparedValue(table, name, b)
 }
 
+/** What an upsert does to a stored row, in words. Empty for any other write. */
+export function conflictOf({ upsert }: RowWrite): string {
+  if (upsert === undefined) return ''
+  return ` by ${upsert.by.join(', ')}, ${upsert.overwrite.length === 0 ? 'or keep' : `or set ${upsert.overwrite.join(', ')}`}`
+}
+
 /** `uncounted` names the rows whose version counters are not compared. */
 export function differences(
   recorded: ReadonlyMap<string, Change>,
@@ -45,6 +59,7 @@ export function differences(
 ): Difference[] {
   const areSame = (a: Change, b: Change): boolean => {
     if (a.kind === 'set' || b.kind === 'set' || a.kind !== b.kind) return a.kind === b.kind
+    if (conflictOf(a) !== conflictOf(b)) return false
     const differing = differingColumns(a.table, a.values, b.values)
     if (uncounted.size > 0 && uncounted.has(rowName(a.table, keyAfter(a))))
       return differing.every((name) => name === a.table.entity?.version?.name)
@@ -83,6 +98,8 @@ function spell(table: Table, name: string, value: Written | undefined): string {
 export function subjectOf(change: Write): string {
   if (change.kind === 'set') return `${verbOf(change)} ${describeRows(change.rows)}`
   const { table, kind, key } = change
+  if (kind === 'insert' && change.upsert !== undefined)
+    return `upsert ${key.some(isPlaceholder) ? table.name : describeRow(table, key)}${conflictOf(change)}`
   const verb = table.entity !== undefined ? kind : kind === 'insert' ? 'link' : 'unlink'
   return `${verb} ${key.some(isPlaceholder) ? table.name : describeRow(table, key)}`
 }

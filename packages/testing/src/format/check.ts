@@ -60,6 +60,19 @@ const PLAN_STEPS = new Map<unknown, Record<string, Test>>([
       rows: rowsOf({ ref: isText, key: optional(Array.isArray), values: isPlainObject }),
     },
   ],
+  [
+    'upsert',
+    {
+      by: listOf(isText),
+      returning: listOf(isText),
+      rows: rowsOf({
+        ref: isText,
+        key: optional(Array.isArray),
+        values: isPlainObject,
+        overwrite: listOf(isText),
+      }),
+    },
+  ],
   ['update', { returning: listOf(isText), rows: rowsOf({ key: Array.isArray, values: isPlainObject }) }],
   ['delete', { rows: rowsOf({ key: Array.isArray }) }],
   ['link', LINKS],
@@ -159,7 +172,7 @@ function checkWrites(model: Model, { plan, unflushed, query, values, results }: 
     if (step.kind === 'updateSet') for (const name in step.values) entity.columnNamed(name)
     if (step.kind === 'clearSet') for (const name of step.attributes) entity.columnNamed(name)
     if ('side' in step) entity.sideNamed(step.side)
-    if (step.kind === 'insert' || step.kind === 'update')
+    if ('returning' in step)
       for (const name of new Set([
         ...step.returning,
         ...step.rows.flatMap(({ values }) => Object.keys(values)),

@@ -19,7 +19,7 @@ function isFirst(part: keyof typeof FIRST, given: object = {}): boolean {
   return Object.keys(given).every((option) => FIRST[part].split(' ').includes(option))
 }
 
-export function versionOf({ schema }: Pick<Recording, 'schema'>): number {
+export function versionOf({ schema, steps }: Pick<Recording, 'schema' | 'steps'>): number {
   const isOld = schema.every(
     (entity) =>
       isFirst('entity', entity) &&
@@ -27,5 +27,12 @@ export function versionOf({ schema }: Pick<Recording, 'schema'>): number {
       entity.columns.every((column) => isFirst('column', column) && isFirst('unique', column.unique)) &&
       entity.relations.every((relation) => isFirst('relation', relation)),
   )
-  return isOld ? 1 : NEWEST_VERSION
+  // An upsert needs no option of the schema.
+  const hasUpsert = steps.some(
+    ({ action, plan, unflushed }) =>
+      [action, ...(action?.type === 'varve/batch' ? action.payload.actions : [])].some(
+        (each) => each?.type === 'varve/upsert',
+      ) || [plan, unflushed].some((each) => each?.steps.some(({ kind }) => kind === 'upsert')),
+  )
+  return isOld && !hasUpsert ? 1 : NEWEST_VERSION
 }

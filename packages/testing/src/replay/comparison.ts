@@ -47,7 +47,8 @@ function withoutIdleLinks(changes: ReadonlyMap<string, Change>, before: KnownRow
       for (const { child } of change.table.referrers) unsure.add(child)
   }
   const isIdle = (change: Change): boolean => {
-    if (change.kind === 'set' || !change.isUncertain || unsure.has(change.table)) return false
+    if (change.kind === 'set' || !change.isUncertain || change.upsert || unsure.has(change.table))
+      return false
     const { table, key, kind } = change
     const found = before.of(table).find({ equal: cellsFrom(table.key, key) })
     return !before.of(table).isContradicted && found?.length === (kind === 'insert' ? 1 : 0)

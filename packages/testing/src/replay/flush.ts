@@ -3,7 +3,7 @@ import type { Plan } from 'varve'
 import { subjectOf } from '../compare/changes.js'
 import type { KnownRows } from '../rows/known-rows.js'
 import { NetWrites } from '../rows/net.js'
-import { type Write, writesOf } from '../rows/writes.js'
+import { givesKeys, type Write, writesOf } from '../rows/writes.js'
 import { pairNewRows } from './new-rows.js'
 import type { ReplayProgress } from './progress.js'
 import type { Reply } from './reader.js'
@@ -18,7 +18,7 @@ export function pairedWrites(
 ): Write[] {
   const { knowledge, recordedRef } = context
   const unpaired = writesOf(knowledge.tables, plan)
-  if (plan.steps.every((step) => step.kind !== 'insert' || step.returning.length === 0)) return unpaired
+  if (!plan.steps.some(givesKeys)) return unpaired
   return writesOf(
     knowledge.tables,
     plan,

@@ -34,7 +34,7 @@ function newRowsOf(writes: readonly Write[], taken: ReadonlySet<string>): NewRow
     if (
       write.kind !== 'insert' ||
       generatedColumns(write).length === 0 ||
-      taken.has(rowName(write.table, write.key))
+      (write.upsert === undefined && taken.has(rowName(write.table, write.key)))
     )
       continue
     const row: NewRow = { write, looks: [], ties: [], likeness: 0 }
@@ -48,10 +48,15 @@ function newRowsOf(writes: readonly Write[], taken: ReadonlySet<string>): NewRow
     }
   }
   if (rows.size === 0) return []
-  const describe = (table: Table, values: Values): [look: string[], ends: [string, NewRow][]] => {
+  const describe = (
+    table: Table,
+    values: Values,
+    isUpsert = false,
+  ): [look: string[], ends: [string, NewRow][]] => {
     const ends: [string, NewRow][] = []
     const look = [...table.columns].map(([name, column]) => {
-      const isOwnKey = table.entity !== undefined && column.readBack && column.foreignKeys.length === 0
+      const isOwnKey =
+        table.entity !== undefined && (column.readBack || isUpsert) && column.foreignKeys.length === 0
       const owner = isOwnKey ? undefined : owners.get(column.original())?.get(values[name])
       if (owner !== undefined) ends.push([name, owner])
       return owner !== undefined || column === table.entity?.version
@@ -63,10 +68,14 @@ function newRowsOf(writes: readonly Write[], taken: ReadonlySet<string>): NewRow
   const net = new NetWrites(writes)
   const own = new Set([...rows.keys()].map((write) => net.changeFor(write)))
   for (const row of rows.values()) {
-    const { table, values } = row.write
+    const { table, values, upsert } = row.write
     const change = net.changeFor(row.write)!
-    const [look, ends] = describe(table, change.kind === 'insert' ? change.values : values)
-    row.looks.push(look, describe(table, values)[0])
+    const [look, ends] = describe(
+      table,
+      change.kind === 'insert' ? change.values : values,
+      upsert !== undefined,
+    )
+    row.looks.push(look, describe(table, values, upsert !== undefined)[0])
     for (const [name, other] of ends) {
       row.ties.push([`to ${name}`, other])
       other.ties.push([`from ${table.name} ${name}`, row])

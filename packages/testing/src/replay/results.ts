@@ -1,7 +1,7 @@
 // What the database answers to a flush, put together from what it answered to the recorded ones.
 import type { Plan } from 'varve'
 import type { FlushResults, KeyValues, Stored } from '#core'
-import { comparedValue, differingColumns } from '../compare/changes.js'
+import { comparedValue, conflictOf, differingColumns } from '../compare/changes.js'
 import type { KnownRows } from '../rows/known-rows.js'
 import { NetWrites, type RowChange } from '../rows/net.js'
 import { identityOf, isPlaceholder, rowName, type Table } from '../rows/tables.js'
@@ -102,17 +102,41 @@ function reachedKeys(
   return reached
 }
 
+function upsertName(write: RowWrite): string {
+  const { table, key, values } = write
+  const compared = [...table.columns.keys()].map((name) => comparedValue(table, name, values[name]))
+  return `${rowName(table, key)}${conflictOf(write)} ${JSON.stringify(compared)}`
+}
+
+/** What an upsert finds is known only from the same upsert in the recording. Those that this run has made are left out. */
+function upsertResults({ recorded, earlier }: Sources): Map<string, (readonly Stored[] | undefined)[]> {
+  const results = new Map<string, (readonly Stored[] | undefined)[]>()
+  const isUpsert = (write: Write): write is RowWrite => write.kind === 'insert' && write.upsert !== undefined
+  for (const write of recorded.flat().filter(isUpsert))
+    results.set(upsertName(write), [...(results.get(upsertName(write)) ?? []), write.upsert!.result])
+  for (const write of earlier.filter(isUpsert)) results.get(upsertName(write))?.shift()
+  return results
+}
+
 /** Returns the first write for which the file lacks a value, if there is one. */
 export function resultsFor({ steps }: Plan, sources: Sources): FlushResults | RowWrite {
   const { writes, earlier, recorded, sample } = sources
   const results = steps.map((): (readonly Stored[])[] => [])
   const sets: SetWrite[] = []
   let net: NetWrites | undefined
+  let upserts: ReturnType<typeof upsertResults> | undefined
   let stages: Map<string, Stage[]> | undefined
   for (const write of writes) {
     const step = steps[write.place[0]]!
     if (write.kind === 'set' && 'reportKeys' in step && step.reportKeys) sets.push(write)
     if (write.kind === 'set' || !('returning' in step) || step.returning.length === 0) continue
+    if (write.upsert !== undefined) {
+      const result = (upserts ??= upsertResults(sources)).get(upsertName(write))?.shift()
+      if (result?.length !== step.returning.length && result?.length !== 2 * step.returning.length)
+        return write
+      results[write.place[0]]!.push(result)
+      continue
+    }
     const row = step.returning.map((name) => {
       if (!isFromDatabase(write, name)) return null
       if (write.table.key.includes(name)) return write.key[write.table.key.indexOf(name)]

@@ -182,7 +182,7 @@ export class KnownRows {
     const cells: Record<string, Stored> = { ...without(before ?? {}, [...filled, ...Object.keys(values)]) }
     if (kind === 'insert') for (const name of table.added) cells[name] = null
     // A type of the database's own may pad, round or respell what it is given.
-    for (const [name, value] of Object.entries(values))
+    for (const [name, value] of Object.entries(write.upsert === undefined ? values : {}))
       if (
         !isComputed(value) &&
         !filled.includes(name) &&
@@ -201,7 +201,8 @@ export class KnownRows {
     this.#edit(write)
     if (changesKey(write))
       this.#followKey(table, cellsFrom(table.key, key), cellsFrom(table.key, keyAfter(write)), [table])
-    if (kind !== 'insert' || table.key.every((name) => Object.hasOwn(values, name))) return
+    if (kind !== 'insert' || write.isUncertain || table.key.every((name) => Object.hasOwn(values, name)))
+      return
     // Nothing can point at a key that the database has only just made.
     for (const { child, columns } of table.referrers) {
       const equal = cellsFrom(columns, key)

@@ -154,7 +154,7 @@ export class NetWrites {
     if (changesKey(write)) this.#move(change, keyAfter(write))
     if (kind !== 'delete') return
     this.#liveIn(table).delete(identityOf(table, key))
-    if (change.kind === 'insert') this.#rows.delete(change)
+    if (change.kind === 'insert' && change.upsert === undefined) this.#rows.delete(change)
     change.kind = 'delete'
   }
 

@@ -8,6 +8,7 @@ import {
   type KeyValues,
   type PlanValue,
   type RowSet,
+  type StepOf,
   type Stored,
 } from '#core'
 import type { Where } from './conditions.js'
@@ -24,6 +25,15 @@ export function isComputed(value: Written | undefined): value is Exclude<Written
   return isPlainObject(value)
 }
 
+export interface Upsert {
+  readonly by: readonly string[]
+  readonly overwrite: readonly string[]
+  /** The plan does not know its key. */
+  readonly awaitsKey: boolean
+  /** The database's whole answer, where that is known. */
+  readonly result: readonly Stored[] | undefined
+}
+
 export interface RowWrite {
   readonly kind: 'insert' | 'update' | 'delete'
   readonly table: Table
@@ -33,8 +43,10 @@ export interface RowWrite {
   readonly version?: Stored | undefined
   /** The values that the database chose, where its answer is known. */
   readonly returned: Cells
-  /** A join row that may be there, or be gone, already. */
+  /** A join row that may be there, or be gone, already. Or an upsert that is not known to have inserted its row. */
   readonly isUncertain?: boolean
+  /** Makes an insert an upsert. */
+  readonly upsert?: Upsert | undefined
   readonly ref?: string
   /** Its step and its row in the plan. */
   readonly place: readonly [step: number, row?: number]
@@ -69,9 +81,10 @@ export type KeyGiver = (ref: string, attribute: string) => Stored | undefined
 
 /** Whether the database chooses the value. A step returns the same columns for all of its rows. */
 export function isFromDatabase(
-  { kind, table, values }: Pick<RowWrite, 'kind' | 'table' | 'values'>,
+  { kind, table, values, upsert }: Pick<RowWrite, 'kind' | 'table' | 'values' | 'upsert'>,
   name: string,
 ): boolean {
+  if (upsert !== undefined) return upsert.awaitsKey || !table.key.includes(name)
   if (table.entity !== undefined && table.columns.get(name)?.readBack) return true
   if (Object.hasOwn(values, name)) return isComputed(values[name])
   return kind === 'insert' || table.columns.get(name)?.readOnly === true
@@ -82,7 +95,13 @@ export function changesKey(write: Write): boolean {
 }
 
 /** The key of the row once it is written. */
-export function keyAfter({ table, key, values }: Pick<RowWrite, 'table' | 'key' | 'values'>): KeyValues {
+export function keyAfter({
+  table,
+  key,
+  values,
+  upsert,
+}: Pick<RowWrite, 'table' | 'key' | 'values' | 'upsert'>): KeyValues {
+  if (upsert !== undefined) return key
   const isWritten = (name: string): boolean =>
     Object.hasOwn(values, name) && !table.columns.get(name)?.readBack
   return table.key.map((name, at) => (isWritten(name) ? values[name] : key[at]) as Stored)
@@ -99,11 +118,15 @@ function rowsOf(tables: Tables, set: RowSet): Rows {
     : { table, via: set.via, of: rowsOf(tables, set.of), tree: set.tree, where: set.where }
 }
 
+export function givesKeys(step: PlanStep): step is StepOf<'insert' | 'upsert'> {
+  return (step.kind === 'insert' || step.kind === 'upsert') && step.returning.length > 0
+}
+
 /** The keys that the database gave to the rows of a plan. */
 export function keysIn({ steps }: Plan, results: FlushResults | undefined): KeyGiver {
   const given = new Map<string, Cells>()
   steps.forEach((step, at) => {
-    if (step.kind !== 'insert' || step.returning.length === 0) return
+    if (!givesKeys(step)) return
     step.rows.forEach(({ ref }, row) => given.set(ref, cellsFrom(step.returning, results?.[at]?.[row] ?? [])))
   })
   return (ref, attribute) => given.get(ref)?.[attribute]
@@ -165,7 +188,10 @@ function writesOfStep(
       })
     }
     default: {
-      const [{ kind }, table] = [step, tables.named(step.entity)]
+      const [kind, table] = [
+        step.kind === 'upsert' ? 'insert' : step.kind,
+        tables.named(step.entity),
+      ] as const
       return step.rows.map((planned, row) => {
         const { ref, key } = planned
         const values: Record<string, Written> = {}
@@ -173,22 +199,29 @@ function writesOfStep(
           values[name] = resolve(value)
         for (const name of ('defaults' in planned && planned.defaults) || [])
           values[name] = { $varve: 'default' }
+        const result = results?.[row]
+        const upsert =
+          step.kind === 'upsert'
+            ? { by: step.by, overwrite: step.rows[row]!.overwrite, awaitsKey: key === undefined, result }
+            : undefined
         const returned: Record<string, Stored> = {}
         if (step.kind !== 'delete' && results?.[row] !== undefined)
           step.returning.forEach((name, position) => {
-            if (isFromDatabase({ kind, table, values }, name)) returned[name] = results[row]![position]!
+            if (isFromDatabase({ kind, table, values, upsert }, name))
+              returned[name] = results[row]![position]!
           })
         return {
           kind,
           table,
           key: table.key.map((attribute, at) =>
-            kind === 'insert' && isFromDatabase({ kind, table, values }, attribute)
+            kind === 'insert' && isFromDatabase({ kind, table, values, upsert }, attribute)
               ? generated({ ref, attribute })
               : resolve(key?.[at] ?? (values[attribute] as Stored)),
           ),
           values,
           version: 'version' in planned ? planned.version : undefined,
           returned,
+          ...(step.kind === 'upsert' && { upsert, isUncertain: result?.length !== step.returning.length }),
           ref,
           place: [at, row],
         }

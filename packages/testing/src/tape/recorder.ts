@@ -139,7 +139,7 @@ export class Recorder implements Tape {
     const schema = storeSchema(this.model)
     await writeRecording(this.file, {
       format: FORMAT,
-      version: versionOf({ schema }),
+      version: versionOf({ schema, steps }),
       ...this.head,
       ...(hasBeginHook && { beginHook: true }),
       ...(triggers.size > 0 && { triggers: [...triggers].sort() }),

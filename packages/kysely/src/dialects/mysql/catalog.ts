@@ -27,6 +27,7 @@ const QUESTIONS = {
   ],
   tables: ['table_type', ''],
   columns: ['column_name', ` and extra like '%auto_increment%'`],
+  statistics: ['column_name', ` and index_name = 'PRIMARY' and seq_in_index = 1`],
 }
 
 export async function readFacts(tables: readonly Table[], scope: Scope, run: Run): Promise<Facts[]> {
@@ -67,6 +68,7 @@ export async function readFacts(tables: readonly Table[], scope: Scope, run: Run
         (trigger) =>
           trigger.startsWith('before insert ') && mayAssign(trigger.slice('before insert '.length)),
       ),
+      keyStart: answers('statistics')[0],
       counter: { column, stride: BigInt(String(rows[0]?.c2 ?? 1)) },
     }
   })

@@ -79,6 +79,7 @@ export function update(
   rows: readonly RowOf<'update'>[],
   isOrdered: boolean,
   scope: Scope,
+  hint = '',
 ): Statement {
   // Each assignment sees those before it, so the key changes last.
   const columns = writtenColumns(entity, rows).sort((a, b) => Number(a.isKey) - Number(b.isKey))
@@ -96,7 +97,7 @@ export function update(
     })
     const defaults = resetColumns(entity, rows[0]!).map((column) => `${scope.column(column)} = default`)
     return (
-      `update ${scope.table(entity)} set ${[...defaults, ...assignments].join(', ')} where ${matching(entity, rows, parameters, scope)}` +
+      `update ${scope.table(entity)}${hint} set ${[...defaults, ...assignments].join(', ')} where ${matching(entity, rows, parameters, scope)}` +
       (isOrdered ? orderBy(entity, rows, parameters, scope) : '')
     )
   })

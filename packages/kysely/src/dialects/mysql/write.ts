@@ -6,6 +6,7 @@ import type { Scope } from '../../sql/scope.js'
 import { checkPlan, readFacts } from './catalog.js'
 import { deleteRows, locate, update } from './change.js'
 import { insertForKeys } from './keys.js'
+import { upsertWays } from './upsert.js'
 import { assigned } from './values.js'
 
 const syntax: Syntax = {
@@ -36,6 +37,7 @@ const syntax: Syntax = {
   locate,
   update,
   delete: deleteRows,
+  upsert: (upsert, facts, scope) => upsertWays(upsert, facts, syntax, scope),
   insertForKeys: (entity, parts, facts, scope) => insertForKeys(entity, parts, facts, syntax, scope),
 }
 

@@ -14,7 +14,7 @@ import { scalar, unnested, vector } from './values.js'
 const MOST_PARAMETERS = 32_767
 const MOST_SHAPES = 100
 /** RETURNING cannot name a column of the source, so each source row leaves its number in this setting. */
-const NUMBER = `'varve.row'`
+export const NUMBER = `'varve.row'`
 
 export function nowFor({ type }: Column): string {
   return type.kind === 'date' ? 'current_date' : type.kind === 'timestamp' ? 'localtimestamp' : 'now()'
@@ -62,7 +62,12 @@ function into(entity: Entity, columns: readonly Column[], scope: Scope): string 
   return `insert into ${scope.table(entity)} (${scope.references(columns).join(', ')})${overriding}`
 }
 
-function oneRow(entity: Entity, { values }: RowOf<'insert'>, parameters: Parameters, scope: Scope): string {
+export function oneRow(
+  entity: Entity,
+  { values }: RowOf<'insert'>,
+  parameters: Parameters,
+  scope: Scope,
+): string {
   const columns = entity.columns.filter(({ name }) => Object.hasOwn(values, name))
   const items = columns.map((column) =>
     isAtomic(values[column.name])
@@ -73,7 +78,7 @@ function oneRow(entity: Entity, { values }: RowOf<'insert'>, parameters: Paramet
 }
 
 /** The source is `v`, whose column `n` counts from 1. */
-function manyRows(
+export function manyRows(
   entity: Entity,
   rows: readonly RowOf<'insert'>[],
   parameters: Parameters,

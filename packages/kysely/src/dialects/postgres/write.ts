@@ -11,6 +11,7 @@ import { hasOneShape, insertJob } from './insert.js'
 import { Catalog } from './known-facts.js'
 import { linkJob, unlinkJob } from './links.js'
 import { Sets } from './sets.js'
+import { postgresUpsertJob } from './upsert.js'
 
 const LEAST_ROWS_IN_PART = 1500
 const MOST_PARTS = 4
@@ -22,7 +23,9 @@ function partCount(step: PlanStep): number {
 
 /** Without the facts it has a guard, and what is to follow must wait to see whether that held. */
 function isGuarded(step: PlanStep): boolean {
-  return step.kind === 'insert' ? step.rows.length > 1 : step.kind === 'link' || step.kind === 'delete'
+  return step.kind === 'insert' || step.kind === 'upsert'
+    ? step.rows.length > 1
+    : step.kind === 'link' || step.kind === 'delete'
 }
 
 /** Steps of one row and plain inserts do without, and guard their statements where they must. */
@@ -30,6 +33,8 @@ function needsFacts(step: PlanStep, catalog: Catalog, scope: Scope): boolean {
   switch (step.kind) {
     case 'insert':
       return step.rows.length > 1 && (catalog.hint(tableOf(step, scope)) === false || !hasOneShape(step))
+    case 'upsert':
+      return step.rows.length > 1 && catalog.hint(tableOf(step, scope)) === false
     case 'link':
       // Under a rule, ON CONFLICT is an error that no guard can prevent.
       return catalog.hint(tableOf(step, scope)) !== true
@@ -75,6 +80,8 @@ export function writer({ steps, holds, hints, isPipelined }: Share, scope: Scope
     switch (step.kind) {
       case 'insert':
         return insertJob(step, catalog, scope)
+      case 'upsert':
+        return postgresUpsertJob(step, catalog, scope)
       case 'update':
       case 'delete':
         return changeJob(step, catalog, scope)

@@ -17,7 +17,11 @@ export async function checkPlan(
   const [first] = steps
   if (first === undefined) return
   // SQLite waits for another writer only if this transaction has not read yet, so the write lock is taken first.
-  if (readsFacts || reliances.length > 0 || (first.kind !== 'insert' && !('table' in first)))
+  if (
+    readsFacts ||
+    reliances.length > 0 ||
+    (first.kind !== 'insert' && first.kind !== 'upsert' && !('table' in first))
+  )
     await run({ sql: `delete from ${scope.table(scope.entity(first.entity))} where 0`, parameters: [] })
   for (const reliance of reliances) {
     const { rows } = await run({

@@ -11,6 +11,7 @@ import type { Scope } from '../../sql/scope.js'
 import { checkPlan, readFacts } from './catalog.js'
 import { deleteRows, locate, update } from './change.js'
 import { insertForKeys } from './keys.js'
+import { upsertWays } from './upsert.js'
 import { assigned } from './values.js'
 
 const syntax: Syntax = {
@@ -35,6 +36,7 @@ const syntax: Syntax = {
   locate,
   update: (entity, rows, _, scope) => update(entity, rows, scope),
   delete: (entity, rows, _, scope) => deleteRows(entity, rows, scope),
+  upsert: (upsert, facts, scope) => upsertWays(upsert, facts, syntax, scope),
   insertForKeys: (entity, parts, _, scope) => insertForKeys(entity, parts, syntax, scope),
 }
 

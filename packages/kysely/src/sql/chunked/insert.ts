@@ -28,7 +28,7 @@ export function insertText(
 }
 
 /** Rows share a statement if they leave out the same columns. */
-function shaperOf(entity: Entity, syntax: Syntax): (row: RowOf<'insert'>) => string {
+export function shaperOf(entity: Entity, syntax: Syntax): (row: RowOf<'insert'>) => string {
   const deciding = entity.columns.filter((column) => column.databaseDefault && !syntax.takesDefault(column))
   return (row) => deciding.map((column) => Number(Object.hasOwn(row.values, column.name))).join('')
 }

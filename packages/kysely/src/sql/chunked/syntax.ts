@@ -6,6 +6,7 @@ import type { TableFacts } from '../batching.js'
 import type { Job, Run, Statement } from '../dialect.js'
 import type { Where } from '../row-filter.js'
 import type { Parameters, Scope } from '../scope.js'
+import type { Upsert, UpsertWays } from '../upsert.js'
 
 /** A row to find by its key, and by its version if it has one. */
 export interface Target {
@@ -20,6 +21,8 @@ export interface Facts extends TableFacts {
   readonly takesOrderBy: boolean
   /** A trigger may give a new row its key. */
   readonly triggerSetsKey?: boolean
+  /** The first column of the table's own primary key. */
+  readonly keyStart?: string | undefined
   /** The AUTO_INCREMENT column, if any, and the distance between its values. */
   readonly counter?: { readonly column: string | undefined; readonly stride: bigint }
 }
@@ -62,6 +65,7 @@ export interface Syntax {
   /** All rows have the same `defaults`, and unless {@link keepsBySelfAssignment} they assign the same columns. */
   update(entity: Entity, rows: readonly RowOf<'update'>[], isOrdered: boolean, scope: Scope): Statement
   delete(entity: Entity, rows: readonly Target[], isOrdered: boolean, scope: Scope): Statement
+  upsert(upsert: Upsert, facts: Facts, scope: Scope): UpsertWays
   /** Inserts rows that leave a part of their key to the database. It finishes with each row's whole key. */
   insertForKeys(
     entity: Entity,

@@ -5,6 +5,7 @@ import type { Share, Writer } from '../dialect.js'
 import { tableOf } from '../joins.js'
 import type { Scope } from '../scope.js'
 import { isNested } from '../sets.js'
+import { upsertJob, upsertOf } from '../upsert.js'
 import { changeJob } from './change.js'
 import { insertJob, insertNeedsFacts } from './insert.js'
 import { linkJob, unlinkJob } from './links.js'
@@ -16,6 +17,10 @@ const PLAIN: Facts = { ...PLAIN_TABLE, takesOrderBy: false }
 function needsFacts(step: PlanStep, syntax: Syntax, scope: Scope): boolean {
   if (!('rows' in step))
     return syntax.triggersMayWriteSources ? 'set' in step && step.set.tree !== undefined : isNested(step)
+  if (step.kind === 'upsert')
+    return (
+      syntax.hasRaces || (step.rows.length > 1 && step.rows.some(({ overwrite }) => overwrite.length > 0))
+    )
   if (step.rows.length === 1 || step.kind === 'link') return false
   return step.kind !== 'insert' || insertNeedsFacts(step, syntax, scope)
 }
@@ -43,6 +48,10 @@ export function chunkedWriter({ steps }: Share, syntax: Syntax, scope: Scope): W
         case 'insert':
           checkKeysStay(scope.entity(step.entity))
           return insertJob(step, facts, syntax, scope)
+        case 'upsert': {
+          const upsert = upsertOf(step, scope)
+          return upsertJob(step, upsert, syntax.upsert(upsert, facts, scope))
+        }
         case 'update':
         case 'delete':
           return changeJob(step, facts, syntax, scope)

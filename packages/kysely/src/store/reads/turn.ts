@@ -23,6 +23,10 @@ export class ReadTurn {
     return this.dispatcher.model
   }
 
+  get hasUpserts(): boolean {
+    return this.dispatcher.progress.hasUpserts
+  }
+
   autoflush(): Promise<void> | undefined {
     return this.dispatcher.autoflush()
   }

@@ -1,0 +1,53 @@
+// Says some of a scenario's edits as upserts, in ways that must not change its outcome.
+import type { Random } from '../random.js'
+import { keyOf, uniqueKeyOf } from './interpreter.js'
+import type { Scenario, Thing } from './scenario.js'
+
+/** A ring can be written only with keys that are known beforehand. */
+function isInRing(thing: Thing): boolean {
+  const above = new Set(thing.parents.values())
+  for (const each of above) for (const parent of each?.parents.values() ?? []) above.add(parent)
+  return above.has(thing)
+}
+
+/** The attributes by which a thing is upserted. One that is stored is found, and one that is new is not. */
+export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, string[]> {
+  const { things, edits, layout, after, isSelfDefeating } = scenario
+  const upserts = new Map<Thing, string[]>()
+  if (after === undefined || isSelfDefeating || !random.chance(0.25)) return upserts
+  const isSteady = (thing: Thing): boolean =>
+    thing.goes === undefined && keyOf(thing.values, thing.table.key) === keyOf(thing.stored!, thing.table.key)
+  // The planner cannot know what a stored row gives up, so that one keeps its links and its unique values.
+  const mayBeFound = (thing: Thing): boolean =>
+    isSteady(thing) &&
+    [...thing.storedParents.values()].every((parent) => parent === null || isSteady(parent)) &&
+    edits.every((edit) =>
+      edit.kind === 'unlink'
+        ? edit.thing !== thing && edit.other !== thing
+        : edit.thing !== thing ||
+          edit.kind === 'link' ||
+          (edit.kind === 'set' && edit.column === 'note' && !thing.table.uniques[0]?.where),
+    ) &&
+    !edits.some(
+      (edit) => edit.kind === 'move' && !edit.parent && edit.thing.storedParents.get(edit.link) === thing,
+    )
+  for (const thing of things) {
+    const { table, stored, values, goes } = thing
+    const links = layout.foreignKeys.filter(({ child }) => child === table)
+    if (table.isJoin || goes || (stored && !mayBeFound(thing)) || !random.chance(0.6)) continue
+    const inherited = table.key.filter((name) => links.some(({ columns }) => columns.includes(name)))
+    const choices = [
+      ...('id' in (stored ?? thing.given) ? [table.key] : []),
+      ...table.uniques.flatMap((unique) =>
+        !unique.deferrable &&
+        !isInRing(thing) &&
+        uniqueKeyOf(values, unique) !== undefined &&
+        inherited.every((name) => unique.columns.includes(name))
+          ? [unique.columns]
+          : [],
+      ),
+    ]
+    if (choices.length > 0) upserts.set(thing, random.pick(choices))
+  }
+  return upserts
+}
