@@ -56,6 +56,10 @@ export class Caller {
     return { ...Object.fromEntries(below), ...(this.random.chance(0.2) && { note: true }) }
   }
 
+  #withDeleted({ deletesSoftly }: Table): Row {
+    return deletesSoftly && this.random.chance(0.5) ? { withDeleted: true } : {}
+  }
+
   #values(table: Table, isNew: boolean): Row {
     const { random } = this
     const values: Row = { name: `name ${random.between(1, 9)}` }
@@ -103,7 +107,10 @@ export class Caller {
     const key = this.#key(table)
     const found =
       this.random.chance(0.8) &&
-      (await this.#call('get', table.name, key, { include: this.#include(table, 1) }))
+      (await this.#call('get', table.name, key, {
+        include: this.#include(table, 1),
+        ...this.#withDeleted(table),
+      }))
     if (found) return found
     const told = { ...key, ...(table.hasVersion && { version: 1 }) }
     return this.#call('merge', table.name, told, { load: false })
@@ -131,7 +138,7 @@ export class Caller {
           include,
           ...(!table.base && random.chance(0.3) && { lock: 'update' }),
         }),
-      () => this.#call('find', name, { include, orderBy: 'name' }),
+      () => this.#call('find', name, { include, orderBy: 'name', ...this.#withDeleted(table) }),
       () => this.#call('find', name, { orderBy: 'name', after: this.#key(table) }),
       () => this.#call('findOne', name, { where: { code: `code ${random.between(0, 5)}` }, include }),
       () =>
@@ -143,7 +150,8 @@ export class Caller {
         ),
       async () => this.#call('refresh', await this.#object(table)),
       async () => this.#call('load', await this.#object(table), include),
-      async () => counts.push({ table: name, count: await this.#call('count', name) }),
+      async () =>
+        counts.push({ table: name, count: await this.#call('count', name, this.#withDeleted(table)) }),
       async () =>
         counts.push({ table: name, count: (await this.#call('page', name, { limit: 1, include })).total }),
       async () => {
@@ -186,7 +194,11 @@ export class Caller {
         this.#call(call, await this.#object(table), relation.name, await this.#object(relation.target))
       )
     }
-    const remove = async (): Promise<unknown> => this.#call('delete', await this.#object(table))
+    const remove = async (): Promise<unknown> =>
+      this.#call(
+        table.deletesSoftly ? random.pick(['delete', 'purge', 'restore']) : 'delete',
+        await this.#object(table),
+      )
     const merge = (): unknown =>
       this.#call('merge', name, this.#body(table, false), this.#mergeOptions(table))
     const edits = [

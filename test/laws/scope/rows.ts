@@ -28,6 +28,8 @@ function rowsOf(random: Random, table: Table): Row[] {
       name: text,
       note: text,
       code: `code ${within(table.unique)}`,
+      // All at one time, so that a restore would take them for one delete.
+      ...(table.deletesSoftly && { gone: random.chance(0.25) ? '2020-01-01 00:00:00' : null }),
       ...(table.hasVersion && { version: random.between(1, 2) }),
     }
   })

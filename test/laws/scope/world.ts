@@ -12,6 +12,7 @@ export interface Table {
   readonly unique: readonly string[]
   readonly hasVersion: boolean
   readonly hasStamp: boolean
+  readonly deletesSoftly: boolean
   readonly relations: Relation[]
   /** For a view, the table that it shows. */
   readonly base?: Table
@@ -42,7 +43,7 @@ export interface World {
   readonly references: readonly Reference[]
 }
 
-function randomTable(random: Random, at: number, isScoped: boolean): Table {
+function randomTable(random: Random, at: number, isScoped: boolean, softShare: number): Table {
   const key = isScoped && random.chance(0.3) ? ['tenant', 'id'] : ['id']
   return {
     name: `t${at}`,
@@ -52,6 +53,7 @@ function randomTable(random: Random, at: number, isScoped: boolean): Table {
     unique: isScoped && random.chance(0.6) ? ['tenant', 'code'] : ['code'],
     hasVersion: random.chance(0.15),
     hasStamp: random.chance(0.15),
+    deletesSoftly: random.chance(softShare),
     relations: [],
   }
 }
@@ -94,7 +96,15 @@ function randomLink(random: Random, tables: readonly Table[], name: string): Ref
 /** The parents of its table have collections of it, and a table may refer to it. */
 function randomView(random: Random, tables: readonly Table[], references: Reference[]): Table {
   const base = random.pick(tables.filter(({ isScoped }) => isScoped))
-  const view: Table = { ...base, name: 'v', hasVersion: false, hasStamp: false, relations: [], base }
+  const view: Table = {
+    ...base,
+    name: 'v',
+    hasVersion: false,
+    hasStamp: false,
+    deletesSoftly: false,
+    relations: [],
+    base,
+  }
   for (const { from, columns, parent } of references)
     if (from === base.name)
       parent.relations.push({
@@ -152,7 +162,8 @@ export function range(count: number): number[] {
 
 export function randomWorld(random: Random): World {
   const scoped = random.shuffled([true, ...range(random.between(1, 3)).map(() => random.chance(0.6))])
-  const tables = scoped.map((isScoped, at) => randomTable(random, at, isScoped))
+  const softShare = random.pick([0, 0, 0.5, 1])
+  const tables = scoped.map((isScoped, at) => randomTable(random, at, isScoped, softShare))
   const joins = range(random.between(0, 2)).map((at) => `j${at}`)
   const references = [
     ...range(random.between(1, 4)).map((at) => randomLink(random, tables, `r${at}`)),
@@ -172,6 +183,7 @@ function entityOf(table: Table, { references }: World): unknown {
     name: text({ length: 40 }).nullable(),
     code: text({ length: 40 }).nullable(),
     note: text({ length: 40 }).nullable().hidden(),
+    ...(table.deletesSoftly && { gone: varve.timestamp().nullable() }),
     ...(table.hasVersion && { version: integer().version() }),
     ...(table.hasStamp && {
       stamp: integer()
@@ -192,7 +204,11 @@ function entityOf(table: Table, { references }: World): unknown {
       fields as never,
       { scope: ['tenant'], sql: `select * from ${table.base.name}` } as never,
     )
-  const options = { unique: [{ columns: table.unique }], ...(table.isScoped && { scope: ['tenant'] }) }
+  const options = {
+    unique: [{ columns: table.unique }],
+    ...(table.deletesSoftly && { softDelete: 'gone' }),
+    ...(table.isScoped && { scope: ['tenant'] }),
+  }
   return varve.entity(table.name, fields as never, options as never)
 }
 
