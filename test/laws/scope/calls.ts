@@ -201,10 +201,24 @@ export class Caller {
       )
     const merge = (): unknown =>
       this.#call('merge', name, this.#body(table, false), this.#mergeOptions(table))
+    const upsert = (): unknown => {
+      const isByKey = random.chance(0.4)
+      const body = (): Row => ({
+        ...this.#body(table, true, random.pick([0, 0, 1])),
+        ...(isByKey ? { id: this.#id() } : { code: `code ${random.between(0, 6)}` }),
+      })
+      const options = {
+        onConflict: random.pick(['update', 'update', 'keep']),
+        ...(!isByKey && { by: table.unique }),
+      }
+      return this.#call('upsertAll', name, range(random.between(1, 3)).map(body), options)
+    }
     const edits = [
       () => this.#call('add', name, this.#body(table, true)),
       merge,
       merge,
+      upsert,
+      upsert,
       () => this.#call('merge', name, this.#body(table, false, 1), { load: false }),
       async () => this.#call('update', await this.#object(table), this.#values(table, false)),
       async () => this.#call('update', await this.#object(table), { id: random.between(104, 112) }),
