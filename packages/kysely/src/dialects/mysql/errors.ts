@@ -6,7 +6,7 @@ import { NO_SUCH_INSTANT } from './values.js'
 
 /** By number, since mysql2 gives MariaDB's errors the names that MySQL has for those numbers. */
 const NUMBERS: readonly (readonly [ErrorCode, readonly number[]])[] = [
-  ['unique-violation', [1022, 1062, 1169, 1586]],
+  ['unique-violation', [1022, 1062, 1169, 1586, 1761, 1762]],
   ['foreign-key-violation', [1216, 1217, 1451, 1452]],
   ['not-null-violation', [1048, 1364]],
   ['check-violation', [3819, 4025]],
@@ -25,6 +25,8 @@ const NAMES_ONLY = new Set([
   ...[1020, 1044, 1045, 1046, 1049, 1050, 1053, 1054, 1142, 1143, 1146, 1153, 1205, 1213, 1216, 1217, 1290],
   ...[1305, 1317, 1451, 1452, 1792, 1927, 1969, 3572, 3819, 4025],
 ])
+/** A change of a key that cascades. The message names the child's table, whichever has the duplicate. */
+const DUPLICATE_IN_CASCADE = new Set([1761, 1762])
 /** A SIGNAL, whose words are the application's own. */
 const SIGNALLED = 1644
 /** From here on, MariaDB and MySQL mean different errors by a number. */
@@ -68,6 +70,8 @@ export function diagnose(error: unknown, scope?: Scope): Diagnosis | undefined {
     return isLost ? { code: 'connection-lost', summary: message || String(name) } : undefined
   }
   const code = NUMBERS.find(([, numbers]) => numbers.includes(errno))?.[0] ?? 'database-error'
+  if (DUPLICATE_IN_CASCADE.has(errno))
+    return { code, summary: 'Duplicate entry for a key that other rows refer to' }
   if (code === 'unique-violation') return duplicate(message, scope)
   if (message.includes(NO_SUCH_INSTANT)) {
     const summary =
