@@ -23,6 +23,7 @@ import {
 } from './plan.js'
 import { finalValue } from './row-writes.js'
 import { checksOfReferrers } from './scope-referrers.js'
+import { checkWholeReferences, withWholeReferences } from './whole-references.js'
 
 /** `slots` has, for each step, the object of each of its rows. Throws if a step would write outside the scope. */
 export function planInScope(
@@ -80,13 +81,17 @@ function limit(state: State, step: PlanStep, slots: readonly number[], reference
     case 'upsert':
     case 'update': {
       const foreignKeys = entity.foreignKeys.filter(({ parent }) => parent.scope.length > 0)
-      for (const [at, row] of step.rows.entries()) {
+      const composite = foreignKeys.filter(({ columns }) => columns.length > 1)
+      const rows = step.rows.map((planned, at) => {
         const object = objectAt(state, slots[at]!)
+        if (step.kind === 'upsert') checkWholeReferences(object, step, step.rows[at]!, composite)
+        const row = step.kind === 'update' ? withWholeReferences(object, step.rows[at]!, composite) : planned
         checkValues(state, object, row, step.kind !== 'update')
         for (const foreignKey of foreignKeys)
           references.addWritten(object, row, foreignKey, step.kind !== 'update')
-      }
-      return step.kind === 'insert' ? step : withWhere()
+        return row
+      })
+      return step.kind === 'insert' ? step : ({ ...withWhere(), rows } as PlanStep)
     }
     case 'delete':
       return withWhere()

@@ -1,4 +1,13 @@
-import { createActions, createSession, plan, type SessionOptions } from 'varve'
+import {
+  belongsTo,
+  createActions,
+  createSession,
+  defineSchema,
+  entity,
+  integer,
+  plan,
+  type SessionOptions,
+} from 'varve'
 import { connect, createTables, type Database, type Store, toSql } from 'varve/kysely'
 import { openFixture } from 'varve/testing'
 import { expect, test } from 'vitest'
@@ -105,4 +114,33 @@ test('toSql shows the scope in an update, and the checks around it', () => {
   const statements = toSql(schema, plan(edited)).map(({ sql }) => sql)
   expect(statements.map((sql) => /^\w+/.exec(sql)![0])).toEqual(['select', 'update', 'select'])
   for (const sql of statements) expect(sql).toContain('"tenant_id" =')
+})
+
+test('half of a composite foreign key cannot join the stored half to name a row of another scope', async () => {
+  const part = integer().primaryKey()
+  const shelves = defineSchema({
+    Shelf: entity({ room: part, number: part, tenantId: integer() }, { scope: ['tenantId'] }),
+    Box: entity(
+      {
+        id: part,
+        tenantId: integer(),
+        room: integer().default(1),
+        number: integer(),
+        shelf: belongsTo('Shelf', { foreignKey: ['room', 'number'] }),
+      },
+      { scope: ['tenantId'] },
+    ),
+  })
+  const { db, query } = await testDatabase(shelves, { engine: 'sqlite' })
+  await query('insert into shelf values (1, 1, 1), (1, 2, 1), (2, 1, 1), (2, 2, 2)')
+  await query('insert into box values (1, 1, 2, 1)')
+  const upsert = db.transaction(shelves, (store) => store.upsert('Box', { id: 1, number: 2 }), acme)
+  expect(await codeOf(upsert)).toBe('out-of-scope')
+  await db.transaction(
+    shelves,
+    async (store) =>
+      store.update(await store.merge('Box', { id: 1, room: 1, number: 1 }, { load: false }), { number: 2 }),
+    acme,
+  )
+  expect(await query('select room, number from box')).toEqual([{ room: 1, number: 2 }])
 })
