@@ -45,6 +45,7 @@ export type {
 } from './schema/infer.js'
 export { belongsTo, hasMany, hasOne, manyToMany, type RelationBuilder } from './schema/relations.js'
 export { defineSchema, entity, type EntityBuilder, type Schema, view } from './schema/schema.js'
+export { subtype, type SubtypeBuilder } from './schema/subtype.js'
 export { createSession, type SessionOptions } from './session/create.js'
 export { type Actions, createActions, isSession, type Session } from './session/session.js'
 export { plan, reduce, reduceWithEvents, type SessionEvent } from './session/steps.js'

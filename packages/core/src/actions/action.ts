@@ -17,6 +17,8 @@ export type DraftValues = Readonly<Record<string, Stored | Atomic>>
 export interface Draft {
   readonly entity: string
   readonly values: DraftValues
+  /** The subtype that its place in the data says it is of. */
+  subtype?: string
   /** The results of default functions, which count only if the object turns out to be new. */
   defaults?: DraftValues
   links?: Record<string, Target | Target[] | null>

@@ -39,6 +39,7 @@ export function checkGraph(
     const {
       entity: name,
       values,
+      subtype,
       defaults,
       links,
       mustExist,
@@ -51,6 +52,14 @@ export function checkGraph(
     } = fields(item)
     const entity = model.entityNamed(name)
     const draft: Draft = { entity: entity.name, values: checkValues(entity, values) }
+    if (subtype !== undefined) {
+      draft.subtype = text(subtype)
+      expect(
+        model.subtypeByName.get(draft.subtype)?.entity === entity,
+        `a subtype of ${entity.name}`,
+        subtype,
+      )
+    }
     if (defaults !== undefined) draft.defaults = checkValues(entity, defaults)
     if (mustExist === true) draft.mustExist = true
     if (mustBelong === true) draft.mustBelong = true

@@ -1,8 +1,8 @@
 import { checkOptions, kindOf, VarveError } from '../errors.js'
 import { limitsOver } from '../schema/compile.js'
-import type { Entity, Model } from '../schema/model.js'
+import type { Entity, Model, Subtype } from '../schema/model.js'
 import type { Schema } from '../schema/schema.js'
-import { entityOfRef, isRef, resolveRef } from '../state/refs.js'
+import { entityOfRef, isRef, nameInRef, resolveRef } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import { checkNotView } from '../state/views.js'
 import type { ActionOf, KnownAction, MergePayload } from './action.js'
@@ -33,19 +33,23 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
   const { limits } = model
   const checked = (action: unknown): KnownAction => checkAction(model, action)
   const refsOf = (call: string, objects: unknown): string[] => Array.from(listOf(call, objects), refOfHandle)
-  const subjectOf = (subject: unknown): [Entity, string | undefined] => {
+  const subjectOf = (subject: unknown): [Entity, string | undefined, Subtype | undefined] => {
     const named = typeof subject === 'string' && !isRef(subject) ? undefined : refOfHandle(subject)
-    return [named === undefined ? model.entityNamed(subject) : entityOfRef(model, named), named]
+    const name = named === undefined ? (subject as string) : nameInRef(named)
+    return [model.entityNamed(name), named, model.subtypeByName.get(name)]
   }
+  /** For a call that takes no ref. */
+  const nameOf = (subject: unknown): string =>
+    (model.subtypeByName.get(subject as string) ?? model.entityNamed(subject)).name
   const newGraph = (
     subject: unknown,
     data: readonly unknown[],
     isList: boolean,
   ): ActionOf<'create'>['payload'] => {
-    const [entity, named] = subjectOf(subject)
+    const [entity, named, subtype] = subjectOf(subject)
     return {
       origin: named ?? ref(entity.name),
-      ...flatten(model, entity, data, isList, { mode: 'new', limits }),
+      ...flatten(model, entity, data, isList, { mode: 'new', limits, subtype }),
     }
   }
   const merge = (
@@ -54,8 +58,8 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     isList: boolean,
     given: unknown = {},
   ): KnownAction => {
-    const [entity, named] = subjectOf(subject)
-    const payload = mergePayload(model, entity, data, isList, given)
+    const [entity, named, subtype] = subjectOf(subject)
+    const payload = mergePayload(model, entity, subtype, data, isList, given)
     if (payload.load !== false) checkNotView(entity)
     if (named !== undefined && 'allow' in (given as object)) payload.objects[0]!.mustBelong = true
     return { type: 'varve/merge', payload: named === undefined ? payload : { ref: named, ...payload } }
@@ -66,8 +70,8 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     isList: boolean,
     given: unknown,
   ): KnownAction => {
-    const [entity, named] = subjectOf(subject)
-    const payload = upsertPayload(model, entity, data, isList, given)
+    const [entity, named, subtype] = subjectOf(subject)
+    const payload = upsertPayload(model, entity, subtype, data, isList, given)
     return { type: 'varve/upsert', payload: { origin: named ?? ref(entity.name), ...payload } }
   }
 
@@ -81,7 +85,7 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
       type: 'varve/add',
       payload:
         typeof subject === 'string'
-          ? newGraph(model.entityNamed(subject).name, listOf('addAll', data), true)
+          ? newGraph(nameOf(subject), listOf('addAll', data), true)
           : { refs: refsOf('addAll', subject) },
     }),
     adopt(object, from) {
@@ -137,11 +141,9 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
     restore: (object) => ({ type: 'varve/restore', payload: { refs: [refOfHandle(object)] } }),
     restoreAll: (objects) => ({ type: 'varve/restore', payload: { refs: refsOf('restoreAll', objects) } }),
     merge: (subject, data, options) => merge(subject, [data], false, options),
-    mergeAll: (entity, data, options) =>
-      merge(model.entityNamed(entity).name, listOf('mergeAll', data), true, options),
+    mergeAll: (entity, data, options) => merge(nameOf(entity), listOf('mergeAll', data), true, options),
     upsert: (subject, data, options) => upsert(subject, [data], false, options),
-    upsertAll: (entity, data, options) =>
-      upsert(model.entityNamed(entity).name, listOf('upsertAll', data), true, options),
+    upsertAll: (entity, data, options) => upsert(nameOf(entity), listOf('upsertAll', data), true, options),
     applyChanges(given) {
       const changes = fitChanges(model, given)
       const inserted = changes.rows.find(({ before }) => before === null)
@@ -171,9 +173,26 @@ export function creatorsFor(model: Model, stateOf: (session: unknown) => State):
   }
 }
 
+/** The objects of a subtype are matched as those of its base. */
+function byEntity(model: Model, given: NonNullable<LooseOptions['by']>): Record<string, string[]> {
+  const by = new Map<string, string[]>()
+  for (const [name, attributes] of Object.entries(given)) {
+    const entity = model.subtypeByName.get(name)?.entity.name ?? name
+    if (by.has(entity))
+      throw new VarveError(
+        'invalid-option',
+        `by names ${entity} or its subtypes twice. They are matched by one constraint.`,
+        { entity },
+      )
+    by.set(entity, [attributes].flat())
+  }
+  return Object.fromEntries(by)
+}
+
 function mergePayload(
   model: Model,
   entity: Entity,
+  subtype: Subtype | undefined,
   data: readonly unknown[],
   isList: boolean,
   given: unknown,
@@ -197,13 +216,12 @@ function mergePayload(
       'load: false trusts its data and matches by primary key, so it takes neither allow nor by.',
     )
   }
-  const by =
-    options.by &&
-    Object.fromEntries(Object.entries(options.by).map(([name, attributes]) => [name, [attributes].flat()]))
+  const by = options.by && byEntity(model, options.by)
   // An allow list that is undefined by mistake must not open everything.
   const permit = 'allow' in options ? compileAllow(entity, options.allow) : undefined
   const graph = flatten(model, entity, data, isList, {
     by,
+    subtype,
     mode: load ? 'merge' : 'clean',
     limits: limitsOver(model.limits, options.limits),
     permit,

@@ -2,8 +2,15 @@
 import { keepHiddenClass } from '../collections/hidden-classes.js'
 import { type ErrorCode, kindOf, quoteName, suggest } from '../errors.js'
 import type { Limits } from '../schema/definition.js'
-import { type Column, type Entity, type Model, namesOf, type Relation } from '../schema/model.js'
-import { entityOfRef, refOf } from '../state/refs.js'
+import {
+  type Column,
+  type Entity,
+  type Model,
+  namesOf,
+  type Relation,
+  type Subtype,
+} from '../schema/model.js'
+import { isRefOf, refOf } from '../state/refs.js'
 import { hasEdits } from '../state/tracked.js'
 import { type Atomic, parseAtomic } from '../values/atomic.js'
 import { Mismatch, type Stored } from '../values/stored.js'
@@ -19,6 +26,8 @@ export interface FlattenOptions {
   /** `patch` is `new` with a first object that exists. `clean` is a merge with `load: false`. */
   readonly mode: 'new' | 'patch' | 'merge' | 'clean'
   readonly limits: Required<Limits>
+  /** That of the objects at the top. */
+  readonly subtype?: Subtype | undefined
   readonly permit?: Permit | undefined
   readonly ignoreUnlisted?: boolean
   readonly refuseMissing?: boolean
@@ -124,6 +133,8 @@ class Flattener {
     const { data, entity, permit } = visit
     const values: Record<string, Stored | Atomic> = {}
     const draft: Draft = { entity: entity.name, values }
+    const subtype = visit.via === undefined ? this.reading.subtype : visit.via.targetSubtype
+    if (subtype !== undefined) draft.subtype = subtype.name
     const index = this.graph.objects.push(draft) - 1
     ;(visit.container as Record<number | string, Target>)[visit.at] = index
     this.#checkObject(visit)
@@ -134,6 +145,7 @@ class Flattener {
       if (input === undefined || !Object.prototype.hasOwnProperty.call(given, name)) continue
       const field = entity.fields.get(name)
       if (field === undefined && isReadOnlyValue(given, name)) continue
+      if (subtype !== undefined && field === entity.discriminator && input === subtype.value) continue
       const rule = permit?.fields.get(name)
       if (permit !== undefined && rule === undefined && !this.#identifies(entity, field, permit)) {
         if (this.reading.ignoreUnlisted && field !== undefined) continue
@@ -228,7 +240,8 @@ class Flattener {
       // A null version says that the object is new, which a stored row then contradicts.
       if (isVersion && this.reading.mode === 'merge') return null
       if (this.#isMerge && (column.isKey || isVersion)) return undefined
-      if (column.nullable || (column.foreignKeys.length > 0 && !column.isKey)) return null
+      // Only the reducer knows whether the object has a subtype's column.
+      if (column.nullable || column.subtypes || (column.foreignKeys.length > 0 && !column.isKey)) return null
       const hint = column.type.kind === 'json' ? ' For the JSON value null, pass jsonNull.' : ''
       this.#refuse('invalid-value', entity, column.name, `it is not nullable, but got null.${hint}`)
     }
@@ -292,7 +305,7 @@ class Flattener {
           container,
           at,
         })
-      } else if (ref.startsWith(target.name) && entityOfRef(this.model, ref) === target) {
+      } else if (isRefOf(this.model, target, ref)) {
         ;(container as Record<number | string, Target>)[at] = ref
       } else {
         this.#refuse('invalid-value', entity, name, `expected an object or a ref of ${target.name}.`)

@@ -1,6 +1,6 @@
 // Makes and checks the action of an upsert.
 import { checkOptions, VarveError } from '../errors.js'
-import { type Column, type Entity, type Model, namesOf } from '../schema/model.js'
+import { type Column, type Entity, type Model, namesOf, type Subtype } from '../schema/model.js'
 import { uniqueOver, uniquesOver } from '../state/uniques.js'
 import { isAtomic } from '../values/atomic.js'
 import type { Graph, UpsertPayload } from './action.js'
@@ -39,6 +39,7 @@ export function conflictColumns(entity: Entity, named: readonly string[]): reado
 export function upsertPayload(
   model: Model,
   entity: Entity,
+  subtype: Subtype | undefined,
   data: readonly unknown[],
   isList: boolean,
   options: unknown = {},
@@ -56,14 +57,20 @@ export function upsertPayload(
     )
   const columns = conflictColumns(entity, attributes as string[])
   const isRestricted = 'allow' in (options as Fields)
-  if (isRestricted) checkAllowed(entity, data, isList, allow)
-  const graph = flatten(model, entity, data, isList, { mode: 'new', limits: model.limits })
+  if (isRestricted) checkAllowed(entity, data, isList, allow, subtype)
+  const graph = flatten(model, entity, data, isList, { mode: 'new', limits: model.limits, subtype })
   if (isRestricted) refuseAtomics(entity, graph)
   return { ...graph, by: namesOf(columns), onConflict }
 }
 
 /** Nothing is read, so nothing could tell whose rows nested data names. An allow list here has only columns. */
-function checkAllowed(entity: Entity, data: readonly unknown[], isList: boolean, allow: unknown): void {
+function checkAllowed(
+  entity: Entity,
+  data: readonly unknown[],
+  isList: boolean,
+  allow: unknown,
+  subtype: Subtype | undefined,
+): void {
   const { fields } = compileAllow(entity, allow)
   const relation = entity.relations.find(({ name }) => fields.has(name))
   if (relation !== undefined) {
@@ -74,6 +81,7 @@ function checkAllowed(entity: Entity, data: readonly unknown[], isList: boolean,
     // Anything else is refused when it is flattened.
     for (const [name, value] of typeof item === 'object' ? Object.entries(item ?? {}) : []) {
       if (value === undefined || fields.has(name) || !entity.fields.has(name)) continue
+      if (subtype !== undefined && name === entity.discriminator!.name) continue
       const place = isList ? { objects: [], roots: data.map((_, each) => each) } : { objects: [] }
       const problem = 'it is not in the allow list of this upsert.'
       throw faultAt(place, at, { code: 'not-allowed', entity, attribute: name, problem })

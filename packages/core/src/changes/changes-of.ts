@@ -17,6 +17,7 @@ import { isWithheld } from '../state/hidden.js'
 import { keyIn } from '../state/identity.js'
 import type { Row, Written, WrittenLink } from '../state/ledger.js'
 import type { State } from '../state/state.js'
+import { subtypeIn } from '../state/subtypes.js'
 import { sameValue, type Stored } from '../values/stored.js'
 import { leadingEnd } from './diff.js'
 
@@ -112,6 +113,11 @@ function valuesOf(columns: readonly Column[], row: Row): RowValues {
   return Object.fromEntries(known.map(({ name, index }) => [name, row[index] as Stored]))
 }
 
+/** Without those of other subtypes. */
+function ownOf(entity: Entity, columns: readonly Column[], row: Row): Column[] {
+  return columns.filter(({ subtypes }) => subtypes?.includes(subtypeIn(entity, row)!) ?? true)
+}
+
 function isChanged({ entity, before, after, hidden }: Life): boolean {
   if (before === undefined || after === undefined) return before !== after
   return entity.columns.some((column) => {
@@ -135,7 +141,9 @@ function rowChange(state: State, { entity, before, after, hidden }: Life): RowCh
         row === undefined ||
         (isWithheld(state, column) ? row[column.index] === null : row[column.index] !== undefined),
     )
-  const written = entity.hidden.filter((column) => hidden.includes(column) && !column.readOnly)
+  const written = ownOf(entity, entity.hidden, (after ?? before)!).filter(
+    (column) => hidden.includes(column) && !column.readOnly,
+  )
   const untold = written.filter((column) => !isTold(column))
   const columns = entity.columns.filter(
     (column) =>
@@ -147,8 +155,8 @@ function rowChange(state: State, { entity, before, after, hidden }: Life): RowCh
   return {
     entity: entity.name,
     key: valuesOf(entity.key, (after ?? before)!),
-    before: before === undefined ? null : valuesOf(columns, before),
-    after: after === undefined ? null : valuesOf(columns, after),
+    before: before === undefined ? null : valuesOf(ownOf(entity, columns, before), before),
+    after: after === undefined ? null : valuesOf(ownOf(entity, columns, after), after),
     ...(untold.length > 0 && { hidden: namesOf(untold) }),
   }
 }

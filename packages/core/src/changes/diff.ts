@@ -8,6 +8,7 @@ import { isWithheld } from '../state/hidden.js'
 import type { ObjectState } from '../state/lifecycle.js'
 import { refOf } from '../state/refs.js'
 import { objectAt, type Pair, type State } from '../state/state.js'
+import { isOf } from '../state/subtypes.js'
 import { type Cell, parentIn, type Tracked } from '../state/tracked.js'
 import { type Atomic, isAtomic } from '../values/atomic.js'
 import { deepFreeze, sameValue, type Stored } from '../values/stored.js'
@@ -150,7 +151,16 @@ function compareParents(
   parents.forEach((parent, at) => {
     if (parent === undefined) return
     if (toParent !== undefined) links.push(linkOf(children[at]!, toParent.name, parent, at === 1))
-    else links.push(linkOf(parent, side.relation!.name, children[at]!, at === 1))
+    else
+      links.push(
+        linkOf(
+          parent,
+          (side.relation ?? side.narrowed.find(({ targetSubtype }) => isOf(children[at]!, targetSubtype)))
+            ?.name ?? side.id,
+          children[at]!,
+          at === 1,
+        ),
+      )
   })
 }
 

@@ -3,7 +3,7 @@ import { asRef, refOfHandle, Stamp } from '../actions/handles.js'
 import { asPartialList, withValues } from '../actions/read-only-values.js'
 import { VarveError } from '../errors.js'
 import { identityOfKey } from '../schema/keys.js'
-import type { Column, Entity, Relation } from '../schema/model.js'
+import type { Column, Entity, Relation, Subtype } from '../schema/model.js'
 import { type Shape, shapeOf, shapeWithValues } from '../session/include.js'
 import { readObject } from '../session/read.js'
 import { type Session, stateOf } from '../session/session.js'
@@ -14,6 +14,7 @@ import { isFresh, relatedTo } from '../state/members.js'
 import { Needs, withHidden } from '../state/needs.js'
 import { describeObject, detailsOf, lookUpRef, resolveRef } from '../state/refs.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
+import { hasField, isOf } from '../state/subtypes.js'
 import { isKeyEdited, isSoftDeleted, parentIn, type Tracked } from '../state/tracked.js'
 import type { KeyValues } from '../values/stored.js'
 
@@ -40,6 +41,7 @@ function askFor(state: State, object: Tracked, shape: Shape, needs: Needs, asked
   for (let at = 0; at < branches.length; at++) {
     const { relation, shape: inner } = branches[at]!
     const { kind, side } = relation
+    if (object.state !== 'stub' && !hasField(object, relation)) continue
     if (kind !== 'belongsTo') {
       if (object.state === 'persistent' && !isFresh(state, object, side, withDeleted))
         withHidden(needs.members(side, storedKey(object), false, withDeleted), inner.hidden, true)
@@ -102,19 +104,22 @@ function* complete(state: State, top: Level): Generator<readonly Need[], State, 
   return state
 }
 
-function* read(state: State, slots: readonly number[], shape: Shape): Load {
+function* read(state: State, given: readonly number[], shape: Shape, subtype?: Subtype): Load {
+  const slots = subtype === undefined ? given : given.filter((slot) => isOf(objectAt(state, slot), subtype))
   const loaded = yield* complete(state, { slots, shape })
   return slots.map((slot) => readObject(loaded, objectAt(loaded, slot), shape))
 }
 
-/** An entity and an include, checked. */
+/** An entity or a subtype, and an include, checked. It passes over the objects of other subtypes. */
 export class Reading {
   readonly entity: Entity
+  readonly #subtype: Subtype | undefined
   readonly #shape: Shape
 
   constructor(session: Session, entity: unknown, include: unknown, withDeleted = false) {
     this.entity = stateOf(session).model.entityNamed(entity)
-    this.#shape = shapeWithValues(this.entity, include, withDeleted)
+    this.#subtype = stateOf(session).model.subtypeByName.get(entity as string)
+    this.#shape = shapeWithValues(this.entity, include, this.#subtype, withDeleted)
   }
 
   static readonly withValues = withValues
@@ -173,7 +178,7 @@ export class Reading {
     if (!this.#shows(held) || isExpired(state, held)) return undefined
     return lacksHidden(state, held, this.hidden) && !isKeyEdited(held)
       ? undefined
-      : read(state, [held.slot], this.#shape)
+      : read(state, [held.slot], this.#shape, this.#subtype)
   }
 
   /** The objects of rows that the session has taken in, unless a listener has taken one out again. */
@@ -184,7 +189,7 @@ export class Reading {
       const object = byStoredKey(state, entity, identityIn(rows[at]!, entity.key)!)
       if (this.#shows(object)) slots.push(object.slot)
     }
-    return read(state, slots, this.#shape)
+    return read(state, slots, this.#shape, this.#subtype)
   }
 
   /** The persistent objects that have these keys. */
@@ -194,7 +199,7 @@ export class Reading {
       const object = byStoredKey(state, entity, identityOfKey(entity.key, key))
       return this.#shows(object) && object.state === 'persistent' ? [object.slot] : []
     })
-    return read(state, slots, this.#shape)
+    return read(state, slots, this.#shape, this.#subtype)
   }
 
   ofHandles(session: Session, handles: readonly unknown[]): Load {
@@ -203,7 +208,7 @@ export class Reading {
     if (objects.some((object) => object.entity !== this.entity))
       throw new VarveError('invalid-value', 'load() takes objects of one entity at a time.')
     const slots = objects.map(({ slot }) => slot)
-    return read(state, slots, this.#shape)
+    return read(state, slots, this.#shape, this.#subtype)
   }
 
   /** An object that was just expired, with those of the attributes that an include can name. Its row must still be there. */

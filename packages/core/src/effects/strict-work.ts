@@ -5,6 +5,7 @@ import { VarveError } from '../errors.js'
 import type { Model } from '../schema/model.js'
 import { editsOf, isSession, type Session, stateOf } from '../session/session.js'
 import { describeObject, detailsOf } from '../state/refs.js'
+import { selectedOf } from '../state/subtypes.js'
 import { isPlainObject } from '../values/stored.js'
 
 const USE_THE_STORE = 'Edit through the store, as in await store.update(object, { … }).'
@@ -74,7 +75,7 @@ export class StrictWork {
     }
     const { entity, stored } = source
     const absent =
-      stored === undefined && entity.selected.find(({ name }) => !Object.keys(object).includes(name))
+      stored === undefined && selectedOf(source).find(({ name }) => !Object.keys(object).includes(name))
     if (!absent) return entity.relations.map(({ name }) => object[name])
     const message = `The work returned ${describeObject(source)} as it was before its flush, with no ${absent.name}. Return await store.read(object), which flushes first.`
     throw new VarveError('not-persisted', message, detailsOf(source, absent.name))

@@ -1,8 +1,8 @@
-import type { Draft, MergePayload } from '../actions/action.js'
+import type { Draft, DraftValues, MergePayload } from '../actions/action.js'
 import { ref } from '../actions/handles.js'
 import { checkOptions, kindOf, quoteName, suggest, VarveError } from '../errors.js'
 import type { EntityName, MergeData } from '../schema/infer.js'
-import { type Column, type Entity, type Model, namesOf } from '../schema/model.js'
+import { type Column, type Entity, type Model, namesOf, type Subtype } from '../schema/model.js'
 import { modelOf, type Schema } from '../schema/schema.js'
 import { createSession, SESSION_OPTIONS, type SessionOptions } from '../session/create.js'
 import { createActions, type Session, stateOf } from '../session/session.js'
@@ -18,14 +18,14 @@ import { withNoOtherRows, withoutHistory } from './given-rows.js'
 import { checkLinksKept } from './kept-links.js'
 import { withPositions } from './positions.js'
 
-function checkRows({ entityByName }: Model, rows: unknown): void {
+function checkRows({ entityByName, subtypeByName }: Model, rows: unknown): void {
   const refuse = (problem: string, entity?: string): never => {
     throw new VarveError('invalid-option', `sessionWith(): ${problem}`, { entity })
   }
   if (typeof rows !== 'object' || rows === null || Array.isArray(rows))
     refuse(`the rows must be an object with a list for each entity, not ${kindOf(rows)}.`)
   for (const [name, list] of Object.entries(rows as object)) {
-    if (!entityByName.has(name))
+    if (!entityByName.has(name) && !subtypeByName.has(name))
       refuse(`the schema has no entity ${quoteName(name)}. ${suggest(name, entityByName.keys())}`)
     if (list !== undefined && typeof list?.[Symbol.iterator] !== 'function')
       refuse(`the rows of ${name} must be an array, not ${kindOf(list)}.`, name)
@@ -101,6 +101,21 @@ function withKeys(
   return { ...payload, objects }
 }
 
+/** That of a row, or for a parent that is made up one that its children can have. */
+function subtypeFor(
+  { discriminator, subtypes, sides }: Entity,
+  row: DraftValues,
+  collections: readonly string[],
+): Subtype | undefined {
+  const fits = (subtype: Subtype): boolean =>
+    sides.every(
+      ({ id, ownerSubtypes }) => !collections.includes(id) || (ownerSubtypes?.includes(subtype) ?? true),
+    )
+  return (
+    discriminator && (subtypes.get(row[discriminator.name] as Stored) ?? [...subtypes.values()].find(fits))
+  )
+}
+
 /** What the rows of a session lack, and with `complete` the parents that they point at and that are not there. */
 function restOf<S extends Schema>(
   session: Session<S>,
@@ -108,8 +123,10 @@ function restOf<S extends Schema>(
   filler: Filler | undefined,
 ): Draft[] {
   const { objects } = JSON.parse(serialize(session)) as StoredSession
-  return objects.flatMap(({ entity: name, state, row = {} }, place) => {
+  return objects.flatMap(({ entity: name, state, row: given = {}, collections = {} }, place) => {
     const entity = modelOf(session.schema).entityNamed(name)
+    const subtype = subtypeFor(entity, given, Object.keys(collections))
+    const row = subtype === undefined ? given : { ...given, [entity.discriminator!.name]: subtype.value }
     const key = entity.key.map((column) => row[column.name] as Stored)
     const isParent = state === 'unread'
     if (isParent && !complete) return []
@@ -119,12 +136,12 @@ function restOf<S extends Schema>(
       throw new VarveError('missing-value', message, { entity: name, key })
     }
     const missing = (filler ? entity.columns : entity.selected).filter(
-      (column) => row[column.name] === undefined,
+      (column) => row[column.name] === undefined && (column.subtypes?.includes(subtype!) ?? true),
     )
     const values = missing.map((column) => {
       const value =
         scopeIn(stateOf(session).settings, entity).find(([own]) => own === column)?.[1] ?? defaultOf(column)
-      if (value !== undefined) return value
+      if (value !== undefined && !(value === null && subtype?.required.includes(column))) return value
       return isParent && column.foreignKeys.length > 0
         ? filler?.shared(entity, column)
         : filler?.fresh(entity, column)

@@ -21,6 +21,7 @@ import {
   type Pair,
   type State,
 } from '../state/state.js'
+import { heldBy, owningRelation } from '../state/subtypes.js'
 import {
   isColumnEdited,
   isInSession,
@@ -140,8 +141,8 @@ function isTaken(state: State, target: Tracked, side: Side): boolean {
 function findOrphans(state: State, deletions: Deletions, object: Tracked): void {
   for (const foreignKey of object.entity.foreignKeys) {
     const { toParent, side } = foreignKey
-    const isOwned = side.relation?.cascade.deleteOrphan === true && object.values[foreignKey.cell] === null
-    if (!(isOwned || toParent?.cascade.deleteOrphan) || !isLinkEdited(object, foreignKey)) continue
+    const owning = object.values[foreignKey.cell] === null ? owningRelation(side, object) : undefined
+    if (!(owning || toParent?.cascade.deleteOrphan) || !isLinkEdited(object, foreignKey)) continue
     if (isStoredLinkExpired(state, object, foreignKey)) {
       deletions.unread.push(object)
       continue
@@ -149,7 +150,7 @@ function findOrphans(state: State, deletions: Deletions, object: Tracked): void 
     const slot = parentIn(object.stored, foreignKey)
     if (slot === undefined) continue
     const former = objectAt(state, slot)
-    if (isOwned) addOrphan(state, deletions, object, `orphan of ${place(former, side.relation!)}`)
+    if (owning) addOrphan(state, deletions, object, `orphan of ${place(former, owning)}`)
     if (toParent?.cascade.deleteOrphan && !isTaken(state, former, side))
       addOrphan(state, deletions, former, `orphan of ${place(object, toParent)}`)
   }
@@ -194,7 +195,7 @@ function followToMembers(state: State, deletions: Deletions, owner: Tracked, rel
     passiveDeletes === 'all' ||
     (passiveDeletes && !fresh && !state.settings.loadCascades && !freesTakenValue(deletions, relation))
   let reason: string | undefined
-  for (const member of membersOf(state, owner, side, true)) {
+  for (const member of heldBy(relation, membersOf(state, owner, side, true))) {
     if (!isInSession(member)) continue
     const isKnown =
       fresh ||

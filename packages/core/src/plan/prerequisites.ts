@@ -19,6 +19,7 @@ import {
 import type { Deletions } from './deletions.js'
 import { askForHiddenUniques } from './hidden-uniques.js'
 import { checkNoDisplacement } from './one-to-one.js'
+import { checkSubtypes } from './subtypes.js'
 
 export function askForPrerequisites(
   state: State,
@@ -76,6 +77,7 @@ export function askForPrerequisites(
         if (object.members[side.index]?.displacedBy !== undefined) askForMembers(object, side)
     }
     if (!isInSession(object) || deletions.toDelete.has(object.slot)) continue
+    if (state.model.subtypeByName.size > 0) checkSubtypes(state, object, needs)
     if (object.restricted) checkNoDisplacement(state, object, deletions.toDelete, askForMembers)
     if (
       isExpired(state, object) &&

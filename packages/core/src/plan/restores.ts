@@ -6,6 +6,7 @@ import { isComplete, membersOf } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { describeObject } from '../state/refs.js'
 import { isColumnExpired, isLinkTrusted, objectAt, type State } from '../state/state.js'
+import { heldBy } from '../state/subtypes.js'
 import {
   hasDeletedRow,
   isColumnEdited,
@@ -41,7 +42,7 @@ export function targetOf(state: State, object: Tracked, { side }: Relation, need
 function relatedRows(state: State, owner: Tracked, relation: Relation, needs: Needs): Tracked[] {
   if (relation.kind === 'belongsTo') return targetOf(state, owner, relation, needs)
   if (isComplete(state, owner, relation.side, true))
-    return membersOf(state, owner, relation.side, true).filter(isInSession)
+    return heldBy(relation, membersOf(state, owner, relation.side, true)).filter(isInSession)
   needs.members(relation.side, storedKey(owner), isTree(relation), true)
   return []
 }

@@ -1,9 +1,11 @@
 // One write for each row: the diff of an object against what the database holds.
 import { Vector } from '../collections/vector.js'
 import { VarveError } from '../errors.js'
+import { holdersOf } from '../schema/compile-subtypes.js'
 import type { Column, Entity, ForeignKey } from '../schema/model.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
+import { acceptsNull, isAmong } from '../state/subtypes.js'
 import {
   differsIn,
   isColumnEdited,
@@ -96,7 +98,11 @@ function checkLink(state: State, object: Tracked, foreignKey: ForeignKey, reason
   if (parent !== undefined) {
     if (objectAt(state, parent).state === 'transient')
       throw transientReference(object, objectAt(state, parent), attribute)
-  } else if (foreignKey.required && object.values[foreignKey.cell] === null) {
+  } else if (
+    foreignKey.required &&
+    object.values[foreignKey.cell] === null &&
+    isAmong(object, holdersOf(foreignKey))
+  ) {
     throw noValue(object, foreignKey.columns[0]!, reason)
   }
 }
@@ -126,7 +132,8 @@ function valueToWrite(
 ): PlanValue {
   const cell = object.values[column.index]
   const value = cell === undefined ? finalValue(state, object, column, symbols) : cell
-  if (value === undefined || (value === null && !column.nullable)) throw noValue(object, column, reason)
+  if (value === undefined || (value === null && !acceptsNull(object, column)))
+    throw noValue(object, column, reason)
   return value
 }
 

@@ -40,7 +40,7 @@ function rankOf(model: Model, write: RowWrite | LinkWrite | SetWrite): number {
     const verb = verbOf(write)
     if (verb === 'delete') return rankOfDelete(model, write.isTaken ? 'taken' : verb, entityOf(write))
     const by = upsertedBy(write.object)
-    if (by !== undefined) return 2 * entityOf(write).index + 1 + rankOfUpsert(entityOf(write), by)
+    if (by !== undefined) return 2 * entityOf(write).index + 1 + rankOfUpsert(write.object, by)
     return 2 * entityOf(write).index + (verb === 'insert' ? 1 : 0)
   }
   if (write instanceof SetWrite)

@@ -39,6 +39,10 @@ function emptiedBy(start: Relation): Set<Entity> | undefined {
   const paths = [start]
   for (const relation of paths) {
     const { target } = relation
+    // What becomes of such a member depends on its subtype.
+    const { narrowed, foreignKey } = relation.side
+    const mayBeRequired = !relation.cascade.delete && foreignKey?.columns.some(({ subtypes }) => subtypes)
+    if (mayBeRequired || narrowed.includes(relation)) return undefined
     const cleared = relation.cascade.delete ? undefined : relation.side.foreignKey
     // A step over a set can write only NULL, and cannot say which values its rows take or give up.
     if (cleared !== undefined && (target.onWrite.length > 0 || decidesCoverage(cleared))) return undefined

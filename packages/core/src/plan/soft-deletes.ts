@@ -9,6 +9,7 @@ import { isComplete, membersOf } from '../state/members.js'
 import { Needs } from '../state/needs.js'
 import { describeObject } from '../state/refs.js'
 import { isColumnExpired, isLinkTrusted, objectAt, type State } from '../state/state.js'
+import { heldBy, owningRelation } from '../state/subtypes.js'
 import { hasDeletedRow, isInSession, isSoftDeleted, parentIn, type Tracked } from '../state/tracked.js'
 import { databaseNow } from '../values/atomic.js'
 import { type Deletions, findDeletions } from './deletions.js'
@@ -86,7 +87,7 @@ function liveTargets(
   const { kind, side, target } = relation
   const isLive = (object: Tracked): boolean => knowsDeletion(state, object, needs) && !isSoftDeleted(object)
   if (kind === 'belongsTo') return targetOf(state, owner, relation, needs).filter(isLive)
-  const members = membersOf(state, owner, side, true).filter(isInSession)
+  const members = heldBy(relation, membersOf(state, owner, side, true)).filter(isInSession)
   if (isComplete(state, owner, side))
     return members.filter((member) => !(hasDeletedRow(member) && isSoftDeleted(member)) && isLive(member))
   push(unloaded, relation, owner)
@@ -115,10 +116,11 @@ function numberDeletes({ roots, neighbours }: Cascade): Map<Tracked, number> {
 }
 
 /** An orphan keeps the parent that it lost, to which a restore brings it back. */
-function keepParents(editor: Editor, { slot, entity, values, stored }: Tracked): void {
+function keepParents(editor: Editor, object: Tracked): void {
+  const { slot, entity, values, stored } = object
   for (const foreignKey of entity.foreignKeys) {
     const parent = parentIn(stored, foreignKey)
-    const isOwned = foreignKey.required || foreignKey.side.relation?.cascade.deleteOrphan
+    const isOwned = foreignKey.required || owningRelation(foreignKey.side, object) !== undefined
     if (isOwned && parent !== undefined && values[foreignKey.cell] === null)
       setParent(editor, slot, foreignKey, parent)
   }

@@ -1,6 +1,7 @@
 // A soft delete that reaches rows which were never loaded is planned over sets, where that gives the same result as
 // loading them would. Where it might not, the rows are asked for.
 import { softReach } from '../schema/compile-soft-delete.js'
+import { isNarrowed } from '../schema/compile-subtypes.js'
 import { compareCells } from '../schema/keys.js'
 import { type Entity, namesOf, type Relation } from '../schema/model.js'
 import { storedKey } from '../state/identity.js'
@@ -31,7 +32,9 @@ function treesOf({ softCascades }: Entity): Relation[] {
 /** Whether sets can express all that follows from the relation. A ring of entities has paths without end. */
 function fitsSets(start: Relation): boolean {
   const paths = [start]
-  for (const { kind, side, target } of paths) {
+  for (const relation of paths) {
+    const { kind, side, target } = relation
+    if ([relation, ...treesOf(target)].some(isNarrowed)) return false
     // A function gives each row a value of its own.
     const callsFunction =
       target.softDelete !== undefined && target.onWrite.some(({ onWrite }) => onWrite!.$varve !== 'now')

@@ -12,7 +12,9 @@ import { isFresh, membersOf } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { awaitsPosition } from '../state/positions.js'
 import { describeObject, detailsOf } from '../state/refs.js'
+import { both } from '../state/row-filter.js'
 import { objectAt, type Pair, type State } from '../state/state.js'
+import { subtypeOf } from '../state/subtypes.js'
 import {
   hasDeletedRow,
   isColumnEdited,
@@ -69,11 +71,18 @@ export function foldRepeatedUpserts(before: State): Editor {
       if (!firsts.has(by)) firsts.set(by, new Map())
       const first = firsts.get(by)!.get(name)
       if (first === undefined) firsts.get(by)!.set(name, slot)
+      else if (subtypeOf(editor.get(first)) !== subtypeOf(object))
+        throw twoSubtypes(editor.get(first), object)
       else takeEdits(editor, targets.set(slot, first).get(slot)!, object)
     }
     foldInto(editor, targets)
   }
   return editor
+}
+
+function twoSubtypes(first: Tracked, second: Tracked): VarveError {
+  const message = `One row of ${first.entity.name} is upserted as a ${subtypeOf(first)!.name} and as a ${subtypeOf(second)!.name}.`
+  return new VarveError('identity-conflict', message, detailsOf(second, first.entity.discriminator!.name))
 }
 
 function takeEdits(editor: Editor, slot: number, { entity, values, forced = [] }: Tracked): void {
@@ -227,9 +236,11 @@ function order(upsert: RowWrite, other: RowWrite): void {
   throw new VarveError('identity-conflict', message, detailsOf(object, column.name))
 }
 
-/** Between 0 and 1: each constraint has a step of its own, after the inserts. */
-export function rankOfUpsert({ uniques }: Entity, by: By): number {
-  return (uniques.findIndex(({ columns }) => columns === by) + 2) / (uniques.length + 2)
+/** Between 0 and 1: each constraint and subtype has a step of its own, after the inserts. */
+export function rankOfUpsert(object: Tracked, by: By): number {
+  const { uniques, subtypes } = object.entity
+  const part = subtypes.size === 0 ? 0 : [...subtypes.values()].indexOf(subtypeOf(object)!) / subtypes.size
+  return (uniques.findIndex(({ columns }) => columns === by) + 2 + part) / (uniques.length + 2)
 }
 
 /** By the values that name their rows, which is an order that all sessions share. Spellings stay as they were given. */
@@ -258,12 +269,13 @@ export function upsertStep(
   const { entity } = objects[0]!
   const by = upsertedBy(objects[0]!)!
   const unique = indexOver(entity, by)
+  const where = both(entity.softDelete && { [entity.softDelete.name]: [null] }, subtypeOf(objects[0]!)?.where)
   return {
     kind: 'upsert',
     entity: entity.name,
     by: namesOf(by),
     ...(unique && { unique: unique.name }),
-    ...(entity.softDelete && { where: { [entity.softDelete.name]: [null] } }),
+    ...(where && { where }),
     rows: rows.map((row, at): UpsertRow => {
       const { forced } = objects[at]!
       const overwrite = namesOf(entity.columns.filter((column) => forced?.includes(column)))

@@ -15,6 +15,7 @@ import { checkRecipeValues, setColumns } from './columns.js'
 import { orderLists } from './ordered-lists.js'
 import { assign } from './relations.js'
 import { checkDraftInScope, fillScope } from './scope.js'
+import { fillSubtype } from './subtypes.js'
 
 export function entityOf(editor: Editor, draft: Draft): Entity {
   return editor.state.model.entityByName.get(draft.entity)!
@@ -54,6 +55,7 @@ export function instantiate(
     checkDraftInScope(editor.state, graph, index, values)
     fillScope(editor.state, entity, cells)
   }
+  if (entity.discriminator !== undefined) fillSubtype(editor.state, graph, index, values, cells, true)
   for (const column of entity.columns) {
     const cell = cells[column.index]
     if (cell === undefined) cells[column.index] = startValue(graph, index, entity, column)

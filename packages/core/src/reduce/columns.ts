@@ -1,15 +1,18 @@
 import type { DraftValues } from '../actions/action.js'
+import { faultAt } from '../actions/paths.js'
 import { VarveError } from '../errors.js'
 import type { Column } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followColumns } from '../state/foreign-keys.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isColumnExpired, isExpired } from '../state/state.js'
+import { hasField, subtypeOf } from '../state/subtypes.js'
 import { type Cell, type Tracked, upsertedBy } from '../state/tracked.js'
 import { flushUpsertFirst, overwrite } from '../state/upserts.js'
 import { addToIncrement, type Atomic, isAtomic } from '../values/atomic.js'
 import { Mismatch, sameValue, type Stored } from '../values/stored.js'
 import { checkStaysInScope } from './scope.js'
+import { faultIn } from './subtypes.js'
 
 /** Sets columns of an existing object. A value equal to the stored one is no edit. */
 export function setColumns(editor: Editor, slot: number, values: DraftValues): void {
@@ -17,12 +20,20 @@ export function setColumns(editor: Editor, slot: number, values: DraftValues): v
   const object = editor.get(slot)
   const { entity } = object
   if (entity.scope.length > 0) checkStaysInScope(editor.state, object, values)
+  const fault = entity.discriminator && faultIn(subtypeOf(object)!, values)
+  if (fault !== undefined) throw faultAt({ objects: [] }, 0, fault)
   const mayForce = isExpired(editor.state, object)
   const isUpsert = upsertedBy(object) !== undefined
   let linking: Column[] | undefined
   for (const name in values) {
     const column = entity.fields.get(name) as Column
-    if (column.readOnly || column === entity.version) continue
+    if (
+      column.readOnly ||
+      column === entity.version ||
+      column === entity.discriminator ||
+      !hasField(object, column)
+    )
+      continue
     const given = values[name] as Stored | Atomic
     const cell = given === object.values[column.index] ? given : nextCell(object, column, given)
     if (isUpsert) overwrite(editor, slot, [column], () => (object.values[column.index] ?? cell) !== cell)

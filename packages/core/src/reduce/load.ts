@@ -34,6 +34,7 @@ import { isPairEdited, pairFrom, pairOf, putPair, slotsFrom } from '../state/pai
 import { newStub, takeNewRow } from '../state/rows.js'
 import { takeSpellings } from '../state/spellings.js'
 import { isExpired } from '../state/state.js'
+import { subtypeIn } from '../state/subtypes.js'
 import {
   blankCells,
   type Cell,
@@ -163,7 +164,7 @@ function takeRows(
     )
   const blank = blankCells(entity)
   // A recording may predate a nullable column.
-  for (const column of entity.selected) if (column.nullable) blank[column.index] = null
+  for (const column of entity.selected) if (column.nullable || column.subtypes) blank[column.index] = null
   const slots = new Array<number>(rows.length)
   for (let at = 0; at < rows.length; at++)
     slots[at] = takeRow(editor, entity, cellsOf(rows[at]!, indexes, blank), overwrite, askedLinks, uniques)
@@ -184,6 +185,8 @@ function takeRow(
   askedLinks: readonly ForeignKey[],
   uniques: readonly (readonly Column[])[],
 ): number {
+  // This refuses an unknown discriminator before the session holds it.
+  if (entity.discriminator !== undefined) subtypeIn(entity, cells)
   const identity = identityIn(cells, entity.key)!
   const mapped = byStoredKey(editor.state, entity, identity)
   if (mapped?.state !== 'persistent') return takeNewRow(editor, entity, cells, mapped, identity).slot

@@ -8,6 +8,7 @@ import { noteIncluded } from '../state/hidden.js'
 import { byCurrentKey, byStoredKey, identityIn } from '../state/identity.js'
 import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
 import { isColumnExpired } from '../state/state.js'
+import { hasField } from '../state/subtypes.js'
 import type { Cell } from '../state/tracked.js'
 import { noteIfView } from '../state/views.js'
 import { sameValue, type Stored } from '../values/stored.js'
@@ -17,6 +18,7 @@ import { DIFFERENT_COPIES, refuse } from './merge-guards.js'
 import { type DraftMatch, readDrafts } from './merge-match.js'
 import { objectsRead } from './merge-reads.js'
 import { nameResult } from './merge.js'
+import { checkSubtypeOfMatch, fillSubtype } from './subtypes.js'
 
 export function mergeClean(editor: Editor, given: MergePayload): void {
   const payload = bindMerge(editor.before, given)
@@ -41,6 +43,7 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
         for (const column of side.foreignKey!.cleared) match.cells[column.index] = null
     }
     if (identityIn(match.cells, match.entity.key) !== undefined) {
+      if (match.entity.discriminator !== undefined) takeSubtype(editor, payload, index, match)
       const given = match.cells.slice()
       const slot = stamp(editor, match)
       const earlier = copies.get(slot) ?? given
@@ -77,13 +80,23 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
   if (slots.length > 0) nameResult(editor, payload, slots)
 }
 
+function takeSubtype(
+  { state }: Editor,
+  payload: MergePayload,
+  index: number,
+  { entity, cells }: DraftMatch,
+): void {
+  const held = byStoredKey(state, entity, identityIn(cells, entity.key)!)
+  if (held?.state === 'persistent') checkSubtypeOfMatch(payload, index, held)
+  else fillSubtype(state, payload, index, payload.objects[index]!.values, cells, false)
+}
+
 /** A column that the data does not give is expired, unless the object had it. A hidden one is forgotten instead. */
 function stamp(editor: Editor, { entity, cells }: DraftMatch): number {
   const mapped = byStoredKey(editor.state, entity, identityIn(cells, entity.key)!)
   const current = byCurrentKey(editor.state, entity, identityIn(cells, entity.key)!)
   if (current !== undefined && current.slot !== mapped?.slot) throw identityConflict(current)
   const given = entity.columns.filter((column) => cells[column.index] !== undefined)
-  noteIncluded(editor, given)
   const isNew = mapped?.state !== 'persistent'
   const expired = entity.selected.filter(
     (column) => !given.includes(column) && (isNew || isColumnExpired(editor.state, mapped, column)),
@@ -100,6 +113,10 @@ function stamp(editor: Editor, { entity, cells }: DraftMatch): number {
   const object = isNew ? takeNewRow(editor, entity, cells, mapped) : editor.edit(mapped.slot)
   object.epoch = editor.state.epoch
   noteIfView(editor, object.slot)
+  noteIncluded(
+    editor,
+    given.filter((column) => hasField(object, column)),
+  )
   object.expired = expired.length > 0 ? expired : undefined
   return object.slot
 }

@@ -14,6 +14,7 @@ import { identityIn } from '../state/identity.js'
 import { candidatesOf, isLinked, membersOf } from '../state/members.js'
 import { disagreement } from '../state/shared-columns.js'
 import { objectAt, type Pair, type State } from '../state/state.js'
+import { owningRelation } from '../state/subtypes.js'
 import { isInSession, parentIn, type Tracked } from '../state/tracked.js'
 import type { Grants, Place } from './merge-grants.js'
 import { type Matched, refuse } from './merge-guards.js'
@@ -164,7 +165,7 @@ function checkLink(
   if (former === undefined) return
   const hadOwner = was.stored === undefined || parentIn(was.stored, foreignKey) !== undefined
   if (parent === undefined && hadOwner && !was.marked && !grants.removesFrom(former, side))
-    denyOrphan(effect, now.slot, side.relation)
+    denyOrphan(effect, now.slot, owningRelation(side, now))
   const isOwnLink = isByColumns || grants.lists(now.slot, toParent)
   if (!isOwnLink && !isHeld(after, former, side)) denyOrphan(effect, now.slot, toParent)
 }

@@ -107,7 +107,7 @@ export class Grants {
   /** Whether the owner may lose members: its relation is listed, or it was adopted in a one-to-one. */
   removesFrom(owner: number, side: Side): boolean {
     return (
-      this.lists(owner, side.relation) ||
+      [side.relation, ...side.narrowed].some((relation) => this.lists(owner, relation)) ||
       (side.relation?.kind === 'hasOne' && this.#adopted.get(side)?.has(owner) === true)
     )
   }

@@ -29,6 +29,7 @@ import { checkStrictly, checkVersionsOfData } from './merge-strict.js'
 import { orderLists } from './ordered-lists.js'
 import { dropOtherMembers } from './relations.js'
 import { askForDeletedParents, checkNotDeleted, hasDeletedParent } from './soft-delete.js'
+import { checkSubtypeOfMatch } from './subtypes.js'
 import { checkUpsertedMatches } from './upsert.js'
 
 export function merge(editor: Editor, given: MergePayload): void {
@@ -137,6 +138,7 @@ class Merge implements Matched {
       if (match.first === index) this.#firstBySlot = this.#firstBySlot.set(object.slot, index, this)
       if (entity.softDelete !== undefined) checkNotDeleted(this, index, this.#isNamedByHandle(index))
       checkVersion(this, index, object, isStranger)
+      if (entity.discriminator !== undefined) checkSubtypeOfMatch(this.payload, index, object)
     } else if (mustExist) {
       const problem =
         Object.keys(values).length === 0

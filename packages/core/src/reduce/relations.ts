@@ -7,6 +7,7 @@ import { setLink } from '../state/links.js'
 import { candidatesOf, compactIfMany, isComplete, membersOf, wasEverLoaded } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isLinkTrusted, type State } from '../state/state.js'
+import { heldBy, isOf } from '../state/subtypes.js'
 import { parentIn, type Tracked, upsertedBy } from '../state/tracked.js'
 import { flushUpsertFirst } from '../state/upserts.js'
 import { differOnlyInIgnoredCase } from '../values/likeness.js'
@@ -40,7 +41,7 @@ export function dropOtherMembers(
   const owner = editor.get(slot)
   if (!requireMembers(editor, owner, relation.side)) return false
   if (startsWith(kept, candidatesOf(owner, relation.side))) return true
-  const members = membersOf(editor.state, owner, relation.side)
+  const members = heldBy(relation, membersOf(editor.state, owner, relation.side))
   const keptSet = kept.length > 8 && members.length > 8 ? new Set(kept) : undefined
   for (const member of members) {
     if (!(keptSet?.has(member.slot) ?? kept.includes(member.slot)) && !member.wasDeleted)
@@ -69,6 +70,7 @@ export function unlink(editor: Editor, own: Tracked, relation: Relation, other: 
   const { foreignKey } = relation.side
   for (const object of [own, other])
     if (upsertedBy(object) !== undefined) throw membersUnknown(object, relation.name)
+  if (!isOf(other, relation.targetSubtype)) return
   if (foreignKey === undefined) return setLink(editor, own.slot, relation, other.slot, false)
   const [child, parent] = relation.kind === 'belongsTo' ? [own, other] : [other, own]
   if (child.state === 'persistent' && !isLinkTrusted(editor.state, child, foreignKey))

@@ -4,6 +4,7 @@ import { faultAt } from '../actions/paths.js'
 import { conflictColumns } from '../actions/upsert.js'
 import type { Column } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
+import { hasField } from '../state/subtypes.js'
 import { upsertedBy } from '../state/tracked.js'
 import { flushUpsertFirst } from '../state/upserts.js'
 import { add } from './attach.js'
@@ -39,7 +40,10 @@ export function upsert(editor: Editor, payload: UpsertPayload): void {
     const { entity, forced: linked } = object
     const isGiven = (column: Column): boolean =>
       Object.hasOwn(objects[root]!.values, column.name)
-        ? !column.isKey && !upserts[root]!.includes(column)
+        ? !column.isKey &&
+          column !== entity.discriminator &&
+          hasField(object, column) &&
+          !upserts[root]!.includes(column)
         : linked?.includes(column) === true
     const given = payload.onConflict === 'keep' ? [] : entity.columns.filter(isGiven)
     object.forced = given.length === 0 ? undefined : given

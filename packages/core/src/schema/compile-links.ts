@@ -20,8 +20,18 @@ function listFor(
   )
 }
 
-function addSide(owner: Entity, side: Omit<Side, 'index' | 'owner' | 'relation'>): Side {
-  const added = { ...side, index: owner.sides.length, owner, relation: undefined }
+function addSide(
+  owner: Entity,
+  side: Omit<Side, 'index' | 'owner' | 'relation' | 'narrowed' | 'ownerSubtypes'>,
+): Side {
+  const added = {
+    ...side,
+    index: owner.sides.length,
+    owner,
+    relation: undefined,
+    narrowed: [],
+    ownerSubtypes: undefined,
+  }
   owner.sides.push(added)
   return added
 }

@@ -3,9 +3,19 @@ import { checkNotHidden } from './compile-hidden.js'
 import { foreignKeyFor, joinEndFor } from './compile-links.js'
 import { compilePosition } from './compile-position.js'
 import { amongLiveRows } from './compile-soft-delete.js'
+import { compileSubtypeLinks, isNarrowed, subtypesWith } from './compile-subtypes.js'
 import { checkViewRelation, isViewSide } from './compile-views.js'
 import type { Cascade, RelationDefinition, RelationKind, SchemaDefinition } from './definition.js'
-import { type Entity, inverseOf, type Join, namesOf, plainUnique, type Relation, type Side } from './model.js'
+import {
+  type Entity,
+  inverseOf,
+  type Join,
+  namesOf,
+  plainUnique,
+  type Relation,
+  type Side,
+  type Subtype,
+} from './model.js'
 import { refuseSchema } from './refuse.js'
 
 const COMMON = ['kind', 'target', 'inverse', 'cascade', 'cascadeBackrefs', 'onDelete']
@@ -53,16 +63,23 @@ interface Declared {
   readonly place: string
   readonly name: string
   readonly entity: Entity
+  readonly subtypes: readonly Subtype[] | undefined
   readonly target: Entity
+  readonly targetSubtype: Subtype | undefined
   readonly definition: RelationDefinition
 }
 
 /** Gives the entities their relations, foreign keys and sides, and returns the join tables. */
-export function compileRelations(schema: SchemaDefinition, entities: ReadonlyMap<string, Entity>): Join[] {
+export function compileRelations(
+  schema: SchemaDefinition,
+  entities: ReadonlyMap<string, Entity>,
+  subtypes: ReadonlyMap<string, Subtype>,
+): Join[] {
   const declared = [...entities.values()].flatMap((entity) =>
-    Object.entries(schema[entity.name]!.relations).map(([name, definition]) =>
-      declare(entities, entity, name, definition),
-    ),
+    Object.entries(schema[entity.name]!.relations).map(([name, definition]) => ({
+      ...declare(entities, subtypes, entity, name, definition),
+      subtypes: subtypesWith(entity, schema[entity.name]!, name),
+    })),
   )
   const byPlace = new Map(declared.map((relation) => [relation.place, relation]))
   const joins: Join[] = []
@@ -73,23 +90,26 @@ export function compileRelations(schema: SchemaDefinition, entities: ReadonlyMap
   for (const { place, entity, name, target, definition } of declared) {
     const relation = entity.fields.get(name) as Relation
     compilePosition(place, relation.side, definition)
-    if (definition.inverse !== undefined && inverseOf(relation)?.name !== definition.inverse) {
+    const inverses = [inverseOf(relation), ...(relation.kind === 'belongsTo' ? relation.side.narrowed : [])]
+    if (definition.inverse !== undefined && !inverses.some((each) => each?.name === definition.inverse)) {
       refuseSchema(
         place,
         `its inverse ${target.name}.${definition.inverse} is over other columns. Both sides must describe the same link.`,
       )
     }
   }
+  if (subtypes.size > 0) compileSubtypeLinks([...entities.values()].flatMap(({ relations }) => relations))
   for (const entity of entities.values()) finishForeignKeys(entity)
   return joins
 }
 
 function declare(
   entities: ReadonlyMap<string, Entity>,
+  subtypes: ReadonlyMap<string, Subtype>,
   entity: Entity,
   name: string,
   definition: RelationDefinition,
-): Declared {
+): Omit<Declared, 'subtypes'> {
   const place = `${entity.name}.${name}`
   const known = OPTIONS[definition.kind]
   for (const [option, value] of Object.entries(definition)) {
@@ -102,14 +122,16 @@ function declare(
     if (value !== undefined && choices?.includes(value) === false)
       refuseSchema(place, `${option} must be one of: ${choices.join(', ')}.`)
   }
+  const targetSubtype = subtypes.get(definition.target)
   const target =
     entities.get(definition.target) ??
+    targetSubtype?.entity ??
     refuseSchema(
       place,
-      `there is no entity '${definition.target}'. ${suggest(String(definition.target), entities.keys())}`,
+      `there is no entity '${definition.target}'. ${suggest(String(definition.target), [...entities.keys(), ...subtypes.keys()])}`,
     )
   checkViewRelation(place, [entity, target], definition)
-  return { place, name, entity, target, definition }
+  return { place, name, entity, target, targetSubtype, definition }
 }
 
 function declaredInverse(
@@ -200,7 +222,9 @@ function compileRelation(declared: Declared, side: Side): Relation {
     name,
     kind,
     entity,
+    subtypes: declared.subtypes,
     target,
+    targetSubtype: declared.targetSubtype,
     toMany: kind === 'hasMany' || kind === 'manyToMany',
     side,
     cascade,
@@ -257,10 +281,16 @@ function compileOrder({ place, target, definition }: Declared): Relation['orderB
 
 function register(place: string, relation: Relation): void {
   const { side, entity } = relation
-  const other = relation.kind === 'belongsTo' ? side.foreignKey!.toParent : side.relation
+  const other =
+    relation.kind === 'belongsTo'
+      ? side.foreignKey!.toParent
+      : isNarrowed(relation)
+        ? side.narrowed.find(({ targetSubtype }) => targetSubtype === relation.targetSubtype)
+        : side.relation
   if (other !== undefined)
     refuseSchema(place, `${entity.name}.${other.name} already maps the same link. Keep one of them.`)
   if (relation.kind === 'belongsTo') side.foreignKey!.toParent = relation
+  else if (isNarrowed(relation)) side.narrowed.push(relation)
   else side.relation = relation
   entity.relations.push(relation)
   entity.fields.set(relation.name, relation)

@@ -46,7 +46,8 @@ export function findSoftCascades(entities: readonly Entity[]): boolean {
     count = leading.size
     for (const entity of entities) {
       entity.softCascades = entity.relations.filter(
-        ({ cascade, target }) => cascade.delete && leading.has(target),
+        ({ cascade, target, passiveDeletes }) =>
+          cascade.delete && passiveDeletes !== 'all' && leading.has(target),
       )
       if (entity.softCascades.length > 0) leading.add(entity)
     }

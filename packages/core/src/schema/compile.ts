@@ -9,6 +9,7 @@ import { compileOnWrite } from './compile-on-write.js'
 import { compileRelations } from './compile-relations.js'
 import { compileScope, compileScopes } from './compile-scope.js'
 import { compileSoftDelete, findSoftCascades } from './compile-soft-delete.js'
+import { compileSubtypes } from './compile-subtypes.js'
 import { compileUniques } from './compile-uniques.js'
 import { checkView, compileViewSides } from './compile-views.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
@@ -28,10 +29,15 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
   for (const { name, schema, table } of declared) {
     const other = tables.get(JSON.stringify([schema, table]))
     if (other !== undefined)
-      refuseSchema(name, `${other} already maps the table '${table}'. A table has one entity.`)
+      refuseSchema(
+        name,
+        `${other} already maps the table '${table}'. A table has one entity, which may have subtypes.`,
+      )
     tables.set(JSON.stringify([schema, table]), name)
   }
-  const joins = compileRelations(definition, entityByName)
+  const subtypes = declared.flatMap((entity) => compileSubtypes(entity, definition[entity.name]!))
+  const subtypeByName = new Map(subtypes.map((subtype) => [subtype.name, subtype]))
+  const joins = compileRelations(definition, entityByName, subtypeByName)
   for (const entity of declared) compileViewSides(entity)
   for (const { schema, table, ends } of joins) {
     const other = tables.get(JSON.stringify([schema, table]))
@@ -49,6 +55,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
     limits: limitsOver(DEFAULT_LIMITS, limits),
     entities: parentsFirst(declared),
     entityByName,
+    subtypeByName,
     joins,
     hasViews: declared.some(({ isView }) => isView),
     hasOrderedLists: declared.some(({ columns }) => columns.some(({ orders }) => orders !== undefined)),
@@ -93,8 +100,9 @@ function parentsFirst(declared: readonly Entity[]): Entity[] {
 }
 
 function compileEntity(name: string, definition: EntityDefinition): Entity {
-  if (!ENTITY_NAME.test(name) || name === '__proto__')
-    refuseSchema(name, 'an entity name cannot hold any of : # ~ / @.')
+  for (const each of [name, ...namesOf(definition.subtypes ?? [])])
+    if (!ENTITY_NAME.test(each) || each === '__proto__')
+      refuseSchema(each, 'an entity name cannot hold any of : # ~ / @.')
   checkSqlName(name, 'the table name', definition.table)
   checkView(name, definition)
   if (definition.schema !== undefined) checkSqlName(name, 'the schema name', definition.schema)
@@ -130,6 +138,8 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     ...splitColumns(name, columns, definition),
     key: compileKey(name, columns, definition),
     version: versions[0],
+    discriminator: undefined,
+    subtypes: new Map(),
     scope: compileScope(name, columns, definition),
     onWrite: columns.filter(({ onWrite }) => onWrite !== undefined),
     readBack: columns.filter(({ readBack }) => readBack),
@@ -212,6 +222,7 @@ function compileColumn(entity: string, name: string, definition: ColumnDefinitio
     codec,
     hasSpellings: type.kind === 'text' || type.kind === 'enum',
     nullable,
+    subtypes: undefined,
     isKey: primaryKey,
     readOnly,
     isHidden: definition.hidden === true,

@@ -110,7 +110,20 @@ export interface SoftDeleteOptions<Attribute extends string = string> {
   readonly softDelete?: Attribute
 }
 
+/** The fields of a subtype are among those of its entity. */
+export interface SubtypeDefinition {
+  readonly name: string
+  /** What the discriminator holds in its rows. */
+  readonly value: string | number
+  /** The columns and relations that it declares. */
+  readonly attributes: readonly string[]
+  /** Those of its columns that are nullable only for the sake of another subtype. */
+  readonly required: readonly string[]
+}
+
 export interface EntityDefinition extends EntityOptions, SoftDeleteOptions {
+  readonly discriminator?: string
+  readonly subtypes?: readonly SubtypeDefinition[]
   readonly view?: ViewOptions
   readonly table: string
   readonly columns: Readonly<Record<string, ColumnDefinition>>

@@ -1,7 +1,7 @@
 // A schema as plain data, for tools that work on any schema.
 import type { ColumnDefinition, ColumnType } from '../values/column-definition.js'
 import { deepFreeze } from '../values/stored.js'
-import type { RelationKind } from './definition.js'
+import type { EntityDefinition, RelationKind } from './definition.js'
 import { type Column, type Entity, inverseOf, namesOf, type Relation, type Unique } from './model.js'
 import { modelOf, type Schema } from './schema.js'
 
@@ -40,6 +40,8 @@ interface RelationDescription {
   readonly kind: RelationKind
   /** The entity that it leads to. */
   readonly target: string
+  /** The subtype of the target that it is limited to. */
+  readonly targetSubtype?: string
   /** The relation of the target that is its other side, if there is one. */
   readonly inverse?: string
   /** The attributes that hold the parent's key: the entity's own for `belongsTo`, or else the target's. */
@@ -86,6 +88,14 @@ interface EntityDescription {
   readonly softDelete?: string
   /** The declared unique constraints, each over attributes. */
   readonly unique: readonly UniqueDescription[]
+  /** The attribute that says of which subtype a row is. */
+  readonly discriminator?: string
+  /** Each with the discriminator's value, and those of `columns` and `relations` that it adds to the common ones. */
+  readonly subtypes?: readonly {
+    readonly name: string
+    readonly value: string | number
+    readonly attributes: readonly string[]
+  }[]
   readonly columns: readonly ColumnDescription[]
   readonly relations: readonly RelationDescription[]
 }
@@ -127,6 +137,7 @@ function describeRelation(relation: Relation): RelationDescription {
     name: relation.name,
     kind: relation.kind,
     target: relation.target.name,
+    targetSubtype: relation.targetSubtype?.name,
     inverse: inverseOf(relation)?.name,
     foreignKey: foreignKey && namesOf(foreignKey.columns),
     position: relation.toMany ? foreignKey?.position?.name : undefined,
@@ -149,7 +160,7 @@ function describeUnique({ name, columns, where, lowered }: Unique): UniqueDescri
   }
 }
 
-function describeEntity(entity: Entity): EntityDescription {
+function describeEntity(entity: Entity, { discriminator, subtypes }: EntityDefinition): EntityDescription {
   return {
     name: entity.name,
     table: entity.table,
@@ -160,6 +171,8 @@ function describeEntity(entity: Entity): EntityDescription {
     scope: entity.scope.length === 0 ? undefined : namesOf(entity.scope),
     softDelete: entity.softDelete?.name,
     unique: entity.uniques.filter(({ assumed }) => !assumed).map(describeUnique),
+    discriminator,
+    subtypes: subtypes?.map(({ name, value, attributes }) => ({ name, value, attributes })),
     columns: entity.declared.map(describeColumn),
     relations: entity.relations.map(describeRelation),
   }
@@ -173,7 +186,9 @@ function describeEntity(entity: Entity): EntityDescription {
  */
 export function describeSchema(schema: Schema): SchemaDescription {
   const { definition, entityByName } = modelOf(schema)
-  const entities = Object.keys(definition).map((name) => describeEntity(entityByName.get(name)!))
+  const entities = Object.keys(definition).map((name) =>
+    describeEntity(entityByName.get(name)!, definition[name]!),
+  )
   // The copy drops what is undefined, and shares no list with the schema.
   return deepFreeze(JSON.parse(JSON.stringify({ entities })) as SchemaDescription)
 }

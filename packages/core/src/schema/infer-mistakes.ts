@@ -13,6 +13,8 @@ import type {
   MustGive,
   None,
   RelationKeys,
+  SubtypesOf,
+  TagOf,
   TargetOf,
   Writable,
 } from './infer.js'
@@ -85,13 +87,34 @@ type CheckedFields<S extends Schema, E, F, D, U extends Use, Needed> = {
       : NoAttribute<E, F, D, K>
 }
 
+type Tagged<S extends Schema, Names, D> = Names extends unknown
+  ? [D] extends [TagOf<S, Names>]
+    ? Names
+    : never
+  : never
+
+/** Data of an entity with subtypes is held against the one that its discriminator names. */
+export type CheckedData<S extends Schema, E, D, U extends Use, FromParent = never> = [
+  SubtypesOf<S, E>,
+] extends [never]
+  ? CheckedAs<S, E, D, U, FromParent>
+  : D extends unknown
+    ? CheckedAs<
+        S,
+        [Tagged<S, SubtypesOf<S, E>, D>] extends [never] ? E : Tagged<S, SubtypesOf<S, E>, D>,
+        D,
+        U,
+        FromParent
+      >
+    : never
+
 /** A misspelt name goes before one that is missing, since it is likely to be that one. */
-export type CheckedData<
+type CheckedAs<
   S extends Schema,
   E,
   D,
   U extends Use,
-  FromParent = never,
+  FromParent,
   F = FieldsOf<S, E>,
   Needed = U extends 'new' ? MustGive<S, F, FromParent> : never,
 > =

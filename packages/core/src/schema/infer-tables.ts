@@ -46,7 +46,12 @@ type JoinsOf<S extends Schema, F> = {
     : never
 }[keyof F]
 
-type AllJoins<S extends Schema> = { [E in EntityName<S>]: JoinsOf<S, FieldsOf<S, E>> }[EntityName<S>]
+/** A subtype has no table of its own. */
+type WithTable<S extends Schema> = [S] extends [{ readonly '~subtypes': infer Families }]
+  ? Exclude<EntityName<S>, Families[keyof Families]>
+  : EntityName<S>
+
+type AllJoins<S extends Schema> = { [E in WithTable<S>]: JoinsOf<S, FieldsOf<S, E>> }[WithTable<S>]
 
 /** Kysely's `ColumnType`: what a column gives, takes on insert, and takes on update. */
 type Access<Select, Insert, Update> = {
@@ -69,7 +74,7 @@ type Row<F, Mapping> = {
 }
 
 type RowsByTable<S extends Schema> = {
-  [E in EntityName<S> as Spellings<TableName<S, E>, SchemaOption<S['~entities'][E]['~entity']>>]: Row<
+  [E in WithTable<S> as Spellings<TableName<S, E>, SchemaOption<S['~entities'][E]['~entity']>>]: Row<
     FieldsOf<S, E>,
     S['~entities'][E]
   >

@@ -15,7 +15,8 @@ declare const readOnly: unique symbol
 
 /** A ref or an object that was read. Either names one object of a session. */
 export interface Handle<E extends string = string, I = None> {
-  readonly [entityOf]: E
+  /** As a function, so that an object of a subtype can have two: it is taken for either, and inferred as the last. */
+  readonly [entityOf]: () => E
   /** Lets generic code infer the include of an object that was read. It takes anything, so no two handles differ by it. */
   readonly [included]?: I | NonNullable<unknown> | null
 }
@@ -42,6 +43,25 @@ export type IfView<S extends Schema, E, Then, Otherwise> = S['~entities'][E & ke
     ? Otherwise
     : Then
   : Otherwise
+
+/** The subtypes of an entity that has any, or else `Otherwise`. */
+export type SubtypesOf<S, E, Otherwise = never> = [S] extends [{ readonly '~subtypes': infer Families }]
+  ? E extends keyof Families
+    ? Families[E]
+    : Otherwise
+  : Otherwise
+
+/** An entity and its subtypes, whose handles all stand for one of its objects. */
+type Family<S, E> = E | (SubtypesOf<S, E> & string)
+
+type Declared<S extends Schema, E, Part> = S['~entities'][E & keyof S['~entities']] extends infer Mapping
+  ? Mapping extends unknown
+    ? Mapping[Part & keyof Mapping]
+    : never
+  : never
+
+/** The discriminator of a subtype, with its value. */
+export type TagOf<S extends Schema, E> = Declared<S, E, '~tag'>
 
 type AnyColumn = {
   readonly '~column': { readonly types: ValueTypes; readonly flags: string; readonly name: string }
@@ -119,8 +139,8 @@ export type TargetName<S extends Schema, E, R> = TargetOf<FieldsOf<S, E>[R & key
 /** The entity of what a relation can be linked to. A row of a view holds its own link, so that cannot be changed. */
 export type Linkable<S extends Schema, R> =
   KindOf<R> extends 'hasMany' | 'hasOne'
-    ? IfView<S, TargetOf<R>, 'A view cannot be edited', TargetOf<R>>
-    : TargetOf<R>
+    ? IfView<S, TargetOf<R>, 'A view cannot be edited', Family<S, TargetOf<R>>>
+    : Family<S, TargetOf<R>>
 export type LinkTarget<S extends Schema, E, R> = Linkable<S, FieldsOf<S, E>[R & keyof FieldsOf<S, E>]>
 
 export type Values<S extends Schema, E, F = FieldsOf<S, E>, Keys extends keyof F = ColumnKeys<F>> = {
@@ -204,8 +224,7 @@ type ValuesIn<I> = [I] extends [{ readonly $values: (...given: never) => infer V
 /** The functions of `$values` would bring the schema into the compiler's messages. */
 type Included<I> = [I] extends [{ readonly $values: unknown }] ? None : I
 
-/** A frozen object as it is read: its columns, and the relations, hidden columns and values in `I`. It is also a {@link Handle}. */
-export type Read<S extends Schema, E, I = None> = Unnamed<
+type ReadOne<S extends Schema, E, I> = Unnamed<
   S,
   Handle<E & string, Included<I>> &
     IfView<S, E, { readonly [readOnly]: 'A view cannot be edited' }, unknown> &
@@ -221,6 +240,21 @@ export type Read<S extends Schema, E, I = None> = Unnamed<
     >
 >
 
+type ReadEach<S extends Schema, Names, I> = Names extends unknown ? ReadOne<S, Names, I> : never
+
+/** An object of a subtype is one of its base too. */
+type AsBase<Base, I> = [Base] extends [never] ? unknown : Handle<Base & string, Included<I>>
+
+/**
+ * A frozen object as it is read: its columns, and the relations, hidden columns and values in `I`. It is also a
+ * {@link Handle}. For an entity with subtypes it is their union.
+ */
+export type Read<S extends Schema, E, I = None> = [S] extends [{ readonly '~subtypes': unknown }]
+  ? AsBase<Declared<S, E, '~base'>, I> &
+      Handle<E & string, Included<I>> &
+      ReadEach<S, E extends unknown ? SubtypesOf<S, E, E> : never, I>
+  : ReadOne<S, E, I>
+
 /** An entity as a query sees it. */
 export interface Outline<S extends Schema, E, F = FieldsOf<S, E>> {
   readonly read: Values<S, E>
@@ -229,6 +263,7 @@ export interface Outline<S extends Schema, E, F = FieldsOf<S, E>> {
   readonly relations: {
     [K in RelationKeys<F>]: {
       readonly target: TargetOf<F[K]>
+      readonly family: Family<S, TargetOf<F[K]>>
       readonly toMany: IsToMany<F[K]>
       /** `null` if it may lead to no object. */
       readonly none: NoneOf<S, F, F[K]>
@@ -236,11 +271,23 @@ export interface Outline<S extends Schema, E, F = FieldsOf<S, E>> {
   }
 }
 
-type Linked<R, Nested> =
-  IsToMany<R> extends true ? readonly (Handle<TargetOf<R>> | Nested)[] : Handle<TargetOf<R>> | Nested | null
+type Linked<S, R, Nested, Held = Handle<Family<S, TargetOf<R>>>> =
+  IsToMany<R> extends true ? readonly (Held | Nested)[] : Held | Nested | null
+
+/** A new object of an entity with subtypes is of one of them. */
+type NewOfSubtype<S extends Schema, E, FromParent, Names = SubtypesOf<S, E>> = [Names] extends [never]
+  ? unknown
+  : Names extends unknown
+    ? NewObject<S, FieldsOf<S, Names>, FromParent> & TagOf<S, Names>
+    : never
 
 type NewRelations<S extends Schema, F> = {
-  readonly [K in RelationKeys<F>]?: Linked<F[K], NewObject<S, FieldsOf<S, TargetOf<F[K]>>, Inherited<F[K]>>>
+  readonly [K in RelationKeys<F>]?: Linked<
+    S,
+    F[K],
+    NewObject<S, FieldsOf<S, TargetOf<F[K]>>, Inherited<F[K]>> &
+      NewOfSubtype<S, TargetOf<F[K]>, Inherited<F[K]>>
+  >
 }
 
 type NewObject<S extends Schema, F, FromParent> = {
@@ -250,7 +297,7 @@ type NewObject<S extends Schema, F, FromParent> = {
 } & NewRelations<S, F>
 
 /** The data of a new object. A relation takes handles on existing objects, or the data of more new ones. */
-export type NewData<S extends Schema, E> = NewObject<S, FieldsOf<S, E>, never>
+export type NewData<S extends Schema, E> = NewObject<S, FieldsOf<S, E>, never> & NewOfSubtype<S, E, never>
 
 /** The attributes to change. A list replaces the members of its collection. */
 export type Patch<S extends Schema, E, F = FieldsOf<S, E>> = {
@@ -261,7 +308,7 @@ export type Patch<S extends Schema, E, F = FieldsOf<S, E>> = {
 export type MergeData<S extends Schema, E, F = FieldsOf<S, E>> = {
   readonly [K in ColumnKeys<F>]?: MergeInput<F[K]>
 } & {
-  readonly [K in RelationKeys<F>]?: Linked<F[K], MergeData<S, TargetOf<F[K]>>>
+  readonly [K in RelationKeys<F>]?: Linked<S, F[K], MergeData<S, TargetOf<F[K]>>>
 }
 
 /** What a merge may write. `true` on a relation allows links to existing objects, given by key. */

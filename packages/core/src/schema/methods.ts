@@ -14,9 +14,12 @@ import {
 
 export const MODEL_METHODS: Pick<Model, 'entityNamed'> & ThisType<Model> = {
   entityNamed(name) {
-    const entity = this.entityByName.get(name as string)
+    const entity = this.entityByName.get(name as string) ?? this.subtypeByName.get(name as string)?.entity
     if (entity !== undefined) return entity
-    const hint = suggest(typeof name === 'string' ? name : '', this.entityByName.keys())
+    const hint = suggest(typeof name === 'string' ? name : '', [
+      ...this.entityByName.keys(),
+      ...this.subtypeByName.keys(),
+    ])
     throw new VarveError('unknown-entity', `The schema has no entity ${quoteName(name)}. ${hint}`)
   },
 }

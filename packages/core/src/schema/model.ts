@@ -16,7 +16,8 @@ export interface Model {
   /** Some entity has a scope. */
   readonly isScoped: boolean
   readonly hasSoftDelete: boolean
-  /** Refuses a name that the schema lacks, with the nearest that it has. */
+  readonly subtypeByName: ReadonlyMap<string, Subtype>
+  /** For a subtype, its base. Refuses a name that the schema lacks, with the nearest that it has. */
   entityNamed(name: unknown): Entity
 }
 
@@ -59,6 +60,10 @@ export interface Entity extends Table, EntityMethods {
   readonly declared: readonly Column[]
   readonly key: readonly Column[]
   readonly version: Column | undefined
+  /** The column that says of which subtype a row is. */
+  discriminator: Column | undefined
+  /** By the value of the discriminator. The entity has the fields of them all, and their objects are its own. */
+  readonly subtypes: Map<Stored, Subtype>
   /** The columns that say whose a row is. None if all sessions share its rows. */
   readonly scope: readonly Column[]
   /** The columns that take a value with each write. */
@@ -91,6 +96,21 @@ export interface Entity extends Table, EntityMethods {
   chainLinks: readonly ForeignKey[]
 }
 
+/** The rows of an entity that have one value in its discriminator. */
+export interface Subtype {
+  readonly name: string
+  readonly entity: Entity
+  readonly value: Stored
+  /** That, as a row filter takes it. */
+  readonly where: Readonly<Record<string, readonly Stored[]>>
+  /** Those of the entity's selected columns that it has. */
+  readonly selected: readonly Column[]
+  /** Columns that are nullable, but not in its rows. */
+  readonly required: readonly Column[]
+  /** Refuses a field that only other subtypes have. */
+  own<Field extends Column | Relation>(field: Field): Field
+}
+
 export interface ColumnMethods {
   /** The column from which a foreign key takes its values, in the end. Any other column is its own. */
   original(): Column
@@ -111,7 +131,10 @@ export interface Column extends ColumnMethods {
   readonly codec: Codec
   /** The database may hold values to be equal that have different identities. */
   readonly hasSpellings: boolean
+  /** It can be set to NULL. One that only some subtypes have is NULL in the other rows, whatever this says. */
   readonly nullable: boolean
+  /** The subtypes that have it, unless all rows do. */
+  subtypes: readonly Subtype[] | undefined
   readonly isKey: boolean
   readonly readOnly: boolean
   readonly isHidden: boolean
@@ -213,7 +236,12 @@ export interface Side {
   readonly member: Entity
   readonly foreignKey: ForeignKey | undefined
   readonly end: JoinEnd | undefined
+  /** The relation that holds all its members. */
   relation: Relation | undefined
+  /** Those that hold only its members of one subtype. */
+  readonly narrowed: Relation[]
+  /** The subtypes that can have members, unless all can. */
+  ownerSubtypes: readonly Subtype[] | undefined
 }
 
 export type CascadeName = 'saveUpdate' | 'merge' | 'refreshExpire' | 'expunge' | 'delete' | 'deleteOrphan'
@@ -223,13 +251,17 @@ export interface Relation {
   readonly name: string
   readonly kind: RelationKind
   readonly entity: Entity
+  /** The subtypes that have it, unless all rows do. */
+  readonly subtypes: readonly Subtype[] | undefined
   readonly target: Entity
+  /** The subtype that it was declared to lead to. */
+  readonly targetSubtype: Subtype | undefined
   readonly toMany: boolean
   /** For `belongsTo`, the target's view of the link. Otherwise this entity's own. */
   readonly side: Side
   readonly cascade: Readonly<Record<CascadeName, boolean>>
   readonly cascadeBackrefs: boolean
-  readonly passiveDeletes: boolean | 'all'
+  passiveDeletes: boolean | 'all'
   readonly singleParent: boolean
   readonly orderBy: readonly { readonly column: Column; readonly descending: boolean }[]
 }

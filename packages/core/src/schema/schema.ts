@@ -1,7 +1,6 @@
-import { checkOptions, kindOf, VarveError } from '../errors.js'
-import type { ColumnDefinition } from '../values/column-definition.js'
+import { checkOptions, kindOf, quoteName, suggest, VarveError } from '../errors.js'
 import { isPlainObject } from '../values/stored.js'
-import { ColumnBuilder } from './columns.js'
+import type { ColumnBuilder } from './columns.js'
 import { compileSchema } from './compile.js'
 import type {
   EntityDefinition,
@@ -11,13 +10,12 @@ import type {
   SoftDeleteOptions,
   ViewOptions,
 } from './definition.js'
+import { type Fields, splitFields } from './fields.js'
+import type { AnySubtype, Families, WithSubtypes } from './infer-subtypes.js'
 import type { Model } from './model.js'
 import { snakeCase } from './naming.js'
-import { RelationBuilder } from './relations.js'
-
-export type Fields = Readonly<
-  Record<string, { readonly '~column': unknown } | { readonly '~relation': unknown }>
->
+import { refuseSchema } from './refuse.js'
+import { SubtypeBuilder, withSubtypes } from './subtype.js'
 
 /** A new object may leave out the columns of its scope, which the session gives it. */
 type Scoped<F, Scope> = [Scope] extends [never]
@@ -157,8 +155,14 @@ export function modelOf(schema: unknown): Model {
  */
 export function defineSchema<D extends Entities>(
   entities: D,
-  options: { readonly limits?: Limits } = {},
-): Schema<D> {
+  options?: { readonly limits?: Limits },
+): Schema<D>
+/** Checks and compiles a set of entities and their subtypes. */
+export function defineSchema<D extends Readonly<Record<string, Entities[string] | AnySubtype>>>(
+  entities: D,
+  options?: { readonly limits?: Limits },
+): Schema<WithSubtypes<D>> & { readonly '~subtypes': Families<D> }
+export function defineSchema(entities: unknown, options: { readonly limits?: Limits } = {}): Schema {
   checkOptions('defineSchema()', options, ['limits'])
   if (!isPlainObject(entities)) {
     throw new VarveError(
@@ -166,9 +170,21 @@ export function defineSchema<D extends Entities>(
       `defineSchema() takes an object of entities, not ${kindOf(entities)}.`,
     )
   }
-  const definitions = Object.entries(entities).map(
-    ([name, built]) => [name, definitionOf(name, built)] as const,
-  )
+  const definitions = new Map<string, EntityDefinition>()
+  const subtypes = new Map<string, [string, SubtypeBuilder<string, unknown, unknown>][]>()
+  for (const [name, built] of Object.entries(entities)) {
+    if (!(built instanceof SubtypeBuilder)) definitions.set(name, definitionOf(name, built))
+    else subtypes.set(built.parts.base, [...(subtypes.get(built.parts.base) ?? []), [name, built]])
+  }
+  for (const [base, declared] of subtypes) {
+    const problem = Object.hasOwn(entities, base)
+      ? `${base} is a subtype itself, and there is only one level. Share its fields by a spread.`
+      : `there is no entity ${quoteName(base)}. ${suggest(String(base), definitions.keys())}`
+    definitions.set(
+      base,
+      withSubtypes(base, definitions.get(base) ?? refuseSchema(declared[0]![0], problem), declared),
+    )
+  }
   return new Schema(compileSchema(Object.fromEntries(definitions), options.limits))
 }
 
@@ -187,26 +203,11 @@ function definitionOf(name: string, built: unknown): EntityDefinition {
     'scope',
     'legacyIsOrphan',
   ])
-  const columns: [string, ColumnDefinition][] = []
-  const relations: [string, RelationDefinition][] = []
-  for (const [attribute, field] of Object.entries(built.parts.fields)) {
-    if (field instanceof ColumnBuilder) columns.push([attribute, field.definition])
-    else if (field instanceof RelationBuilder) relations.push([attribute, field.definition])
-    else {
-      const fix =
-        typeof field === 'function'
-          ? 'Call it: text(), not text.'
-          : 'Use a builder such as text() or hasMany().'
-      const message = `${name}.${attribute}: expected a column or a relation, got ${kindOf(field)}. ${fix}`
-      throw new VarveError('invalid-schema', message, { entity: name, attribute })
-    }
-  }
   const { sql, materialized, ...options }: EntityOptions & ViewOptions = built.parts.options
   return {
     ...options,
     ...(isView && { view: { sql, materialized } as ViewOptions }),
     table: (built.parts.table as string | undefined) ?? snakeCase(name),
-    columns: Object.fromEntries(columns),
-    relations: Object.fromEntries(relations),
+    ...splitFields(name, built.parts.fields),
   }
 }

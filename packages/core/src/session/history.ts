@@ -3,6 +3,7 @@ import { candidatesOf, isLinked, isStoredMember } from '../state/members.js'
 import { pairFrom } from '../state/pairs.js'
 import { refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
+import { isOf } from '../state/subtypes.js'
 import { isColumnEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { readCell } from './read.js'
 
@@ -34,6 +35,7 @@ export function historyOf(
     : candidatesOf(object, side)
   for (const slot of slots) {
     const other = objectAt(state, slot)
+    if (!toParent && !isOf(other, field.targetSubtype)) continue
     const [owner, member] = toParent ? [other, object] : [object, other]
     const isNow = isLinked(state, owner.slot, side, member)
     const isUnsure =

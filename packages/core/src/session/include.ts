@@ -1,5 +1,5 @@
 import { kindOf, VarveError } from '../errors.js'
-import { type Column, type Entity, namesOf, type Relation } from '../schema/model.js'
+import { type Column, type Entity, namesOf, type Relation, type Subtype } from '../schema/model.js'
 import type { State } from '../state/state.js'
 import { isPlainObject } from '../values/stored.js'
 import { blankReads } from './blank-reads.js'
@@ -27,15 +27,20 @@ const MOST_LEVELS = 200
 const MOST_RELATIONS = 20_000
 
 /** For a read from the session alone. */
-export function shapeOf(entity: Entity, include: unknown): Shape {
-  const shape = shapeWithValues(entity, include)
+export function shapeOf(entity: Entity, include: unknown, subtype?: Subtype): Shape {
+  const shape = shapeWithValues(entity, include, subtype)
   if (!shape.hasValues) return shape
   const message = 'Only the database can give $values. Pass this include to load, get or find of a store.'
   throw new VarveError('invalid-option', message, { entity: entity.name })
 }
 
-export function shapeWithValues(entity: Entity, include: unknown, withDeleted = false): Shape {
-  return shapeAt(entity, include, 0, { count: 0, withDeleted })
+export function shapeWithValues(
+  entity: Entity,
+  include: unknown,
+  subtype?: Subtype,
+  withDeleted = false,
+): Shape {
+  return shapeAt(entity, subtype, include, 0, { count: 0, withDeleted })
 }
 
 function isNamed(entity: Entity, attribute: string, include: Readonly<Record<string, unknown>>): boolean {
@@ -47,6 +52,7 @@ function isNamed(entity: Entity, attribute: string, include: Readonly<Record<str
 
 function shapeAt(
   entity: Entity,
+  subtype: Subtype | undefined,
   include: unknown,
   depth: number,
   named: { count: number; readonly withDeleted: boolean },
@@ -79,9 +85,15 @@ function shapeAt(
     const relation = entity.relationNamed(name)
     return include[name] === undefined || include[name] === false
       ? []
-      : [{ relation, shape: shapeAt(relation.target, include[name], depth + 1, named) }]
+      : [
+          {
+            relation,
+            shape: shapeAt(relation.target, relation.targetSubtype, include[name], depth + 1, named),
+          },
+        ]
   })
   const hidden = entity.hidden.filter(({ name }) => isNamed(entity, name, include))
+  for (const field of [...hidden, ...branches.map(({ relation }) => relation)]) subtype?.own(field)
   return {
     id:
       hidden.map(({ index }) => `${index},`).join('') +

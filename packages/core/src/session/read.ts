@@ -9,6 +9,7 @@ import { candidatesOf, isLinked, isStoredMember, membersOf, wasEverLoaded } from
 import { membersInOrder } from '../state/positions.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
+import { hasField, heldBy, selectedOf, wrongSubtype } from '../state/subtypes.js'
 import { type Cell, hasEdits, isSoftDeleted, parentIn, type Tracked } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
 import { compareNullsLast } from '../values/codecs.js'
@@ -48,7 +49,8 @@ function fillColumns(fields: Fields, object: Tracked, columns: readonly Column[]
   }
 }
 
-function fillHidden(fields: Fields, object: Tracked, { hidden }: Shape): void {
+function fillHidden(fields: Fields, object: Tracked, shape: Shape): void {
+  const hidden = shape.hidden.filter((column) => hasField(object, column))
   const unread = object.stored && hidden.find((column) => shownCell(object, column) === undefined)
   if (unread === undefined) return fillColumns(fields, object, hidden)
   if (object.wasDeleted)
@@ -66,7 +68,7 @@ function defineDecoded(fields: Fields, { name, codec }: Column, cell: Stored): v
 
 /** To strict work, asking for a value that the database has yet to give is an error. To others it stays undefined. */
 function guardAbsentColumns(fields: Fields, object: Tracked, model: Model): void {
-  for (const { name } of object.entity.selected) {
+  for (const { name } of selectedOf(object)) {
     if (Object.hasOwn(fields, name)) continue
     const get = (): undefined => {
       if (!isWatched(model)) return undefined
@@ -105,7 +107,7 @@ function readAgain(state: State, object: Tracked, shape: Shape): Fields {
   const alike = reads.filter((read) => Stamp.shapeOf(read) === shape.id)
   const { branches } = shape
   const related = branches.map(({ relation, shape: inner }) => {
-    const value = readRelation(state, object, relation, inner)
+    const value = hasField(object, relation) ? readRelation(state, object, relation, inner) : undefined
     return alike.map((read) => read[relation.name]).find((earlier) => isSameList(earlier, value)) ?? value
   })
   const cached = alike.find(
@@ -140,10 +142,11 @@ function newRead(
 ): Fields {
   const { branches } = shape
   const fields = shape.blank()
-  fillColumns(fields, object, object.entity.selected, donor)
+  fillColumns(fields, object, selectedOf(object), donor)
   if (shape.hidden.length > 0) fillHidden(fields, object, shape)
   for (let at = 0; at < branches.length; at++) {
     const { relation, shape: inner } = branches[at]!
+    if (!hasField(object, relation)) continue
     fields[relation.name] = related === undefined ? readRelation(state, object, relation, inner) : related[at]
   }
   if (object.stored === undefined && isWatched(state.model)) guardAbsentColumns(fields, object, state.model)
@@ -169,8 +172,11 @@ function noteEdits(state: State, object: Tracked, { branches }: Shape, read: Fie
 }
 
 function readRelation(state: State, object: Tracked, relation: Relation, shape: Shape): unknown {
-  const related =
+  const all =
     loadedRelation(state, object, relation, shape.withDeleted) ?? refuseUnloaded(state, object, relation)
+  const related = heldBy(relation, all)
+  if (relation.kind === 'belongsTo' && related.length < all.length)
+    throw wrongSubtype(object, relation.name, all[0]!, [relation.targetSubtype!])
   const isShared = relation.kind === 'belongsTo' || relation.side.end !== undefined
   const read = isShared && shape.branches.length > 0 ? readOnce : readObject
   if (!relation.toMany) {

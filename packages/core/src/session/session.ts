@@ -31,6 +31,7 @@ import { loadedOrThrow } from '../state/needs.js'
 import { lookUpRef, refOf, resolveRef } from '../state/refs.js'
 import { readScope } from '../state/scope.js'
 import { isExpired, objectAt, type State } from '../state/state.js'
+import { isOf } from '../state/subtypes.js'
 import { hasEdits, isSoftDeleted, type Tracked } from '../state/tracked.js'
 import type { Json } from '../values/json.js'
 import { describeSession } from './describe.js'
@@ -251,16 +252,20 @@ class SessionValue {
 
   readAll(name: unknown, include?: unknown): object[] {
     const entity = this.#state.model.entityNamed(name)
-    const shape = shapeOf(entity, include)
+    const subtype = this.#state.model.subtypeByName.get(name as string)
+    const shape = shapeOf(entity, include, subtype)
     return objectsInSession(this.#state, entity)
-      .filter((object) => !isSoftDeleted(object))
+      .filter((object) => !isSoftDeleted(object) && isOf(object, subtype))
       .map((object) => readObject(this.#state, object, shape))
   }
 
   lookUp(name: unknown, key: unknown): string | undefined {
     const entity = this.#state.model.entityNamed(name)
     const object = byCurrentKey(this.#state, entity, identityOfKey(entity.key, entity.parseKey(key)))
-    return object === undefined || object.state === 'stub' ? undefined : refOf(object)
+    const subtype = this.#state.model.subtypeByName.get(name as string)
+    return object === undefined || object.state === 'stub' || !isOf(object, subtype)
+      ? undefined
+      : refOf(object)
   }
 
   refOf(handle: unknown): string {

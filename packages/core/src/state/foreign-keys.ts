@@ -5,6 +5,7 @@ import { byCurrentKey, byStoredKey, hasNull, identityIn, keyIn } from './identit
 import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
 import { disagreement, isShared, spellsKeyOf } from './shared-columns.js'
 import { isLinkTrusted, isStoredLinkExpired } from './state.js'
+import { owningRelation } from './subtypes.js'
 import {
   type Cell,
   isInSession,
@@ -129,8 +130,8 @@ function point(editor: Editor, slot: number, foreignKey: ForeignKey, parent: num
   if (foreignKey.position !== undefined)
     moved.push({ slot, foreignKey, from: (previous as number) ?? undefined })
   if (typeof previous === 'number') {
-    if (side.relation?.cascade.deleteOrphan && child.state === 'pending')
-      orphans.push({ slot, relation: side.relation })
+    const owning = child.state === 'pending' ? owningRelation(side, child) : undefined
+    if (owning !== undefined) orphans.push({ slot, relation: owning })
     if (toParent?.cascade.deleteOrphan) orphans.push({ slot: previous, relation: toParent })
   }
   if (parent === null) return

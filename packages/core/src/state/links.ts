@@ -5,6 +5,7 @@ import type { Editor } from './editor.js'
 import { displaceOthers, setParent } from './foreign-keys.js'
 import { addCandidate, isFresh } from './members.js'
 import { isPairEdited, pairOf, putPair, slotsFrom, touchPair } from './pairs.js'
+import { checkLinkable } from './subtypes.js'
 import { hasDeletedRow, isInSession } from './tracked.js'
 
 /** Links or unlinks, with no cascade. To unlink over a foreign key, the two must be linked. */
@@ -16,6 +17,8 @@ export function setLink(
   present: boolean,
 ): void {
   const { foreignKey, end } = relation.side
+  if (present && (relation.subtypes ?? relation.targetSubtype))
+    checkLinkable(editor.get(own), relation, editor.get(other))
   if (end !== undefined) {
     const twin = isInSession(editor.get(own)) ? persistentTwin(editor.state, editor.get(other)) : undefined
     setPair(editor, end, own, twin?.slot ?? other, present)

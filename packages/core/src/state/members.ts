@@ -5,6 +5,7 @@ import type { Editor } from './editor.js'
 import { NO_OTHER_ROWS } from './identity.js'
 import { pairFrom } from './pairs.js'
 import { objectAt, type State } from './state.js'
+import { heldBy, isOf } from './subtypes.js'
 import { EXPIRED, isSoftDeleted, type Members, NEVER_LOADED, parentIn, type Tracked } from './tracked.js'
 
 const SLACK = 32
@@ -58,7 +59,8 @@ export function isShown(state: State, owner: Tracked, side: Side, member: Tracke
 
 /** The objects that a relation is known to hold. */
 export function relatedTo(state: State, object: Tracked, relation: Relation, withDeleted = false): Tracked[] {
-  if (relation.kind !== 'belongsTo') return membersOf(state, object, relation.side, withDeleted)
+  if (relation.kind !== 'belongsTo')
+    return heldBy(relation, membersOf(state, object, relation.side, withDeleted))
   const slot = parentIn(object.values, relation.side.foreignKey!)
   const parent = slot === undefined ? undefined : objectAt(state, slot)
   return parent === undefined || parent.state === 'stub' || (!withDeleted && isSoftDeleted(parent))
@@ -71,7 +73,7 @@ export function relatedTo(state: State, object: Tracked, relation: Relation, wit
  * stored ones that were unlinked while it was away.
  */
 export function forEachSavedWith(state: State, object: Tracked, visit: (other: Tracked) => void): void {
-  for (const { cascade, kind, side } of object.entity.relations) {
+  for (const { cascade, kind, side, targetSubtype } of object.entity.relations) {
     if (!cascade.saveUpdate) continue
     if (kind === 'belongsTo') {
       const parent = outsiderAt(state, parentIn(object.values, side.foreignKey!))
@@ -82,7 +84,7 @@ export function forEachSavedWith(state: State, object: Tracked, visit: (other: T
     }
     for (const slot of candidatesOf(object, side)) {
       const member = outsiderAt(state, slot)
-      if (member === undefined) continue
+      if (member === undefined || !isOf(member, targetSubtype)) continue
       const isFormer =
         member.state === 'detached' &&
         object.stored !== undefined &&

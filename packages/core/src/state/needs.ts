@@ -122,7 +122,10 @@ export class Needs {
     const side =
       first.kind === 'members' ? this.state.model.entityNamed(entity).sideNamed(first.side) : undefined
     const subject = describeKey(entity, key)
-    const what = side === undefined ? `the row of ${subject}` : `${subject}.${side.relation?.name ?? side.id}`
+    const what =
+      side === undefined
+        ? `the row of ${subject}`
+        : `${subject}.${(side.relation ?? side.narrowed[0])?.name ?? side.id}`
     const more = needs.reduce((count, need) => count + need.keys.length, -1)
     const message = `${step} needs ${what}${more > 0 ? ` and ${more} more` : ''} from the database. ${remedy}`
     return new VarveError('not-loaded', message, { entity, key, attribute: side?.relation?.name })

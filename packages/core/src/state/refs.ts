@@ -28,13 +28,24 @@ export function isCallerRef(ref: string): boolean {
   return separator === ':' || separator === '~'
 }
 
+/** That of an entity, or of one of its subtypes. */
+export function nameInRef(ref: string): string {
+  return ref.slice(0, ref.search(SEPARATOR))
+}
+
 export function entityOfRef(model: Model, ref: string): Entity {
-  return model.entityNamed(ref.slice(0, ref.search(SEPARATOR)))
+  return model.entityNamed(nameInRef(ref))
+}
+
+export function isRefOf(model: Model, entity: Entity, ref: string): boolean {
+  const name = nameInRef(ref)
+  return name === entity.name || model.subtypeByName.get(name)?.entity === entity
 }
 
 export function lookUpRef(state: State, ref: string): Tracked | undefined {
-  const entity = entityOfRef(state.model, ref)
-  const separator = ref[entity.name.length]
+  const end = ref.search(SEPARATOR)
+  const entity = state.model.entityNamed(ref.slice(0, end))
+  const separator = ref[end]
   const nested = separator === '/' ? NESTED.exec(ref) : null
   let named = separator === '#' && !state.hasNamedKeys ? undefined : state.names.get(ref)
   if (named === undefined && nested !== null) {
@@ -45,7 +56,7 @@ export function lookUpRef(state: State, ref: string): Tracked | undefined {
   if (named !== undefined) {
     found = state.objects.get(typeof named === 'number' ? named : named[0]!)
   } else if (separator === '#') {
-    const text = ref.slice(entity.name.length + 1)
+    const text = ref.slice(end + 1)
     found = byStoredKey(
       state,
       entity,

@@ -50,9 +50,16 @@ export function fitEntity(model: Model, name: string, description: unknown): Fit
     constantDefault,
     makeDefault,
     isKey,
+    subtypes,
   } of addedColumns) {
     expect(!isKey, `a description of ${name}.${attribute}`, undefined)
-    if (!nullable && !databaseDefault && constantDefault === undefined && makeDefault === undefined)
+    if (
+      !nullable &&
+      !subtypes &&
+      !databaseDefault &&
+      constantDefault === undefined &&
+      makeDefault === undefined
+    )
       refuse(`${name}.${attribute} is new, and is neither nullable nor has a default`, attribute)
   }
   const references = list(then['references'], text)

@@ -9,7 +9,7 @@ import type { Column, Entity } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { noteIncluded, unreadAmong } from '../state/hidden.js'
 import { byStoredKey, identityIn } from '../state/identity.js'
-import { refOf } from '../state/refs.js'
+import { isRefOf, refOf } from '../state/refs.js'
 import { blankCells, type Cell, EXPIRED, type Tracked } from '../state/tracked.js'
 import { parseAtomic } from '../values/atomic.js'
 import { Mismatch } from '../values/stored.js'
@@ -52,7 +52,10 @@ export function restoreObject(
   }
   if (state !== 'unread') {
     for (const column of addedColumns) {
-      if (isNew) object.values[column.index] = startValue(entity, column)
+      if (isNew)
+        object.values[column.index] = isOwnColumn(entity, column, fields(values))
+          ? startValue(entity, column)
+          : null
       else if (column.nullable && !column.isHidden) object.stored![column.index] = null
     }
   }
@@ -102,6 +105,10 @@ function restoreConflictColumns(entity: Entity, attributes: readonly string[]): 
   }
 }
 
+function isOwnColumn({ discriminator }: Entity, { subtypes }: Column, values: Fields): boolean {
+  return subtypes?.some(({ value }) => value === values[discriminator!.name]) ?? true
+}
+
 function columnOf(entity: Entity, name: string): Column {
   const column = entity.fields.get(name)
   if (column?.field === 'column') return column
@@ -119,7 +126,7 @@ function fill(entity: Entity, cells: Cell[], values: unknown, isEdit: boolean): 
     const stored = atomic === undefined ? storedValue(value) : null
     try {
       // An unlinked child may be without its required parent until the flush.
-      if (isEdit && value === null && !column.nullable && column.foreignKeys.length === 0)
+      if (isEdit && value === null && !column.nullable && !column.subtypes && column.foreignKeys.length === 0)
         throw new Mismatch('is not nullable, but is to be set to null')
       cells[column.index] = atomic ?? reviveCell(column, stored)
     } catch (error) {
@@ -150,7 +157,7 @@ function restoreRefs(editor: Editor, object: Tracked, { ref, aliases = [] }: Fie
   const { name } = object.entity
   const ownRef = (given: unknown): string => {
     const checked = refText(given)
-    expect(checked.split(/[:#~/@]/, 1)[0] === name, `a ref of ${name}`, given)
+    expect(isRefOf(editor.state.model, object.entity, checked), `a ref of ${name}`, given)
     if (editor.state.names.get(checked) !== undefined)
       throw new Mismatch(`${quoteName(checked)} names two objects`)
     return checked

@@ -80,6 +80,11 @@ function* compareColumn(
   if (!isOwn) return
   if (column.nullable && type.notNull && !column.readOnly)
     yield ['not-nullable', 'is NOT NULL. Take nullable() off it.']
+  else if (column.subtypes && type.notNull && !column.databaseDefault)
+    yield [
+      'not-nullable',
+      'is NOT NULL, but only some subtypes have it. Let it be NULL, or declare its defaultSql().',
+    ]
   if (actual.isComputed && !column.readOnly)
     yield ['not-writable', 'is computed by the database. Mark it readOnly().']
   if (actual.identity === 'always' && !column.definition.generated && !column.readOnly)

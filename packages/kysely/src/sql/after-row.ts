@@ -78,7 +78,8 @@ export function isAfterRow(query: Query, writer: TermWriter, special: ReadonlyMa
       right = `coalesce(${inGivenRow(ifSameDouble)}, ${right})`
     }
     const isTied = `${left} = ${right}`
-    const orNull = column.nullable && areNullsLast(descending) ? ` or ${left} is null` : ''
+    const orNull =
+      (column.nullable || column.subtypes) && areNullsLast(descending) ? ` or ${left} is null` : ''
     const isGreater = special.get(column)?.(parameters)
     if (isGreater !== undefined)
       return { isLater: (descending ? `not (${isGreater} or ${isTied})` : isGreater) + orNull, isTied }

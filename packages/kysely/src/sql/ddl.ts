@@ -17,6 +17,8 @@ export interface TableLayout {
   }[]
   /** The unique constraints that are partial or ignore case, which only an index can hold. */
   readonly uniqueIndexes: Entity['uniques']
+  /** For each column that its subtypes require, and that the rows of others leave NULL. */
+  readonly checks: readonly { readonly column: Column; readonly clause: string }[]
   readonly foreignKeys: readonly {
     readonly columns: readonly string[]
     /** From `foreign key` to the last action. */
@@ -70,7 +72,26 @@ export function layoutOf(
       ),
     }))
   const uniqueIndexes = entity?.uniques.filter(({ isPlain }) => !isPlain) ?? []
-  return { table, columns, key, uniques, uniqueIndexes, foreignKeys }
+  return {
+    table,
+    columns,
+    key,
+    uniques,
+    uniqueIndexes,
+    checks: entity ? checksOf(entity, scope) : [],
+    foreignKeys,
+  }
+}
+
+function checksOf({ declared, discriminator }: Entity, scope: Scope): TableLayout['checks'] {
+  return declared.flatMap((column) => {
+    if (column.subtypes === undefined || column.nullable || column.readOnly) return []
+    const values = column.subtypes.map(({ value }) =>
+      typeof value === 'string' ? scope.dialect.literal(value) : value,
+    )
+    const clause = `check (${scope.column(discriminator!)} not in (${values.join(', ')}) or ${scope.column(column)} is not null)`
+    return [{ column, clause }]
+  })
 }
 
 /** The unique constraints of a table, in a database that cannot defer them. */

@@ -4,6 +4,8 @@ import type { Column, Entity, KeyValues, Relation, Stored } from '#core'
 import type { Lock, RawRow } from './dialect.js'
 import type { RowFilter, Where } from './row-filter.js'
 
+type Subtype = NonNullable<Relation['targetSubtype']>
+
 /** A row that a query or a subquery ranges over. Two of one entity are told apart by identity, as by an alias. */
 export interface Row {
   readonly entity: Entity
@@ -11,6 +13,7 @@ export interface Row {
   readonly depth: number
   /** A condition of its own, which the query's `filter` takes in. */
   readonly where?: Where | undefined
+  readonly subtype?: Subtype
   /** It may be soft-deleted. */
   readonly withDeleted?: boolean | undefined
   /** So may those that its relations lead to. */
@@ -145,6 +148,11 @@ export function selectedBy({ entity, hidden }: Query): readonly Column[] {
 
 export function rowOf(entity: Entity, withDeleted = false, leadsToDeleted = withDeleted): Row {
   return { entity, depth: 0, withDeleted, leadsToDeleted }
+}
+
+/** The row, limited to a subtype if one is given. */
+export function ofSubtype(row: Row, subtype: Subtype | undefined): Row {
+  return subtype === undefined ? row : { ...row, subtype, where: subtype.where }
 }
 
 export function allRows(row: Row): Query {

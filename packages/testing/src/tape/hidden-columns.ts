@@ -15,7 +15,12 @@ export class HiddenColumns {
   ) {
     for (const entity of model.entities)
       for (const column of entity.hidden)
-        if (redact[entity.name]?.[column.name] === undefined && standInValues(column) !== undefined)
+        if (
+          [entity, ...entity.subtypes.values()].every(
+            ({ name }) => redact[name]?.[column.name] === undefined,
+          ) &&
+          standInValues(column) !== undefined
+        )
           this.#labels.add(`${entity.name}.${column.name}`)
   }
 

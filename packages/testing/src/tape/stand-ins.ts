@@ -34,6 +34,7 @@ function standInFor(entity: Entity, column: Column, choice: unknown): StandIn {
     )
   if (entity.scope.includes(column))
     throw refusal(entity, column, 'a replay finds its rows by the scope. Record with a made-up one.')
+  if (column === entity.discriminator) throw refusal(entity, column, 'it says of which subtype a row is.')
   if (choice !== true && typeof choice !== 'function')
     throw refusal(
       entity,
@@ -63,7 +64,7 @@ function standInFor(entity: Entity, column: Column, choice: unknown): StandIn {
 
 /** Reads the `redact` option. */
 export function redactedColumns(model: Model, redact: unknown = {}): Map<Column, RedactedColumn> {
-  checkOptions('redact', redact, [...model.entityByName.keys()])
+  checkOptions('redact', redact, [...model.entityByName.keys(), ...model.subtypeByName.keys()])
   const columns = new Map<Column, RedactedColumn>()
   for (const [name, choices = {}] of Object.entries(redact as Record<string, object | undefined>)) {
     const entity = model.entityNamed(name)
@@ -74,7 +75,7 @@ export function redactedColumns(model: Model, redact: unknown = {}): Map<Column,
       if (choice === false) continue
       const standIn = standInFor(entity, column, choice)
       standIn(1)
-      columns.set(column, { label: `${name}.${attribute}`, standIn })
+      columns.set(column, { label: `${entity.name}.${attribute}`, standIn })
     }
   }
   return columns

@@ -60,7 +60,7 @@ function columnText({ name, column, isOwn }: TableLayout['columns'][number], sco
   const parts = [name, declaredType(column, scope)]
   // MariaDB takes no NOT NULL on a computed column.
   if (isOwn && computed !== undefined) return `${parts.join(' ')} generated always as (${computed}) stored`
-  parts.push(column.nullable ? 'null' : 'not null')
+  parts.push(column.nullable || column.subtypes ? 'null' : 'not null')
   if (!isOwn) return parts.join(' ')
   if (defaultSql !== undefined)
     parts.push(/\bon update\b/i.test(defaultSql) ? `default ${defaultSql}` : `default (${defaultSql})`)
@@ -109,6 +109,8 @@ export function createTables(tables: readonly Table[], scope: Scope): string[] {
         // An AUTO_INCREMENT column must lead some index.
         ...counted.map(({ name }) => `key (${name})`),
         ...immediateUniques(layout),
+        // A column that cascades can have no check.
+        ...layout.checks.flatMap(({ column, clause }) => (column.foreignKeys.length > 0 ? [] : clause)),
         ...layout.uniqueIndexes.flatMap((unique, at) => uniqueIndexParts(unique, at + 1, scope)),
       ]
       return `create table ${scope.table(table)} (${parts.join(', ')}) ${TABLE_OPTIONS}`

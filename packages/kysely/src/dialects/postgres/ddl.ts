@@ -18,7 +18,7 @@ function enumType(definition: ColumnDefinition, schema: string | undefined, scop
 function columnText({ name, column, isOwn }: TableLayout['columns'][number], scope: Scope): string {
   const { definition, type } = column
   const parts = [name, declaredType(definition, scope.schemaOf(scope.ownerOf(column)), scope)]
-  if (!column.nullable) parts.push('not null')
+  if (!column.nullable && !column.subtypes) parts.push('not null')
   if (!isOwn) return parts.join(' ')
   if (definition.computed !== undefined) parts.push(`generated always as (${definition.computed}) stored`)
   else if (definition.defaultSql !== undefined) parts.push(`default ${definition.defaultSql}`)
@@ -41,7 +41,7 @@ export function createTables(tables: readonly Table[], scope: Scope): string[] {
         enumType(column.definition, scope.schemaOf(scope.ownerOf(column)), scope),
       ),
     ),
-    ...layouts.map(({ table, columns, key, uniques }) => {
+    ...layouts.map(({ table, columns, key, uniques, checks }) => {
       const parts = [
         // Every table has xmin, which can serve as a version.
         ...columns
@@ -52,6 +52,7 @@ export function createTables(tables: readonly Table[], scope: Scope): string[] {
           ({ name, columns, deferrable }) =>
             `constraint ${name} unique (${columns.join(', ')})${deferral(deferrable)}`,
         ),
+        ...checks.map(({ clause }) => clause),
       ]
       return `create table ${scope.table(table)} (${parts.join(', ')})`
     }),

@@ -43,7 +43,7 @@ function columnText({ name, column, isOwn }: TableLayout['columns'][number], sco
     return `${name} integer not null primary key autoincrement`
   }
   const parts = [name, declaredType(column)]
-  if (!column.nullable) parts.push('not null')
+  if (!column.nullable && !column.subtypes) parts.push('not null')
   if (!isOwn) return parts.join(' ')
   if (definition.computed !== undefined) parts.push(`generated always as (${definition.computed}) stored`)
   else if (definition.defaultSql !== undefined) parts.push(`default (${definition.defaultSql})`)
@@ -63,6 +63,7 @@ export function createTables(tables: readonly Table[], scope: Scope): string[] {
       ...columns.map((column) => columnText(column, scope)),
       ...(hasRowidKey ? [] : [`primary key (${key.join(', ')})`]),
       ...immediateUniques(layout),
+      ...layout.checks.map(({ clause }) => clause),
       ...foreignKeys.map(
         ({ clause, deferred }) => clause + (deferred ? ' deferrable initially deferred' : ''),
       ),

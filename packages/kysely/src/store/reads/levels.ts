@@ -38,7 +38,7 @@ export class Level {
     parser: QueryParser,
   ) {
     const { entity } = row
-    this.reading = new Reading(session, entity.name, include, row.leadsToDeleted)
+    this.reading = new Reading(session, (row.subtype ?? entity).name, include, row.leadsToDeleted)
     const { $values, ...relations } = (isPlainObject(include) ? include : {}) as Record<string, unknown>
     this.early = relations
     this.earlyReading = this.reading
@@ -54,7 +54,7 @@ export class Level {
       this.branches.push({ ...related, level })
       relations[name] = related.relation.toMany && level.carried().length > 0 ? undefined : level.early
     }
-    this.earlyReading = new Reading(session, entity.name, relations, row.leadsToDeleted)
+    this.earlyReading = new Reading(session, (row.subtype ?? entity).name, relations, row.leadsToDeleted)
   }
 
   #refuse(message: string, attribute?: string): never {

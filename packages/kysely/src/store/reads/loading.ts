@@ -15,7 +15,7 @@ import {
   type RowBatch,
   type Stored,
 } from '#core'
-import { allRows, attributesOf, columnIn, type Query, rowOf, valueOf } from '../../sql/terms.js'
+import { allRows, attributesOf, columnIn, ofSubtype, type Query, rowOf, valueOf } from '../../sql/terms.js'
 import type { LooseOptions } from '../options.js'
 import { noteFoundRows } from './found-rows.js'
 import { Level } from './levels.js'
@@ -48,7 +48,11 @@ export async function requestOf(
   const { withDeleted = false } = options
   if (typeof withDeleted !== 'boolean')
     throw new VarveError('invalid-option', 'withDeleted is true or false.')
-  const row = rowOf(turn.model.entityNamed(name), withDeleted || isByHandle, withDeleted)
+  const { model } = turn
+  const row = ofSubtype(
+    rowOf(model.entityNamed(name), withDeleted || isByHandle, withDeleted),
+    model.subtypeByName.get(name as string),
+  )
   const named: { entity: Entity; hasRow: boolean }[] = []
   const parser = new QueryParser((entity, given) => {
     const key = Reading.keyOf(turn.session, entity, given)
@@ -193,7 +197,7 @@ export async function getOrThrow(
   if (found !== undefined) return found
   const entity = turn.model.entityNamed(name)
   const key = entity.parseKey(givenKey)
-  throw new VarveError('not-found', `There is no ${describeKey(entity.name, key)}.`, {
+  throw new VarveError('not-found', `There is no ${describeKey(name as string, key)}.`, {
     entity: entity.name,
     key,
   })

@@ -14,6 +14,7 @@ import {
 import type { Lock } from '../../sql/dialect.js'
 import {
   columnIn,
+  ofSubtype,
   type Ordering,
   type Query,
   type Related,
@@ -45,7 +46,10 @@ export function relatedTo(owner: Row, relation: Relation): Related {
     return {
       owner,
       relation,
-      member: { ...rowOf(relation.target, owner.leadsToDeleted), depth: owner.depth + 1 },
+      member: ofSubtype(
+        { ...rowOf(relation.target, owner.leadsToDeleted), depth: owner.depth + 1 },
+        relation.targetSubtype,
+      ),
     }
   const message = `The relations of this read contain themselves, or are over ${MOST_LEVELS} levels deep.`
   throw new VarveError('limit-exceeded', message, { entity: owner.entity.name })
@@ -54,6 +58,10 @@ export function relatedTo(owner: Row, relation: Relation): Related {
 /** A term of the row at the end of a path, as the row at its start sees it. */
 export function through(path: readonly Related[], term: Term): Term {
   return path.reduceRight((inner: Term, related) => ({ ...related, kind: 'through', term: inner }), term)
+}
+
+function own<Field extends Column | Relation>({ subtype }: Row, field: Field): Field {
+  return subtype?.own(field) ?? field
 }
 
 function equality(row: Row, column: Column, value: Stored): Term {
@@ -134,7 +142,7 @@ export class QueryParser {
     return namespace(row, advice, (name) => {
       if (!entity.fields.has(name) && isProbe(name)) return undefined
       this.#attributeUses++
-      const field = entity.fieldNamed(name)
+      const field = own(row, entity.fieldNamed(name))
       if (field.field === 'column')
         return expressionOf(through(path, { kind: 'attribute', row, column: field }))
       if (field.toMany) return this.#collection(row, field, path)
@@ -200,7 +208,7 @@ export class QueryParser {
       )
     }
     return Object.entries(where).map(([name, value]) => {
-      const field = row.entity.fieldNamed(name)
+      const field = own(row, row.entity.fieldNamed(name))
       return field.field === 'column' ? this.#equality(row, field, value) : this.#related(row, field, value)
     })
   }
@@ -240,8 +248,8 @@ export class QueryParser {
   /** An attribute, or a path to one such as `author.name`. */
   #named(row: Row, name: string): Term {
     const dot = row.entity.fields.has(name) ? -1 : name.indexOf('.')
-    if (dot < 0) return { kind: 'attribute', row, column: row.entity.columnNamed(name) }
-    const related = relatedTo(row, row.entity.relationNamed(name.slice(0, dot)))
+    if (dot < 0) return { kind: 'attribute', row, column: own(row, row.entity.columnNamed(name)) }
+    const related = relatedTo(row, own(row, row.entity.relationNamed(name.slice(0, dot))))
     if (related.relation.toMany)
       refuseOption(
         row,

@@ -74,8 +74,8 @@ export type Attributes<S extends Schema, E, Missing = never> = [
 
 type Callback<S extends Schema, E, T> = (builder: Builder<S, E>, row: Attributes<S, E>) => T
 
-type Related<S extends Schema, R extends { target: unknown; toMany: boolean }> =
-  Handle<R['target'] & string> | (R['toMany'] extends true ? never : null) | Condition<S, R['target']>
+type Related<S extends Schema, R extends { target: unknown; family: unknown; toMany: boolean }> =
+  Handle<R['family'] & string> | (R['toMany'] extends true ? never : null) | Condition<S, R['target']>
 
 type Match<S extends Schema, E> = { readonly [K in keyof Inputs<S, E>]?: Inputs<S, E>[K] } & {
   readonly [K in keyof Relations<S, E>]?: Related<S, Relations<S, E>[K]>
@@ -164,7 +164,7 @@ export interface ListOptions<S extends Schema, E, I> extends IncludeOptions<S, E
 export interface FindOptions<S extends Schema, E, I = None>
   extends GetOptions<S, E, I>, ListOptions<S, E, I> {
   /** Starts after this object in the order: one that was read, or an object with its key. */
-  readonly after?: [Handle<E & string> | Partial<Inputs<S, E>> | undefined][0]
+  readonly after?: [Handle<NoInfer<E & string>> | Partial<Inputs<S, E>> | undefined][0]
 }
 
 /** Options of `stream`. */
@@ -175,8 +175,12 @@ export interface StreamOptions<S extends Schema, E, I> extends FilterOptions<S, 
 
 // What follows puts a sentence in the place of each mistake: see `Guide`.
 
-type CheckedRelated<S extends Schema, R extends { target: unknown; toMany: boolean }, W> = W extends Handle
-  ? Handle<R['target'] & string>
+type CheckedRelated<
+  S extends Schema,
+  R extends { target: unknown; family: unknown; toMany: boolean },
+  W,
+> = W extends Handle
+  ? Handle<R['family'] & string>
   : W extends readonly unknown[]
     ? 'A relation takes one condition. Use a function for more'
     : W extends object

@@ -143,6 +143,8 @@ export class ValueReader {
     const { turn } = this
     const { entity, name, side } = branch.relation
     const { batch, owners } = await this.#selectMembers(branch, allRows(branch.member), keys)
+    // These are not all the members of its side.
+    if (branch.member.subtype !== undefined) return
     // Only a fetch finds out in which other ways a foreign key spells its owner.
     if (side.end === undefined && entity.key.some(({ hasSpellings }) => hasSpellings)) return
     const lacking = new Reading(turn.session, entity.name, { [name]: true }, branch.owner.leadsToDeleted)
@@ -192,13 +194,13 @@ export class ValueReader {
     if (results === undefined) return undefined
     const fields: Record<string, unknown> = {}
     for (const { relation, level: inner } of level.branches) {
-      const held = (object as Fields)[relation.name] as object | readonly object[] | null
+      const held = (object as Fields)[relation.name] as object | readonly object[] | null | undefined
       // A collection keeps a deleted member until it expires.
       if (Array.isArray(held))
         fields[relation.name] = Object.freeze(
           held.flatMap((member: object) => this.#finish(inner, member) ?? []),
         )
-      else if (held !== null)
+      else if (held !== null && held !== undefined)
         fields[relation.name] =
           this.#finish(inner, held) ?? (relation.kind === 'hasOne' ? null : this.#refuseGone(inner, held))
     }
