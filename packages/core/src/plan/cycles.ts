@@ -11,6 +11,7 @@ import type { Atomic } from '../values/atomic.js'
 import { describeCause, noOrder } from './cycle-error.js'
 import {
   type Barrier,
+  type Detour,
   differIn,
   type Edge,
   entityOf,
@@ -101,6 +102,8 @@ function takesNull(row: RowWrite, column: Column): boolean {
 export class Cycles {
   /** A row takes a detour for a column once, so that the search ends. */
   readonly #tried = new Set<string>()
+  /** A way is put off for a row's earlier detour once, since that one may be stuck too. */
+  readonly #waitedFor = new Set<Detour | undefined>()
   #spare: SparePositions | undefined
 
   constructor(
@@ -300,8 +303,9 @@ export class Cycles {
     const isPossible = !row.isWritten && (kind === 'rest' || (row.now !== undefined && !row.isTaken))
     // An upsert that left a column out could not complete its row: it may have kept a stored one.
     if (!isPossible || upsertedBy(row.object) || this.#tried.has(attempt)) return undefined
+    if (kind === 'rest' && this.#waitedFor.has(row.detour)) return undefined
     const take = (): void => {
-      if (row.detour?.kind === 'first' && kind === 'rest') return
+      if (row.detour?.kind === 'first' && kind === 'rest') return void this.#waitedFor.add(row.detour)
       this.#tried.add(attempt)
       const other = describeObject(((kind === 'first' ? to : from) as RowWrite).object)
       if (row.detour?.kind !== kind) {
