@@ -180,7 +180,10 @@ export const law: Law = {
         fault: randomFault(random, main.canKill, main.canReplace && mode === 'own'),
       }
       if (!hasTwo || xa === undefined) return given
-      return { ...given, main: random.pick([main, xa.main]), second: random.pick([remote, xa.remote]) }
+      const [first, second] = [random.pick([main, xa.main]), random.pick([remote, xa.remote])]
+      // There a serializable read locks `mark`, and a prepared branch rightly keeps that lock until the recovery.
+      const isSerializable = given.isSerializable && first !== xa.main
+      return { ...given, main: first, second, isSerializable }
     }
 
     return {
