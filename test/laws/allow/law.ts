@@ -8,7 +8,7 @@ import type { Law } from '../law.js'
 import type { Random } from '../random.js'
 import { Oracle } from './oracle.js'
 import { randomRequest, type Request } from './request.js'
-import { randomRows, type Row, type Rows } from './rows.js'
+import { randomRows, type Row, type Rows, TENANTS } from './rows.js'
 import { randomWorld, schemaOf, type Table, type World } from './world.js'
 
 const REQUESTS_IN_A_CASE = 10
@@ -22,6 +22,8 @@ interface Stage {
   readonly schema: Schema
   readonly db: Database
   readonly rows: Rows
+  /** The one tenant whose rows the sessions work on, if any. */
+  readonly tenant: string | undefined
 }
 
 export const law: Law = {
@@ -55,7 +57,8 @@ export const law: Law = {
 
 async function setUp(random: Random, kysely: Kysely<AnyTables>): Promise<Stage> {
   const world = randomWorld(random)
-  const schema = schemaOf(world)
+  const isScoped = random.seed % 4 === 0 && world.tables.some(({ key }) => key.includes('tenant'))
+  const schema = schemaOf(world, isScoped)
   const rows = randomRows(random, world)
   await createTables(kysely, schema)
   const optional = world.links.filter(({ required }) => !required)
@@ -73,7 +76,7 @@ async function setUp(random: Random, kysely: Kysely<AnyTables>): Promise<Stage> 
       await kysely.updateTable(child.name).set(column, row[column]).where('mark', '=', row['mark']).execute()
   }
   for (const { name } of world.joins) await insert(name, rows[name]!)
-  return { world, schema, db: connect(kysely) as Database, rows }
+  return { world, schema, db: connect(kysely) as Database, rows, tenant: isScoped ? TENANTS[0] : undefined }
 }
 
 /** Returns whether the body was accepted and changed something. */
@@ -156,10 +159,12 @@ const PENDING = 'pending'
 /** Loads some rows and collections, and returns the application's own edits, which always succeed. */
 function randomPrelude(
   random: Random,
-  { world, schema, rows }: Stage,
+  { world, schema, rows, tenant: own }: Stage,
 ): (store: Store<Schema>) => Promise<Action[]> {
   const actions = createActions(schema) as unknown as Loose
-  const all = world.tables.flatMap((table) => rows[table.name]!.map((row) => ({ table, row })))
+  const all = world.tables
+    .flatMap((table) => rows[table.name]!.map((row) => ({ table, row })))
+    .filter(({ row }) => own === undefined || (row['tenant'] ?? own) === own)
   const share = random.pick([0, 0, 0.3, 1])
   const loads = all
     .filter(() => random.chance(share))
@@ -220,8 +225,11 @@ function randomPrelude(
   }
 }
 
-async function rolledBack<T>({ db, schema }: Stage, work: (store: Store<Schema>) => Promise<T>): Promise<T> {
-  const store = db.open(createSession(schema, { autoflush: false }))
+async function rolledBack<T>(
+  { db, schema, tenant }: Stage,
+  work: (store: Store<Schema>) => Promise<T>,
+): Promise<T> {
+  const store = db.open(createSession(schema, { autoflush: false, ...(tenant && { scope: { tenant } }) }))
   try {
     return await work(store)
   } finally {

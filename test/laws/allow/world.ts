@@ -147,7 +147,7 @@ export function columnsOf({ links }: World, table: Table): string[] {
   ]
 }
 
-export function schemaOf(world: World): Schema {
+export function schemaOf(world: World, isScoped: boolean): Schema {
   const entities = world.tables.map((table) => {
     const fields: Record<string, unknown> = {}
     const id = integer().primaryKey()
@@ -164,7 +164,13 @@ export function schemaOf(world: World): Schema {
     for (const relation of table.relations) fields[relation.name] = builderOf(relation)
     return [
       table.name,
-      entity(fields as never, { unique: table.uniques.map((columns) => ({ columns })) } as never),
+      entity(
+        fields as never,
+        {
+          unique: table.uniques.map((columns) => ({ columns })),
+          ...(isScoped && table.key.includes('tenant') && { scope: ['tenant'] }),
+        } as never,
+      ),
     ]
   })
   return defineSchema(Object.fromEntries(entities) as never) as Schema

@@ -22,28 +22,44 @@ import { makeTables, STORED_ROWS, type Tables } from './tables.js'
 
 type Database = Kysely<AnyTables>
 
-function schemaOver(join: string) {
+function schemaOver(join: string, isScoped: boolean) {
   return defineSchema({
-    Item: entity('item', {
-      id: integer().primaryKey().generated(),
-      name: text(),
-      parentId: integer().nullable(),
-      a: integer().nullable(),
-      b: integer().nullable().defaultSql('7'),
-      version: integer().version(),
-      children: hasMany('Item', { foreignKey: 'parentId', cascade: ['all'] }),
-      tags: manyToMany('Tag', { through: join, ownKey: 'item_id', targetKey: 'tag_id' }),
-    }),
+    Item: entity(
+      'item',
+      {
+        id: integer().primaryKey().generated(),
+        name: text(),
+        parentId: integer().nullable(),
+        a: integer().nullable(),
+        b: integer().nullable().defaultSql('7'),
+        version: integer().version(),
+        org: integer().default(1),
+        children: hasMany('Item', { foreignKey: 'parentId', cascade: ['all'] }),
+        tags: manyToMany('Tag', { through: join, ownKey: 'item_id', targetKey: 'tag_id' }),
+      },
+      isScoped ? { scope: ['org'] } : {},
+    ),
     Tag: entity('tag', { id: integer().primaryKey() }),
   })
 }
 
-const SCHEMAS = new Map(['item_tag', 'ruled_tag'].map((join) => [join, schemaOver(join)]))
+const SESSIONS = new Map(
+  ['item_tag', 'ruled_tag'].map((join) => [
+    join,
+    {
+      plain: createSession(schemaOver(join, false)),
+      scoped: createSession(schemaOver(join, true), { scope: { org: 1 } }),
+    },
+  ]),
+)
 
 async function edited(kysely: Database, tables: Tables, random: Random) {
   const { join } = tables
   const db = connect(kysely)
-  const [withTags, tags] = await db.find(createSession(SCHEMAS.get(join)!), 'Tag')
+  const [withTags, tags] = await db.find(
+    SESSIONS.get(join)![random.seed % 3 === 0 ? 'scoped' : 'plain'],
+    'Tag',
+  )
   const include = { children: true, ...(random.chance(0.6) && { tags: true }) } as const
   const [loaded, items] = await db.find(withTags, 'Item', { include })
   let session = loaded
