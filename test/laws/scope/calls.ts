@@ -24,6 +24,8 @@ export class Caller {
     private readonly random: Random,
     private readonly world: World,
     private readonly store: Loose,
+    /** Every body names the session's own tenant, so that it means the same to a session of all scopes. */
+    private readonly isHonest = false,
   ) {}
 
   #call(name: string, ...given: unknown[]): Loose {
@@ -39,7 +41,7 @@ export class Caller {
   }
 
   #tenant(): number {
-    return this.random.chance(0.85) ? OWN : OTHER
+    return this.isHonest || this.random.chance(0.85) ? OWN : OTHER
   }
 
   #id(): number {
@@ -65,7 +67,7 @@ export class Caller {
     const values: Row = { name: `name ${random.between(1, 9)}` }
     if (random.chance(0.1)) values['note'] = 'note'
     if (random.chance(0.3)) values['code'] = `code ${random.between(0, 8)}`
-    if (table.isScoped && random.chance(0.1)) values['tenant'] = this.#tenant()
+    if (table.isScoped && (this.isHonest || random.chance(0.1))) values['tenant'] = this.#tenant()
     for (const { from, columns, required } of this.world.references) {
       if (from !== table.name || !random.chance(isNew && required ? 0.9 : 0.3)) continue
       const isCleared = !required && random.chance(0.2)
@@ -80,8 +82,9 @@ export class Caller {
     const { random } = this
     const isFresh = isNew ? random.chance(0.85) : random.chance(0.25)
     const fresh = table.generatesKeys ? {} : { id: random.between(107, 140) }
-    const key = isFresh ? fresh : random.chance(0.5) ? this.#key(table) : { id: this.#id() }
-    if (!isFresh && !isNew && random.chance(0.3)) return key
+    const key = isFresh ? fresh : this.isHonest || random.chance(0.5) ? this.#key(table) : { id: this.#id() }
+    if (!isFresh && !isNew && random.chance(0.3))
+      return { ...key, ...(this.isHonest && table.isScoped && { tenant: OWN }) }
     const nested = (
       depth === 0 ? [] : this.#some(table.relations, 0.25).filter(({ target }) => !target.base)
     ).map(({ name, kind, target }) => {
@@ -97,7 +100,9 @@ export class Caller {
     const rule = ({ target }: Relation): unknown =>
       depth === 0 || this.random.chance(0.3) ? true : { ...this.#allow(target, depth - 1), $adopt: true }
     return {
-      ...Object.fromEntries(['name', 'code', ...columns].map((name) => [name, true])),
+      ...Object.fromEntries(
+        ['name', 'code', ...(table.isScoped ? ['tenant'] : []), ...columns].map((name) => [name, true]),
+      ),
       ...Object.fromEntries(table.relations.map((relation) => [relation.name, rule(relation)])),
     }
   }
@@ -106,12 +111,12 @@ export class Caller {
   async #object(table: Table): Promise<unknown> {
     const key = this.#key(table)
     const found =
-      this.random.chance(0.8) &&
+      (this.isHonest || this.random.chance(0.8)) &&
       (await this.#call('get', table.name, key, {
         include: this.#include(table, 1),
         ...this.#withDeleted(table),
       }))
-    if (found) return found
+    if (found || this.isHonest) return found
     const told = { ...key, ...(table.hasVersion && { version: 1 }) }
     return this.#call('merge', table.name, told, { load: false })
   }
@@ -219,7 +224,7 @@ export class Caller {
       merge,
       upsert,
       upsert,
-      () => this.#call('merge', name, this.#body(table, false, 1), { load: false }),
+      () => this.#call('merge', name, this.#body(table, false, 1), { load: this.isHonest }),
       async () => this.#call('update', await this.#object(table), this.#values(table, false)),
       async () => this.#call('update', await this.#object(table), { id: random.between(104, 112) }),
       () => relink('link'),

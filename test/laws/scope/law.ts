@@ -6,9 +6,10 @@ import { connect, createTables, type Database } from 'varve/kysely'
 import { type AnyTables, type EmptyDatabase, emptyDatabase } from '../../support/engines.js'
 import type { Law, Servers } from '../law.js'
 import type { Random } from '../random.js'
+import { checkAlone } from './alone.js'
 import { Caller } from './calls.js'
 import { mostRows, violations } from './oracle.js'
-import { OWN, randomRows, readRows, type Rows, SECRET, writeRows } from './rows.js'
+import { OTHER, OWN, randomRows, readRows, type Rows, SECRET, writeRows } from './rows.js'
 import { outline, randomWorld, schemaOf, type World } from './world.js'
 
 const TRANSACTIONS_IN_A_CASE = 12
@@ -75,7 +76,14 @@ export const law: Law = {
       async check(random) {
         const wanted = random.chance(0.15) ? random.pick(['postgres', 'postgresDialect', 'mysql']) : 'sqlite'
         const engine = wanted === 'mysql' && servers.mysql === undefined ? 'sqlite' : wanted
-        const stage = await setUp(random, await engines.empty(engine), engine)
+        // On a server, the two runs of such a case would get different generated keys.
+        const isAlone = engine === 'sqlite' && random.chance(0.25)
+        const stage = await setUp(random, await engines.empty(engine), engine, isAlone ? [OWN] : [OWN, OTHER])
+        if (isAlone) {
+          for (let count = 0; count < TRANSACTIONS_IN_A_CASE; count++)
+            await checkAlone(random, stage.world, stage.schema, stage.db)
+          return
+        }
         for (let count = 0; count < TRANSACTIONS_IN_A_CASE; count++, transactions++)
           if (await checkTransaction(random, stage)) effective++
       },
@@ -88,11 +96,16 @@ export const law: Law = {
   },
 }
 
-async function setUp(random: Random, kysely: Kysely<AnyTables>, engine: string): Promise<Stage> {
+async function setUp(
+  random: Random,
+  kysely: Kysely<AnyTables>,
+  engine: string,
+  tenants: number[],
+): Promise<Stage> {
   const world = randomWorld(random)
   const schema = schemaOf(world)
   await createTables(kysely, schema)
-  await writeRows(kysely, world, randomRows(random, world))
+  await writeRows(kysely, world, randomRows(random, world, tenants))
   return { world, schema, db: connect(kysely) as Database, rows: await readRows(kysely, world), engine }
 }
 

@@ -15,8 +15,10 @@ export function parentOf(rows: Rows, { parent, columns }: Reference, row: Row): 
   return rows[parent.name]!.find((each) => parent.key.every((name, at) => each[name] === row[columns[at]!]))
 }
 
-function rowsOf(random: Random, table: Table): Row[] {
-  const tenants = table.isScoped ? [OWN, OWN, OWN, OTHER, OTHER, OTHER] : range(3).map(() => undefined)
+function rowsOf(random: Random, table: Table, present: readonly number[]): Row[] {
+  const tenants = table.isScoped
+    ? present.flatMap((tenant) => [tenant, tenant, tenant])
+    : range(3).map(() => undefined)
   return tenants.map((tenant, at) => {
     // Where the scope is a part of a constraint, the tenants have the same values in its other columns.
     const within = (columns: readonly string[]): number => (columns.includes('tenant') ? at % 3 : at)
@@ -36,8 +38,12 @@ function rowsOf(random: Random, table: Table): Row[] {
 }
 
 /** In some cases rows refer to those of the other tenant already, as work outside any scope may have left them. */
-export function randomRows(random: Random, { tables, joins, references }: World): Rows {
-  const rows: Rows = Object.fromEntries(tables.map((table) => [table.name, rowsOf(random, table)]))
+export function randomRows(
+  random: Random,
+  { tables, joins, references }: World,
+  tenants = [OWN, OTHER],
+): Rows {
+  const rows: Rows = Object.fromEntries(tables.map((table) => [table.name, rowsOf(random, table, tenants)]))
   const strays = random.pick([0, 0.5])
   const link = (
     row: Row,
@@ -66,7 +72,7 @@ export function randomRows(random: Random, { tables, joins, references }: World)
   }
   for (const name of joins) {
     const pairs = range(6).map(() => {
-      const [row, tenant] = [{}, random.pick([OWN, OTHER])]
+      const [row, tenant] = [{}, random.pick(tenants)]
       for (const end of references.filter(({ from }) => from === name)) link(row, end, tenant)
       return row
     })
