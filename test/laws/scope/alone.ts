@@ -40,13 +40,20 @@ export async function checkAlone(random: Random, world: World, schema: Schema, d
   const [scoped, all] = [await run({ tenant: OWN }), await run('all')]
   for (const [at, outcome] of scoped.outcomes.entries()) {
     const expected = all.outcomes[at]!
-    if (STATED.test(outcome)) return
+    if (STATED.test(outcome) || isOfKeyThatNoRowHas(outcome, world, scoped.log)) return
     if (outcome === expected || [outcome, expected].every((each) => each.startsWith('refused'))) continue
     const shown = inspect({ autoflush, calls: scoped.log, schema: outline(world) }, { breakLength: 200 })
     throw new Error(
       `Alone, the scope changed call ${at + 1}:\n${outcome}\nWith all scopes:\n${expected}\n${shown}`,
     )
   }
+}
+
+/** Without a scope it may pass: an upsert need not write it, and the same flush may happen to generate it. */
+function isOfKeyThatNoRowHas(outcome: string, { tables }: World, log: readonly string[]): boolean {
+  const [, name] = /There is no (\w+) .*10[4-7]\)? in the scope/.exec(outcome) ?? []
+  const table = tables.find((each) => each.name === name)
+  return table !== undefined && (table.generatesKeys || log.some((call) => call.startsWith('upsert')))
 }
 
 function withoutTimes(name: string, value: unknown): unknown {

@@ -65,6 +65,7 @@ export class Caller {
   #values(table: Table, isNew: boolean): Row {
     const { random } = this
     const values: Row = { name: `name ${random.between(1, 9)}` }
+    if (table.hasSubtypes && isNew) values['kind'] = random.pick(['a', 'a', 'b'])
     if (random.chance(0.1)) values['note'] = 'note'
     if (random.chance(0.3)) values['code'] = `code ${random.between(0, 8)}`
     if (table.isScoped && (this.isHonest || random.chance(0.1))) values['tenant'] = this.#tenant()
@@ -101,7 +102,13 @@ export class Caller {
       depth === 0 || this.random.chance(0.3) ? true : { ...this.#allow(target, depth - 1), $adopt: true }
     return {
       ...Object.fromEntries(
-        ['name', 'code', ...(table.isScoped ? ['tenant'] : []), ...columns].map((name) => [name, true]),
+        [
+          'name',
+          'code',
+          ...(table.hasSubtypes ? ['kind'] : []),
+          ...(table.isScoped ? ['tenant'] : []),
+          ...columns,
+        ].map((name) => [name, true]),
       ),
       ...Object.fromEntries(table.relations.map((relation) => [relation.name, rule(relation)])),
     }
@@ -117,13 +124,14 @@ export class Caller {
         ...this.#withDeleted(table),
       }))
     if (found || this.isHonest) return found
-    const told = { ...key, ...(table.hasVersion && { version: 1 }) }
+    const told = { ...key, ...(table.hasSubtypes && { kind: 'a' }), ...(table.hasVersion && { version: 1 }) }
     return this.#call('merge', table.name, told, { load: false })
   }
 
   async #read(table: Table): Promise<unknown> {
     const { random, counts } = this
-    const [{ name }, include] = [table, this.#include(table)]
+    const name = table.name + (table.hasSubtypes ? random.pick(['', 'a', 'b']) : '')
+    const include = this.#include(table)
     const isSecret = (eb: Loose, row: Loose): unknown => eb(row.name, 'like', `${SECRET}%`)
     const lists = table.relations.filter(({ kind }) => kind === 'hasMany' || kind === 'manyToMany')
     const values = (_: unknown, row: Loose): Row =>
@@ -156,9 +164,12 @@ export class Caller {
       async () => this.#call('refresh', await this.#object(table)),
       async () => this.#call('load', await this.#object(table), include),
       async () =>
-        counts.push({ table: name, count: await this.#call('count', name, this.#withDeleted(table)) }),
+        counts.push({ table: table.name, count: await this.#call('count', name, this.#withDeleted(table)) }),
       async () =>
-        counts.push({ table: name, count: (await this.#call('page', name, { limit: 1, include })).total }),
+        counts.push({
+          table: table.name,
+          count: (await this.#call('page', name, { limit: 1, include })).total,
+        }),
       async () => {
         const batches = []
         for await (const batch of this.#call('stream', name, { batchSize: 2, include })) batches.push(batch)
@@ -174,7 +185,11 @@ export class Caller {
       async () => {
         for (const { name: relation } of lists) {
           const where = (_: unknown, row: Loose): unknown => row[relation].some(isSecret)
-          counts.push({ table: name, count: await this.#call('count', name, { where }), isOfSecrets: true })
+          counts.push({
+            table: table.name,
+            count: await this.#call('count', name, { where }),
+            isOfSecrets: true,
+          })
         }
       },
     ]

@@ -29,6 +29,7 @@ function rowsOf(random: Random, table: Table, present: readonly number[]): Row[]
       mark: text,
       name: text,
       note: text,
+      ...(table.hasSubtypes && { kind: at % 3 === 2 ? 'b' : 'a' }),
       code: `code ${within(table.unique)}`,
       // All at one time, so that a restore would take them for one delete.
       ...(table.deletesSoftly && { gone: random.chance(0.25) ? '2020-01-01 00:00:00' : null }),
@@ -47,14 +48,16 @@ export function randomRows(
   const strays = random.pick([0, 0.5])
   const link = (
     row: Row,
-    { parent, columns }: Reference,
+    { parent, columns, subtype }: Reference,
     tenant: unknown,
     taken: Row[] = [],
   ): Row | undefined => {
     const mayStray = !(columns.includes('tenant') && 'tenant' in row) && random.chance(strays)
     const choices = rows[parent.name]!.filter(
       (each) =>
-        !taken.includes(each) && (mayStray || tenant === undefined || (each['tenant'] ?? tenant) === tenant),
+        !taken.includes(each) &&
+        (subtype === undefined || each['kind'] === subtype) &&
+        (mayStray || tenant === undefined || (each['tenant'] ?? tenant) === tenant),
     )
     const chosen = random.pick(choices) as Row | undefined
     columns.forEach((column, at) => (row[column] ??= chosen?.[parent.key[at]!] ?? null))

@@ -13,6 +13,8 @@ export interface Table {
   readonly hasVersion: boolean
   readonly hasStamp: boolean
   readonly deletesSoftly: boolean
+  /** Its rows are of the kinds `a` and `b`, whose subtypes have these letters after its name. */
+  readonly hasSubtypes: boolean
   readonly relations: Relation[]
   /** For a view, the table that it shows. */
   readonly base?: Table
@@ -22,6 +24,8 @@ export interface Relation {
   readonly name: string
   readonly kind: 'belongsTo' | 'hasMany' | 'hasOne' | 'manyToMany'
   readonly target: Table
+  /** The one kind of target that it takes. */
+  readonly subtype?: string | undefined
   readonly options: Readonly<Record<string, unknown>>
 }
 
@@ -34,6 +38,7 @@ export interface Reference {
   readonly isSingle: boolean
   /** The column that orders the parent's list. */
   readonly position?: string | undefined
+  readonly subtype?: string | undefined
 }
 
 export interface World {
@@ -54,6 +59,7 @@ function randomTable(random: Random, at: number, isScoped: boolean, softShare: n
     hasVersion: random.chance(0.15),
     hasStamp: random.chance(0.15),
     deletesSoftly: random.chance(softShare),
+    hasSubtypes: random.chance(0.2),
     relations: [],
   }
 }
@@ -67,14 +73,16 @@ function randomLink(random: Random, tables: readonly Table[], name: string): Ref
   const cascade = random.pick([['save-update', 'merge'], ['all'], ['all', 'delete-orphan']])
   const maySetNull = !required && !columns.includes('tenant') && !cascade.includes('all')
   const onDelete = random.pick([undefined, undefined, 'cascade', maySetNull ? 'set null' : undefined])
+  const subtype = parent.hasSubtypes && random.chance(0.3) ? 'a' : undefined
   const goesUp = random.chance(0.1) ? { cascade: ['all'] } : {}
   child.relations.push({
     name: `${name}up`,
     kind: 'belongsTo',
     target: parent,
+    subtype,
     options: { foreignKey: columns, ...(onDelete && { onDelete }), ...goesUp },
   })
-  const hasInverse = random.chance(0.9)
+  const hasInverse = subtype === undefined && random.chance(0.9)
   const position = hasInverse && !isSingle && random.chance(0.2) ? `${name}at` : undefined
   if (hasInverse) {
     const fitsCascade = onDelete === (cascade.includes('all') ? 'cascade' : 'set null')
@@ -90,7 +98,15 @@ function randomLink(random: Random, tables: readonly Table[], name: string): Ref
       },
     })
   }
-  return { from: child.name, columns, parent, required, isSingle, position }
+  if (hasInverse && !isSingle && position === undefined && child.hasSubtypes && random.chance(0.5))
+    parent.relations.push({
+      name: `${name}some`,
+      kind: 'hasMany',
+      target: child,
+      subtype: 'a',
+      options: { foreignKey: columns },
+    })
+  return { from: child.name, columns, parent, required, isSingle, position, subtype }
 }
 
 /** The parents of its table have collections of it, and a table may refer to it. */
@@ -102,11 +118,12 @@ function randomView(random: Random, tables: readonly Table[], references: Refere
     hasVersion: false,
     hasStamp: false,
     deletesSoftly: false,
+    hasSubtypes: false,
     relations: [],
     base,
   }
-  for (const { from, columns, parent } of references)
-    if (from === base.name)
+  for (const { from, columns, parent, subtype } of references)
+    if (from === base.name && subtype === undefined)
       parent.relations.push({
         name: `${columns.at(-1)}view`,
         kind: 'hasMany',
@@ -184,6 +201,7 @@ function entityOf(table: Table, { references }: World): unknown {
     code: text({ length: 40 }).nullable(),
     note: text({ length: 40 }).nullable().hidden(),
     ...(table.deletesSoftly && { gone: varve.timestamp().nullable() }),
+    ...(table.hasSubtypes && { kind: text({ length: 1 }) }),
     ...(table.hasVersion && { version: integer().version() }),
     ...(table.hasStamp && {
       stamp: integer()
@@ -196,8 +214,8 @@ function entityOf(table: Table, { references }: World): unknown {
     for (const column of columns) fields[column] ??= required ? integer() : integer().nullable()
     if (position !== undefined) fields[position] = integer().nullable()
   }
-  for (const { name, kind, target, options } of table.relations)
-    fields[name] = varve[kind](target.name, options as never)
+  for (const { name, kind, target, subtype = '', options } of table.relations)
+    fields[name] = varve[kind](target.name + subtype, options as never)
   if (table.base !== undefined)
     return varve.view(
       table.name,
@@ -213,10 +231,17 @@ function entityOf(table: Table, { references }: World): unknown {
 }
 
 export function schemaOf(world: World): varve.Schema {
+  const subtypes = world.tables.flatMap(({ name, hasSubtypes }) =>
+    (hasSubtypes ? ['a', 'b'] : []).map((kind) => [
+      name + kind,
+      varve.subtype(name, { kind }, { [kind]: varve.integer().nullable() }),
+    ]),
+  )
   return varve.defineSchema(
-    Object.fromEntries(
-      [...world.tables, ...world.views].map((table) => [table.name, entityOf(table, world)]),
-    ) as never,
+    Object.fromEntries([
+      ...[...world.tables, ...world.views].map((table) => [table.name, entityOf(table, world)]),
+      ...subtypes,
+    ]) as never,
   )
 }
 
