@@ -15,9 +15,8 @@ import { type BlogStore, schema } from '../src/conduit/schema.js'
 import { register, setFollowing } from '../src/conduit/users.js'
 
 it('replays the life of an article with no database', async (context) => {
-  const db = await fixtureDatabase(context, new URL('fixtures/article-life.json', import.meta.url), {
+  const db = await fixtureDatabase(context, new URL('fixtures/tagged-article.json', import.meta.url), {
     schema,
-    redact: { User: { passwordHash: true } },
     // Called only to record or to verify.
     async database() {
       const kysely = new Kysely({ dialect: pgliteDialect(new PGlite()) })

@@ -23,6 +23,11 @@ it('moves the slug with the title, and the time with any change', () => {
   expect(explain(plan(settled))).toContain('changed (slug, title, updatedAt)')
 })
 
+it('moves the time when only the tags change', () => {
+  const edited = stored.update(article, { tags: [{ name: 'maths' }] })
+  expect(explain(plan(reduce(edited, afterEdit(edited, article))))).toContain('changed (updatedAt)')
+})
+
 it('writes nothing for an edit that changes nothing', () => {
   const edited = stored.update(article, { body: 'Text' })
   expect(plan(reduce(edited, afterEdit(edited, article))).steps).toEqual([])

@@ -9,8 +9,10 @@ import { afterAll, beforeAll, expect, inject, it } from 'vitest'
 import { type CountingProxy, startCountingProxy } from '../../../test/support/counting-proxy.js'
 import { createPostgresDatabase } from '../../../test/support/postgres.js'
 import { createApp } from '../src/conduit/app.js'
+import { createArticle, listTags } from '../src/conduit/articles.js'
 import { tokenFor } from '../src/conduit/auth.js'
 import { schema } from '../src/conduit/schema.js'
+import { register } from '../src/conduit/users.js'
 
 const TIME = expect.stringMatching(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z$/)
 const password = 'correct horse'
@@ -182,6 +184,33 @@ it('lists by filters and by whom one follows, in at most 3 round trips whatever 
 
   expect((await flo('DELETE /profiles/ed/follow')).profile.following).toBe(false)
   expect(await sizes('/feed')).toEqual([0, 0])
+})
+
+it('takes twenty posts with one new tag at once, with no retry', async ({ onTestFinished }) => {
+  const wide = new pg.Pool({ connectionString: await createPostgresDatabase(inject('postgresUrl')), max: 20 })
+  const own = new Kysely({ dialect: postgresDialect(wide) })
+  onTestFinished(() => own.destroy())
+  await createTables(own, schema)
+  const db = connect(own, { strict: true })
+  const ada = await db.transaction(schema, (store) =>
+    register(store, { username: 'ada', email: 'ada@example.com', passwordHash: 'not-a-real-hash' }),
+  )
+  expect(ada).not.toHaveProperty('passwordHash')
+
+  // No transaction writes until all twenty are open.
+  const waiting: (() => void)[] = []
+  const allOpen = () =>
+    new Promise<void>((resolve) => waiting.push(resolve) === 20 && waiting.forEach((go) => go()))
+  const posts = Array.from({ length: 20 }, (_, at) =>
+    db.transaction(schema, async (store) => {
+      expect(await listTags(store)).toEqual([])
+      await allOpen()
+      const tagList = at % 2 === 0 ? ['news', 'zeal'] : ['zeal', 'news']
+      return createArticle(store, ada.id, { ...draft, tagList })
+    }),
+  )
+  for (const { tags } of await Promise.all(posts)) expect(tags).toEqual([{ name: 'news' }, { name: 'zeal' }])
+  expect((await wide.query('select from article_tags')).rowCount).toBe(40)
 })
 
 it('serves from PGlite by default, and stops cleanly at a signal', async ({ onTestFinished }) => {

@@ -7,7 +7,7 @@ import { schema } from '../src/orders/schema.js'
 import { createOrder, deleteOrder, getOrder, updateOrder } from '../src/orders/service.js'
 
 it('replays the life of an order with no database', async (context) => {
-  const db = await fixtureDatabase(context, new URL('fixtures/order-life.json', import.meta.url), {
+  const db = await fixtureDatabase(context, new URL('fixtures/touched-order.json', import.meta.url), {
     schema,
     // Called only to record or to verify.
     async database() {

@@ -39,7 +39,7 @@ describe('the rules of an order, with no database', () => {
 
   it('writes the order when only a line has changed, even if the total has not', () => {
     expect(explain(plan(settled(stored.update(ink, { sku: 'red ink' }))))).toMatch(
-      /Order 1: changed \(updatedAt/,
+      /Order 1: touched by Line 1 \(updatedAt, version\)/,
     )
   })
 

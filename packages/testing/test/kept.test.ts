@@ -40,6 +40,8 @@ test.for(ways)("the first release's file of %s replays and verifies by its %s", 
 })
 
 test("varve replay passes on the first release's files", async () => {
-  const examples = ['order-life', 'sync-sample'].map((name) => `packages/examples/test/fixtures/${name}.json`)
+  const examples = ['article-life', 'order-life', 'sync-sample'].map(
+    (name) => `packages/examples/test/fixtures/${name}.json`,
+  )
   expect(await varve(['replay', ...names.map(fileOf), ...examples])).toMatchObject({ code: 0, stderr: '' })
 })

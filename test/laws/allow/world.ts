@@ -17,6 +17,8 @@ export interface Table {
   readonly key: readonly string[]
   readonly generated: boolean
   readonly versioned: boolean
+  /** It has an `onWrite` column, and its `note` is read back. */
+  readonly stamped: boolean
   tenant: 'none' | 'required' | 'nullable'
   /** What `by` can match. */
   readonly uniques: string[][]
@@ -35,6 +37,7 @@ export interface Link {
   readonly single: boolean
   /** The child's column in which `down` keeps its order. No allow list names it. */
   position?: string
+  touch?: boolean
   up?: Relation
   down?: Relation
 }
@@ -80,6 +83,7 @@ export function randomWorld(random: Random): World {
     const sides = random.pick(['up', 'down', 'both', 'both', 'both'])
     if (sides !== 'down') {
       const cascade = singleParent ? 'orphan' : 'none'
+      link.touch = random.chance(0.3)
       link.up = { name, kind: 'belongsTo', table: child, target: parent, cascade, over: link }
       child.relations.push(link.up)
     }
@@ -101,6 +105,7 @@ export function randomWorld(random: Random): World {
       key,
       generated: parent === undefined && key.length === 1 && random.chance(0.6),
       versioned: random.chance(0.2),
+      stamped: random.chance(0.3),
       tenant: key.length > 1 ? 'required' : 'none',
       uniques: [['code']],
       relations: [],
@@ -157,6 +162,11 @@ export function schemaOf(world: World, isScoped: boolean): Schema {
     for (const name of ['name', 'note', 'code']) fields[name] = text().nullable()
     fields['mark'] = text().nullable().unique()
     if (table.versioned) fields['version'] = integer().version()
+    if (table.stamped)
+      fields['stamp'] = integer()
+        .nullable()
+        .onWrite(() => 1)
+    if (table.stamped) fields['note'] = text().nullable().readBack()
     for (const { child, column, required } of world.links)
       if (child === table) fields[column] ??= required ? integer() : integer().nullable()
     for (const { child, position } of world.links)
@@ -182,7 +192,11 @@ function builderOf({ kind, target, cascade, over, end = 0 }: Relation): unknown 
     ...(cascade === 'orphan' && (kind === 'belongsTo' || kind === 'manyToMany') && { singleParent: true }),
     ...('tables' in over
       ? { through: over.name, ownKey: over.columns[end], targetKey: over.columns[1 - end] }
-      : { foreignKey: over.columns, ...(kind === 'hasMany' && { position: over.position }) }),
+      : {
+          foreignKey: over.columns,
+          ...(kind === 'hasMany' && { position: over.position }),
+          ...(kind === 'belongsTo' && { touch: over.touch }),
+        }),
   }
   const make = { belongsTo, hasOne, hasMany, manyToMany }[kind] as (
     target: string,

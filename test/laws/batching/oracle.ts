@@ -2,6 +2,9 @@
 import type { Plan } from 'varve'
 import type { Row } from './bench.js'
 
+/** What the `onWrite` function gives. */
+export const STAMP = 5
+
 type Query = (text: string) => Promise<Row[]>
 
 /** Throws if a row is stale, or if the database refuses a statement. */
@@ -10,7 +13,8 @@ export async function runRowByRow({ steps }: Plan, join: string, query: Query): 
   const literal = async (value: unknown, column = ''): Promise<string> => {
     if (value === null || typeof value === 'number') return String(value)
     if (typeof value === 'string') return `'${value}'`
-    const { by, ref } = value as { by?: number; ref: string }
+    const { $varve, by, ref } = value as { $varve: string; by?: number; ref: string }
+    if ($varve === 'onWrite') return String(STAMP)
     if (by !== undefined) return `${column} + ${by}`
     return String((await query(`select id from item where name = '${names.get(ref)}'`))[0]!.id)
   }
@@ -38,14 +42,15 @@ export async function runRowByRow({ steps }: Plan, join: string, query: Query): 
           `insert into item (${pairs.map(([name]) => name)}) values (${pairs.map(([, value]) => value)})`,
         )
       }
-      for (const { values, overwrite } of found) {
+      for (const { values, overwrite, touch } of found) {
         const [held] = await query(`select * from item where id = ${values.id}`)
         const changes = overwrite.flatMap((name) =>
           values[name] === held![name] ? [] : [[name, values[name]]],
         )
         const assignments = (await cells(Object.fromEntries(changes))).map((pair) => pair.join(' = '))
-        if (changes.length > 0)
-          await query(`update item set ${assignments}, version = version + 1 where id = ${values.id}`)
+        if ('stamp' in values) assignments.push(`stamp = ${STAMP}`)
+        if (changes.length > 0 || touch)
+          await query(`update item set ${[...assignments, 'version = version + 1']} where id = ${values.id}`)
       }
     } else if (step.kind === 'update' || step.kind === 'delete') {
       for (const row of step.rows) {

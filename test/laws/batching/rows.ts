@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict'
 import type { Kysely } from 'kysely'
 import {
+  belongsTo,
   createSession,
   defineSchema,
   entity,
@@ -17,12 +18,12 @@ import { connect } from 'varve/kysely'
 import type { AnyTables } from '../../support/engines.js'
 import type { Random } from '../random.js'
 import { type Bench, query } from './bench.js'
-import { runRowByRow } from './oracle.js'
+import { runRowByRow, STAMP } from './oracle.js'
 import { makeTables, STORED_ROWS, type Tables } from './tables.js'
 
 type Database = Kysely<AnyTables>
 
-function schemaOver(join: string, isScoped: boolean) {
+function schemaOver(join: string, isScoped: boolean, touch: boolean) {
   return defineSchema({
     Item: entity(
       'item',
@@ -30,10 +31,16 @@ function schemaOver(join: string, isScoped: boolean) {
         id: integer().primaryKey().generated(),
         name: text(),
         parentId: integer().nullable(),
-        a: integer().nullable(),
+        a: touch ? integer().nullable().readBack() : integer().nullable(),
         b: integer().nullable().defaultSql('7'),
         version: integer().version(),
         org: integer().default(1),
+        ...(touch && {
+          stamp: integer()
+            .nullable()
+            .onWrite(() => STAMP),
+        }),
+        parent: belongsTo('Item', { foreignKey: 'parentId', touch }),
         children: hasMany('Item', { foreignKey: 'parentId', cascade: ['all'] }),
         tags: manyToMany('Tag', { through: join, ownKey: 'item_id', targetKey: 'tag_id' }),
       },
@@ -46,10 +53,10 @@ function schemaOver(join: string, isScoped: boolean) {
 const SESSIONS = new Map(
   ['item_tag', 'ruled_tag'].map((join) => [
     join,
-    {
-      plain: createSession(schemaOver(join, false)),
-      scoped: createSession(schemaOver(join, true), { scope: { org: 1 } }),
-    },
+    [false, true].map((touch) => ({
+      plain: createSession(schemaOver(join, false, touch)),
+      scoped: createSession(schemaOver(join, true, touch), { scope: { org: 1 } }),
+    })),
   ]),
 )
 
@@ -57,7 +64,7 @@ async function edited(kysely: Database, tables: Tables, random: Random) {
   const { join } = tables
   const db = connect(kysely)
   const [withTags, tags] = await db.find(
-    SESSIONS.get(join)![random.seed % 3 === 0 ? 'scoped' : 'plain'],
+    random.pick(SESSIONS.get(join)!)[random.seed % 3 === 0 ? 'scoped' : 'plain'],
     'Tag',
   )
   const include = { children: true, ...(random.chance(0.6) && { tags: true }) } as const
@@ -117,7 +124,7 @@ async function contents(kysely: Database, { isPostgres }: Bench, { base, join }:
   return {
     items: (
       await lines(
-        `select i.name, p.name as parent, i.a, i.b, i.version, ${mark} as mark from ${base} i left join ${base} p on p.id = i.parent_id`,
+        `select i.name, p.name as parent, i.a, i.b, i.stamp, i.version, ${mark} as mark from ${base} i left join ${base} p on p.id = i.parent_id`,
       )
     ).sort(),
     links: (await lines(`select name, tag_id from ${join} left join ${base} i on i.id = item_id`)).sort(),

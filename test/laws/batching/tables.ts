@@ -17,7 +17,7 @@ export interface Tables {
 }
 
 export const STORED_ROWS = 8
-const COLUMNS = ['name', 'parent_id', 'a', 'b', 'version']
+const COLUMNS = ['name', 'parent_id', 'a', 'b', 'stamp', 'version']
 
 export function makeTables({ engine, isPostgres, role }: Bench, random: Random): Tables {
   const traits: string[] = []
@@ -38,7 +38,7 @@ export function makeTables({ engine, isPostgres, role }: Bench, random: Random):
     `create table log (seq ${serial} primary key, what text)`,
     'create table tag_log (what text)',
     'create table tag (id int primary key)',
-    `create table ${base} (id ${serial} primary key, name text, parent_id int references ${base} (id) on delete cascade, a int, b int default 7, version int, org int default 1, ` +
+    `create table ${base} (id ${serial} primary key, name text, parent_id int references ${base} (id) on delete cascade, a int, b int default 7, stamp int, version int, org int default 1, ` +
       (hasStamp ? `mark datetime default '2001-01-01' on update current_timestamp)` : 'mark int)'),
     `create table ${join} (item_id int, tag_id int${hasPairs ? '' : ', primary key (item_id, tag_id)'})`,
     'insert into tag values (1), (2), (3)',

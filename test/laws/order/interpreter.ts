@@ -104,7 +104,7 @@ export class Interpreter {
   }
 
   insert(name: string, table: Table, given: Values): Row {
-    const values = { ...(table.version && { version: 1 }), ...given }
+    const values = { ...(table.version && { version: 1 }), ...(table.isStamped && { stamp: 0 }), ...given }
     if (table.isGenerated && !('id' in given)) {
       this.#generated.set(table, (this.#generated.get(table) ?? FIRST_GENERATED - 1) + 1)
       Object.assign(values, { id: this.#generated.get(table) })
@@ -130,7 +130,10 @@ export class Interpreter {
     }
   }
 
-  #put(before: Row | undefined, after: Row): Row {
+  #put(before: Row | undefined, given: Row): Row {
+    const after = given.table.isStamped
+      ? { ...given, values: { ...given.values, echo: given.values.u! } }
+      : given
     this.rows.set(after.name, after)
     this.#checkRow(after, false)
     this.#events.push([before, after])

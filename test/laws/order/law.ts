@@ -12,6 +12,7 @@ import { openPostgres } from './postgres.js'
 import { runPlan } from './run-plan.js'
 import { described, randomScenario, type Scenario, type Thing } from './scenario.js'
 import { findOrder } from './search.js'
+import { checkTouches } from './touches.js'
 import { randomUpserts } from './upserts.js'
 
 /** The share of the cases that also run on PostgreSQL. */
@@ -25,8 +26,8 @@ function story({ layout, before, edits }: Scenario, player: Player, plan: Plan |
   return [
     ...tables,
     ...layout.foreignKeys.map(
-      ({ name, collection, onUpdate }, at) =>
-        `${name}: ${foreignKeys[at]}; ${onUpdate} ${JSON.stringify(collection)}`,
+      ({ name, collection, onUpdate, touches }, at) =>
+        `${name}: ${foreignKeys[at]}; ${onUpdate} ${JSON.stringify(collection)}${touches ? '; touch' : ''}`,
     ),
     ...described(before, layout),
     ...edits.map(
@@ -157,6 +158,7 @@ async function check(
       if (!isSelfDefeating)
         assert.deepEqual(described(database.rows.values(), layout), after && described(after, layout))
       checkSession(player, database, results)
+      if (!isSelfDefeating) checkTouches(scenario, database, [...player.upserts.keys()])
       checkCounters(scenario, database, player)
       await server?.checkFlush(scenario, player.session, database).catch((error: unknown) => {
         // A server takes the rows of a set in an order of its own. What it refuses must be refused here in some order.

@@ -44,7 +44,11 @@ export class Player {
   }
 
   #batch(table: Table, rows: readonly Row[]) {
-    const attributes = [...Object.keys(table.columns), ...(table.version ? ['version'] : [])]
+    const attributes = [
+      ...Object.keys(table.columns),
+      ...(table.version ? ['version'] : []),
+      ...(table.isStamped ? ['stamp', 'echo'] : []),
+    ]
     return {
       entity: table.name,
       attributes,
@@ -170,7 +174,11 @@ export class Player {
     const found = [...this.upserts].flatMap(([thing, by]) => {
       if (thing.stored === undefined) return []
       this.refs.set(thing, ref(thing.table.name, thing.name))
-      return actions.upsert!(of(thing), { ...thing.stored, version: undefined }, { by, onConflict: 'keep' })
+      return actions.upsert!(
+        of(thing),
+        { ...thing.stored, version: undefined, stamp: undefined },
+        { by, onConflict: 'keep' },
+      )
     })
     return [
       ...found,

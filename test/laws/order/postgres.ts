@@ -14,7 +14,8 @@ import { writesOf } from './search.js'
 type Database = Kysely<Record<string, Values>>
 
 const EMPTY_SCHEMA = `begin; drop schema public cascade; create schema public;
-  create function bump() returns trigger language plpgsql as $$ begin new.version := old.version + 1; return new; end $$`
+  create function bump() returns trigger language plpgsql as $$ begin new.version := old.version + 1; return new; end $$;
+  create function echo() returns trigger language plpgsql as $$ begin new.echo := new.u; return new; end $$`
 
 function textOf(table: string, values: Values): string {
   return `${table} ${JSON.stringify(Object.entries(values).sort())}`

@@ -1,7 +1,7 @@
 // Runs a plan on the interpreter, one statement for each row.
 import type { Plan, PlanStep } from 'varve'
 import { type Interpreter, keyOf, type Row, type Values, Violation } from './interpreter.js'
-import { otherEnd, type Table } from './layout.js'
+import { otherEnd, STAMP, type Table } from './layout.js'
 
 type Results = (number | null)[][]
 type Step<Kind> = PlanStep & { kind: Kind }
@@ -25,7 +25,14 @@ class Run {
 
   #value = (value: unknown, old?: number | null): number | null => {
     if (typeof value !== 'object' || value === null) return value as number | null
-    const { ref, attribute, by } = value as { ref: string; attribute: string; by?: number }
+    const { $varve, ref, attribute, by } = value as {
+      $varve: string
+      ref: string
+      attribute: string
+      by?: number
+    }
+    if ($varve === 'onWrite') return STAMP
+    if ($varve === 'keep') return old!
     if (by !== undefined) return old === null ? null : old! + by
     if (!this.#inserted.has(ref)) throw new Error(`The key of ${ref} is used before its insert.`)
     return this.#inserted.get(ref)![attribute]!
@@ -126,12 +133,12 @@ class Run {
           const changes = planned.overwrite.flatMap((name) =>
             given[name] === held.values[name] ? [] : [[name, given[name]]],
           )
-          if (changes.length > 0 && table.version === 'counter')
-            changes.push(['version', held.values.version! + 1])
-          const row =
-            changes.length === 0
-              ? held
-              : database.statement(() => database.update(held, Object.fromEntries(changes)))
+          const isWritten = changes.length > 0 || planned.touch !== undefined
+          if (isWritten && table.isStamped) changes.push(['stamp', STAMP])
+          if (isWritten && table.version === 'counter') changes.push(['version', held.values.version! + 1])
+          const row = !isWritten
+            ? held
+            : database.statement(() => database.update(held, Object.fromEntries(changes)))
           return read([row, held], step.returning).flat()
         })
       }

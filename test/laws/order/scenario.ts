@@ -120,6 +120,7 @@ function storedThings(random: Random, layout: Layout): Thing[] {
   for (const thing of things) {
     if (!thing.table.isJoin) thing.values.u = thing.table.columns.u && random.chance(0.15) ? null : 1
     while (thing.table.uniques.some((unique) => isTaken(thing, unique))) thing.values.u!++
+    if (thing.table.isStamped) Object.assign(thing.values, { stamp: 0, echo: thing.values.u })
     thing.stored = { ...thing.values }
     for (const [link, parent] of thing.parents) thing.storedParents.set(link, parent)
   }

@@ -3,7 +3,7 @@ import type { Random } from '../random.js'
 import { keyOf, uniqueKeyOf } from './interpreter.js'
 import type { Scenario, Thing } from './scenario.js'
 
-/** A ring can be written only with keys that are known beforehand. */
+/** A ring may take a detour, which an upsert cannot. */
 function isInRing(thing: Thing): boolean {
   const above = new Set(thing.parents.values())
   for (const each of above) for (const parent of each?.parents.values() ?? []) above.add(parent)
@@ -34,13 +34,13 @@ export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, st
   for (const thing of things) {
     const { table, stored, values, goes } = thing
     const links = layout.foreignKeys.filter(({ child }) => child === table)
-    if (table.isJoin || goes || (stored && !mayBeFound(thing)) || !random.chance(0.6)) continue
+    if (table.isJoin || goes || isInRing(thing) || (stored && !mayBeFound(thing)) || !random.chance(0.6))
+      continue
     const inherited = table.key.filter((name) => links.some(({ columns }) => columns.includes(name)))
     const choices = [
       ...('id' in (stored ?? thing.given) ? [table.key] : []),
       ...table.uniques.flatMap((unique) =>
         !unique.deferrable &&
-        !isInRing(thing) &&
         uniqueKeyOf(values, unique) !== undefined &&
         inherited.every((name) => unique.columns.includes(name))
           ? [unique.columns]

@@ -56,6 +56,7 @@ function checkNeed(model: Model, given: unknown): Need {
     unique,
     deep,
     spellingsOnly,
+    toTouch,
     where,
     hidden,
     included,
@@ -76,6 +77,7 @@ function checkNeed(model: Model, given: unknown): Need {
       ...optional('unique', unique, text),
       ...optional('deep', deep, flag),
       ...optional('spellingsOnly', spellingsOnly, flag),
+      ...optional('toTouch', toTouch, flag),
       ...optional('where', where, (value) => checkWhere(entity, value)),
       ...hiddenOf(entity),
     }

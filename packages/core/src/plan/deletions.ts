@@ -30,7 +30,7 @@ import {
   parentIn,
   type Tracked,
 } from '../state/tracked.js'
-import { linksBelow } from './referential-actions.js'
+import { linksBelow, touchesOthersBelow } from './referential-actions.js'
 
 export interface Deletions {
   /** The reason for each object that goes. A pending one is dropped instead of deleted. */
@@ -193,7 +193,11 @@ function followToMembers(state: State, deletions: Deletions, owner: Tracked, rel
   const fresh = isFresh(state, owner, side, true)
   const isPassive =
     passiveDeletes === 'all' ||
-    (passiveDeletes && !fresh && !state.settings.loadCascades && !freesTakenValue(deletions, relation))
+    (passiveDeletes &&
+      !fresh &&
+      !state.settings.loadCascades &&
+      !freesTakenValue(deletions, relation) &&
+      !(state.model.hasTouches && touchesOthersBelow(side)))
   let reason: string | undefined
   for (const member of heldBy(relation, membersOf(state, owner, side, true))) {
     if (!isInSession(member)) continue

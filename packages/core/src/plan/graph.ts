@@ -53,6 +53,8 @@ export class RowWrite extends Node {
   counterpart: RowWrite | undefined = undefined
   /** For an upsert: the other writes of the row that it names. */
   follows: RowWrite[] | undefined = undefined
+  /** For an upsert that a child touches: see `UpsertRow`. */
+  touch: Record<string, PlanValue> | undefined = undefined
 
   constructor(
     readonly object: Tracked,

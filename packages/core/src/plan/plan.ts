@@ -21,7 +21,12 @@ export interface DeletionTime extends DatabaseNow {
   readonly again?: true
 }
 
-export type PlanValue = Stored | Generated | Atomic | OnWrite | DeletionTime
+/** Sets a column to itself, in an update that has nothing else to write. */
+export interface Unchanged {
+  readonly $varve: 'keep'
+}
+
+export type PlanValue = Unchanged | Stored | Generated | Atomic | OnWrite | DeletionTime
 
 export interface InsertRow {
   readonly ref: string
@@ -63,6 +68,8 @@ export interface InsertStep {
 export interface UpsertRow extends InsertRow {
   /** The attributes among `values` that a stored row takes. If one differs, its version and `onWrite` columns move too. */
   readonly overwrite: readonly string[]
+  /** A child touches it: a stored row is updated even if nothing differs, and takes these values too. */
+  readonly touch?: Readonly<Record<string, PlanValue>>
 }
 
 /** Inserts the rows that are missing, in their order, and then updates the others. */
@@ -219,6 +226,10 @@ export type RowOf<Kind extends 'insert' | 'upsert' | 'update' | 'delete'> = Extr
   PlanStep,
   { readonly kind: Kind; readonly rows: readonly unknown[] }
 >['rows'][number]
+
+export function isUnchanged(value: PlanValue | undefined): value is Unchanged {
+  return (value as Unchanged | null | undefined)?.$varve === 'keep'
+}
 
 export function isGenerated(value: PlanValue | undefined): value is Generated {
   return typeof value === 'object' && (value as Generated | null)?.$varve === 'generated'

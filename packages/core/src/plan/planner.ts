@@ -25,6 +25,7 @@ import { isTree, relationsToLoad, setsOf } from './sets.js'
 import { planSoftDeletes } from './soft-deletes.js'
 import { strategies, type Strategy } from './strategies.js'
 import { Tables } from './tables.js'
+import { addTouches, findTouches } from './touches.js'
 import { Unloaded } from './unloaded.js'
 import { checkUpserts, foldRepeatedUpserts, orderUpserts } from './upserts.js'
 import { checkVersionsFirst, continueVersions } from './versions.js'
@@ -98,10 +99,13 @@ function planWrites(before: State, known: ReadonlyMap<number, string>): Flush | 
   for (const [slot, reason] of known) reasons.set(slot, reason)
   givePositions(editor, changed, deletions, reasons)
   const given = withholdKeys(editor, changed)
+  const touches = before.model.hasTouches ? findTouches(editor, deletions) : undefined
+  if (touches instanceof Needs) return touches.notLoaded('This plan', REMEDY)
   const state = editor.finish()
   const settled = state === before ? changed : touchedObjects(state)
   const order = (strategy: Strategy): Flush | NotLoaded | VarveError => {
     const rows = rowsOf(state, settled, deletions, reasons, given)
+    if (touches !== undefined) addTouches(state, touches, rows)
     const tables = new Tables(state, rows)
     const links = linksOf(state, deletions, pairs)
     const sets = setsOf(tables, deletions)
@@ -146,7 +150,7 @@ function slotsOf(rows: readonly RowWrite[], which: (row: RowWrite) => boolean): 
   return slots
 }
 
-const isKept = ({ goal }: RowWrite): boolean => goal !== undefined
+const isKept = ({ goal, object }: RowWrite): boolean => goal !== undefined && object.state !== 'stub'
 const isDeleted = ({ goal }: RowWrite): boolean => goal === undefined
 
 function slotsChangedByDatabase({ byEntity }: Tables): number[] {

@@ -34,3 +34,13 @@ export function linksBelow(start: ForeignKey): Set<ForeignKey> {
   }
   return links
 }
+
+/** Whether a row that is reached over the link touches a parent over another, which only its loaded row can name. */
+export function touchesOthers(link: ForeignKey): boolean {
+  return link.child.foreignKeys.some((other) => other.touches && other !== link)
+}
+
+/** As `touchesOthers`, for all that the database's ON DELETE may reach from a relation. */
+export function touchesOthersBelow({ foreignKey }: Side): boolean {
+  return foreignKey !== undefined && [...linksBelow(foreignKey)].some(touchesOthers)
+}

@@ -3,13 +3,20 @@ import { type Column, type Entity, namesOf } from '../schema/model.js'
 import { isWithheld } from '../state/hidden.js'
 import { keyIn } from '../state/identity.js'
 import { refOf } from '../state/refs.js'
-import { objectAt } from '../state/state.js'
 import { upsertedBy } from '../state/tracked.js'
 import { isAtomic, takesAtomic } from '../values/atomic.js'
 import type { Stored } from '../values/stored.js'
 import { type Cells, differIn, entityOf, type RowWrite, type Verb, verbOf } from './graph.js'
 import { Move } from './move.js'
-import type { DeleteRow, Generated, InsertRow, PlanStep, PlanValue, UpdateRow } from './plan.js'
+import {
+  type DeleteRow,
+  type Generated,
+  type InsertRow,
+  isUnchanged,
+  type PlanStep,
+  type PlanValue,
+  type UpdateRow,
+} from './plan.js'
 import { finalValue } from './row-writes.js'
 import type { Tables } from './tables.js'
 import { upsertStep } from './upserts.js'
@@ -188,8 +195,8 @@ export class RowStep {
     const { verb, entity, isTaken } = this.#first!
     const order = this.#isOrdered && verb !== 'update' ? { ordered: true as const } : undefined
     if (upsertedBy(this.changed[0]!.object) !== undefined) {
-      const objects = this.slots.map((slot) => objectAt(this.tables.state, slot))
-      return { ...upsertStep(this.tables.state, objects, this.#rows as InsertRow[]), ...order }
+      const writes = this.slots.map((slot) => this.tables.find(slot)!)
+      return { ...upsertStep(this.tables.state, writes, this.#rows as InsertRow[]), ...order }
     }
     if (verb === 'delete') {
       const rows = this.#rows as DeleteRow[]
@@ -217,7 +224,8 @@ function leavesOut(verb: Verb, rows: readonly UpdateRow[], name: string): boolea
 }
 
 function hasAtomic(rows: readonly UpdateRow[], name: string): boolean {
-  for (let at = 0; at < rows.length; at++) if (isAtomic(rows[at]!.values[name])) return true
+  for (let at = 0; at < rows.length; at++)
+    if (isAtomic(rows[at]!.values[name]) && !isUnchanged(rows[at]!.values[name])) return true
   return false
 }
 

@@ -11,6 +11,7 @@ import { type Deletions, freesTakenValue } from './deletions.js'
 import { type RowWrite, SetWrite } from './graph.js'
 import { joinStepBase } from './joins.js'
 import type { ChildSet, PlanStep, RowSet } from './plan.js'
+import { touchesOthers, touchesOthersBelow } from './referential-actions.js'
 import { currentKey } from './row-step.js'
 import type { Tables } from './tables.js'
 
@@ -46,8 +47,11 @@ function emptiedBy(start: Relation): Set<Entity> | undefined {
     const cleared = relation.cascade.delete ? undefined : relation.side.foreignKey
     // A step over a set can write only NULL, and cannot say which values its rows take or give up.
     if (cleared !== undefined && (target.onWrite.length > 0 || decidesCoverage(cleared))) return undefined
+    if (relation.side.foreignKey && touchesOthers(relation.side.foreignKey)) return undefined
     if (!relation.cascade.delete) continue
     const loops = target.selfLinks
+    // Descendants are reached over their own link, and may have other parents over the one that was followed.
+    if (loops.some(touchesOthers)) return undefined
     const isPlain =
       loops.length === 0 || (loops.length === 1 && loops[0]!.side.relation?.cascade.delete === true)
     const goesUp = target.relations.some(({ kind, cascade }) => kind === 'belongsTo' && cascade.delete)
@@ -85,6 +89,10 @@ export function relationsToLoad(state: State, changed: readonly Tracked[], delet
     const emptied = emptiedBy(relation)
     const isSafe = (entity: Entity): boolean =>
       !edited.has(entity) &&
+      !(
+        state.model.hasTouches &&
+        entity.relations.some((each) => each.passiveDeletes === true && touchesOthersBelow(each.side))
+      ) &&
       !entity.relations.some((each) => each.passiveDeletes && freesTakenValue(deletions, each)) &&
       (!toDelete.has(entity) ||
         (isTree(relation) &&

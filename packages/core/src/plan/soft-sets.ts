@@ -11,6 +11,7 @@ import type { State } from '../state/state.js'
 import { hasEdits, isInSession, isKeyEdited, type Tracked } from '../state/tracked.js'
 import type { Deletions } from './deletions.js'
 import type { ChildSet, PlanValue, RowSet, UpdateSetStep } from './plan.js'
+import { touchesOthers } from './referential-actions.js'
 import { isTree, MOST_PATHS } from './sets.js'
 
 /** The owners that a soft delete takes, and whose members by a relation are not all known. */
@@ -39,6 +40,8 @@ function fitsSets(start: Relation): boolean {
     const callsFunction =
       target.softDelete !== undefined && target.onWrite.some(({ onWrite }) => onWrite!.$varve !== 'now')
     if (kind === 'belongsTo' || side.end !== undefined || callsFunction) return false
+    const links = [side, ...treesOf(target).map((tree) => tree.side)].map(({ foreignKey }) => foreignKey!)
+    if (links.some(touchesOthers)) return false
     if (treesOf(target).length > 1 || paths.length > MOST_PATHS) return false
     paths.push(...onward(target))
   }

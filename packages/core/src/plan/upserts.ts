@@ -196,7 +196,7 @@ function checkLinkToParent(object: Tracked, foreignKey: ForeignKey): void {
   if (!isCleared && !isByLink && !isLeftToConstraint(foreignKey))
     throw flushUpsertFirst(object, `it cannot take the place of another in a one-to-one yet`, attribute)
   const isWritten = columns.some((column) => object.forced?.includes(column))
-  if (isWritten && position !== undefined && !object.forced!.includes(position)) {
+  if (isWritten && position && ![...object.forced!, ...upsertedBy(object)!].includes(position)) {
     const message = `${describeObject(object)} is upserted into a list that its row may not be in. Give its ${position.name}, or name its list in by.`
     throw new VarveError('missing-value', message, detailsOf(object, position.name))
   }
@@ -263,13 +263,16 @@ export function inConflictOrder(rows: RowWrite[]): RowWrite[] {
 
 export function upsertStep(
   state: State,
-  objects: readonly Tracked[],
+  writes: readonly RowWrite[],
   rows: readonly InsertRow[],
 ): UpsertStep {
-  const { entity } = objects[0]!
-  const by = upsertedBy(objects[0]!)!
+  const { entity } = writes[0]!.object
+  const by = upsertedBy(writes[0]!.object)!
   const unique = indexOver(entity, by)
-  const where = both(entity.softDelete && { [entity.softDelete.name]: [null] }, subtypeOf(objects[0]!)?.where)
+  const where = both(
+    entity.softDelete && { [entity.softDelete.name]: [null] },
+    subtypeOf(writes[0]!.object)?.where,
+  )
   return {
     kind: 'upsert',
     entity: entity.name,
@@ -277,13 +280,17 @@ export function upsertStep(
     ...(unique && { unique: unique.name }),
     ...(where && { where }),
     rows: rows.map((row, at): UpsertRow => {
-      const { forced } = objects[at]!
+      const {
+        object: { forced },
+        touch,
+      } = writes[at]!
       const overwrite = namesOf(entity.columns.filter((column) => forced?.includes(column)))
       const outcome = overwrite.length === 0 ? 'kept as it is' : `given its ${overwrite.join(', ')}`
       return {
         ...row,
-        reason: `upserted: a stored row with its ${namesOf(by).join(', ')} is ${outcome}`,
+        reason: `upserted: a stored row with its ${namesOf(by).join(', ')} is ${outcome}${touch ? ', but touched' : ''}`,
         overwrite,
+        ...(touch && { touch }),
       }
     }),
     returning: namesOf(entity.columns.filter((column) => !isWithheld(state, column))),

@@ -25,18 +25,19 @@ export function continueVersions({ state, byEntity }: Tables): void {
 
 /**
  * A trigger on its children may change a version that the database maintains. So a row to delete has it checked
- * before they are written, by an update that changes nothing and locks the row.
+ * before they are written, by an update that changes nothing and locks the row. So does a row that its children touch,
+ * since other flushes lock it before them.
  */
-export function checkVersionsFirst({ byEntity, sets }: Tables): void {
+export function checkVersionsFirst({ state, byEntity, sets }: Tables): void {
   for (const [{ version, sides }, rows] of byEntity) {
     const hasChildWrites = (): boolean =>
-      sides.some(
+      (version?.readOnly ? sides : sides.filter(({ foreignKey }) => foreignKey?.touches)).some(
         (side) =>
           byEntity.get(side.member)?.some(({ isWritten }) => !isWritten) ||
           sets.some(({ kind, relation }) => kind !== 'unlinkSet' && relation.side === side),
       )
-    if (version?.readOnly !== true || !hasChildWrites()) continue
-    const reason = 'its version is checked before its children go'
+    if (!(version?.readOnly || state.model.hasTouches) || !hasChildWrites()) continue
+    const reason = `${version?.readOnly ? 'its version is checked' : 'it is locked'} before its children go`
     for (const row of rows)
       if (verbOf(row) === 'delete') row.detour = { kind: 'first', columns: new Map(), reason, attempts: [] }
   }

@@ -5,14 +5,15 @@ import { checkKey } from '../actions/check.js'
 import { append } from '../collections/chain.js'
 import { VarveError } from '../errors.js'
 import type { WrittenPair } from '../plan/joins.js'
-import type {
-  ClearSetStep,
-  DeleteSetStep,
-  InsertStep,
-  UpdateRow,
-  UpdateSetStep,
-  UpdateStep,
-  UpsertStep,
+import {
+  type ClearSetStep,
+  type DeleteSetStep,
+  type InsertStep,
+  isUnchanged,
+  type UpdateRow,
+  type UpdateSetStep,
+  type UpdateStep,
+  type UpsertStep,
 } from '../plan/plan.js'
 import type { Flush } from '../plan/planner.js'
 import { actsOnDelete } from '../plan/referential-actions.js'
@@ -125,6 +126,8 @@ function takeReturnedValues(
     const givesKey = entity.sides.length > 0 && columns.some(isKeyColumn)
     for (let row = 0; row < step.rows.length; row++) {
       const slot = slots[at]![row]!
+      // A row that was touched without being read.
+      if (editor.get(slot).state === 'stub') continue
       const stored = step.kind === 'upsert' ? found.get(slot)?.after : undefined
       if (stored === undefined)
         takeReturnedRow(editor, slot, step, step.rows[row] as UpdateRow, columns, rows[row]!)
@@ -141,7 +144,8 @@ function isFromDatabase(
   column: Column,
 ): boolean {
   if (column.readBack) return true
-  if (Object.hasOwn(values, column.name)) return isAtomic(values[column.name])
+  if (Object.hasOwn(values, column.name))
+    return isAtomic(values[column.name]) && !isUnchanged(values[column.name])
   return kind !== 'update' || column.readOnly || defaults?.includes(column.name) === true
 }
 
@@ -175,7 +179,11 @@ function takeReturnedRow(
     if (column.readBack) for (const foreignKey of column.foreignKeys) pointByColumns(editor, slot, foreignKey)
   }
   const { version } = editor.get(slot).entity
-  if (version?.readOnly === false && Object.hasOwn(row.values, version.name))
+  if (
+    version?.readOnly === false &&
+    Object.hasOwn(row.values, version.name) &&
+    !isAtomic(row.values[version.name])
+  )
     editor.setCell(slot, version.index, row.values[version.name] as number)
 }
 

@@ -47,6 +47,7 @@ import {
 import { noteDeleted } from '../state/transitions.js'
 import { isLeftOut, uniqueOver } from '../state/uniques.js'
 import { noteIfView } from '../state/views.js'
+import { holdVersions, takeParents } from './load-touched.js'
 import { refresh, refreshLink, refreshUnique } from './refresh.js'
 import { refreshDeletion } from './soft-delete.js'
 import { checkViewKeys, isOutdatedBy } from './views.js'
@@ -69,6 +70,9 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
         )
     }
   }
+  const isToTouch = needs[0]?.kind === 'rows' && needs[0].toTouch
+  if (isToTouch && !editor.state.settings.trackChanges) return takeParents(editor, { needs, batches })
+  const restoreVersions = isToTouch ? holdVersions(editor, { needs, batches }) : undefined
   const collections = needs.flatMap((need) =>
     need.kind === 'members' ? [[need, model.entityNamed(need.entity).sideNamed(need.side)] as const] : [],
   )
@@ -82,6 +86,7 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
     read.set(entity, read.get(entity)?.concat(slots) ?? slots)
     if (batch.through !== undefined) takePairs(editor, batch.through, slots, pairsRead)
   }
+  restoreVersions?.()
   const rowsRead = new RowsRead(firstNewSlot, read, pairsRead)
   for (const [need, side] of collections) {
     const owners = ownersOf(editor, need, side, read)

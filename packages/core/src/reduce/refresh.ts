@@ -5,6 +5,7 @@ import { byStoredKey, identityIn } from '../state/identity.js'
 import { rebase, resolveParents } from '../state/rows.js'
 import { respell } from '../state/spellings.js'
 import { isColumnExpired } from '../state/state.js'
+import { isTouchedByOldEdit } from '../state/touches.js'
 import { type Cell, hasEdits, parentIn, type Tracked } from '../state/tracked.js'
 import { indexOver, isLeftOut } from '../state/uniques.js'
 import { noteIfView } from '../state/views.js'
@@ -13,8 +14,11 @@ import { sameValue, type Stored } from '../values/stored.js'
 export function refresh(editor: Editor, object: Tracked, row: readonly Cell[], overwrite: boolean): void {
   const { entity } = object
   // Edits were made against the version that was read then. Taking a newer one would hide a conflict.
-  const heldVersion =
-    (object.marked || hasEdits(object)) && !movedByOwnFlush(object, row) ? entity.version : undefined
+  const isEdited =
+    object.marked ||
+    hasEdits(object) ||
+    (entity.version !== undefined && isTouchedByOldEdit(editor.state, object))
+  const heldVersion = isEdited && !movedByOwnFlush(object, row) ? entity.version : undefined
   const takes = (column: Column): boolean =>
     object.stored![column.index] === undefined ||
     (column !== heldVersion && (overwrite || isColumnExpired(editor.state, object, column)))

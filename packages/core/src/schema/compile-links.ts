@@ -77,6 +77,7 @@ export function foreignKeyFor(place: string, child: Entity, parent: Entity, attr
     onDelete: undefined,
     onUpdate: undefined,
     deferred: false,
+    touches: false,
   }
   foreignKey.side = addSide(parent, { id, member: child, foreignKey, end: undefined })
   child.foreignKeys.push(foreignKey)

@@ -21,7 +21,7 @@ import { refuseSchema } from './refuse.js'
 const COMMON = ['kind', 'target', 'inverse', 'cascade', 'cascadeBackrefs', 'onDelete']
 const OVER_FOREIGN_KEY = [...COMMON, 'foreignKey', 'onUpdate', 'deferred']
 const OPTIONS: Record<RelationKind, readonly string[]> = {
-  belongsTo: [...OVER_FOREIGN_KEY, 'singleParent'],
+  belongsTo: [...OVER_FOREIGN_KEY, 'singleParent', 'touch'],
   hasOne: [...OVER_FOREIGN_KEY, 'passiveDeletes'],
   hasMany: [...OVER_FOREIGN_KEY, 'passiveDeletes', 'orderBy', 'position'],
   manyToMany: [
@@ -42,6 +42,7 @@ const CHOICES = {
   singleParent: [true, false],
   cascadeBackrefs: [true, false],
   deferred: [true, false],
+  touch: [true, false],
 }
 const INVERSE_KINDS: Record<RelationKind, readonly RelationKind[]> = {
   belongsTo: ['hasMany', 'hasOne'],
@@ -198,6 +199,7 @@ function sideOf(
   foreignKey.onDelete ??= definition.onDelete
   foreignKey.onUpdate ??= definition.onUpdate
   foreignKey.deferred ||= definition.deferred === true
+  foreignKey.touches ||= definition.touch === true
   return foreignKey.side
 }
 

@@ -10,6 +10,7 @@ import { compileRelations } from './compile-relations.js'
 import { compileScope, compileScopes } from './compile-scope.js'
 import { compileSoftDelete, findSoftCascades } from './compile-soft-delete.js'
 import { compileSubtypes } from './compile-subtypes.js'
+import { checkTouches } from './compile-touch.js'
 import { compileUniques } from './compile-uniques.js'
 import { checkView, compileViewSides } from './compile-views.js'
 import type { EntityDefinition, Limits, SchemaDefinition } from './definition.js'
@@ -60,6 +61,7 @@ export function compileSchema(definition: SchemaDefinition, limits?: Limits): Mo
     hasViews: declared.some(({ isView }) => isView),
     hasOrderedLists: declared.some(({ columns }) => columns.some(({ orders }) => orders !== undefined)),
     isScoped: declared.some(({ scope }) => scope.length > 0),
+    hasTouches: checkTouches(declared),
     hasSoftDelete: findSoftCascades(declared),
   }
 }

@@ -37,6 +37,8 @@ export interface BelongsToOptions extends RelationOptions, ForeignKeyOptions {
   readonly foreignKey: Names
   /** Refuse to link a target that another object already has. `delete-orphan` needs it. */
   readonly singleParent?: boolean
+  /** An insert, change, move or delete of this object updates the target, and so moves its version and `onWrite` columns. */
+  readonly touch?: boolean
 }
 
 export interface HasOneOptions extends ChildrenOptions, ForeignKeyOptions {
@@ -68,6 +70,7 @@ export interface ManyToManyOptions extends ChildrenOptions, Pick<ForeignKeyOptio
 export interface RelationDefinition extends HasManyOptions, ManyToManyOptions {
   readonly kind: RelationKind
   readonly target: string
+  readonly touch?: boolean
 }
 
 type Constant = string | number | boolean | null

@@ -48,6 +48,8 @@ interface RelationDescription {
   readonly foreignKey?: readonly string[]
   /** The target's attribute that stores the order of an ordered list. */
   readonly position?: string
+  /** For a `belongsTo`: a write of the entity updates the target. */
+  readonly touch?: true
   /** The join table of a `manyToMany`, with its columns as the database names them. */
   readonly through?: {
     readonly table: string
@@ -141,6 +143,7 @@ function describeRelation(relation: Relation): RelationDescription {
     inverse: inverseOf(relation)?.name,
     foreignKey: foreignKey && namesOf(foreignKey.columns),
     position: relation.toMany ? foreignKey?.position?.name : undefined,
+    touch: (relation.kind === 'belongsTo' && foreignKey!.touches) || undefined,
     through: end && {
       table: end.join.table,
       schema: end.join.schema,

@@ -16,6 +16,7 @@ export interface Model {
   /** Some entity has a scope. */
   readonly isScoped: boolean
   readonly hasSoftDelete: boolean
+  readonly hasTouches: boolean
   readonly subtypeByName: ReadonlyMap<string, Subtype>
   /** For a subtype, its base. Refuses a name that the schema lacks, with the nearest that it has. */
   entityNamed(name: unknown): Entity
@@ -210,6 +211,8 @@ export interface ForeignKey {
   onDelete: string | undefined
   onUpdate: 'cascade' | 'no action' | undefined
   deferred: boolean
+  /** A write of the child updates the parent. */
+  touches: boolean
 }
 
 export interface Join extends Table {

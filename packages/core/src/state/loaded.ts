@@ -23,6 +23,8 @@ export interface RowsNeed extends HiddenInNeed {
   readonly deep?: boolean
   /** Asks for no rows, only for the `spellings` among the keys. An empty answer says that all of them differ. */
   readonly spellingsOnly?: boolean
+  /** A flush asks for the parents of these rows, in order to touch them. It asks for nothing else at that time. */
+  readonly toTouch?: boolean
   /** Other rows count as missing, and a chain ends at them. */
   readonly where?: Where
 }

@@ -25,6 +25,7 @@ type OpenNeed = Need & {
   keys: KeyValues[]
   deep?: boolean
   withDeleted?: boolean
+  toTouch?: boolean
   hidden?: readonly string[]
   included?: boolean
 }

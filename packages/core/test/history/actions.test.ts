@@ -55,6 +55,8 @@ describe('an action', () => {
     create: actions.create(ref('Tag'), { name: 'a' }),
     add: actions.add('Author', { name: 'Cy', books: [{ title: 'Essays', tags: [maths] }] }),
     addAll: actions.addAll('Tag', [{ name: 'a' }, { name: 'b' }]),
+    upsert: actions.upsert('Tag', { id: 7, name: 'a' }),
+    upsertAll: actions.upsertAll('Tag', [{ id: 7, name: 'a' }], { onConflict: 'keep' }),
     adopt: actions.adopt(ref('Author', 'far'), other),
     update: actions.update(ada, { name: 'Countess', books: [notes, { title: 'New' }] }),
     link: actions.link(start.lookUp('Book', 2)!, 'tags', maths),

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { type Ref, VarveError } from 'varve'
+import type { Handle, Ref } from 'varve'
 import type { Page, Where } from 'varve/kysely'
 import type { ArticleChanges, Filters, NewArticle, Paging } from './inputs.js'
 import { afterEdit, checkAuthor, slugOf } from './rules.js'
@@ -64,7 +64,8 @@ export async function updateArticle(
 ): Promise<Article> {
   const article = await store.findOneOrThrow('Article', { where: { slug }, lock: 'update' })
   checkAuthor('article', article, me)
-  await store.update(article, { ...texts, tags: tagList && (await tagsNamed(store, tagList)) })
+  if (tagList !== undefined) await retag(store, article, tagList)
+  await store.update(article, texts)
   await store.dispatch(afterEdit(store.getState(), article))
   return store.read(article, asArticle(me))
 }
@@ -95,16 +96,20 @@ export async function listTags(store: BlogStore): Promise<string[]> {
   return (await store.find('Tag', { orderBy: 'name' })).map((tag) => tag.name)
 }
 
-/** Finds or creates the tags. Each failed attempt means that another request has just created one of them. */
-async function tagsNamed(store: BlogStore, names: readonly string[]): Promise<Ref<'Tag'>[]> {
-  if (names.length === 0) return []
-  const tags = [...new Set(names)].map((name) => ({ name }))
-  for (let attempt = 0; ; attempt++) {
-    try {
-      return await store.savepoint(() => store.mergeAll('Tag', tags))
-    } catch (error) {
-      const isRace = error instanceof VarveError && error.code === 'unique-violation'
-      if (!isRace || attempt === tags.length) throw error
-    }
-  }
+/** Requests that bring one new tag at the same time all get it. */
+function tagsNamed(store: BlogStore, names: readonly string[]): Promise<Ref<'Tag'>[]> {
+  return store.upsertAll(
+    'Tag',
+    names.map((name) => ({ name })),
+  )
+}
+
+/** The tags that stay keep their links. */
+async function retag(store: BlogStore, article: Handle<'Article'>, names: readonly string[]): Promise<void> {
+  const kept = (await store.load(article, { tags: true })).tags.filter(({ name }) => names.includes(name))
+  const added = await tagsNamed(
+    store,
+    names.filter((name) => !kept.some((tag) => tag.name === name)),
+  )
+  await store.update(article, { tags: [...kept, ...added] })
 }

@@ -1,5 +1,5 @@
 // The rules of the blog. They are pure, so their tests need no database.
-import { type Action, createActions, databaseNow, type Handle, plan, type Session } from 'varve'
+import { type Action, createActions, databaseNow, type Handle, type Session } from 'varve'
 import { Refusal } from './errors.js'
 import { type Blog, schema } from './schema.js'
 
@@ -16,11 +16,12 @@ export function slugOf(title: string, suffix: string): string {
   return [...words, suffix].join('-')
 }
 
-/** What follows from an edit of an article: its slug goes with its title, and its time moves if anything changed. */
+/** What follows from an edit of an article: its slug goes with its title, and its time moves with its tags too. */
 export function afterEdit(session: Session<Blog>, article: Handle<'Article'>): Action {
-  if (plan(session).steps.length === 0) return actions.batch([])
+  const { added, removed } = session.history(article, 'tags')
+  const updatedAt = added.length + removed.length > 0 ? databaseNow() : undefined
   const { title, slug } = session.read(article)
-  return actions.update(article, { slug: slugOf(title, slug.split('-').at(-1)!), updatedAt: databaseNow() })
+  return actions.update(article, { slug: slugOf(title, slug.split('-').at(-1)!), updatedAt })
 }
 
 export function checkAuthor(resource: string, { authorId }: { authorId: number }, me: number): void {

@@ -1,15 +1,26 @@
-import { belongsTo, defineSchema, entity, hasMany, integer, manyToMany, text, timestamptz } from 'varve'
+import {
+  belongsTo,
+  databaseNow,
+  defineSchema,
+  entity,
+  hasMany,
+  integer,
+  manyToMany,
+  text,
+  timestamptz,
+} from 'varve'
 import type { Store } from 'varve/kysely'
 
 const id = integer().primaryKey().generated()
-const now = timestamptz().defaultSql('now()')
+const createdAt = timestamptz().defaultSql('now()')
+const updatedAt = timestamptz().onWrite(databaseNow())
 
 export const schema = defineSchema({
   User: entity('users', {
     id,
     username: text().unique(),
     email: text().unique(),
-    passwordHash: text(),
+    passwordHash: text().hidden(),
     bio: text().nullable(),
     image: text().nullable(),
     followers: manyToMany('User', { through: 'follows', ownKey: 'followed_id', targetKey: 'follower_id' }),
@@ -20,8 +31,8 @@ export const schema = defineSchema({
     title: text(),
     description: text(),
     body: text(),
-    createdAt: now,
-    updatedAt: now,
+    createdAt,
+    updatedAt,
     authorId: integer(),
     author: belongsTo('User', { foreignKey: 'authorId' }),
     tags: manyToMany('Tag', { through: 'article_tags', ownKey: 'article_id', targetKey: 'tag_name' }),
@@ -31,8 +42,8 @@ export const schema = defineSchema({
   Comment: entity('comments', {
     id,
     body: text(),
-    createdAt: now,
-    updatedAt: now,
+    createdAt,
+    updatedAt,
     articleId: integer(),
     article: belongsTo('Article', { foreignKey: 'articleId' }),
     authorId: integer(),

@@ -1,4 +1,4 @@
-import type { NewData, Patch } from 'varve'
+import type { NewData, Patch, Read } from 'varve'
 import type { Blog, BlogStore, Viewer } from './schema.js'
 import { asProfile, type Profile, type User } from './views.js'
 
@@ -6,8 +6,12 @@ export async function register(store: BlogStore, data: NewData<Blog, 'User'>): P
   return store.read(await store.add('User', data))
 }
 
-export function findByEmail(store: BlogStore, email: string): Promise<User | undefined> {
-  return store.findOne('User', { where: { email } })
+/** The one read that has the hash of the password. */
+export function findByEmail(
+  store: BlogStore,
+  email: string,
+): Promise<Read<Blog, 'User', { passwordHash: true }> | undefined> {
+  return store.findOne('User', { where: { email }, include: { passwordHash: true } })
 }
 
 export function getUser(store: BlogStore, me: number): Promise<User> {

@@ -1,5 +1,5 @@
 // The rules of the business. They are pure: a session goes in, and an action comes out.
-import { type Action, databaseNow, type Handle, plan, type Session } from 'varve'
+import type { Action, Handle, Session } from 'varve'
 import { actions, type Order, type Shop } from './schema.js'
 
 /** An order that the business does not accept. `path` is the place in the request's body. */
@@ -12,13 +12,11 @@ export class BrokenRule extends Error {
   }
 }
 
-/** Checks an edited order, and gives the action that brings its total and its time up to date. */
+/** Checks an edited order, and gives the action that brings its total up to date. */
 export function settle(session: Session<Shop>, handle: Handle<'Order'>): Action {
   const order = session.read(handle, { lines: true })
   check(order)
-  if (plan(session).steps.length === 0) return actions.batch([])
-  // A version covers one row. Writing the time makes a change to a line alone move the order's version on too.
-  return actions.update(order, { total: totalOf(order), updatedAt: databaseNow() })
+  return actions.update(order, { total: totalOf(order) })
 }
 
 function check({ customer, lines }: Order): void {

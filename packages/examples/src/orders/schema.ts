@@ -1,6 +1,8 @@
 import {
   type Allow,
+  belongsTo,
   createActions,
+  databaseNow,
   defineSchema,
   entity,
   hasMany,
@@ -22,9 +24,9 @@ export const schema = defineSchema({
     id,
     customer: text({ length: 200 }),
     total: money.default('0.00'),
-    updatedAt: timestamptz().defaultSql('now()'),
+    updatedAt: timestamptz().onWrite(databaseNow()),
     version: integer().version(),
-    lines: hasMany('Line', { foreignKey: 'orderId', cascade: ['all', 'delete-orphan'] }),
+    lines: hasMany('Line', { inverse: 'order', cascade: ['all', 'delete-orphan'] }),
   }),
   Line: entity('order_lines', {
     id,
@@ -32,6 +34,7 @@ export const schema = defineSchema({
     sku: text({ length: 40 }),
     quantity: integer(),
     unitPrice: money,
+    order: belongsTo('Order', { foreignKey: 'orderId', touch: true }),
   }),
   Outbox: entity('outbox', { id, topic: text(), changes: json<ChangeSet>() }),
 })

@@ -60,7 +60,7 @@ export function upsertOf(step: StepOf<'upsert'>, scope: Scope): Upsert {
     unique: entity.uniques.find(({ name }) => name === step.unique),
     where: step.where,
     selected: scope.columns(entity, [...new Set([...step.returning, ...overwritten])]),
-    locks: overwritten.size > 0,
+    locks: overwritten.size > 0 || step.rows.some(({ touch }) => touch !== undefined),
   }
 }
 
@@ -191,14 +191,14 @@ function changesTo(
   { entity, selected }: Upsert,
 ): Record<string, PlanValue> | undefined {
   const held = (column: Column): Stored => stored[selected.indexOf(column)]!
-  const values: Record<string, PlanValue> = {}
+  const values: Record<string, PlanValue> = { ...row.touch }
   for (const name of row.overwrite) {
     const [column, value] = [entity.columnNamed(name), row.values[name]!]
     if (isAtomic(value) || !column.equals(held(column), value as Stored)) values[name] = value
   }
-  if (Object.keys(values).length === 0) return undefined
+  if (Object.keys(values).length === 0 && row.touch === undefined) return undefined
   for (const { name } of entity.onWrite) values[name] = row.values[name]!
   const { version } = entity
   if (version?.readOnly === false) values[version.name] = version.add(held(version), version.codec.revive(1))
-  return values
+  return Object.keys(values).length === 0 ? undefined : values
 }

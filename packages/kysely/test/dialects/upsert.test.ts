@@ -499,7 +499,13 @@ describe('an upsert that is not flushed', () => {
           cascade: ['all', 'delete-orphan'],
         }),
       }),
-      Item: entity({ id, listId: integer(), name: word.unique(), place: integer() }),
+      Item: entity({
+        id,
+        listId: integer(),
+        name: word.unique(),
+        place: integer(),
+        list: belongsTo('List', { foreignKey: 'listId' }),
+      }),
     })
     const [list, item] = [ref('List'), ref('Item')]
     const stored = { id: 1, items: [{ id: 1, listId: 1, name: 'a', place: 0 }] }

@@ -196,7 +196,8 @@ function writesOfStep(
         const { ref, key } = planned
         const values: Record<string, Written> = {}
         for (const [name, value] of Object.entries('values' in planned ? planned.values : {}))
-          values[name] = resolve(value)
+          if (!isPlainObject(value) || (value as { $varve?: string }).$varve !== 'keep')
+            values[name] = resolve(value)
         for (const name of ('defaults' in planned && planned.defaults) || [])
           values[name] = { $varve: 'default' }
         const result = results?.[row]

@@ -88,6 +88,7 @@ export function update(
       const name = scope.column(column)
       const result = (row: RowOf<'update'>): string => {
         const change = valueIn(row, column)!
+        if (modeOf(change) === 'keep') return name
         return modeOf(change) === 'increment'
           ? `${name} + ${value(column, operandOf(change), parameters, scope)}`
           : assigned(column, change, parameters, scope)

@@ -19,7 +19,8 @@ function needsFacts(step: PlanStep, syntax: Syntax, scope: Scope): boolean {
     return syntax.triggersMayWriteSources ? 'set' in step && step.set.tree !== undefined : isNested(step)
   if (step.kind === 'upsert')
     return (
-      syntax.hasRaces || (step.rows.length > 1 && step.rows.some(({ overwrite }) => overwrite.length > 0))
+      syntax.hasRaces ||
+      (step.rows.length > 1 && step.rows.some(({ overwrite, touch }) => overwrite.length > 0 || touch))
     )
   if (step.rows.length === 1 || step.kind === 'link') return false
   return step.kind !== 'insert' || insertNeedsFacts(step, syntax, scope)
