@@ -6,6 +6,7 @@ import {
   entity,
   integer,
   plan,
+  text,
   type SessionOptions,
 } from 'varve'
 import { connect, createTables, type Database, type Store, toSql } from 'varve/kysely'
@@ -14,7 +15,7 @@ import { expect, test } from 'vitest'
 import { testDatabase } from '../../../../test/support/database.js'
 import { codeOf, failureOf } from '../../../../test/support/refusals.js'
 import { scratchFile } from '../../../testing/test/shop.js'
-import { acme, all, ids, projects, schema, zenith } from './projects.js'
+import { acme, all, ids, projects, schema, TARGETS, zenith } from './projects.js'
 
 type Work = (store: Store<typeof schema>) => Promise<unknown>
 
@@ -144,3 +145,35 @@ test('half of a composite foreign key cannot join the stored half to name a row 
   )
   expect(await query('select room, number from box')).toEqual([{ room: 1, number: 2 }])
 })
+
+test.each(TARGETS.filter(({ engine }) => engine !== 'postgres'))(
+  'on $name, the database says which spellings of a key and of a scope are equal',
+  async (target) => {
+    const sqlType =
+      target.engine === 'mysql' ? 'varchar(20) collate utf8mb4_general_ci' : 'text collate nocase'
+    const word = text().sqlType(sqlType)
+    const pages = defineSchema({
+      Page: entity(
+        {
+          slug: word.primaryKey(),
+          site: word,
+          up: word.nullable(),
+          parent: belongsTo('Page', { foreignKey: 'up' }),
+        },
+        { scope: ['site'] },
+      ),
+    })
+    const { db, query } = await testDatabase(pages, target)
+    await query("insert into page values ('home', 'ACME', null), ('away', 'zenith', null)")
+    const add = (slug: string, up: string) =>
+      db.transaction(pages, (store) => store.add('Page', { slug, up }), { scope: { site: 'acme' } })
+    await add('first', 'HOME')
+    expect(await codeOf(add('second', 'AWAY'))).toBe('foreign-key-violation')
+    const merged = await db.transaction(
+      pages,
+      async (store) => store.mergeAll('Page', await store.find('Page')),
+      { scope: { site: 'acme' } },
+    )
+    expect(merged).toHaveLength(2)
+  },
+)
