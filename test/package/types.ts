@@ -25,9 +25,11 @@ import {
   type Read,
   ref,
   type Ref,
+  subtype,
   text,
   timestamptz,
   uuid,
+  view,
 } from 'varve'
 import { connect, type Database, type HookListener, type Store, type Tables } from 'varve/kysely'
 import { z } from 'zod'
@@ -259,3 +261,36 @@ pages.update(page, { look: { theme: 'blue' } })
 pages.update(page, { views: increment() })
 // @ts-expect-error a validator of another type
 integer().validate(z.string())
+
+// Hidden columns, subtypes and views
+export const till = defineSchema({
+  Shop: entity({
+    id: integer().primaryKey(),
+    secret: text().hidden(),
+    payments: hasMany('Payment', { foreignKey: 'shopId' }),
+    sales: hasOne('Sales', { foreignKey: 'shopId' }),
+  }),
+  Payment: entity({ id: integer().primaryKey(), kind: text(), shopId: integer() }),
+  Cash: subtype('Payment', { kind: 'cash' }, {}),
+  Card: subtype('Payment', { kind: 'card' }, { last4: text() }),
+  Sales: view({ shopId: integer().primaryKey(), total: numeric() }),
+})
+const tills = createSession(till)
+export const shops = tills.readAll('Shop', { secret: true, payments: true, sales: true })
+export const payments = tills.readAll('Payment')
+for (const payment of shops[0]!.payments) {
+  typeOf(payment.kind).is<'cash' | 'card'>()
+  tills.update(payment, { shopId: 2 }).link(shops[0]!, 'payments', payment)
+  if (payment.kind === 'card') tills.update(payment, (draft) => void (draft.last4 = payment.last4))
+  // @ts-expect-error only a card has it
+  else tills.update(payment, { last4: '' })
+}
+tills.add('Shop', { id: 1, secret: '', payments: [{ id: 1, kind: 'card', last4: '' }, ref('Cash')] })
+export const drop = <E extends 'Shop' | 'Payment' | 'Card'>(object: Read<typeof till, E>) =>
+  tills.delete(object)
+// @ts-expect-error a card needs its own columns
+tills.add('Payment', { id: 1, kind: 'card', shopId: 1 })
+// @ts-expect-error a view cannot be edited
+tills.delete(shops[0]!.sales!)
+// @ts-expect-error hidden unless it is included
+tills.readAll('Shop')[0]!.secret

@@ -42,6 +42,7 @@ export type {
   Patch,
   Read,
   Ref,
+  ViewRow,
 } from './schema/infer.js'
 export { belongsTo, hasMany, hasOne, manyToMany, type RelationBuilder } from './schema/relations.js'
 export { defineSchema, entity, type EntityBuilder, type Schema, view } from './schema/schema.js'

@@ -21,6 +21,11 @@ export interface Handle<E extends string = string, I = None> {
   readonly [included]?: I | NonNullable<unknown> | null
 }
 
+/** Marks an object that was read from a view. It is exported so that your declarations can name it. */
+export interface ViewRow {
+  readonly [readOnly]: 'A view cannot be edited'
+}
+
 /** Keeps an object that was read from a view out of the edits that take no data. */
 export type NotOfView = { readonly [readOnly]?: never }
 
@@ -108,12 +113,13 @@ type PositionAmong<S extends Schema, R, F> = R extends {
     ? PositionOf<R>
     : never
   : never
+type PositionsIn<S extends Schema, Parent, F> = PositionAmong<S, Parent[keyof Parent], F>
 /** Those of the columns in which the parents' ordered lists keep their order. */
-type Positions<S extends Schema, F> = {
-  [K in keyof F]: 'belongsTo' extends KindOf<F[K]>
-    ? PositionAmong<S, FieldsOf<S, TargetOf<F[K]>>[keyof FieldsOf<S, TargetOf<F[K]>>], F>
-    : never
-}[keyof F]
+type Positions<S extends Schema, F, R = F[keyof F]> = R extends {
+  readonly '~relation': { readonly kind: 'belongsTo'; readonly target: infer Target }
+}
+  ? PositionsIn<S, FieldsOf<S, Target>, F>
+  : never
 type MayOmit<F> = Flagged<F, 'nullable' | 'clientDefault' | 'databaseDefault'> | OwnForeignKeys<F>
 export type IsToMany<R> = KindOf<R> extends 'hasMany' | 'manyToMany' ? true : false
 type InputOf<C> = [TypesOf<C>['input'] | NullOf<C>][0]
@@ -227,7 +233,7 @@ type Included<I> = [I] extends [{ readonly $values: unknown }] ? None : I
 type ReadOne<S extends Schema, E, I> = Unnamed<
   S,
   Handle<E & string, Included<I>> &
-    IfView<S, E, { readonly [readOnly]: 'A view cannot be edited' }, unknown> &
+    IfView<S, E, ViewRow, unknown> &
     Flat<
       Values<S, E, FieldsOf<S, E>, ShownKeys<FieldsOf<S, E>>> &
         ValuesIn<I> & {

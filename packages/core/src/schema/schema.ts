@@ -162,6 +162,11 @@ export function defineSchema<D extends Readonly<Record<string, Entities[string] 
   entities: D,
   options?: { readonly limits?: Limits },
 ): Schema<WithSubtypes<D>> & { readonly '~subtypes': Families<D> }
+/** The same as the first, since `Parameters` and `ReturnType` see only the last signature. */
+export function defineSchema<D extends Entities>(
+  entities: D,
+  options?: { readonly limits?: Limits },
+): Schema<D>
 export function defineSchema(entities: unknown, options: { readonly limits?: Limits } = {}): Schema {
   checkOptions('defineSchema()', options, ['limits'])
   if (!isPlainObject(entities)) {
