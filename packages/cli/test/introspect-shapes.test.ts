@@ -154,3 +154,70 @@ it('maps the unique indexes that are partial or ignore case, and notes the other
   ])
   expect(source.match(/\w+(?= is a .*unique index)/g)).toEqual(['o1', 'o2', 'o3', 'o4'])
 })
+
+it("lets a child whose key contains its parent's be removed, and leaves a delete of the parent to the database", async () => {
+  const { inStore, query } = await introspected(`
+    create table orders (id int primary key);
+    create table lines (order_id int references orders, n int, primary key (order_id, n));
+    insert into orders values (1); insert into lines values (1, 1), (1, 2), (1, 3)`)
+  await inStore(async (store) => {
+    const order = await store.get('Order', 1, { include: { lines: true } })
+    await store.unlink(order, 'lines', order.lines[0])
+    await store.merge('Order', { id: 1, lines: [{ n: 3 }, { n: 4 }] })
+  })
+  expect(await query('select n from lines order by n')).toEqual([{ n: 3 }, { n: 4 }])
+  const remove = (patch: object) =>
+    inStore(async (store) => {
+      const order = await store.get('Order', 1, { include: { lines: true } })
+      await store.update(order, patch)
+      await store.delete(order)
+    })
+  await expect(remove({})).rejects.toMatchObject({ code: 'foreign-key-violation' })
+  await remove({ lines: [] })
+  expect(await query('select * from orders')).toEqual([])
+})
+
+it('maps a foreign key to a unique key, unless it only adds a tenant to another', async () => {
+  const { inStore, query, relations, source } = await introspected(`
+    create table country (id serial primary key, code char(2) not null unique);
+    create table project (id serial primary key, tenant int not null, unique (id, tenant));
+    create table task (id serial primary key, tenant int not null, project_id int not null,
+      country_code char(2) references country (code), foreign key (tenant, project_id) references project (tenant, id));
+    create table note (id serial primary key, tenant int not null, project_id int not null,
+      foreign key (project_id, tenant) references project (id, tenant), foreign key (project_id) references project)`)
+  expect([relations['Task'], relations['Note']]).toEqual([['project', 'country'], ['project']])
+  expect(source).toContain('(project_id, tenant) repeats note_project_id_fkey')
+  await inStore((store) => store.add('Task', { project: { tenant: 7 }, country: { code: 'IS' } }))
+  expect(await query('select tenant, project_id, country_code from task')).toEqual([
+    { tenant: 7, project_id: 1, country_code: 'IS' },
+  ])
+})
+
+it('fills the timestamps that the application must, and points out those that a trigger sets', async () => {
+  const { inStore, query, source } = await introspected(`
+    create table rails (id serial primary key, n int, created_at timestamp not null, updated_at timestamp not null, due_at timestamp);
+    create table django (id serial primary key, n int, created timestamptz not null, "lastModified" timestamptz not null);
+    create table film (id serial primary key, n int, title text, words tsvector, last_update timestamptz not null default now());
+    create function stamp() returns trigger language plpgsql as $$ begin
+      if new.n = 1 then return new; end if; -- ; new.title := 'x'
+      NEW.last_update = now(); return new; end $$;
+    create trigger stamp before update on film for each row execute function stamp();
+    create trigger "in\ndex" before insert on film for each row execute function tsvector_update_trigger(words, 'pg_catalog.simple', title)`)
+  for (const name of ['Rail', 'Django']) await inStore((store) => store.add(name, {}))
+  await query(
+    `update rails set created_at = '2001-01-01', updated_at = '2001-01-01'; update django set "lastModified" = '2001-01-01'`,
+  )
+  for (const name of ['Rail', 'Django'])
+    await inStore(async (store) => store.update(await store.get(name, 1), { n: 1 }))
+  const ages = await query(`
+    select created_at < '2002-01-01' as kept, due_at, abs(extract(epoch from updated_at - (now() at time zone 'utc'))) < 60 as rails,
+      "lastModified" >= created as django from rails, django`)
+  expect(ages).toEqual([{ kept: true, due_at: null, rails: true, django: true }])
+  expect(
+    [...source.matchAll(/The trigger (.*) may set it.*\n *(\w+)/g)].map((match) => match.slice(1)),
+  ).toEqual([
+    ['"in\\ndex"', 'words'],
+    ['stamp', 'lastUpdate'],
+  ])
+  expect(source).toContain("lastUpdate: timestamptz().defaultSql('now()'),")
+})

@@ -6,7 +6,6 @@ import pg from 'pg'
 import { createActions, ref } from 'varve'
 import { compareSchema, connect, guardPool } from 'varve/kysely'
 import { afterAll, beforeAll, describe, expect, inject, it, vi } from 'vitest'
-import { freePort, LOOPBACK } from '../../../test/support/host.js'
 import { createPostgresDatabase, runOnPostgres } from '../../../test/support/postgres.js'
 import { introspectCommand } from '../src/introspect/command.js'
 import { typeErrors } from './introspect-type-check.js'
@@ -127,7 +126,7 @@ describe('the module', () => {
     'public.capitals: no primary key',
     'public.cities: mapped, but it also shows the rows of tables that inherit',
     'public.documents: its primary key is JSON or an array',
-    'public.posts: the foreign key posts_contact_fkey (contact) is no relation: it refers to other columns',
+
     'public.posts: the foreign key again (author_id) repeats posts_author_id_fkey',
     'public.events: constraints that only its partitions have',
     'public.oddities: the foreign key oddities_twice_twice_fkey (twice, twice) is no relation',

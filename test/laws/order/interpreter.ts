@@ -150,7 +150,7 @@ export class Interpreter {
   }
 
   /** Whether a row of this statement has a new key that is still on its way to the row's parent. */
-  #isCascadingTo({ parent, columns }: ForeignKey, row: Row): boolean {
+  #isCascadingTo({ parent, references, columns }: ForeignKey, row: Row): boolean {
     const rest = this.copy()
     rest.#events = [...this.#events]
     violationOf(() => {
@@ -158,21 +158,21 @@ export class Interpreter {
         for (const link of this.layout.foreignKeys)
           if (link.parent === before?.table && after !== undefined) rest.#act(link, before, after)
     })
-    return rest.where(parent, parent.key, keyOf(row.values, columns)).length > 0
+    return rest.where(parent, references, keyOf(row.values, columns)).length > 0
   }
 
-  #checkParent({ name, parent, columns }: ForeignKey, row: Row, isEarly = () => false): void {
+  #checkParent({ name, parent, references, columns }: ForeignKey, row: Row, isEarly = () => false): void {
     const key = keyOf(row.values, columns)
-    if (key !== undefined && this.where(parent, parent.key, key).length === 0)
+    if (key !== undefined && this.where(parent, references, key).length === 0)
       throw new (isEarly() ? EarlyCheck : Violation)(`${row.name}.${name} refers to no row`)
   }
 
   #act(link: ForeignKey, before: Row, after: Row | undefined): void {
-    const { parent, child, columns } = link
-    const key = keyOf(before.values, parent.key)
-    if (after !== undefined && keyOf(after.values, parent.key) === key) return
+    const { parent, child, references, columns } = link
+    const key = keyOf(before.values, references)
+    if (after !== undefined && keyOf(after.values, references) === key) return
     const action = after === undefined ? (link.onDelete ?? 'no action') : (link.onUpdate ?? 'cascade')
-    if (action === 'no action' && (link.deferred || this.where(parent, parent.key, key).length > 0)) return
+    if (action === 'no action' && (link.deferred || this.where(parent, references, key).length > 0)) return
     const isCascade = this.#events.slice(this.#ownEvents).some(([row]) => row === before)
     const cascadeFrom = isCascade && after === undefined ? this.#events[0]![0]?.table : undefined
     for (const row of this.where(child, columns, key)) {
@@ -186,7 +186,7 @@ export class Interpreter {
       else
         this.update(
           row,
-          Object.fromEntries(columns.map((name, at) => [name, after?.values[parent.key[at]!] ?? null])),
+          Object.fromEntries(columns.map((name, at) => [name, after?.values[references[at]!] ?? null])),
         )
     }
   }

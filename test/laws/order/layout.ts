@@ -15,6 +15,8 @@ export interface Table {
   readonly columns: Record<string, boolean>
   readonly key: string[]
   readonly isGenerated: boolean
+  /** A unique key with the column `code`, which foreign keys may refer to. */
+  otherKey?: string[]
   readonly uniques: Unique[]
   readonly version: 'counter' | 'database' | undefined
   readonly isJoin: boolean
@@ -27,6 +29,8 @@ export interface ForeignKey {
   readonly name: string
   readonly child: Table
   readonly parent: Table
+  /** The parent's key, or its other one. */
+  readonly references: string[]
   readonly columns: string[]
   onDelete: 'cascade' | 'set null' | 'restrict' | 'no action' | undefined
   readonly onUpdate: 'cascade' | 'no action' | undefined
@@ -60,7 +64,8 @@ function addForeignKey(random: Random, layout: Layout, child: Table, parent: Tab
   const name = `f${layout.foreignKeys.length}`
   const nullable = !isIdentifying && random.chance(0.55)
   const sharesTenant = TENANT in child.columns && random.chance(0.8)
-  const columns = parent.key.map((each, at) => (each === TENANT && sharesTenant ? each : `${name}c${at}`))
+  const references = parent.otherKey !== undefined && random.chance(0.7) ? parent.otherKey : parent.key
+  const columns = references.map((each, at) => (each === TENANT && sharesTenant ? each : `${name}c${at}`))
   for (const column of columns) child.columns[column] ??= nullable
   const isAllNullable = columns.every((column) => child.columns[column])
   const actions = [undefined, 'no action', 'restrict', 'cascade', 'cascade'] as const
@@ -73,6 +78,7 @@ function addForeignKey(random: Random, layout: Layout, child: Table, parent: Tab
     name,
     child,
     parent,
+    references,
     columns,
     onDelete,
     onUpdate: random.pick([undefined, 'cascade', 'cascade', 'no action']),
@@ -99,6 +105,15 @@ function addTable(random: Random, layout: Layout): void {
   const owners = layout.tables.filter(({ key }) => key.length < 3)
   if (kind === 'dependent' && owners.length > 0)
     table.key.unshift(...addForeignKey(random, layout, table, random.pick(owners), true))
+  if (random.chance(0.25)) {
+    table.columns.code = false
+    table.otherKey = random.pick([
+      ['code'],
+      ['code'],
+      ['code', 'id'],
+      [TENANT in table.columns ? TENANT : 'id', 'code'],
+    ])
+  }
   layout.tables.push(table)
 }
 
@@ -125,6 +140,7 @@ function addJoin(random: Random, layout: Layout, entities: readonly Table[]): vo
       name: link,
       child,
       parent,
+      references: parent.key,
       columns,
       onDelete,
       onUpdate: 'cascade',
@@ -183,6 +199,8 @@ export function randomLayout(random: Random): Layout {
     )
   }
   for (let more = random.pick([0, 0, 1, 2]); more > 0; more--) addJoin(random, layout, entities)
+  for (const { otherKey, uniques } of entities)
+    if (otherKey) uniques.push({ columns: otherKey, deferrable: false })
   alignBelowPassive(layout)
   if (random.chance(0.3)) {
     for (const table of entities) table.isStamped = random.chance(0.5)
@@ -200,7 +218,7 @@ function relationsOf(layout: Layout, table: Table): Record<string, unknown> {
   const relations: Record<string, unknown> = {}
   for (const link of layout.foreignKeys) {
     const { name, child, parent, columns, onDelete, onUpdate, deferred, collection } = link
-    const constraint = { foreignKey: columns, onDelete, onUpdate, deferred }
+    const constraint = { foreignKey: columns, references: link.references, onDelete, onUpdate, deferred }
     if (child === table && link.hasParentRelation)
       relations[name] = belongsTo(parent.name, { ...constraint, touch: link.touches } as never)
     if (parent !== table || collection === undefined) continue
@@ -288,8 +306,8 @@ export function ddlOf({ tables, foreignKeys }: Layout): { tables: string[]; fore
       ]
     }),
     foreignKeys: foreignKeys.map(
-      ({ child, parent, columns, onDelete = 'no action', onUpdate = 'cascade', deferred }) =>
-        `alter table ${child.name} add foreign key (${columns}) references ${parent.name} (${parent.key}) ` +
+      ({ child, parent, references, columns, onDelete = 'no action', onUpdate = 'cascade', deferred }) =>
+        `alter table ${child.name} add foreign key (${columns}) references ${parent.name} (${references}) ` +
         `on delete ${onDelete} on update ${onUpdate}${later(deferred)}`,
     ),
   }

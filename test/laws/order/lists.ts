@@ -11,6 +11,7 @@ import {
   integer,
   type Schema,
   serialize,
+  timestamptz,
 } from 'varve'
 import { connect, createTables, type Database } from 'varve/kysely'
 import { type AnyTables, emptyDatabase } from '../../support/engines.js'
@@ -23,27 +24,34 @@ interface Shape {
   readonly isNullable: boolean
   readonly mayLeave: boolean
   readonly isVersioned: boolean
+  /** Items hold the list's unique `code`, and not its key. */
+  readonly isByCode: boolean
+  readonly isSoft: boolean
 }
 
 /** The schema is made at run time, so the calls have no types. */
 type Loose = Record<string, (...given: unknown[]) => Promise<never>> & { getState(): never }
 
-function schemaOf({ isUnique, isNullable, mayLeave, isVersioned }: Shape): Schema {
+function schemaOf({ isUnique, isNullable, mayLeave, isVersioned, isByCode, isSoft }: Shape): Schema {
   const cascade = mayLeave ? (['all'] as const) : (['all', 'delete-orphan'] as const)
   const item = {
     id: integer().primaryKey(),
     listId: mayLeave ? integer().nullable() : integer(),
     position: isNullable ? integer().nullable() : integer(),
     ...(isVersioned && { version: integer().version() }),
-    list: belongsTo('List', { foreignKey: 'listId' }),
+    ...(isSoft && { deletedAt: timestamptz().nullable() }),
+    list: belongsTo('List', { foreignKey: 'listId', references: isByCode ? 'code' : 'id' }),
   }
-  const unique = isUnique ? [{ columns: ['listId', 'position'] }] : []
+  const unique = isUnique
+    ? [{ columns: ['listId', 'position'], ...(isSoft && { where: { deletedAt: null } }) }]
+    : []
   return defineSchema({
     List: entity({
       id: integer().primaryKey(),
+      code: integer().unique(),
       items: hasMany('Item', { inverse: 'list', position: 'position', cascade }),
     }),
-    Item: entity(item as never, { unique } as never),
+    Item: entity(item as never, { unique, ...(isSoft && { softDelete: 'deletedAt' }) } as never),
   }) as Schema
 }
 
@@ -52,13 +60,21 @@ async function fill(random: Random, kysely: Kysely<AnyTables>, shape: Shape): Pr
   const lists = new Map<number, number[]>()
   let id = 0
   for (const list of LISTS) {
-    await kysely.insertInto('list').values({ id: list }).execute()
+    await kysely
+      .insertInto('list')
+      .values({ id: list, code: 4 - list })
+      .execute()
     lists.set(list, [])
     const steps = random.pick([[1], [1, 1, 2, 10], shape.isUnique ? [1] : [0, 1]])
     let position: number | null = random.pick([0, 0, 1, 7, -2, 2 ** 31 - 81])
     for (let count = random.between(0, 8); count > 0; count--) {
       if (shape.isNullable && random.chance(0.1)) position = null
-      const row = { id: ++id, list_id: list, position, ...(shape.isVersioned && { version: 1 }) }
+      const row = {
+        id: ++id,
+        list_id: shape.isByCode ? 4 - list : list,
+        position,
+        ...(shape.isVersioned && { version: 1 }),
+      }
       await kysely.insertInto('item').values(row).execute()
       lists.get(list)!.push(id)
       if (position !== null) position += random.pick(steps)
@@ -68,10 +84,10 @@ async function fill(random: Random, kysely: Kysely<AnyTables>, shape: Shape): Pr
 }
 
 async function play(random: Random, kysely: Kysely<AnyTables>, story: string[]): Promise<void> {
-  const [isUnique, isNullable, mayLeave, isVersioned] = [0.7, 0.3, 0.4, 0.3].map((each) =>
-    random.chance(each),
-  )
-  const shape = { isUnique, isNullable, mayLeave, isVersioned } as Shape
+  const [isUnique, isNullable, mayLeave, isVersioned, isByCode, isSoft] = [
+    0.7, 0.3, 0.4, 0.3, 0.35, 0.25,
+  ].map((each) => random.chance(each))
+  const shape = { isUnique, isNullable, mayLeave, isVersioned, isByCode, isSoft } as Shape
   const schema = schemaOf(shape)
   await createTables(kysely, schema)
   const lists = await fill(random, kysely, shape)
@@ -79,6 +95,8 @@ async function play(random: Random, kysely: Kysely<AnyTables>, story: string[]):
   const open = (session: unknown) => db.open(session as never) as unknown as Loose
   let store = open(createSession(schema, { autoflush: random.chance(0.3) }))
   let lastId = 100
+  const codes = new Map(LISTS.map((list) => [list, 4 - list]))
+  const keyOf = (list: number) => (isByCode ? codes.get(list) : list)
   story.push(JSON.stringify([shape, await sql`select * from item`.execute(kysely).then(({ rows }) => rows)]))
   const takeOut = (id: number): void =>
     lists.forEach((ids, list) =>
@@ -107,6 +125,7 @@ async function play(random: Random, kysely: Kysely<AnyTables>, story: string[]):
         'remove',
         'read',
         'pause',
+        'recode',
       ])
       const owner = () => store['get']!('List', list)
       story.push(`${step} list ${list} item ${id}`)
@@ -114,7 +133,9 @@ async function play(random: Random, kysely: Kysely<AnyTables>, story: string[]):
         const ids = step === 'add' ? [++lastId] : random.shuffled([++lastId, ++lastId, ++lastId])
         const data = []
         for (const each of ids)
-          data.push(random.chance(0.5) ? { id: each, listId: list } : { id: each, list: await owner() })
+          data.push(
+            random.chance(0.5) ? { id: each, listId: keyOf(list) } : { id: each, list: await owner() },
+          )
         await store['addAll']!('Item', data)
         lists.get(list)!.push(...ids)
       } else if (step === 'assign' || step === 'merge') {
@@ -136,6 +157,8 @@ async function play(random: Random, kysely: Kysely<AnyTables>, story: string[]):
         await store[step === 'assign' ? 'update' : 'merge']!(await owner(), { items })
         order.forEach(takeOut)
         lists.set(list, order)
+      } else if (step === 'recode') {
+        await store['update']!(await owner(), { code: codes.set(list, ++lastId).get(list) })
       } else if (step === 'read') {
         const { items } = (await store['get']!('List', list, { include: { items: true } })) as {
           items: { id: number }[]
@@ -155,7 +178,7 @@ async function play(random: Random, kysely: Kysely<AnyTables>, story: string[]):
         await store['update']!(await item(id), { list: null })
         takeOut(id)
       } else {
-        const patch = random.chance(0.5) ? { listId: list } : { list: await owner() }
+        const patch = random.chance(0.5) ? { listId: keyOf(list) } : { list: await owner() }
         if (step === 'link') await store['link']!(await owner(), 'items', await item(id))
         else await store['update']!(await item(id), patch)
         append(list, id)
@@ -167,7 +190,8 @@ async function play(random: Random, kysely: Kysely<AnyTables>, story: string[]):
   }
   for (const [list, ids] of lists) {
     const { rows } = await sql<{ id: number }>`
-      select id from item where list_id = ${list} order by position is null, position, id`.execute(kysely)
+      select id from item where list_id = ${keyOf(list)} ${sql.raw(isSoft ? 'and deleted_at is null' : '')}
+      order by position is null, position, id`.execute(kysely)
     assert.deepEqual(
       rows.map(({ id }) => id),
       ids,

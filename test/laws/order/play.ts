@@ -120,7 +120,7 @@ export class Player {
             kind: 'members',
             entity: table.name,
             side: this.#sideOf(link),
-            keys: [table.key.map((name) => stored![name]!)],
+            keys: [link.references.map((name) => stored![name]!)],
           },
         ])
       }

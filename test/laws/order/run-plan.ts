@@ -88,7 +88,8 @@ class Run {
       'values' in row ? [this.#values(row.values)] : (this.#match(table, row)?.values ?? []),
     )
     const refers = (row: Values, other: Values) =>
-      row !== other && links.some(({ columns }) => keyOf(row, columns) === keyOf(other, table.key))
+      row !== other &&
+      links.some(({ columns, references }) => keyOf(row, columns) === keyOf(other, references))
     for (let count = Infinity; rest.length < count;) {
       count = rest.length
       rest = rest.filter((row) => rest.some((other) => refers(row!, other!)))

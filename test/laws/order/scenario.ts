@@ -59,13 +59,13 @@ function newThing(things: Thing[], table: Table): Thing {
   return thing
 }
 
-function copyKey(thing: Thing, { columns, parent }: ForeignKey, from: Thing): void {
-  columns.forEach((name, at) => (thing.values[name] = from.values[parent.key[at]!]!))
+function copyKey(thing: Thing, { columns, references }: ForeignKey, from: Thing): void {
+  columns.forEach((name, at) => (thing.values[name] = from.values[references[at]!]!))
 }
 
-function sharesTenant(thing: Thing, { columns, parent }: ForeignKey, other: Thing): boolean {
+function sharesTenant(thing: Thing, { columns, references }: ForeignKey, other: Thing): boolean {
   return (
-    !columns.includes(TENANT) || thing.values[TENANT] === other.values[parent.key[columns.indexOf(TENANT)]!]
+    !columns.includes(TENANT) || thing.values[TENANT] === other.values[references[columns.indexOf(TENANT)]!]
   )
 }
 
@@ -99,6 +99,7 @@ function storedThings(random: Random, layout: Layout): Thing[] {
       if (!table.isJoin)
         thing.values = {
           id: random.between(1, 3),
+          ...(table.otherKey && { code: count }),
           note: random.pick([null, null, 1]),
           ...(table.version && { version: random.between(1, 2) }),
         }
@@ -151,6 +152,7 @@ function randomEdits(random: Random, layout: Layout, things: Thing[]): Edit[] {
     const reuses = (column: string, most: number) =>
       like && random.chance(0.7) ? like.stored![column]! : random.between(1, most)
     thing.given.u = reuses('u', 6)
+    if (table.otherKey) thing.given.code = reuses('code', 7)
     if (!table.isGenerated || like !== undefined) thing.given.id = reuses('id', 5)
     if (TENANT in table.columns) thing.given[TENANT] = like?.stored![TENANT] ?? random.pick([1, 1, 2])
     thing.values = { ...thing.given }
@@ -170,7 +172,9 @@ function randomEdits(random: Random, layout: Layout, things: Thing[]): Edit[] {
     const { table } = thing
     const other = random.pick(stored.filter((each) => each.table === table))
     const links = linksOf(layout, table)
-    const freeKey = table.key.filter((name) => !links.some(({ columns }) => columns.includes(name)))
+    const freeKey = (table.otherKey && random.chance(0.7) ? ['code'] : table.key).filter(
+      (name) => !links.some(({ columns }) => columns.includes(name)),
+    )
     const ends = layout.foreignKeys.filter(
       ({ parent, child, collection }) => parent === table && child.isJoin && collection,
     )
@@ -272,7 +276,7 @@ function settleValues(layout: Layout, things: readonly Thing[]): Thing[] {
   for (const thing of things) if (thing.goes === 'session') thing.values = { ...thing.given, ...thing.stored }
   const isMoved = (thing: Thing, link: ForeignKey, parent: Thing) =>
     thing.storedParents.get(link) !== parent ||
-    keyOf(parent.values, link.parent.key) !== keyOf(parent.stored!, link.parent.key)
+    keyOf(parent.values, link.references) !== keyOf(parent.stored!, link.references)
   const following = new Set<string>()
   for (let round = 0; round <= layout.tables.length + 2; round++) {
     for (const thing of left) {
@@ -288,7 +292,7 @@ function settleValues(layout: Layout, things: readonly Thing[]): Thing[] {
         ([link, parent]) =>
           !parent ||
           ((parent.stored || parent.goes !== 'session') &&
-            keyOf(thing.values, link.columns) === keyOf(parent.values, link.parent.key)),
+            keyOf(thing.values, link.columns) === keyOf(parent.values, link.references)),
       ),
   )
 }
@@ -344,9 +348,9 @@ export function described(rows: Iterable<Row>, { foreignKeys }: Layout): string[
     if (link === undefined) return name
     const parent = all.find(
       (row) =>
-        row.table === link.parent && keyOf(row.values, link.parent.key) === keyOf(values, link.columns),
+        row.table === link.parent && keyOf(row.values, link.references) === keyOf(values, link.columns),
     )
-    return parent && shown(parent, link.parent.key[link.columns.indexOf(column)]!)
+    return parent && shown(parent, link.references[link.columns.indexOf(column)]!)
   }
   return all
     .map((row) =>

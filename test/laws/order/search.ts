@@ -63,7 +63,7 @@ export function findOrder(scenario: Scenario): string[] | undefined {
         parent !== thing &&
         parent === thing.storedParents.get(link) &&
         link.onUpdate !== 'no action' &&
-        keyOf(parent.values, link.parent.key) !== keyOf(parent.stored, link.parent.key) &&
+        keyOf(parent.values, link.references) !== keyOf(parent.stored, link.references) &&
         writes.some((write) => write.thing === parent && !done.includes(parent.name)),
     )
   const seen = new Set<string>()

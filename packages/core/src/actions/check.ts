@@ -87,7 +87,7 @@ function checkNeed(model: Model, given: unknown): Need {
     kind: 'members',
     entity: entity.name,
     side: entity.sideNamed(side).id,
-    keys: list(keys, (key) => checkKey(entity.key, key)),
+    keys: list(keys, (key) => checkKey(entity.sideNamed(side).references, key)),
     ...optional('deep', deep, flag),
     ...optional('withDeleted', withDeleted, flag),
     ...optional('where', where, (value) => checkWhere(entity.sideNamed(side).member, value)),

@@ -5,7 +5,9 @@ import { type Column, type ForeignKey, type Join, type JoinEnd, namesOf } from '
 import type { Schema } from '../schema/schema.js'
 import { type Session, stateOf } from '../session/session.js'
 import { isWithheld } from '../state/hidden.js'
+import { identityIn } from '../state/identity.js'
 import type { ObjectState } from '../state/lifecycle.js'
+import { knownBy } from '../state/references.js'
 import { refOf } from '../state/refs.js'
 import { objectAt, type Pair, type State } from '../state/state.js'
 import { isOf } from '../state/subtypes.js'
@@ -133,6 +135,8 @@ function linkOf(own: Tracked, relation: string, target: Tracked, linked: boolean
 
 /** A row that was not read has no ref of its own, so its key decides. */
 function isSameObject(a: Tracked, b: Tracked): boolean {
+  const unique = knownBy(a) ?? knownBy(b)
+  if (unique !== undefined) return identityIn(a.stored ?? [], unique) === identityIn(b.stored ?? [], unique)
   return a.state === 'stub' || b.state === 'stub' ? a.identity === b.identity : refOf(a) === refOf(b)
 }
 

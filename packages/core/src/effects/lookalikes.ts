@@ -18,6 +18,7 @@ import {
 } from '../state/identity.js'
 import type { Need, RowsNeed } from '../state/loaded.js'
 import { wasEverLoaded } from '../state/members.js'
+import { isToPrimaryKey } from '../state/references.js'
 import type { State } from '../state/state.js'
 import {
   type Cell,
@@ -179,6 +180,7 @@ export class Lookalikes {
         const parent = slot === undefined ? undefined : state.objects.get(slot)
         if (
           parent?.state === 'stub' &&
+          isToPrimaryKey(foreignKey) &&
           isParentWithSpellings(parent.entity) &&
           isLinkEdited(object, foreignKey)
         )

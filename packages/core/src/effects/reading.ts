@@ -26,6 +26,8 @@ interface Level {
   readonly shape: Shape
 }
 
+const MOST_ROUNDS = 5
+
 function needsOf(state: State, levels: readonly Level[]): Needs {
   const needs = new Needs(state)
   const asked = new Set<number>()
@@ -43,8 +45,9 @@ function askFor(state: State, object: Tracked, shape: Shape, needs: Needs, asked
     const { kind, side } = relation
     if (object.state !== 'stub' && !hasField(object, relation)) continue
     if (kind !== 'belongsTo') {
-      if (object.state === 'persistent' && !isFresh(state, object, side, withDeleted))
-        withHidden(needs.members(side, storedKey(object), false, withDeleted), inner.hidden, true)
+      const isLacking = object.state === 'persistent' && !isFresh(state, object, side, withDeleted)
+      const need = isLacking && needs.members(side, object, false, withDeleted)
+      if (need) withHidden(need, inner.hidden, true)
       continue
     }
     const parent = parentIn(object.values, side.foreignKey!)
@@ -95,7 +98,11 @@ function* complete(state: State, top: Level): Generator<readonly Need[], State, 
     const goesUp = levels.some(({ shape }) =>
       shape.branches.some(({ relation }) => relation.kind === 'belongsTo'),
     )
-    for (let rounds = goesUp ? 2 : 1; rounds > 0; rounds--) {
+    // A unique key must be read before it is followed, and may turn out to have passed to another row.
+    const followsUniqueKey = levels.some(({ shape }) =>
+      shape.branches.some(({ relation: { side } }) => side.references !== side.owner.key),
+    )
+    for (let rounds = followsUniqueKey ? MOST_ROUNDS : goesUp ? 2 : 1; rounds > 0; rounds--) {
       const needs = needsOf(state, levels)
       if (needs.isEmpty) break
       state = stateOf(yield needs.list())

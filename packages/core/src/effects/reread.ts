@@ -26,7 +26,7 @@ export function rereadFor(session: Session, action: KnownAction): Reread | undef
       withHidden(needs.rowByKey(entity, entity.key, key), hidden.get(entity) ?? [], true)
       if (mustExist && toLock.get(entity)?.push(key) === undefined) toLock.set(entity, [key])
     }
-    for (const { side, key } of collections) needs.members(side, key, false, true)
+    for (const { side, key } of collections) needs.membersByKey(side, key, true)
   }
   return needs.isEmpty
     ? undefined

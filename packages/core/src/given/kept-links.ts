@@ -8,8 +8,8 @@ import type { KeyValues } from '../values/stored.js'
 
 type StoredObject = StoredSession['objects'][number]
 
-function pointsAt(child: StoredObject, parent: StoredObject, { foreignKey, owner }: Side): boolean {
-  return foreignKey!.columns.every(({ name }, at) => child.row?.[name] === parent.row?.[owner.key[at]!.name])
+function pointsAt(child: StoredObject, parent: StoredObject, { foreignKey, references }: Side): boolean {
+  return foreignKey!.columns.every(({ name }, at) => child.row?.[name] === parent.row?.[references[at]!.name])
 }
 
 /** Throws unless the session has each link that the data gives. */

@@ -44,14 +44,17 @@ function lacking(
   return new VarveError(code, message, { entity: entity.name, attribute: names[0], path })
 }
 
-/** For each object of nested data, its place there, and the columns that take their values from a link. */
+/** For each object of nested data, its place there, the columns that take their values from a link, and those that give them. */
 function nestingOf(
   model: Model,
   name: string,
   { objects, roots = [] }: MergePayload,
-): { paths: string[]; linked: Set<Column>[] } {
+): { paths: string[]; linked: Set<Column>[]; referenced: Set<Column>[] } {
   const paths: string[] = []
-  const linked = objects.map(() => new Set<Column>())
+  const [linked, referenced] = [0, 1].map(() => objects.map(() => new Set<Column>())) as [
+    Set<Column>[],
+    Set<Column>[],
+  ]
   roots.forEach((root, at) => (paths[root] = `${name}[${at}]`))
   objects.forEach(({ entity, links = {} }, own) => {
     for (const [relationName, targets] of Object.entries(links)) {
@@ -61,10 +64,12 @@ function nestingOf(
           paths[target] ??= `${paths[own]}.${relationName}${toMany ? `[${at}]` : ''}`
         for (const column of side.foreignKey?.columns ?? [])
           linked[kind === 'belongsTo' ? own : (target as number)]?.add(column)
+        for (const column of side.references)
+          referenced[kind === 'belongsTo' ? (target as number) : own]?.add(column)
       }
     }
   })
-  return { paths, linked }
+  return { paths, linked, referenced }
 }
 
 function withKeys(
@@ -73,11 +78,11 @@ function withKeys(
   payload: MergePayload,
   filler: Filler | undefined,
 ): MergePayload {
-  const { paths, linked } = nestingOf(model, name, payload)
+  const { paths, linked, referenced } = nestingOf(model, name, payload)
   const objects = payload.objects.map((draft, at) => {
     const entity = model.entityNamed(draft.entity)
     const scoped = scopeIn(settings, entity).map(([column]) => column)
-    const missing = entity.key.filter(
+    const missing = [...new Set([...entity.key, ...referenced[at]!])].filter(
       (column) =>
         (draft.values[column.name] ?? null) === null && !linked[at]!.has(column) && !scoped.includes(column),
     )
@@ -127,7 +132,10 @@ function restOf<S extends Schema>(
     const entity = modelOf(session.schema).entityNamed(name)
     const subtype = subtypeFor(entity, given, Object.keys(collections))
     const row = subtype === undefined ? given : { ...given, [entity.discriminator!.name]: subtype.value }
-    const key = entity.key.map((column) => row[column.name] as Stored)
+    const known = [entity.key, ...entity.referenced].find((columns) =>
+      columns.every(({ name }) => name in row),
+    )!
+    const key = known.map((column) => row[column.name] as Stored)
     const isParent = state === 'unread'
     if (isParent && !complete) return []
     if (isParent && filler === undefined) {

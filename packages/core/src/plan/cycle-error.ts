@@ -25,15 +25,15 @@ function describeWrite(write: Write): string {
 function remediesFor(edge: Edge): string[] {
   if (!('subject' in edge)) return []
   const nullable = (entity: string, columns: readonly Column[]): string[] => {
-    const free = columns.filter(({ isKey, readOnly }) => !isKey && !readOnly)
+    const free = columns.filter(({ isKey, isReferenced, readOnly }) => !isKey && !isReferenced && !readOnly)
     return free.length === 0 || columns.some(({ nullable }) => nullable)
       ? []
       : [`make ${entity}.${free.at(-1)!.name} nullable`]
   }
   if (edge.kind === 'unique' || edge.kind === 'similar') {
     const { columns, deferrable, isPlain, name } = edge.cause
-    const { name: entity, key } = entityOf(edge.from)
-    const mayDefer = isPlain && !deferrable && columns !== key
+    const { name: entity, key, referenced } = entityOf(edge.from)
+    const mayDefer = isPlain && !deferrable && columns !== key && !referenced.includes(columns)
     return [...nullable(entity, columns), ...(mayDefer ? [`make ${name} deferrable`] : [])]
   }
   const cause = edge.cause as Extract<Edge, { kind: 'reference' | 'referrer' }>['cause']

@@ -4,9 +4,10 @@ import type { VarveError } from '../errors.js'
 import type { Column, ForeignKey, Unique } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { candidatesOf, isStoredMember } from '../state/members.js'
+import { isAnyKeyEdited } from '../state/references.js'
 import { describeObject } from '../state/refs.js'
 import { objectAt } from '../state/state.js'
-import { isKeyEdited, upsertedBy } from '../state/tracked.js'
+import { upsertedBy } from '../state/tracked.js'
 import type { Atomic } from '../values/atomic.js'
 import { describeCause, noOrder } from './cycle-error.js'
 import {
@@ -91,12 +92,13 @@ function deletingAnyway(row: Write): Way | undefined {
 }
 
 function handsDownKey(row: Write): boolean {
-  return row instanceof RowWrite && entityOf(row).sides.length > 0 && isKeyEdited(row.object)
+  return row instanceof RowWrite && entityOf(row).sides.length > 0 && isAnyKeyEdited(row.object)
 }
 
 function takesNull(row: RowWrite, column: Column): boolean {
   const isIncrement = (row.values[column.name] as Atomic | null)?.$varve === 'increment'
-  return column.nullable && !column.readOnly && !isIncrement
+  // Children would follow a key into NULL, and not come back.
+  return column.nullable && !column.readOnly && !isIncrement && !column.isReferenced
 }
 
 export class Cycles {
@@ -345,6 +347,8 @@ export class Cycles {
       old.goal === undefined &&
       cause === uniquesOf(entity)[0]
     if (!isReplacement || old.isTaken || old.counterpart !== undefined) return undefined
+    // The UPDATE would hand other unique keys down to the children of the old row.
+    if (entity.referenced.some((columns) => differIn(old.now!, to.goal!, columns))) return undefined
     // With no DELETE there is no ON DELETE, so nothing may be left to it.
     if (entity.sides.some((side) => this.unloaded.leftToDatabase.get(side)?.includes(old)))
       return this.canLoad ? { name: 'load' } : undefined

@@ -208,7 +208,7 @@ function followToMembers(state: State, deletions: Deletions, owner: Tracked, rel
         : isPairTrusted(state, side, owner, member))
     if (passiveDeletes === 'all' && owner.stored !== undefined) break
     if (isPassive && isStoredMember(state, owner.slot, side, member)) continue
-    if (isKnown && cascade.delete) {
+    if (isKnown && (cascade.delete || cascade.deleteOrphan)) {
       addDeletion(state, deletions, member, (reason ??= `cascade from ${place(owner, relation)}`))
     } else if (isKnown && foreignKey !== undefined) {
       deletions.released.push({ child: member.slot, foreignKey, parent: owner })

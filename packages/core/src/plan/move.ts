@@ -30,7 +30,7 @@ export class Move {
       else if (entityOf(row).sides.length > 0) this.#followDelete()
       return
     }
-    if (now !== undefined && differIn(now, this.cells, entityOf(row).key)) this.#followKey()
+    if (now !== undefined && differInKeys(row, now, this.cells)) this.#followKey()
     if (now === undefined && counterpart !== undefined) this.#replace(counterpart)
     if (row.detour !== undefined || row.ignored !== undefined) this.#checkGenerated()
     this.#check(row, this.cells)
@@ -118,10 +118,9 @@ export class Move {
     const moved = [to]
     const leftBehind: (Edge & { kind: 'referrer' | 'reference' })[] = []
     for (const parent of moved) {
-      const { key, sides } = entityOf(parent)
-      const newKey = key.map(({ index }) => this.#cellsOf(parent)![index])
-      for (const { foreignKey } of sides) {
-        if (foreignKey === undefined) continue
+      for (const { foreignKey, references: key } of entityOf(parent).sides) {
+        if (foreignKey === undefined || !differIn(parent.now!, this.#cellsOf(parent)!, key)) continue
+        const newKey = key.map(({ index }) => this.#cellsOf(parent)![index])
         // The row itself is found by the values that its statement has just written.
         const children = tables
           .referrers(parent, foreignKey)
@@ -144,7 +143,7 @@ export class Move {
           after[foreignKey.cell] = parent.object.slot
           this.#checkVersion(child, false)
           this.#change(child, after)
-          if (differIn(before, after, entityOf(child).key)) moved.push(child)
+          if (differInKeys(child, before, after)) moved.push(child)
         }
       }
     }
@@ -245,7 +244,7 @@ export class Move {
     const held = parent && this.#cellsOf(parent)
     const isOwnKeyUnknown =
       parent === to && to.now === undefined && identityIn(cells, foreignKey.columns) === undefined
-    const { key } = foreignKey.parent
+    const key = foreignKey.references
     const wanted = parent?.goal ?? parent?.object.values
     const isThere =
       parent === undefined || (held === undefined ? parent.isWritten : !differIn(held, wanted!, key))
@@ -261,14 +260,15 @@ export class Move {
     }
   }
 
-  #rowWithKey(cells: Cells, { parent, columns }: ForeignKey): RowWrite | undefined {
+  #rowWithKey(cells: Cells, { parent, columns, references }: ForeignKey): RowWrite | undefined {
     const key: Cell[] = []
-    parent.key.forEach(({ index }, at) => (key[index] = cells[columns[at]!.index]))
-    const identity = identityIn(key, parent.key)
-    const rowsWith = [...this.tables.rowsWith(parent, uniquesOf(parent)[0]!, key), this.row]
+    references.forEach(({ index }, at) => (key[index] = cells[columns[at]!.index]))
+    const identity = identityIn(key, references)
+    const unique = uniquesOf(parent).find((each) => each.columns === references)!
+    const rowsWith = [...this.tables.rowsWith(parent, unique, key), this.row]
     return rowsWith.concat([...(this.effects?.keys() ?? [])]).find((row) => {
       const held = entityOf(row) === parent ? this.#cellsOf(row) : undefined
-      return held !== undefined && identity !== undefined && identityIn(held, parent.key) === identity
+      return held !== undefined && identity !== undefined && identityIn(held, references) === identity
     })
   }
 
@@ -277,6 +277,12 @@ export class Move {
     const hasSet = this.tables.sets.some((set) => !set.isWritten && set.relation.side === foreignKey.side)
     return hasSet || onDeleteOf(foreignKey.side) !== 'defer'
   }
+}
+
+/** In the primary key, or in a unique key that others refer to. */
+function differInKeys(row: RowWrite, a: Cells, b: Cells): boolean {
+  const { key, referenced } = entityOf(row)
+  return differIn(a, b, key) || referenced.some((columns) => differIn(a, b, columns))
 }
 
 function targetOf({ now, goal, detour }: RowWrite): Cells | undefined {

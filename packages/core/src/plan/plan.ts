@@ -196,6 +196,8 @@ interface CheckBase {
 /** Each of the keys has a row that meets `where`. */
 export interface PresenceCheck extends CheckBase, KeySet {
   readonly kind: 'present'
+  /** The attributes of a unique constraint, if `keys` are its values and not primary keys. */
+  readonly by?: readonly string[]
   /** A deferred foreign key refers to some, so the write will not lock them. */
   readonly deferred?: true
 }

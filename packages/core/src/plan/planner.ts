@@ -3,12 +3,12 @@ import type { ForeignKey, Relation } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import { Editor, type EventLog } from '../state/editor.js'
 import { followKey, setParent } from '../state/foreign-keys.js'
-import { storedKey } from '../state/identity.js'
 import { Needs, type NotLoaded } from '../state/needs.js'
+import { isAnyKeyEdited, isHandedDown } from '../state/references.js'
 import { describeObject } from '../state/refs.js'
 import { checkSharedColumns } from '../state/shared-columns.js'
 import { objectAt, type State } from '../state/state.js'
-import { isInSession, isKeyEdited, type Tracked } from '../state/tracked.js'
+import { isInSession, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
 import { type Deletions, findDeletions } from './deletions.js'
 import type { Cells, RowWrite } from './graph.js'
@@ -188,7 +188,7 @@ function rowsOf(
 function askForMembers(deletions: Deletions, relations: readonly Relation[], needs: Needs): void {
   for (const relation of relations) {
     for (const owner of deletions.unloaded.get(relation)!)
-      needs.members(relation.side, storedKey(owner), isTree(relation), true)
+      needs.members(relation.side, owner, isTree(relation), true)
   }
 }
 
@@ -196,7 +196,7 @@ function askForMembers(deletions: Deletions, relations: readonly Relation[], nee
 function applyDeletions(editor: Editor, { toDelete, released }: Deletions): Map<number, string> {
   const reasons = new Map<number, string>()
   // A row that goes never gets its new key, so its children must not follow it there.
-  const isRekeyed = (slot: number): boolean => isKeyEdited(editor.get(slot))
+  const isRekeyed = (slot: number): boolean => isAnyKeyEdited(editor.get(slot))
   for (let open; (open = [...toDelete.keys()].filter(isRekeyed)).length > 0;)
     for (const slot of open) restoreKey(editor, slot)
   for (const { child, foreignKey, parent } of released) {
@@ -212,7 +212,7 @@ function applyDeletions(editor: Editor, { toDelete, released }: Deletions): Map<
 function restoreKey(editor: Editor, slot: number): void {
   const { entity, stored } = editor.get(slot)
   for (const { columns, cell } of entity.foreignKeys)
-    if (columns.some(({ isKey }) => isKey)) editor.setCell(slot, cell, undefined)
-  for (const { index } of entity.key) editor.setCell(slot, index, stored![index])
+    if (columns.some(isHandedDown)) editor.setCell(slot, cell, undefined)
+  for (const { index } of entity.columns.filter(isHandedDown)) editor.setCell(slot, index, stored![index])
   followKey(editor, slot)
 }

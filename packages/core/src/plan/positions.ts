@@ -1,7 +1,7 @@
 // What a flush does for ordered lists: it numbers the members that go last, and finds positions to pass through.
 import type { Column, ForeignKey, Unique } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { byStoredKey, isKnownMissing, storedKey } from '../state/identity.js'
+import { byStoredKey, isKnownMissing } from '../state/identity.js'
 import { candidatesOf, isComplete } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { awaitsPosition, fits, membersInOrder, positionOf, risingPositions } from '../state/positions.js'
@@ -46,7 +46,7 @@ function askForList(state: State, slot: number, { side, position }: ForeignKey, 
   if (owner.state === 'detached') {
     if (!isKnownMissing(state, owner.entity, owner.identity!)) needs.row(owner)
   } else if (!isComplete(state, owner, side)) {
-    needs.members(side, storedKey(owner))
+    needs.members(side, owner)
   } else {
     for (const member of candidatesOf(owner, side).map((each) => objectAt(state, each))) {
       const isStale = member.state === 'persistent' && isColumnExpired(state, member, position!)

@@ -1,9 +1,10 @@
 // What the planner must have read, apart from the cascade, so that its plan does not depend on what was loaded.
-import { backRelation, oppositeSide, type Relation, type Side } from '../schema/model.js'
+import { backRelation, type ForeignKey, oppositeSide, type Relation, type Side } from '../schema/model.js'
 import { secondParent } from '../state/faults.js'
-import { byStoredKey, storedKey } from '../state/identity.js'
+import { byStoredKey } from '../state/identity.js'
 import { isComplete, isFresh, membersOf } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
+import { isReferenceExpired, isToPrimaryKey } from '../state/references.js'
 import { isExpired, objectAt, type Pair, type State } from '../state/state.js'
 import {
   hasDeletedRow,
@@ -31,7 +32,7 @@ export function askForPrerequisites(
   const { trackChanges } = state.settings
   const askForMembers = (owner: Tracked, side: Side, withDeleted = false): void => {
     if (byStoredKey(state, owner.entity, owner.identity!)?.slot === owner.slot)
-      needs.members(side, storedKey(owner), false, withDeleted)
+      needs.members(side, owner, false, withDeleted)
   }
   const checkSingleParent = (target: Tracked, side: Side, relation: Relation): void => {
     if (!isFresh(state, target, side)) return askForMembers(target, side)
@@ -85,12 +86,17 @@ export function askForPrerequisites(
       (trackChanges || lacksVersion(object) || mayFreeValue(object))
     )
       needs.row(object)
-    if (isKeyEdited(object)) {
-      for (const side of entity.sides)
-        if ((side.end === undefined || trackChanges) && !isComplete(state, object, side, true))
+    if (isKeyEdited(object) || (entity.referenced.length > 0 && object.stored !== undefined)) {
+      for (const side of entity.sides) {
+        const { end, references } = side
+        if (!references.some((column) => isColumnEdited(object, column))) continue
+        if (isReferenceExpired(state, object, references)) needs.row(object)
+        else if ((end === undefined || trackChanges) && !isComplete(state, object, side, true))
           askForMembers(object, side, true)
+      }
     }
     for (const foreignKey of entity.foreignKeys) {
+      if (!isToPrimaryKey(foreignKey)) askForReferenced(state, object, foreignKey, needs)
       const parent =
         foreignKey.toParent?.singleParent && isLinkEdited(object, foreignKey) && !upsertedBy(object)
           ? parentIn(object.values, foreignKey)
@@ -112,6 +118,14 @@ export function askForPrerequisites(
         askForMembers(owner, end.side, withDeleted)
     }
   }
+}
+
+/** A new link is written with its parent's unique key, which may have changed since an expired parent was read. */
+function askForReferenced(state: State, child: Tracked, foreignKey: ForeignKey, needs: Needs): void {
+  const slot = isLinkEdited(child, foreignKey) ? parentIn(child.values, foreignKey) : undefined
+  const parent = slot === undefined ? undefined : objectAt(state, slot)
+  if (parent?.state === 'persistent' && isReferenceExpired(state, parent, foreignKey.references))
+    needs.row(parent)
 }
 
 /** Whether it is known if the database has the join row. */

@@ -1,7 +1,7 @@
 // A restore follows the relations that the delete did, and takes back the rows which have that delete's time.
 import type { Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { byStoredKey, storedKey } from '../state/identity.js'
+import { byStoredKey } from '../state/identity.js'
 import { isComplete, membersOf } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { describeObject } from '../state/refs.js'
@@ -43,7 +43,7 @@ function relatedRows(state: State, owner: Tracked, relation: Relation, needs: Ne
   if (relation.kind === 'belongsTo') return targetOf(state, owner, relation, needs)
   if (isComplete(state, owner, relation.side, true))
     return heldBy(relation, membersOf(state, owner, relation.side, true)).filter(isInSession)
-  needs.members(relation.side, storedKey(owner), isTree(relation), true)
+  needs.members(relation.side, owner, isTree(relation), true)
   return []
 }
 

@@ -3,13 +3,13 @@ import { Vector } from '../collections/vector.js'
 import { VarveError } from '../errors.js'
 import { holdersOf } from '../schema/compile-subtypes.js'
 import type { Column, Entity, ForeignKey } from '../schema/model.js'
+import { isReferenceEdited, isToPrimaryKey } from '../state/references.js'
 import { describeObject, detailsOf, refOf } from '../state/refs.js'
 import { objectAt, type State } from '../state/state.js'
 import { acceptsNull, isAmong } from '../state/subtypes.js'
 import {
   differsIn,
   isColumnEdited,
-  isKeyEdited,
   isLinkEdited,
   parentIn,
   type Tracked,
@@ -31,7 +31,7 @@ export function sourceOf(
     const foreignKey = object.values[column.index] === undefined ? linkThrough(object, column) : undefined
     if (foreignKey === undefined) return { object, column }
     object = objectAt(state, parentIn(object.values, foreignKey)!)
-    column = foreignKey.parent.key[foreignKey.columns.indexOf(column)]!
+    column = foreignKey.references[foreignKey.columns.indexOf(column)]!
   }
   return undefined
 }
@@ -98,6 +98,7 @@ function checkLink(state: State, object: Tracked, foreignKey: ForeignKey, reason
   if (parent !== undefined) {
     if (objectAt(state, parent).state === 'transient')
       throw transientReference(object, objectAt(state, parent), attribute)
+    checkReferenced(object, foreignKey, objectAt(state, parent))
   } else if (
     foreignKey.required &&
     object.values[foreignKey.cell] === null &&
@@ -105,6 +106,16 @@ function checkLink(state: State, object: Tracked, foreignKey: ForeignKey, reason
   ) {
     throw noValue(object, foreignKey.columns[0]!, reason)
   }
+}
+
+/** A child that took the NULL of its parent would be without one. */
+function checkReferenced(child: Tracked, foreignKey: ForeignKey, parent: Tracked): void {
+  const column = isToPrimaryKey(foreignKey)
+    ? undefined
+    : foreignKey.references.find(({ index }) => parent.values[index] === null)
+  if (column === undefined) return
+  const message = `${describeObject(child)} refers to ${describeObject(parent)} by its ${column.name}, which would be NULL. Give that a value, or unlink the two.`
+  throw new VarveError('not-null-violation', message, detailsOf(parent, column.name))
 }
 
 function noValue(object: Tracked, column: Column, reason: string): VarveError {
@@ -187,10 +198,12 @@ export function updateOf(
           : `linked to ${describeObject(parent)}`)
       checkLink(state, object, foreignKey, reason)
       // The new parent may take over the key of the old one, and then the link is written though it looks the same.
-      const takesKey = parent?.state === 'pending' || (parent !== undefined && isKeyEdited(parent))
+      const takesKey =
+        parent?.state === 'pending' || (parent !== undefined && isReferenceEdited(parent, foreignKey))
       if (takesKey && (parent.state === 'pending' || !differsIn(object, foreignKey.columns)))
         rewritten = [...(rewritten ?? []), ...foreignKey.columns]
-    } else if (parent !== undefined && isKeyEdited(parent)) {
+    } else if (parent !== undefined && isReferenceEdited(parent, foreignKey)) {
+      checkReferenced(object, foreignKey, parent)
       reason = givenReason ?? `follows the new key of ${describeObject(parent)}`
     }
   }

@@ -1,11 +1,19 @@
 // Rows of other scopes may refer to a row that a flush deletes, or whose key it changes. The session cannot see them,
 // and neither its steps nor the database's ON DELETE and ON UPDATE may reach them. So the flush first looks for them.
 import { VarveError } from '../errors.js'
-import { type Entity, namesOf, type Side } from '../schema/model.js'
+import { type Column, type Entity, namesOf, type Side } from '../schema/model.js'
+import { isHandedDown, isToPrimaryKey } from '../state/references.js'
 import { lackingIn, scopeWhere } from '../state/scope.js'
 import type { State } from '../state/state.js'
 import type { KeyValues } from '../values/stored.js'
-import { isGenerated, type PlanStep, type PlanValue, type ReferrerCheck, type RowSet } from './plan.js'
+import {
+  isGenerated,
+  type PlanStep,
+  type PlanValue,
+  type ReferrerCheck,
+  type RowSet,
+  type UpdateRow,
+} from './plan.js'
 import { actsOnDelete, onDeleteOf } from './referential-actions.js'
 
 type Action = 'delete' | 'update'
@@ -20,9 +28,9 @@ function isShared({ owner, member }: Side): boolean {
 }
 
 /** Whether the foreign key itself keeps a member in the scope of its owner. */
-function isPinned({ owner, member, foreignKey }: Side): boolean {
+function isPinned({ owner, member, foreignKey, references }: Side): boolean {
   return member.scope.every((column) => {
-    const target = owner.key[foreignKey!.columns.indexOf(column)]
+    const target = references[foreignKey!.columns.indexOf(column)]
     return target?.name === column.name && owner.scope.includes(target)
   })
 }
@@ -38,7 +46,7 @@ function needsCheck(side: Side, action: Action): boolean {
 function spreads(side: Side, action: Action): boolean {
   if (side.foreignKey === undefined) return false
   if (action === 'delete') return onDeleteOf(side) === 'cascade'
-  return side.foreignKey.onUpdate !== 'no action' && side.foreignKey.columns.some(({ isKey }) => isKey)
+  return side.foreignKey.onUpdate !== 'no action' && side.foreignKey.columns.some(isHandedDown)
 }
 
 /** The sides of an entity, and of all that the action spreads to from there. */
@@ -49,21 +57,33 @@ function sidesBelow(start: Entity, action: Action): Side[] {
   return [...entities].flatMap(({ sides }) => sides)
 }
 
+/** For an update, the last item is the key that changes. */
+type Subject = [Action, RowSet, (readonly Column[] | undefined)?]
+
 /** The rows that a step deletes, replaces or gives new keys. */
-function subjectsOf(step: PlanStep, entity: Entity): [Action, RowSet][] {
-  const byKeys = (action: Action, rows: readonly { key: readonly PlanValue[] }[]): [Action, RowSet][] => {
+function subjectsOf(step: PlanStep, entity: Entity): Subject[] {
+  const byKeys = (
+    action: Action,
+    rows: readonly { key: readonly PlanValue[] }[],
+    changed?: readonly Column[],
+  ): Subject[] => {
     const keys = rows.map(({ key }) => key as KeyValues).filter((key) => !key.some(isGenerated))
-    return keys.length === 0 ? [] : [[action, { entity: entity.name, keys }]]
+    return keys.length === 0 ? [] : [[action, { entity: entity.name, keys }, changed]]
   }
   if (step.kind === 'deleteSet') return [['delete', step.set]]
   if (step.kind === 'delete') return byKeys('delete', step.rows)
   if (step.kind !== 'update') return []
-  return byKeys(
-    'update',
-    step.rows.filter(
-      ({ key, values, defaults }) =>
-        defaults !== undefined ||
-        entity.key.some(({ name }, at) => Object.hasOwn(values, name) && values[name] !== key[at]),
+  const changes = (columns: readonly Column[], { key, values, defaults }: UpdateRow): boolean =>
+    defaults !== undefined ||
+    columns.some(
+      (column) =>
+        Object.hasOwn(values, column.name) && values[column.name] !== key[entity.key.indexOf(column)],
+    )
+  return [entity.key, ...entity.referenced].flatMap((columns) =>
+    byKeys(
+      'update',
+      step.rows.filter((row) => changes(columns, row)),
+      columns,
     ),
   )
 }
@@ -90,10 +110,11 @@ export function checksOfReferrers({ model, settings }: State, step: PlanStep, at
   }
   if (entity.sides.length === 0) return []
   const checks: ReferrerCheck[] = []
-  for (const [action, start] of subjectsOf(step, entity)) {
+  for (const [action, start, changed] of subjectsOf(step, entity)) {
     const paths = [{ owner: entity, rows: start, passed: [] as Side[], tree: undefined as Side | undefined }]
     for (const { owner, rows, passed, tree } of paths) {
       for (const side of owner.sides) {
+        if (rows === start && changed !== undefined && side.references !== changed) continue
         if (needsCheck(side, action)) checks.push(checkOf(side, rows, action))
         if (!spreads(side, action) || side === tree) continue
         const { member, foreignKey } = side
@@ -104,7 +125,7 @@ export function checksOfReferrers({ model, settings }: State, step: PlanStep, at
           if (shared !== undefined) throw tooFar(entity, shared)
           continue
         }
-        const loop = member.selfLinks.find((link) => spreads(link.side, action))
+        const loop = member.selfLinks.find((link) => spreads(link.side, action) && isToPrimaryKey(link))
         const members = { entity: member.name, via: namesOf(foreignKey!.columns), of: rows }
         paths.push({
           owner: member,

@@ -5,6 +5,7 @@ import { softReach } from '../schema/compile-soft-delete.js'
 import { identityOfKey } from '../schema/keys.js'
 import { type Column, type Entity, type ForeignKey, namesOf } from '../schema/model.js'
 import { byCurrentKey, storedKey } from '../state/identity.js'
+import { currentParent, isReferenceEdited } from '../state/references.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isOwnValue, scopeIn, scopeWhere } from '../state/scope.js'
 import { objectAt, type State } from '../state/state.js'
@@ -130,9 +131,9 @@ function checkValues(state: State, object: Tracked, { values }: InsertRow | Upda
 
 /** The rows of scoped entities that a plan names, and that only the database can prove to be in the scope. */
 class References {
-  readonly #byEntity = new Map<
-    Entity,
-    { keys: Map<Identity, KeyValues>; by: Set<string>; isDeferred: boolean }
+  readonly #byKey = new Map<
+    readonly Column[],
+    { entity: Entity; keys: Map<Identity, KeyValues>; by: Set<string>; isDeferred: boolean }
   >()
 
   constructor(private readonly state: State) {}
@@ -154,6 +155,7 @@ class References {
     if (unknown === undefined)
       return this.add(parent, key as PlanValue[], `${child.name}.${toParent?.name ?? columns[0]!.name}`, {
         isDeferred: deferred,
+        foreignKey,
       })
     const message = `${describeObject(object)} leaves its ${unknown.name} to the database, so its ${parent.name} may be outside the scope of this session. Give it a value.`
     throw new VarveError('out-of-scope', message, detailsOf(object, unknown.name))
@@ -164,35 +166,44 @@ class References {
     entity: Entity,
     given: readonly PlanValue[],
     by: string,
-    { isStored = false, isDeferred = false } = {},
+    { isStored = false, isDeferred = false, foreignKey = undefined as ForeignKey | undefined } = {},
   ): void {
     const { state } = this
     const scope = scopeIn(state.settings, entity)
-    if (given.some(isGenerated) || scope.every((own) => isOwnValue(own, given[entity.key.indexOf(own[0])])))
+    const columns = foreignKey?.references ?? entity.key
+    if (given.some(isGenerated) || scope.every((own) => isOwnValue(own, given[columns.indexOf(own[0])])))
       return
+    const identity = identityOfKey(columns, given as KeyValues)
     const object = isStored
       ? undefined
-      : byCurrentKey(state, entity, identityOfKey(entity.key, given as KeyValues))
+      : foreignKey === undefined
+        ? byCurrentKey(state, entity, identity)
+        : currentParent(state, foreignKey, identity)
     if (object?.state === 'pending') return
-    const key = object !== undefined && isKeyEdited(object) ? storedKey(object) : (given as KeyValues)
-    let named = this.#byEntity.get(entity)
+    const isEdited =
+      object !== undefined && (foreignKey ? isReferenceEdited(object, foreignKey) : isKeyEdited(object))
+    // Its own UPDATE proves a row to be in the scope, and it may have had no value before.
+    if (isEdited && columns !== entity.key) return
+    const key = isEdited ? storedKey(object) : (given as KeyValues)
+    let named = this.#byKey.get(columns)
     if (named === undefined)
-      this.#byEntity.set(entity, (named = { keys: new Map(), by: new Set(), isDeferred }))
-    named.keys.set(identityOfKey(entity.key, key), key)
+      this.#byKey.set(columns, (named = { entity, keys: new Map(), by: new Set(), isDeferred }))
+    named.keys.set(identityOfKey(columns, key), key)
     named.by.add(by)
     named.isDeferred ||= isDeferred
   }
 
   /** In the order of tables and keys, as all locks are taken. */
   checks(): PresenceCheck[] {
-    return [...this.#byEntity]
-      .sort(([a], [b]) => a.index - b.index)
-      .map(([entity, { keys, by, isDeferred }]) => ({
+    return [...this.#byKey]
+      .sort(([, a], [, b]) => a.entity.index - b.entity.index)
+      .map(([columns, { entity, keys, by, isDeferred }]) => ({
         kind: 'present',
         step: 0,
         entity: entity.name,
+        ...(columns !== entity.key && { by: namesOf(columns) }),
         keys: [...keys.values()].sort((a, b) =>
-          entity.key.reduce((order, { codec }, at) => order || codec.compare(a[at]!, b[at]!), 0),
+          columns.reduce((order, { codec }, at) => order || codec.compare(a[at]!, b[at]!), 0),
         ),
         where: scopeWhere(this.state.settings, entity)!,
         reason: `named by ${[...by].join(' and ')}`,

@@ -3,6 +3,7 @@
 import { compareCells } from '../schema/keys.js'
 import { type Entity, type ForeignKey, namesOf, type Relation, type Side } from '../schema/model.js'
 import { membersOf } from '../state/members.js'
+import { isToPrimaryKey } from '../state/references.js'
 import { RowFilter } from '../state/row-filter.js'
 import { objectAt, type State } from '../state/state.js'
 import { hasEdits, isInSession, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
@@ -48,12 +49,19 @@ function emptiedBy(start: Relation): Set<Entity> | undefined {
     // A step over a set can write only NULL, and cannot say which values its rows take or give up.
     if (cleared !== undefined && (target.onWrite.length > 0 || decidesCoverage(cleared))) return undefined
     if (relation.side.foreignKey && touchesOthers(relation.side.foreignKey)) return undefined
+    // It finds its rows by their parents' primary keys, and cannot hand a NULL down.
+    if (
+      relation.side.references !== relation.entity.key ||
+      cleared?.cleared.some(({ isReferenced }) => isReferenced)
+    )
+      return undefined
     if (!relation.cascade.delete) continue
     const loops = target.selfLinks
     // Descendants are reached over their own link, and may have other parents over the one that was followed.
     if (loops.some(touchesOthers)) return undefined
     const isPlain =
-      loops.length === 0 || (loops.length === 1 && loops[0]!.side.relation?.cascade.delete === true)
+      loops.length === 0 ||
+      (loops.length === 1 && loops[0]!.side.relation?.cascade.delete === true && isToPrimaryKey(loops[0]!))
     const goesUp = target.relations.some(({ kind, cascade }) => kind === 'belongsTo' && cascade.delete)
     if (relation.side.end !== undefined || target.inCycle || !isPlain || goesUp || paths.length > MOST_PATHS)
       return undefined

@@ -6,6 +6,7 @@ import { compareCells } from '../schema/keys.js'
 import { type Entity, namesOf, type Relation } from '../schema/model.js'
 import { storedKey } from '../state/identity.js'
 import type { Needs } from '../state/needs.js'
+import { isToPrimaryKey } from '../state/references.js'
 import { RowFilter } from '../state/row-filter.js'
 import type { State } from '../state/state.js'
 import { hasEdits, isInSession, isKeyEdited, type Tracked } from '../state/tracked.js'
@@ -41,7 +42,8 @@ function fitsSets(start: Relation): boolean {
       target.softDelete !== undefined && target.onWrite.some(({ onWrite }) => onWrite!.$varve !== 'now')
     if (kind === 'belongsTo' || side.end !== undefined || callsFunction) return false
     const links = [side, ...treesOf(target).map((tree) => tree.side)].map(({ foreignKey }) => foreignKey!)
-    if (links.some(touchesOthers)) return false
+    // A set finds its rows by their parents' primary keys.
+    if (links.some(touchesOthers) || !links.every(isToPrimaryKey)) return false
     if (treesOf(target).length > 1 || paths.length > MOST_PATHS) return false
     paths.push(...onward(target))
   }
@@ -113,7 +115,7 @@ export function softSets(
       const keys = owners.toSorted((a, b) => compareCells(entity.key, a.stored!, b.stored!)).map(storedKey)
       follow(relation, { entity: entity.name, keys }, `each deleted ${entity.name}`, deletion)
     } else {
-      for (const owner of owners) needs.members(side, storedKey(owner), isTree(relation))
+      for (const owner of owners) needs.members(side, owner, isTree(relation))
     }
   }
   return steps

@@ -3,8 +3,9 @@ import { Vector } from '../collections/vector.js'
 import { type Column, type Entity, type ForeignKey, plainUnique, type Unique } from '../schema/model.js'
 import { hasNull, identityIn, likenessIn } from '../state/identity.js'
 import { candidatesOf } from '../state/members.js'
+import { isAnyKeyEdited } from '../state/references.js'
 import { objectAt, type State } from '../state/state.js'
-import { type Cell, isKeyEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { type Cell, parentIn, type Tracked } from '../state/tracked.js'
 import { coversRow, differUnder, identityUnder } from '../state/uniques.js'
 import type { Identity } from '../values/stored.js'
 import { type Cells, differIn, entityOf, RowWrite, type SetWrite, type Write } from './graph.js'
@@ -70,7 +71,7 @@ function put(index: Index, identity: Identity | undefined, row: RowWrite): void 
 }
 
 function changesKey({ object, goal }: RowWrite): boolean {
-  return goal !== undefined && isKeyEdited(object)
+  return goal !== undefined && isAnyKeyEdited(object)
 }
 
 function changesUnique({ object, now, goal }: RowWrite): boolean {
@@ -148,7 +149,7 @@ export class Tables {
       if (row?.now?.[foreignKey.cell] === slot || (row?.goal?.[foreignKey.cell] === slot && !row.isWritten))
         found.push(row)
     }
-    const key = this.#unlinked.has(foreignKey) ? identityIn(parent.now!, foreignKey.parent.key) : undefined
+    const key = this.#unlinked.has(foreignKey) ? identityIn(parent.now!, foreignKey.references) : undefined
     for (const row of key === undefined ? NO_ROWS : (this.#unlinked.get(foreignKey)!.get(key) ?? NO_ROWS))
       if (this.refersTo(row.now, foreignKey, parent) && !found.includes(row)) found.push(row)
     return found
@@ -165,7 +166,7 @@ export class Tables {
     if (cells === undefined) return false
     if (cells[foreignKey.cell] !== undefined) return cells[foreignKey.cell] === parent.object.slot
     const identity = identityIn(cells, foreignKey.columns)
-    return identity !== undefined && identity === identityIn(parent.now!, foreignKey.parent.key)
+    return identity !== undefined && identity === identityIn(parent.now!, foreignKey.references)
   }
 
   /** Whether any row may give up a unique value. If none does, no write has to wait for one. */

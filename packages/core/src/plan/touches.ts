@@ -13,6 +13,7 @@ import {
   storedKey,
 } from '../state/identity.js'
 import { Needs } from '../state/needs.js'
+import { holderOf, knownBy } from '../state/references.js'
 import { describeObject } from '../state/refs.js'
 import { isExpired, isStoredLinkExpired, objectAt, type State } from '../state/state.js'
 import { storedParentName } from '../state/touches.js'
@@ -55,7 +56,8 @@ export function findTouches(editor: Editor, { toDelete }: Deletions): Touches | 
       if (stored === undefined) read(row!)
       const isLinked = child.state !== 'stub' && !toDelete.has(slot) && isLinkEdited(child, foreignKey)
       for (const linked of [stored, isLinked ? parentIn(child.values, foreignKey) : undefined]) {
-        const parent = linked === undefined || linked === MISSING ? undefined : rowOf(editor, linked)
+        const parent =
+          linked === undefined || linked === MISSING ? undefined : rowOf(editor, linked, rowNeeds)
         if (parent === undefined || seen.size === seen.add(parent.slot).size) continue
         if (isWritten(parent) && upsertedBy(parent) === undefined) continue
         touches.set(parent.slot, `touched by ${describeObject(child)}`)
@@ -104,11 +106,18 @@ function upsertedRow(
 }
 
 /** What stands for the row of a parent. Undefined if it has none. */
-function rowOf(editor: Editor, slot: number): Tracked | undefined {
+function rowOf(editor: Editor, slot: number, needs: Needs): Tracked | undefined {
   const parent = editor.get(slot)
   if (isInSession(parent)) return parent
   if (parent.wasDeleted || parent.stored === undefined) return undefined
   const { entity, identity } = parent
+  const unique = knownBy(parent)
+  if (unique !== undefined) {
+    // An update finds its row by the primary key.
+    const holder = holderOf(editor.state, entity, unique, identityIn(parent.stored, unique)!)
+    if (holder === undefined && !isKnownMissing(editor.state, entity, identity!)) needs.row(parent)
+    return holder
+  }
   const mapped = editor.getOrStub(entity, identity!, storedKey(parent))
   return mapped.state === 'stub' && isKnownMissing(editor.state, entity, identity!) ? undefined : mapped
 }

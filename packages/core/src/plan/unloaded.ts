@@ -1,7 +1,6 @@
 // The edges for rows that were never loaded. Nothing is known of them but their tables, so whole groups wait.
 import { components } from '../collections/components.js'
 import type { Entity, ForeignKey, Join, Side } from '../schema/model.js'
-import { storedKey } from '../state/identity.js'
 import { isComplete } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { isExpired, objectAt } from '../state/state.js'
@@ -141,7 +140,7 @@ export class Unloaded {
   askForRows(needs: Needs): void {
     for (const [side, owners] of this.leftToDatabase) {
       const isTree = side.member === side.owner && side.end === undefined && onDeleteOf(side) === 'cascade'
-      for (const { object } of owners) if (object.stored) needs.members(side, storedKey(object), isTree, true)
+      for (const { object } of owners) if (object.stored) needs.members(side, object, isTree, true)
     }
     for (const { object } of [...this.tables.byEntity.values()].flat()) {
       const isUnread = ({ cell }: ForeignKey): boolean => object.stored?.[cell] === undefined

@@ -1,18 +1,20 @@
 // What a flush does about upserts, beyond what it does for any new row.
 import { VarveError } from '../errors.js'
 import { compareCells } from '../schema/keys.js'
-import { type Column, type Entity, type ForeignKey, namesOf } from '../schema/model.js'
+import { type Column, type ForeignKey, namesOf } from '../schema/model.js'
 import { touchedObjects } from '../state/changed.js'
 import { Editor } from '../state/editor.js'
 import { foldInto } from '../state/fold.js'
 import { followColumns, setParent } from '../state/foreign-keys.js'
 import { isWithheld } from '../state/hidden.js'
-import { identityIn, isSettled, likenessIn, storedKey } from '../state/identity.js'
+import { identityIn, isSettled, likenessIn } from '../state/identity.js'
 import { isFresh, membersOf } from '../state/members.js'
 import type { Needs } from '../state/needs.js'
 import { awaitsPosition } from '../state/positions.js'
+import { isToPrimaryKey } from '../state/references.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { both } from '../state/row-filter.js'
+import { scopeIn } from '../state/scope.js'
 import { objectAt, type Pair, type State } from '../state/state.js'
 import { subtypeOf } from '../state/subtypes.js'
 import {
@@ -118,6 +120,7 @@ export function checkUpserts(
       const { foreignKey } = side
       if (foreignKey === undefined) continue
       const members = membersOf(state, object, side).filter(isInSession)
+      if (!isToPrimaryKey(foreignKey)) checkReferenced(state, object, foreignKey, members.length > 0)
       if (foreignKey.position && members.some((member) => awaitsPosition(member, foreignKey.position!)))
         throw flushUpsertFirst(object, 'the end of its list is not known yet', side.relation?.name)
       if (members.length > 0 && !isLeftToConstraint(foreignKey))
@@ -134,7 +137,7 @@ export function checkUpserts(
     if (ends.every(isUpsert))
       throw flushUpsertFirst(upserted, 'a change set could not tell if its link to another upsert is new')
     for (const { side, position } of join.ends)
-      if (!isFresh(state, ends[position]!, side)) needs.members(side, storedKey(ends[position]!))
+      if (!isFresh(state, ends[position]!, side)) needs.members(side, ends[position]!)
   }
 }
 
@@ -176,6 +179,26 @@ function checkConflictValues(state: State, object: Tracked): void {
   if (unique === undefined || coversRow(unique, values) !== false) return
   const message = `${describeObject(object)} is upserted by ${unique.name}, which leaves out a row with its values. Add it instead.`
   throw new VarveError('invalid-value', message, { ...detailsOf(object), constraint: unique.name })
+}
+
+/** The stored row may have another value in a unique key that children refer to, and keep it or lose it. */
+function checkReferenced(
+  state: State,
+  object: Tracked,
+  { references, child }: ForeignKey,
+  hasMembers: boolean,
+): void {
+  const fixed = [...upsertedBy(object)!, ...scopeIn(state.settings, object.entity).map(([column]) => column)]
+  for (const column of references.filter((each) => !each.isKey && !fixed.includes(each))) {
+    const { name, index } = column
+    if (object.forced?.includes(column)) {
+      if (child.scope.length === 0 || state.settings.scope === 'all') continue
+      const message = `${describeObject(object)} may give its stored row another ${name}, which a ${child.name} of another scope may refer to. Upsert by it, or merge the row.`
+      throw new VarveError('out-of-scope', message, detailsOf(object, name))
+    }
+    if (hasMembers && object.values[index] !== undefined)
+      throw flushUpsertFirst(object, `its stored row may have another ${name} for its children`, name)
+  }
 }
 
 /** The link takes any number of children, or the database refuses a second. */

@@ -16,10 +16,18 @@ import { setLink } from '../state/links.js'
 import { isComplete, membersOf } from '../state/members.js'
 import { withHidden } from '../state/needs.js'
 import { isPairEdited, pairFrom } from '../state/pairs.js'
+import { isToPrimaryKey } from '../state/references.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isShared } from '../state/shared-columns.js'
 import { isExpired, type State } from '../state/state.js'
-import { hasEdits, isInSession, isLinkEdited, isSoftDeleted, type Tracked } from '../state/tracked.js'
+import {
+  hasEdits,
+  isInSession,
+  isLinkEdited,
+  isSoftDeleted,
+  parentIn,
+  type Tracked,
+} from '../state/tracked.js'
 import { enter } from '../state/transitions.js'
 import { type KeyValues, sameValue, type Stored } from '../values/stored.js'
 import { build } from './build.js'
@@ -56,7 +64,8 @@ export function applyChanges(editor: Editor, { origin, changes }: Commands['appl
   const inserts = rows.filter(({ before }) => before === null)
   for (const { slot, after } of rows) if (after === null) remove(editor, slot!)
   // Keys move first, so that a foreign key of `after` finds the row that it means.
-  for (const { entity, slot, after } of updates) write(editor, slot!, entity.key, after!)
+  for (const { entity, slot, after } of updates)
+    write(editor, slot!, [...entity.key, ...entity.referenced.flat()], after!)
   const objects = inserts.map(({ entity, after }) => ({
     entity: entity.name,
     values: valuesToInsert(entity, after!),
@@ -81,6 +90,7 @@ export function applyChanges(editor: Editor, { origin, changes }: Commands['appl
   // Positions are written as the change set has them, also for a row that changes its list.
   editor.unsettled.moved.length = 0
   const own = new Set(rows.map(({ slot }) => slot))
+  for (const slot of own) askForDisplaced(editor, editor.get(slot!))
   for (const { slot, after } of rows) if (after === null) checkUnreferenced(state, editor.get(slot!))
   for (const slot of itemsOf(state.touched).slice(touchedAlready))
     if (!own.has(slot)) checkBystander(editor.get(slot))
@@ -105,7 +115,7 @@ function askForReads({ state, needs }: Editor, { rows, hidden, collections }: Ch
   for (const { side, key } of collections) {
     const owner = persistentAt(state, { entity: side.owner, key })
     if (owner === undefined ? !isMissing(side.owner, key) : !isComplete(state, owner, side, true))
-      needs.members(side, key, false, true)
+      needs.membersByKey(side, key, true)
   }
 }
 
@@ -201,6 +211,16 @@ function checkUnreferenced(state: State, object: Tracked): void {
     if (member.state === 'pending') throw unflushed(member)
     const problem = `is to be deleted, but ${describeObject(member)} now refers to it`
     throw stale(addressOf(object), problem, side.relation?.name)
+  }
+}
+
+/** The parent of a one-to-one over a unique key is known only once the row is linked. It may have another child. */
+function askForDisplaced({ state, needs }: Editor, object: Tracked): void {
+  for (const foreignKey of object.entity.foreignKeys) {
+    const [slot, { side }] = [parentIn(object.values, foreignKey), foreignKey]
+    const parent = slot === undefined ? undefined : state.objects.get(slot)
+    if (!isToPrimaryKey(foreignKey) && parent?.members?.[side.index]?.displacedBy !== undefined)
+      needs.members(side, parent)
   }
 }
 

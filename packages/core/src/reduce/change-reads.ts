@@ -60,6 +60,7 @@ export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
       const [old, key] = [before, after].map((row) => columns.map((column) => row?.[column.name] ?? null))
       if (
         side.relation?.kind !== 'hasOne' ||
+        side.references !== parent.key ||
         key!.includes(null) ||
         JSON.stringify(old) === JSON.stringify(key)
       )

@@ -4,6 +4,7 @@ import { VarveError } from '../errors.js'
 import type { Column } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followColumns } from '../state/foreign-keys.js'
+import { isHandedDown } from '../state/references.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isColumnExpired, isExpired } from '../state/state.js'
 import { hasField, subtypeOf } from '../state/subtypes.js'
@@ -46,7 +47,7 @@ export function setColumns(editor: Editor, slot: number, values: DraftValues): v
       continue
     editor.setCell(slot, column.index, cell)
     if (isForced) editor.force(slot, column)
-    if (column.isKey || column.foreignKeys.length > 0) (linking ??= []).push(column)
+    if (isHandedDown(column) || column.foreignKeys.length > 0) (linking ??= []).push(column)
   }
   if (linking !== undefined) followColumns(editor, slot, linking)
 }

@@ -5,11 +5,12 @@ import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
 import { indexPendingIdentity, pointByColumns, repoint, setParent } from '../state/foreign-keys.js'
-import { storedKey } from '../state/identity.js'
 import { candidatesOf, editMembers, expireMembers } from '../state/members.js'
 import { isPairEdited, pairFrom, putPair, revertPair } from '../state/pairs.js'
+import { stubInPlaceOf } from '../state/reference-index.js'
+import { isReferenceEdited } from '../state/references.js'
 import { revert } from '../state/rows.js'
-import { EXPIRED, isKeyEdited, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
+import { EXPIRED, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
 import { reach } from './attach.js'
 
@@ -96,8 +97,8 @@ function dropEdits(editor: Editor, slot: number): void {
   for (const foreignKey of editor.get(slot).entity.foreignKeys) {
     const from = parentIn(editor.get(slot).stored, foreignKey)
     const parent = from === undefined ? undefined : editor.get(from)
-    if (parent?.state !== 'detached' || !isKeyEdited(parent)) continue
-    const mapped = editor.getOrStub(parent.entity, parent.identity!, storedKey(parent))
+    if (parent?.state !== 'detached' || !isReferenceEdited(parent, foreignKey)) continue
+    const mapped = stubInPlaceOf(editor, parent)
     repoint(editor, slot, foreignKey, parent.slot, mapped.slot)
   }
   revert(editor, slot, () => true)

@@ -20,19 +20,15 @@ import { actsOnDelete } from '../plan/referential-actions.js'
 import { identityOfKey } from '../schema/keys.js'
 import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import {
-  handDownKey,
-  indexPendingIdentity,
-  isKeyColumn,
-  moveChildren,
-  pointByColumns,
-} from '../state/foreign-keys.js'
+import { handDownKey, indexPendingIdentity, moveChildren, pointByColumns } from '../state/foreign-keys.js'
 import { byStoredKey, identityIn, lookupName } from '../state/identity.js'
 import { candidatesOf, editMembers } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
+import { isHandedDown, stubsOf } from '../state/references.js'
 import { rebase } from '../state/rows.js'
+import { claimReferences } from '../state/spellings.js'
 import { isExpired } from '../state/state.js'
-import { type Cell, EXPIRED, isKeyEdited, parentIn } from '../state/tracked.js'
+import { type Cell, EXPIRED, isColumnEdited, isKeyEdited, parentIn } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
 import { expireViews } from '../state/views.js'
 import { isAtomic } from '../values/atomic.js'
@@ -123,7 +119,7 @@ function takeReturnedValues(
       throw misfit(`expected ${step.rows.length} rows for ${entity.name}`)
     if (entity.hidden.length > 0) forgetUnreturned(editor, step, slots[at]!)
     if (columns.length === 0 && entity.version?.readOnly !== false) return
-    const givesKey = entity.sides.length > 0 && columns.some(isKeyColumn)
+    const givesKey = entity.sides.length > 0 && columns.some(isHandedDown)
     for (let row = 0; row < step.rows.length; row++) {
       const slot = slots[at]![row]!
       // A row that was touched without being read.
@@ -192,7 +188,13 @@ function replacedStubs(editor: Editor, written: readonly number[]): number[] {
   return written.flatMap((slot) => {
     const { entity, values } = editor.get(slot)
     const mapped = byStoredKey(editor.state, entity, identityIn(values, entity.key)!)
-    return mapped?.state === 'stub' ? mapped.slot : []
+    const others = entity.referenced.flatMap((references) => {
+      const identity = identityIn(values, references)
+      const isTaken =
+        identity !== undefined && references.some((column) => isColumnEdited(editor.get(slot), column))
+      return isTaken ? stubsOf(editor.state, entity, references, identity) : []
+    })
+    return [...(mapped?.state === 'stub' ? [mapped] : []), ...others].map((stub) => stub.slot)
   })
 }
 
@@ -215,8 +217,9 @@ function markStored(editor: Editor, slot: number): void {
     if (mapped?.state === 'stub') moveChildren(editor, mapped, slot)
   }
   if (object.pendingIdentity !== undefined) indexPendingIdentity(editor, slot)
+  if (isNew) object.epoch = state.epoch
+  if (entity.referenced.length > 0) claimReferences(editor, slot)
   if (!isNew) return
-  object.epoch = state.epoch
   for (const side of entity.sides)
     editMembers(editor, slot, side).loadedAt = side.member.isView ? EXPIRED : state.epoch
 }

@@ -5,13 +5,14 @@ import { quoteName, VarveError } from '../errors.js'
 import { type Column, oppositeSide } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { followKey, moveChildren, repoint, setParent } from '../state/foreign-keys.js'
-import { identityIn, sharedSpelling, storedKey } from '../state/identity.js'
+import { identityIn } from '../state/identity.js'
 import { addCandidate, candidatesOf, editMembers, expireMembers } from '../state/members.js'
 import { withHidden } from '../state/needs.js'
 import { pairFrom, putPair, slotsFrom } from '../state/pairs.js'
+import { stubInPlaceOf } from '../state/reference-index.js'
+import { areSameParent } from '../state/references.js'
 import { describeObject, detailsOf, entityOfRef, lookUpRef, refOf, resolveRef } from '../state/refs.js'
 import { resolveParents } from '../state/rows.js'
-import type { State } from '../state/state.js'
 import { blankCells, EXPIRED, isInSession, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
 import { enter, leave } from '../state/transitions.js'
 import { checkNotView } from '../state/views.js'
@@ -37,7 +38,7 @@ export function makeTransient(editor: Editor, given: Tracked): void {
   if (object.stored === undefined) return
   if (!object.wasDeleted) {
     // The row lives on, so its children keep it as their parent and its collections now lack it.
-    const mapped = editor.getOrStub(object.entity, object.identity!, storedKey(object))
+    const mapped = stubInPlaceOf(editor, object)
     moveChildren(
       editor,
       object,
@@ -135,7 +136,11 @@ export function adopt(editor: Editor, { objects: all, pairs }: Commands['adopt']
       if (stub !== undefined) addCandidate(editor, stub, foreignKey.side, slot)
       if (given === undefined) continue
       const parent = given === null ? undefined : editor.get(slotOf(given))
-      if (parent !== undefined && stub !== undefined && isSameRow(editor.state, parent, editor.get(stub)))
+      if (
+        parent !== undefined &&
+        stub !== undefined &&
+        areSameParent(editor.state, foreignKey, parent, editor.get(stub))
+      )
         repoint(editor, slot, foreignKey, stub, parent.slot)
       if (editor.get(slot).values[foreignKey.cell] !== (parent?.slot ?? null))
         setParent(editor, slot, foreignKey, parent?.slot ?? null)
@@ -161,12 +166,6 @@ export function adopt(editor: Editor, { objects: all, pairs }: Commands['adopt']
   // The positions that they carry go with the links that they carry.
   editor.unsettled.moved.length = 0
   for (const slot of slots) enter(editor, slot)
-}
-
-function isSameRow(state: State, a: Tracked, b: Tracked): boolean {
-  const spelt = ({ entity, identity }: Tracked): unknown =>
-    sharedSpelling(state, entity, entity.key, identity!)
-  return a.identity !== undefined && spelt(a) === spelt(b)
 }
 
 /** The session has this very object, perhaps from an earlier adopt, and the carried one brings no other edits. */

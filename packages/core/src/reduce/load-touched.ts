@@ -4,6 +4,8 @@ import { touchingKeys } from '../schema/compile-touch.js'
 import type { Editor } from '../state/editor.js'
 import { byStoredKey, identityIn, keyIn, lookupName, MISSING } from '../state/identity.js'
 import type { Loaded } from '../state/loaded.js'
+import { stubFor } from '../state/reference-index.js'
+import { isToPrimaryKey, storedParent } from '../state/references.js'
 import { newStub, rebase } from '../state/rows.js'
 import { storedParentName } from '../state/touches.js'
 import { blankCells, type Tracked } from '../state/tracked.js'
@@ -35,8 +37,10 @@ export function takeParents(editor: Editor, loaded: Loaded): void {
         const found =
           identity === undefined
             ? undefined
-            : (byStoredKey(state, parent, identity) ??
-              newStub(editor, parent, identity, keyIn(cells, columns)))
+            : (storedParent(state, foreignKey, identity) ??
+              (isToPrimaryKey(foreignKey)
+                ? newStub(editor, parent, identity, keyIn(cells, columns))
+                : stubFor(editor, foreignKey, cells)))
         note(storedParentName(object, foreignKey), found?.slot ?? MISSING)
       }
     }

@@ -14,15 +14,8 @@ import { confirmDetachedPair } from '../state/detached-pairs.js'
 import type { Editor } from '../state/editor.js'
 import { displaceOthers, repoint } from '../state/foreign-keys.js'
 import { noteIncluded, takeHidden } from '../state/hidden.js'
-import {
-  byStoredKey,
-  identityIn,
-  lookupName,
-  MISSING,
-  sharedIdentity,
-  sharedSpelling,
-} from '../state/identity.js'
-import type { Loaded, MembersNeed, Need, RowBatch, RowsNeed } from '../state/loaded.js'
+import { byStoredKey, identityIn, MISSING } from '../state/identity.js'
+import type { Loaded, MembersNeed, Need, RowBatch } from '../state/loaded.js'
 import {
   addCandidate,
   candidatesOf,
@@ -31,6 +24,7 @@ import {
   keepCandidates,
 } from '../state/members.js'
 import { isPairEdited, pairFrom, pairOf, putPair, slotsFrom } from '../state/pairs.js'
+import { storedParent } from '../state/references.js'
 import { newStub, takeNewRow } from '../state/rows.js'
 import { takeSpellings } from '../state/spellings.js'
 import { isExpired } from '../state/state.js'
@@ -39,13 +33,18 @@ import {
   blankCells,
   type Cell,
   hasDeletedRow,
-  hasEdits,
   isLinkEdited,
   parentIn,
   type Tracked,
 } from '../state/tracked.js'
-import { noteDeleted } from '../state/transitions.js'
-import { isLeftOut, uniqueOver } from '../state/uniques.js'
+import { uniqueOver } from '../state/uniques.js'
+import { noteLookup, noteMissing, noteUniques } from './load-lookups.js'
+import {
+  doubtOtherHolders,
+  noteMissingParents,
+  referencesAskedBy,
+  takeReferences,
+} from './load-references.js'
 import { noteIfView } from '../state/views.js'
 import { holdVersions, takeParents } from './load-touched.js'
 import { refresh, refreshLink, refreshUnique } from './refresh.js'
@@ -100,6 +99,10 @@ export function takeLoaded(editor: Editor, { needs, batches, overwrite = false }
     if (need.kind !== 'rows' || need.spellingsOnly) continue
     const entity = model.entityNamed(need.entity)
     const columns = uniqueOver(entity, need.by)
+    const references = referencesAskedBy(entity, need)
+    if (references !== undefined) noteMissingParents(editor, entity, references, need)
+    // A search by the exact value says nothing of a constraint over the same columns that ignores case.
+    if (references !== undefined && references !== columns) continue
     if (columns === entity.key) noteMissing(editor, entity, need, rowsRead)
     else if (columns !== undefined) noteUniques(editor, entity, columns, need, read.get(entity) ?? [])
   }
@@ -194,7 +197,26 @@ function takeRow(
   if (entity.discriminator !== undefined) subtypeIn(entity, cells)
   const identity = identityIn(cells, entity.key)!
   const mapped = byStoredKey(editor.state, entity, identity)
-  if (mapped?.state !== 'persistent') return takeNewRow(editor, entity, cells, mapped, identity).slot
+  const previous = mapped?.stored
+  const isReferenced = entity.referenced.length > 0
+  if (isReferenced) doubtOtherHolders(editor, entity, cells, mapped?.slot)
+  const slot =
+    mapped?.state === 'persistent'
+      ? takeRowAgain(editor, mapped, cells, overwrite, askedLinks, uniques)
+      : takeNewRow(editor, entity, cells, mapped, identity).slot
+  if (isReferenced) takeReferences(editor, slot, previous)
+  return slot
+}
+
+function takeRowAgain(
+  editor: Editor,
+  mapped: Tracked,
+  cells: Cell[],
+  overwrite: boolean,
+  askedLinks: readonly ForeignKey[],
+  uniques: readonly (readonly Column[])[],
+): number {
+  const { entity } = mapped
   const takesAll = overwrite || (entity.isView && isOutdatedBy(mapped, cells))
   if (takesAll || isExpired(editor.state, mapped)) refresh(editor, mapped, cells, takesAll)
   else if (entity.hidden.length > 0) takeHidden(editor, mapped, cells)
@@ -261,7 +283,11 @@ function ownersOf(
 ): number[] {
   const asked: number[] = []
   for (let at = 0; at < need.keys.length; at++) {
-    const owner = byStoredKey(editor.state, side.owner, identityOfKey(side.owner.key, need.keys[at]!))
+    const identity = identityOfKey(side.references, need.keys[at]!)
+    const owner =
+      side.foreignKey === undefined
+        ? byStoredKey(editor.state, side.owner, identity)
+        : storedParent(editor.state, side.foreignKey, identity)
     if (owner !== undefined) asked.push(owner.slot)
   }
   if (!need.deep) return asked
@@ -320,41 +346,4 @@ export function confirmMembers(
   noteIfView(editor, owner, side)
   members.displacedBy = undefined
   if (keeper !== undefined) displaceOthers(editor, owner, foreignKey!, keeper)
-}
-
-function noteLookup(editor: Editor, name: string, slot: number): void {
-  editor.assign({ lookups: editor.state.lookups.set(name, slot, editor.owner) })
-}
-
-/** Remembers which of the rows that were asked for do not exist. */
-function noteMissing(editor: Editor, entity: Entity, { keys }: RowsNeed, rowsRead: RowsRead): void {
-  for (let at = 0; at < keys.length; at++) {
-    const identity = identityOfKey(entity.key, keys[at]!)
-    const mapped = byStoredKey(editor.state, entity, identity)
-    if (mapped?.state === 'persistent' && rowsRead.has(mapped)) continue
-    noteLookup(editor, lookupName(entity, entity.key, identity), MISSING)
-    // An object with edits stays, so that its flush fails instead of losing them.
-    if (mapped?.state === 'persistent' && !mapped.marked && !hasEdits(mapped))
-      noteDeleted(editor, mapped.slot)
-  }
-}
-
-/** Remembers which row has each of the unique values that were asked for. */
-function noteUniques(
-  editor: Editor,
-  entity: Entity,
-  columns: readonly Column[],
-  { keys }: RowsNeed,
-  read: readonly number[],
-): void {
-  const found = new Map(
-    read
-      .filter((slot) => !isLeftOut(entity, columns, editor.get(slot).stored!))
-      .map((slot) => [sharedIdentity(editor.state, entity, columns, editor.get(slot).stored!), slot]),
-  )
-  for (const key of keys) {
-    const identity = identityOfKey(columns, key)
-    const slot = found.get(sharedSpelling(editor.state, entity, columns, identity))
-    noteLookup(editor, lookupName(entity, columns, identity), slot ?? MISSING)
-  }
 }

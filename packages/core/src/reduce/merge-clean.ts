@@ -1,7 +1,7 @@
 // A merge with `load: false`: the data is taken as what the database holds.
 import type { MergePayload } from '../actions/action.js'
 import { bindMerge, showsValuesOf } from '../actions/reads.js'
-import type { Relation } from '../schema/model.js'
+import { namesOf, type Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { identityConflict, wasDeleted } from '../state/faults.js'
 import { noteIncluded } from '../state/hidden.js'
@@ -13,6 +13,7 @@ import type { Cell } from '../state/tracked.js'
 import { noteIfView } from '../state/views.js'
 import { sameValue, type Stored } from '../values/stored.js'
 import { nameLineage, slotsOfTargets } from './build.js'
+import { doubtOtherHolders, takeReferences } from './load-references.js'
 import { confirmMembers, confirmPair } from './load.js'
 import { DIFFERENT_COPIES, refuse } from './merge-guards.js'
 import { type DraftMatch, readDrafts } from './merge-match.js'
@@ -70,6 +71,14 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
     if (outdated.has(index)) return
     for (const name in links) {
       const { kind, side } = matches[index]!.entity.fields.get(name) as Relation
+      for (const other of side.references === side.owner.key
+        ? []
+        : slotsOfTargets(editor, links[name]!, slots)) {
+        const { stored } = editor.get(kind === 'belongsTo' ? other : slots[index]!)
+        if (identityIn(stored ?? [], side.references) !== undefined) continue
+        const problem = `this link is made by the ${namesOf(side.references).join(' and ')} of the ${side.owner.name}, and load: false cannot read that. Give it.`
+        refuse({ payload, matches }, index, 'missing-value', name, problem)
+      }
       if (kind === 'belongsTo') continue
       const members = new Set(slotsOfTargets(editor, links[name]!, slots))
       if (side.end !== undefined)
@@ -96,8 +105,10 @@ function stamp(editor: Editor, { entity, cells }: DraftMatch): number {
   const mapped = byStoredKey(editor.state, entity, identityIn(cells, entity.key)!)
   const current = byCurrentKey(editor.state, entity, identityIn(cells, entity.key)!)
   if (current !== undefined && current.slot !== mapped?.slot) throw identityConflict(current)
+  const previous = mapped?.stored
   const given = entity.columns.filter((column) => cells[column.index] !== undefined)
   const isNew = mapped?.state !== 'persistent'
+  doubtOtherHolders(editor, entity, cells, mapped?.slot)
   const expired = entity.selected.filter(
     (column) => !given.includes(column) && (isNew || isColumnExpired(editor.state, mapped, column)),
   )
@@ -118,5 +129,6 @@ function stamp(editor: Editor, { entity, cells }: DraftMatch): number {
     given.filter((column) => hasField(object, column)),
   )
   object.expired = expired.length > 0 ? expired : undefined
+  takeReferences(editor, object.slot, previous)
   return object.slot
 }

@@ -1,6 +1,5 @@
 // A link does more than an allow list gives it. This holds back the part that no check of the session can refuse.
 import type { Editor } from '../state/editor.js'
-import { storedKey } from '../state/identity.js'
 import { editMembers } from '../state/members.js'
 import { parentIn, type Tracked } from '../state/tracked.js'
 import { changedObjects, changedPairs, type Effect } from './merge-effect.js'
@@ -48,6 +47,6 @@ function leaveUnseenChild(editor: Editor, { grants }: Effect, now: Tracked, was:
       ownColumns(side.foreignKey!).length < unsharedColumns(side.foreignKey!).length &&
       !side.foreignKey!.required
     )
-      editor.needs.members(side, storedKey(now))
+      editor.needs.members(side, now)
   }
 }

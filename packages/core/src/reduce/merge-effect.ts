@@ -12,6 +12,7 @@ import {
 } from '../schema/model.js'
 import { identityIn } from '../state/identity.js'
 import { candidatesOf, isLinked, membersOf } from '../state/members.js'
+import { isHandedDown } from '../state/references.js'
 import { disagreement } from '../state/shared-columns.js'
 import { objectAt, type Pair, type State } from '../state/state.js'
 import { owningRelation } from '../state/subtypes.js'
@@ -116,7 +117,7 @@ function cellsThatFollowKeys(
   const { before, after, grants } = effect
   const open: [Tracked, Column][] = []
   for (const [now, was] of changed) {
-    for (const column of now.entity.key) {
+    for (const column of [...now.entity.key, ...now.entity.referenced.flat()]) {
       if (was === undefined || !isChanged(now, was, column)) continue
       if (grants.lists(now.slot, column) || isGivenByLink(effect, now, was, column)) open.push([now, column])
     }
@@ -124,7 +125,7 @@ function cellsThatFollowKeys(
   const followers = new Set<string>()
   for (const [parent, keyColumn] of open) {
     for (const side of parent.entity.sides) {
-      const column = side.foreignKey?.columns[parent.entity.key.indexOf(keyColumn)]
+      const column = side.foreignKey?.columns[side.references.indexOf(keyColumn)]
       if (column === undefined) continue
       for (const slot of candidatesOf(parent, side)) {
         const [child, was] = [objectAt(after, slot), before.objects.get(slot)]
@@ -134,7 +135,7 @@ function cellsThatFollowKeys(
           isLinked(after, parent.slot, side, child)
         if (!staysLinked || followers.has(cellName(slot, column))) continue
         followers.add(cellName(slot, column))
-        if (column.isKey) open.push([child, column])
+        if (isHandedDown(column)) open.push([child, column])
       }
     }
   }

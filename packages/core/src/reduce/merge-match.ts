@@ -8,7 +8,6 @@ import { identityOfKey } from '../schema/keys.js'
 import type { Column, Entity, Relation, Side } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { notInSession } from '../state/faults.js'
-import { isKeyColumn } from '../state/foreign-keys.js'
 import {
   byCurrentKey,
   identityIn,
@@ -20,6 +19,7 @@ import {
   sharedIdentity,
   sharedSpelling,
 } from '../state/identity.js'
+import { isHandedDown } from '../state/references.js'
 import { describeObject, lookUpRef, resolveRef } from '../state/refs.js'
 import { isExpired } from '../state/state.js'
 import { blankCells, type Cell, isInSession, type Tracked } from '../state/tracked.js'
@@ -57,6 +57,8 @@ export class DraftMatch {
     const cells = (this.#cells = blankCells(entity))
     if (this.hasAllCells) return writeCells(entity, cells, values)
     for (const column of entity.key) cells[column.index] = valueIn(values, column)
+    for (const columns of entity.referenced)
+      for (const column of columns) cells[column.index] = valueIn(values, column)
     if (entity.version !== undefined) cells[entity.version.index] = valueIn(values, entity.version)
     return cells
   }
@@ -110,7 +112,7 @@ export function readDrafts(
 
 function isInherited({ side: { foreignKey } }: Relation, inheriting: InheritingAll): boolean {
   return (
-    foreignKey !== undefined && (inheriting.has(foreignKey.child) || foreignKey.columns.some(isKeyColumn))
+    foreignKey !== undefined && (inheriting.has(foreignKey.child) || foreignKey.columns.some(isHandedDown))
   )
 }
 
@@ -124,7 +126,7 @@ type Inherit = (index: number, way: 'fromTargets' | 'toMembers') => void
 /** Copies parents' keys into the foreign keys that their nested children leave out. */
 function inheritance(
   editor: Editor,
-  { objects }: MergePayload,
+  { objects, load }: MergePayload,
   matches: readonly DraftMatch[],
   inheriting: InheritingAll,
 ): Inherit {
@@ -140,8 +142,14 @@ function inheritance(
         const other =
           typeof target === 'number' ? matches[target]!.cells : resolveRef(editor.state, target).values
         const [parent, child] = way === 'fromTargets' ? [other, cells] : [cells, other]
-        side.foreignKey!.columns.forEach(
-          (column, at) => (child[column.index] ??= parent[side.owner.key[at]!.index]),
+        // The data need not give a unique key, and may change it. Stored children have the one that the object has.
+        const identity = side.references === side.owner.key ? undefined : identityIn(parent, side.owner.key)
+        const held =
+          identity === undefined ? undefined : byCurrentKey(editor.state, side.owner, identity)?.values
+        const [first, second] = load === false ? [parent, held] : [held, parent]
+        side.references.forEach(
+          ({ index: from }, at) =>
+            (child[side.foreignKey!.columns[at]!.index] ??= first?.[from] ?? second?.[from]),
         )
       }
     }
@@ -235,7 +243,7 @@ function matchByKey(finder: Finder, match: DraftMatch, { links, linkOnly }: Draf
 }
 
 function askForMembers(editor: Editor, owner: Tracked | typeof UNKNOWN, match: DraftMatch, side: Side): void {
-  if (owner === UNKNOWN) editor.needs.members(side, match.key as KeyValues)
+  if (owner === UNKNOWN) editor.needs.membersByKey(side, match.key as KeyValues)
   else requireMembers(editor, owner, side)
 }
 

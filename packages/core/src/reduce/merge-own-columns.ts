@@ -20,10 +20,10 @@ export function unsharedColumns({ columns, cleared }: ForeignKey): Column[] {
 
 /** A schema does not say which of (tenant, projectId) is the tenant, so the names must. In doubt a link has just one. */
 function chooseOwn(foreignKey: ForeignKey): readonly Column[] {
-  const { columns, parent, toParent } = foreignKey
+  const { columns, parent, references, toParent } = foreignKey
   const candidates = unsharedColumns(foreignKey)
   if (candidates.length <= 1) return candidates
-  const referenced = (column: Column): Column => parent.key[columns.indexOf(column)]!
+  const referenced = (column: Column): Column => references[columns.indexOf(column)]!
   const prefixes = [toParent?.name ?? parent.name, parent.name].map((name) => name.toLowerCase())
   const named = candidates.filter((column) =>
     prefixes.some(

@@ -4,6 +4,7 @@ import type { Column, Entity, ForeignKey, Relation } from '../schema/model.js'
 import { type Doubt, doubtsBetween } from '../state/doubts.js'
 import type { Editor } from '../state/editor.js'
 import { sharedIdentity } from '../state/identity.js'
+import { isToPrimaryKey } from '../state/references.js'
 import type { State } from '../state/state.js'
 import type { Cell } from '../state/tracked.js'
 import { isParsedText, likenessOf } from '../values/likeness.js'
@@ -52,7 +53,7 @@ export function doubtsOfNesting(
       const own = editor.get(slots[index]!)
       const { kind, side } = own.entity.fields.get(name) as Relation
       const { foreignKey } = side
-      if (foreignKey === undefined) return []
+      if (foreignKey === undefined || !isToPrimaryKey(foreignKey)) return []
       const between = (child: number, parent: number): Doubt[] =>
         doubtsAbout(
           editor.state,
@@ -68,10 +69,10 @@ export function doubtsOfNesting(
 }
 
 /** The key that a child's values give its parent, as cells of the parent. */
-export function parentKeyIn(values: DraftValues, { columns, parent }: ForeignKey): Cell[] {
+export function parentKeyIn(values: DraftValues, { columns, references }: ForeignKey): Cell[] {
   const given: Cell[] = []
   columns.forEach(({ name }, at) => {
-    if (Object.hasOwn(values, name)) given[parent.key[at]!.index] = values[name]
+    if (Object.hasOwn(values, name)) given[references[at]!.index] = values[name]
   })
   return given
 }

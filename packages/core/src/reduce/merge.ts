@@ -280,7 +280,7 @@ class Merge implements Matched {
       const nested =
         parent === null
           ? null
-          : (this.editor.get(parent).values[foreignKey.parent.key[at]!.index] as Stored | undefined)
+          : (this.editor.get(parent).values[foreignKey.references[at]!.index] as Stored | undefined)
       // A null beside a nested parent is how a form says that the child is new.
       if (given === null || (nested !== undefined && sameValue(column.codec, given, nested))) continue
       if (parent !== null && this.#spellsKeyOf(parent, foreignKey, values)) continue
@@ -299,11 +299,11 @@ class Merge implements Matched {
   }
 
   #spellsKeyOf(slot: number, foreignKey: ForeignKey, values: DraftValues): boolean {
-    const { parent } = foreignKey
+    const { parent, references } = foreignKey
     const [given, held] = [parentKeyIn(values, foreignKey), this.editor.get(slot).values]
     return (
-      identityIn(held, parent.key) !== undefined &&
-      agreesWith(this.editor.state, parent, parent.key, given, held)
+      identityIn(held, references) !== undefined &&
+      agreesWith(this.editor.state, parent, references, given, held)
     )
   }
 

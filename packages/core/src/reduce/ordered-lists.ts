@@ -5,6 +5,7 @@ import type { Column, ForeignKey, Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { addCandidate } from '../state/members.js'
 import { membersInOrder, positionOf, risingPositions } from '../state/positions.js'
+import { areSameParent } from '../state/references.js'
 import { isColumnExpired, isLinkTrusted } from '../state/state.js'
 import { isColumnEdited, isLinkEdited, parentIn, type Tracked } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
@@ -63,7 +64,7 @@ export function settleMoves(editor: Editor, given?: ReadonlySet<string>): Set<st
     const name = cellName(slot, position)
     const member = editor.get(slot)
     const to = parentIn(member.values, foreignKey)
-    if (seen.size === seen.add(name).size || isSameRow(editor, from, to)) continue
+    if (seen.size === seen.add(name).size || isSameOwner(editor, foreignKey, from, to)) continue
     if (to === undefined) {
       editor.setCell(slot, position.index, member.stored?.[position.index])
       continue
@@ -78,10 +79,14 @@ export function settleMoves(editor: Editor, given?: ReadonlySet<string>): Set<st
   return joined
 }
 
-function isSameRow(editor: Editor, a: number | undefined, b: number | undefined): boolean {
+function isSameOwner(
+  editor: Editor,
+  foreignKey: ForeignKey,
+  a: number | undefined,
+  b: number | undefined,
+): boolean {
   if (a === undefined || b === undefined || a === b) return a === b
-  const { identity } = editor.get(a)
-  return identity !== undefined && identity === editor.get(b).identity
+  return areSameParent(editor.state, foreignKey, editor.get(a), editor.get(b))
 }
 
 function storeOrder(editor: Editor, foreignKey: ForeignKey, owner: number, slots: readonly number[]): void {

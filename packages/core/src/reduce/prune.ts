@@ -7,6 +7,7 @@ import { byStoredKey } from '../state/identity.js'
 import { changeState } from '../state/lifecycle.js'
 import { candidatesOf, keepCandidates } from '../state/members.js'
 import { putPair } from '../state/pairs.js'
+import { remember } from '../state/reference-index.js'
 import { keptSpellings } from '../state/spellings.js'
 import type { Journal, State } from '../state/state.js'
 import { blankCells, EXPIRED, hasEdits, NEVER_LOADED, parentIn, type Tracked } from '../state/tracked.js'
@@ -29,6 +30,7 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
     identities: Vector.empty,
     pairs: Vector.empty,
     names: HashMap.empty,
+    referenced: HashMap.empty,
     lookups: HashMap.empty,
     touched: chainOf([...new Set(itemsOf(old.touched))].filter((slot) => kept.has(slot))),
     viewReads: chainOf(itemsOf(old.viewReads).filter(([slot]) => kept.has(slot) || stubs.has(slot))),
@@ -40,6 +42,7 @@ export function prune(editor: Editor, named: readonly Tracked[]): void {
     if (stubs.has(copy.slot)) reduceToStub(copy)
     if (copy.identity !== undefined && byStoredKey(old, copy.entity, copy.identity)?.slot === copy.slot)
       editor.identify(copy, copy.identity)
+    for (const cells of ['stored', 'values'] as const) remember(editor, copy, cells)
   }
   editor.assign({ spellings: keptSpellings(editor.state, editor.owner) })
   for (const [ref, slots] of old.names.entries()) {
@@ -125,7 +128,8 @@ function keptJournals(journals: readonly Journal[], kept: ReadonlySet<number>): 
 
 function reduceToStub(object: Tracked): void {
   const cells = blankCells(object.entity)
-  for (const { index } of object.entity.key) cells[index] = object.stored![index]
+  for (const { index } of [...object.entity.key, ...object.entity.referenced.flat()])
+    cells[index] = object.stored![index]
   if (object.state !== 'stub') changeState(object, 'prune')
   object.values = object.stored = cells
   object.epoch = EXPIRED

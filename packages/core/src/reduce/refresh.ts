@@ -1,7 +1,8 @@
 // Takes a row that was read again into the object that the session has for it.
 import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
-import { byStoredKey, identityIn } from '../state/identity.js'
+import { identityIn } from '../state/identity.js'
+import { storedParent } from '../state/references.js'
 import { rebase, resolveParents } from '../state/rows.js'
 import { respell } from '../state/spellings.js'
 import { isColumnExpired } from '../state/state.js'
@@ -55,7 +56,7 @@ export function refreshLink(
   row: readonly Cell[],
 ): void {
   const identity = identityIn(row, foreignKey.columns)
-  const parent = identity === undefined ? undefined : byStoredKey(editor.state, foreignKey.parent, identity)
+  const parent = identity === undefined ? undefined : storedParent(editor.state, foreignKey, identity)
   if (identity === undefined || (parent !== undefined && parent.slot === parentIn(object.stored, foreignKey)))
     return
   const cells = object.stored!.slice()

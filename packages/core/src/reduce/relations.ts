@@ -2,9 +2,10 @@ import { VarveError } from '../errors.js'
 import type { Relation, Side } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
-import { isKnownMissing, storedKey } from '../state/identity.js'
+import { isKnownMissing } from '../state/identity.js'
 import { setLink } from '../state/links.js'
 import { candidatesOf, compactIfMany, isComplete, membersOf, wasEverLoaded } from '../state/members.js'
+import { knownBy } from '../state/references.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isLinkTrusted, type State } from '../state/state.js'
 import { heldBy, isOf } from '../state/subtypes.js'
@@ -18,7 +19,7 @@ export function requireMembers(editor: Editor, owner: Tracked, side: Side): bool
   if (upsertedBy(owner) !== undefined) throw membersUnknown(owner, side.relation?.name)
   if (owner.state === 'persistent') {
     if (isComplete(editor.state, owner, side)) return true
-    editor.needs.members(side, storedKey(owner))
+    editor.needs.members(side, owner)
     return false
   }
   if (wasEverLoaded(owner, side)) return true
@@ -80,14 +81,15 @@ export function unlink(editor: Editor, own: Tracked, relation: Relation, other: 
     slot !== undefined && parent.identity !== undefined && editor.get(slot).identity === parent.identity
   if (slot === parent.slot || isSameRow) return setParent(editor, child.slot, foreignKey, null)
   // A store settles any doubt by itself. A pure call is stopped only where doing nothing is surely wrong.
-  if (slot !== undefined && isStubInOtherCase(editor.state, editor.get(slot), parent))
+  if (slot !== undefined && mayBeStubOf(editor.state, editor.get(slot), parent))
     editor.needs.row(editor.get(slot))
 }
 
-function isStubInOtherCase(state: State, stub: Tracked, { entity, stored, state: life }: Tracked): boolean {
+/** It differs only in case, or has a unique key of the object that the session is no longer sure of. */
+function mayBeStubOf(state: State, stub: Tracked, { entity, stored, state: life }: Tracked): boolean {
   if (stub.state !== 'stub' || life !== 'persistent' || isKnownMissing(state, entity, stub.identity!))
     return false
-  return entity.key.every(({ hasSpellings, definition, index }) => {
+  return (knownBy(stub) ?? entity.key).every(({ hasSpellings, definition, index }) => {
     const [a, b] = [stub.values[index], stored![index]]
     return a === b || (hasSpellings && differOnlyInIgnoredCase(definition, a as string, b as string))
   })

@@ -3,7 +3,6 @@ import { knownDeletions } from '../plan/deletions.js'
 import { oppositeSide, type Relation } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { identityConflict, secondParent } from '../state/faults.js'
-import { storedKey } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
 import { isExpired, isLinkTrusted, objectAt, type State } from '../state/state.js'
 import { hasEdits, isKeyEdited, isMarkedForGood, parentIn, type Tracked } from '../state/tracked.js'
@@ -72,7 +71,7 @@ function askAboutRival(editor: Editor, object: Tracked, rival: Tracked, hasDelet
     const slot = parentIn(rival.stored, foreignKey)
     const parent = slot === undefined ? undefined : editor.get(slot)
     if (parent?.members?.[foreignKey.side.index]?.displacedBy !== undefined)
-      editor.needs.members(foreignKey.side, storedKey(parent))
+      editor.needs.members(foreignKey.side, parent)
   }
   if (!isExpired(editor.state, rival)) {
     if (editor.needs.isEmpty) throw identityConflict(object)

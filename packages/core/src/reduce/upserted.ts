@@ -13,6 +13,7 @@ import { rebase, resolveParents } from '../state/rows.js'
 import { objectAt } from '../state/state.js'
 import { blankCells, type Cell, EXPIRED, type Tracked } from '../state/tracked.js'
 import { Mismatch, type Stored } from '../values/stored.js'
+import { takeReferences } from './load-references.js'
 
 export interface FoundRow {
   readonly step: number
@@ -116,10 +117,11 @@ function becomeStored(editor: Editor, slot: number, stub: Tracked | undefined): 
 }
 
 function takeRow(editor: Editor, slot: number, row: readonly Cell[]): void {
-  const cells = row.slice()
+  const [cells, previous] = [row.slice(), editor.get(slot).stored]
   resolveParents(editor, editor.get(slot).entity, cells)
   rebase(editor, slot, cells, () => true)
   const object = editor.edit(slot)
   object.epoch = editor.state.epoch
   object.expired = undefined
+  if (object.entity.referenced.length > 0) takeReferences(editor, slot, previous)
 }

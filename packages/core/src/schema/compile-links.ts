@@ -1,6 +1,7 @@
 // Relations over the same columns share one link, which is how their two sides come to agree.
 import { suggest } from '../errors.js'
 import { checkNotHidden } from './compile-hidden.js'
+import { referencedColumns } from './compile-references.js'
 import type { Names } from './definition.js'
 import { type Entity, type ForeignKey, type Join, type JoinEnd, namesOf, type Side } from './model.js'
 import { checkSqlName, refuseSchema } from './refuse.js'
@@ -10,13 +11,13 @@ function listFor(
   option: string,
   names: Names | undefined,
   referenced: Entity,
+  key = referenced.key,
 ): readonly string[] {
   const list = typeof names === 'string' ? [names] : names
-  if (Array.isArray(list) && list.length === referenced.key.length && new Set(list).size === list.length)
-    return list
+  if (Array.isArray(list) && list.length === key.length && new Set(list).size === list.length) return list
   return refuseSchema(
     place,
-    `${option} must name one column for each part of the key of ${referenced.name} (${namesOf(referenced.key).join(', ')}).`,
+    `${option} must name one column for each part of the key of ${referenced.name} (${namesOf(key).join(', ')}).`,
   )
 }
 
@@ -36,15 +37,25 @@ function addSide(
   return added
 }
 
-export function foreignKeyFor(place: string, child: Entity, parent: Entity, attributes: Names): ForeignKey {
-  const columns = listFor(place, 'foreignKey', attributes, parent).map((name, at) => {
+export function foreignKeyFor(
+  place: string,
+  child: Entity,
+  parent: Entity,
+  attributes: Names,
+  referred: Names | undefined,
+): ForeignKey {
+  const references = referencedColumns(place, parent, referred)
+  const given = listFor(place, 'foreignKey', attributes, parent, references)
+  const order = referred === undefined ? namesOf(references) : [referred].flat()
+  const columns = references.map((referenced) => {
+    const name = given[order.indexOf(referenced.name)]!
     const column =
       child.columns.find((candidate) => candidate.name === name) ??
       refuseSchema(
         place,
         `its foreignKey '${name}' is not a column of ${child.name}. Declare the column too. ${suggest(String(name), namesOf(child.columns))}`,
       )
-    const referenced = parent.key[at]!
+
     if (column.type.kind !== referenced.type.kind) {
       refuseSchema(
         place,
@@ -63,11 +74,17 @@ export function foreignKeyFor(place: string, child: Entity, parent: Entity, attr
   })
   const id = `${child.name}(${namesOf(columns).join()})`
   const known = parent.sides.find((side) => side.id === id)?.foreignKey
+  if (known !== undefined && known.references !== references)
+    refuseSchema(
+      place,
+      `another relation over the same columns refers to (${namesOf(known.references).join(', ')}). Give both the same references.`,
+    )
   if (known !== undefined) return known
   const foreignKey: ForeignKey = {
     child,
     parent,
     columns,
+    references,
     cell: child.columns.length + child.foreignKeys.length,
     cleared: [],
     cascadesOnUpdate: true,
@@ -79,7 +96,7 @@ export function foreignKeyFor(place: string, child: Entity, parent: Entity, attr
     deferred: false,
     touches: false,
   }
-  foreignKey.side = addSide(parent, { id, member: child, foreignKey, end: undefined })
+  foreignKey.side = addSide(parent, { id, member: child, references, foreignKey, end: undefined })
   child.foreignKeys.push(foreignKey)
   child.blank.push(undefined)
   for (const column of columns) column.foreignKeys.push(foreignKey)
@@ -122,7 +139,13 @@ export function joinEndFor(
       [1, target, entity, far],
     ] as const) {
       const end: JoinEnd = { join, position, columns, side: undefined as never, onDelete: undefined }
-      end.side = addSide(owner, { id: idOf(columns), member, foreignKey: undefined, end })
+      end.side = addSide(owner, {
+        id: idOf(columns),
+        member,
+        references: owner.key,
+        foreignKey: undefined,
+        end,
+      })
       join.ends.push(end)
     }
   }

@@ -19,7 +19,7 @@ export function compilePosition(place: string, side: Side, { position, orderBy }
   const { custom = [], validators } = column.definition
   if (orderBy !== undefined) refuse('gives the order, so leave orderBy out.')
   if (column.type.kind !== 'integer' || custom.length > 0) refuse('must be an integer().')
-  if (column.isKey || column.foreignKeys.length > 0)
+  if (column.isKey || column.isReferenced || column.foreignKeys.length > 0)
     refuse('changes with the order, so it cannot be part of a key. Declare a unique constraint instead.')
   if (column.orders !== undefined) refuse('orders another list already. Each needs a column of its own.')
   const hasOtherSource =

@@ -19,7 +19,7 @@ import {
 import { refuseSchema } from './refuse.js'
 
 const COMMON = ['kind', 'target', 'inverse', 'cascade', 'cascadeBackrefs', 'onDelete']
-const OVER_FOREIGN_KEY = [...COMMON, 'foreignKey', 'onUpdate', 'deferred']
+const OVER_FOREIGN_KEY = [...COMMON, 'foreignKey', 'references', 'onUpdate', 'deferred']
 const OPTIONS: Record<RelationKind, readonly string[]> = {
   belongsTo: [...OVER_FOREIGN_KEY, 'singleParent', 'touch'],
   hasOne: [...OVER_FOREIGN_KEY, 'passiveDeletes'],
@@ -188,7 +188,13 @@ function sideOf(
       place,
       `give foreignKey, the attribute of ${child.name} that holds the key of ${parent.name}${holdsKey ? '' : ', or the inverse that does'}.`,
     )
-  const foreignKey = foreignKeyFor(place, child, parent, attributes)
+  const foreignKey = foreignKeyFor(
+    place,
+    child,
+    parent,
+    attributes,
+    definition.references ?? inverse?.references,
+  )
   for (const option of ['onDelete', 'onUpdate'] as const) {
     const [given, known] = [definition[option], foreignKey[option]]
     if (given !== undefined && known !== undefined && given !== known)
@@ -206,7 +212,11 @@ function sideOf(
 function compileRelation(declared: Declared, side: Side): Relation {
   const { place, name, entity, target, definition } = declared
   const { kind, singleParent = false, passiveDeletes = false } = definition
-  const cascade = compileCascade(place, definition.cascade ?? ['save-update', 'merge'])
+  const cascade = compileCascade(
+    place,
+    definition.cascade ?? ['save-update', 'merge'],
+    passiveDeletes === 'all' && kind !== 'manyToMany',
+  )
   if (cascade.deleteOrphan && !singleParent && (kind === 'belongsTo' || kind === 'manyToMany')) {
     refuseSchema(
       place,
@@ -238,7 +248,7 @@ function compileRelation(declared: Declared, side: Side): Relation {
   }
 }
 
-function compileCascade(place: string, names: readonly Cascade[]): Relation['cascade'] {
+function compileCascade(place: string, names: readonly Cascade[], leavesAll: boolean): Relation['cascade'] {
   if (!Array.isArray(names)) refuseSchema(place, "cascade must be a list, such as ['all', 'delete-orphan'].")
   for (const name of names) {
     if (!CASCADES.includes(name))
@@ -251,8 +261,8 @@ function compileCascade(place: string, names: readonly Cascade[]): Relation['cas
     merge: has('merge'),
     refreshExpire: has('refresh-expire'),
     expunge: has('expunge'),
-    // The children of a deleted owner are orphans.
-    delete: has('delete') || deleteOrphan,
+    // The children of a deleted owner are orphans, unless the database is to decide about them all.
+    delete: has('delete') || (deleteOrphan && !leavesAll),
     deleteOrphan,
   }
 }
@@ -302,7 +312,9 @@ function finishForeignKeys(entity: Entity): void {
   for (const foreignKey of entity.foreignKeys) {
     const { columns } = foreignKey
     // A column that another link or the key also uses, such as a tenant, keeps its value where possible.
-    const candidates = columns.filter((column) => column.nullable || (foreignKey.required && !column.isKey))
+    const candidates = columns.filter(
+      (column) => column.nullable || (foreignKey.required && !column.isKey && !column.isReferenced),
+    )
     const own = candidates.filter((column) => column.foreignKeys.length === 1)
     foreignKey.cleared = own.length > 0 || foreignKey.required ? own : candidates
     // A soft-deleted child keeps its foreign key, and is not the one child.

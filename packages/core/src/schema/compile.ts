@@ -77,7 +77,9 @@ export function limitsOver(base: Required<Limits>, given: Limits | undefined): R
 function noteRecursion(entity: Entity, inCycle: boolean): void {
   entity.inCycle = inCycle
   entity.selfLinks = entity.foreignKeys.filter(({ parent }) => parent === entity)
-  entity.chainLinks = entity.selfLinks.filter(({ toParent }) => toParent?.cascade.delete)
+  entity.chainLinks = entity.selfLinks.filter(
+    ({ toParent, references }) => toParent?.cascade.delete && references === entity.key,
+  )
   entity.isRecursive = inCycle || entity.selfLinks.length > 0
   for (const foreignKey of entity.foreignKeys) {
     const { onUpdate, parent, required } = foreignKey
@@ -149,6 +151,7 @@ function compileEntity(name: string, definition: EntityDefinition): Entity {
     softCascades: [],
     uniques: compileUniques(name, columns, definition),
     fields: new Map(columns.map((column) => [column.name, column])),
+    referenced: [],
     relations: [],
     foreignKeys: [],
     sides: [],

@@ -19,6 +19,8 @@ export interface RelationOptions {
 }
 
 export interface ForeignKeyOptions {
+  /** The parent's attributes that `foreignKey` holds, if they are not its primary key. They must be declared unique. */
+  readonly references?: Names
   /** The database's ON DELETE. `createTables` writes it; `passiveDeletes` relies on it. */
   readonly onDelete?: 'cascade' | 'set null' | 'restrict' | 'no action'
   /** The database's ON UPDATE. With `no action` Varve moves the children itself. The default is `cascade`. */

@@ -46,6 +46,8 @@ interface RelationDescription {
   readonly inverse?: string
   /** The attributes that hold the parent's key: the entity's own for `belongsTo`, or else the target's. */
   readonly foreignKey?: readonly string[]
+  /** The parent's attributes that `foreignKey` holds, where they are not its primary key. */
+  readonly references?: readonly string[]
   /** The target's attribute that stores the order of an ordered list. */
   readonly position?: string
   /** For a `belongsTo`: a write of the entity updates the target. */
@@ -134,7 +136,7 @@ function describeColumn(column: Column): ColumnDescription {
 }
 
 function describeRelation(relation: Relation): RelationDescription {
-  const { foreignKey, end } = relation.side
+  const { foreignKey, end, references, owner } = relation.side
   return {
     name: relation.name,
     kind: relation.kind,
@@ -142,6 +144,7 @@ function describeRelation(relation: Relation): RelationDescription {
     targetSubtype: relation.targetSubtype?.name,
     inverse: inverseOf(relation)?.name,
     foreignKey: foreignKey && namesOf(foreignKey.columns),
+    references: references === owner.key ? undefined : namesOf(references),
     position: relation.toMany ? foreignKey?.position?.name : undefined,
     touch: (relation.kind === 'belongsTo' && foreignKey!.touches) || undefined,
     through: end && {

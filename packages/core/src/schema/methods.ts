@@ -99,8 +99,8 @@ function originalOf(column: Column): Column {
   const seen = new Set<Column>()
   while (column.foreignKeys.length > 0 && !seen.has(column)) {
     seen.add(column)
-    const { columns, parent } = column.foreignKeys[0]!
-    column = parent.key[columns.indexOf(column)]!
+    const { columns, references } = column.foreignKeys[0]!
+    column = references[columns.indexOf(column)]!
   }
   return column
 }

@@ -76,6 +76,8 @@ export interface Entity extends Table, EntityMethods {
   /** The relations that a soft delete follows: those whose delete cascade leads to an entity that has one. */
   softCascades: readonly Relation[]
   readonly uniques: Unique[]
+  /** The columns of each unique constraint that a foreign key refers to. */
+  readonly referenced: (readonly Column[])[]
   readonly fields: Map<string, Column | Relation>
   readonly relations: Relation[]
   /** The foreign keys that this entity holds. */
@@ -153,6 +155,8 @@ export interface Column extends ColumnMethods {
   readonly foreignKeys: ForeignKey[]
   /** The foreign key whose children it puts in order. */
   orders?: ForeignKey
+  /** It is in one of its entity's `referenced`. */
+  isReferenced?: boolean
 }
 
 export interface Unique {
@@ -195,6 +199,8 @@ export interface ForeignKey {
   readonly child: Entity
   readonly parent: Entity
   readonly columns: readonly Column[]
+  /** What they hold: the very list that is the parent's `key`, or one of its `referenced`. */
+  readonly references: readonly Column[]
   /** The cell of a child that holds its parent's slot. These follow the column cells. */
   readonly cell: number
   /** The columns that become NULL when the link is cleared. */
@@ -237,6 +243,8 @@ export interface Side {
   index: number
   readonly owner: Entity
   readonly member: Entity
+  /** The owner's columns that its members hold. A need for members gives their values. */
+  readonly references: readonly Column[]
   readonly foreignKey: ForeignKey | undefined
   readonly end: JoinEnd | undefined
   /** The relation that holds all its members. */

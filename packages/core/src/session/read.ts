@@ -4,7 +4,7 @@ import { isWatched } from '../actions/unused.js'
 import { VarveError } from '../errors.js'
 import { compareCells } from '../schema/keys.js'
 import type { Column, Model, Relation } from '../schema/model.js'
-import { identityIn, isKnownMissing } from '../state/identity.js'
+import { isKnownMissing } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember, membersOf, wasEverLoaded } from '../state/members.js'
 import { membersInOrder } from '../state/positions.js'
 import { describeObject, detailsOf } from '../state/refs.js'
@@ -251,7 +251,8 @@ function compareMembers(orderBy: Relation['orderBy'], a: Tracked, b: Tracked): n
 }
 
 function refuseUnloaded(state: State, object: Tracked, { name, kind, side, target }: Relation): never {
-  const identity = kind === 'belongsTo' ? identityIn(object.values, side.foreignKey!.columns) : undefined
+  const slot = kind === 'belongsTo' ? parentIn(object.values, side.foreignKey!) : undefined
+  const identity = slot === undefined ? undefined : objectAt(state, slot).identity
   if (identity !== undefined && isKnownMissing(state, target, identity)) {
     const message = `${describeObject(object)}.${name} refers to a ${target.name} that does not exist, or that this connection may not see.`
     throw new VarveError('not-found', message, detailsOf(object, name))

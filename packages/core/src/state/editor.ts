@@ -93,11 +93,11 @@ export class Editor {
   }
 
   /** The persistent object for a key, or else a stub. */
-  getOrStub(entity: Entity, identity: Identity, key: KeyValues): Tracked {
+  getOrStub(entity: Entity, identity: Identity, key: KeyValues, columns = entity.key): Tracked {
     const mapped = byStoredKey(this.state, entity, identity)
     if (mapped !== undefined) return mapped
     const cells = blankCells(entity)
-    entity.key.forEach(({ index }, at) => (cells[index] = key[at]))
+    columns.forEach(({ index }, at) => (cells[index] = key[at]))
     const stub = this.create(entity, 'stub', cells)
     stub.stored = cells
     stub.epoch = EXPIRED

@@ -1,8 +1,10 @@
 // A link over a foreign key is the child's link cell. Its columns are kept equal to the parent's key.
 import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from './editor.js'
-import { byCurrentKey, byStoredKey, hasNull, identityIn, keyIn } from './identity.js'
+import { byCurrentKey, byStoredKey, hasNull, identityIn } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, isFresh, membersOf } from './members.js'
+import { remember, stubFor } from './reference-index.js'
+import { currentParent, isHandedDown, isReferenceEdited, isToPrimaryKey, stubsOf } from './references.js'
 import { disagreement, isShared, spellsKeyOf } from './shared-columns.js'
 import { isLinkTrusted, isStoredLinkExpired } from './state.js'
 import { owningRelation } from './subtypes.js'
@@ -36,7 +38,7 @@ export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, 
     if (sharesColumns) restoreSharedColumns(editor, slot)
   } else if (copyKey(editor, editor.get(parent), slot, foreignKey)) {
     if (sharesColumns) followLink(editor, slot, foreignKey)
-    if (foreignKey.columns.some(isKeyColumn)) followKey(editor, slot)
+    if (foreignKey.columns.some(isHandedDown)) followKey(editor, slot)
   }
 }
 
@@ -44,7 +46,7 @@ export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, 
 function linkBeforeOverwrite(editor: Editor, slot: number, foreignKey: ForeignKey, parent: Tracked): void {
   foreignKey.columns.forEach((column, at) => {
     const { values, stored } = editor.get(slot)
-    const given = identityIn(parent.values, [parent.entity.key[at]!])
+    const given = identityIn(parent.values, [foreignKey.references[at]!])
     const mayBeDefault =
       stored === undefined && (column.constantDefault !== undefined || column.makeDefault !== undefined)
     if (mayBeDefault || given === undefined || given === identityIn(values, [column])) return
@@ -73,7 +75,7 @@ function restoreSharedColumns(editor: Editor, slot: number): void {
     if (disagreement(editor.state, child, foreignKey) === undefined) continue
     copyKey(editor, editor.get(parentIn(child.values, foreignKey)!), slot, foreignKey)
     followLink(editor, slot, foreignKey)
-    if (foreignKey.columns.some(isKeyColumn)) followKey(editor, slot)
+    if (foreignKey.columns.some(isHandedDown)) followKey(editor, slot)
   }
 }
 
@@ -96,26 +98,25 @@ export function followColumns(
       pointByColumns(editor, slot, foreignKey)
     }
   }
-  if (columns.some((column) => column.isKey)) followKey(editor, slot)
+  if (columns.some(isHandedDown)) followKey(editor, slot)
 }
 
 export function pointByColumns(editor: Editor, slot: number, foreignKey: ForeignKey): void {
   const { values, stored } = editor.get(slot)
-  const { columns, parent: entity } = foreignKey
+  const { columns, references } = foreignKey
   const identity = identityIn(values, columns)
   if (identity === undefined) {
     if (hasNull(values, columns)) point(editor, slot, foreignKey, null)
     return
   }
   const hasKey = (candidate: number | undefined): candidate is number =>
-    candidate !== undefined && identityIn(editor.get(candidate).values, entity.key) === identity
+    candidate !== undefined && identityIn(editor.get(candidate).values, references) === identity
   const [current, original] = [parentIn(values, foreignKey), parentIn(stored, foreignKey)]
   if (hasKey(current)) return
   if (hasKey(original)) return point(editor, slot, foreignKey, original)
-  const parent =
-    byCurrentKey(editor.state, entity, identity) ?? editor.getOrStub(entity, identity, keyIn(values, columns))
+  const parent = currentParent(editor.state, foreignKey, identity) ?? stubFor(editor, foreignKey, values)
   point(editor, slot, foreignKey, parent.slot)
-  if (isKeyEdited(parent)) copyKey(editor, parent, slot, foreignKey)
+  if (isReferenceEdited(parent, foreignKey)) copyKey(editor, parent, slot, foreignKey)
 }
 
 function point(editor: Editor, slot: number, foreignKey: ForeignKey, parent: number | null): void {
@@ -161,11 +162,11 @@ export function copyKey(editor: Editor, parent: Tracked, slot: number, foreignKe
   const { columns } = foreignKey
   const { values, stored } = editor.get(slot)
   // Another spelling of the stored key, such as 1.50 for 1.5, is no edit.
-  const isStored = stored !== undefined && spellsKeyOf(editor.state, stored, columns, parent)
+  const isStored = stored !== undefined && spellsKeyOf(editor.state, stored, foreignKey, parent)
   let changed = false
   for (let at = 0; at < columns.length; at++) {
     const { index } = columns[at]!
-    const cell = isStored ? stored![index] : parent.values[parent.entity.key[at]!.index]
+    const cell = isStored ? stored![index] : parent.values[foreignKey.references[at]!.index]
     const settled = typeof cell === 'object' && cell !== null && !Array.isArray(cell) ? undefined : cell
     if (values[index] === settled) continue
     if (settled === undefined && isGivenByOtherLink(editor, values, columns[at]!, foreignKey)) continue
@@ -185,7 +186,7 @@ function isGivenByOtherLink(
   return column.foreignKeys.some((other) => {
     const slot = other === link ? undefined : parentIn(child, other)
     if (slot === undefined || other.columns.every((each) => link.columns.includes(each))) return false
-    return editor.get(slot).values[other.parent.key[other.columns.indexOf(column)]!.index] !== undefined
+    return editor.get(slot).values[other.references[other.columns.indexOf(column)]!.index] !== undefined
   })
 }
 
@@ -211,7 +212,7 @@ export function handDownKey(editor: Editor, slot: number): void {
           !copyKey(editor, parent, child, foreignKey)
         )
           continue
-        if (foreignKey.columns.some(isKeyColumn)) (open ??= []).push(child)
+        if (foreignKey.columns.some(isHandedDown)) (open ??= []).push(child)
         if (foreignKey.columns.some(isShared)) (sharing ??= []).push([child, foreignKey])
       }
     }
@@ -220,15 +221,12 @@ export function handDownKey(editor: Editor, slot: number): void {
   for (const [child, foreignKey] of sharing ?? []) followLink(editor, child, foreignKey)
 }
 
-export function isKeyColumn(column: Column): boolean {
-  return column.isKey
-}
-
 /** Indexes the key that the next flush gives an object, so that a foreign key value or a merge finds it. */
 export function indexPendingIdentity(editor: Editor, slot: number): void {
   const { state } = editor
   const current = editor.get(slot)
   const { entity } = current
+  if (entity.referenced.length > 0) indexPendingReferences(editor, current)
   const isNewKey =
     current.state === 'pending'
       ? (upsertedBy(current) ?? entity.key) === entity.key
@@ -251,6 +249,19 @@ export function indexPendingIdentity(editor: Editor, slot: number): void {
   if (stub?.state === 'stub') moveChildren(editor, stub, slot, followsNewKey)
 }
 
+/** The same for the unique keys that foreign keys refer to. */
+function indexPendingReferences(editor: Editor, object: Tracked): void {
+  const { state } = editor
+  remember(editor, object, 'values')
+  for (const { foreignKey } of object.entity.sides) {
+    if (foreignKey === undefined || isToPrimaryKey(foreignKey)) continue
+    const identity = identityIn(object.values, foreignKey.references)
+    if (identity === undefined || currentParent(state, foreignKey, identity)?.slot !== object.slot) continue
+    for (const stub of stubsOf(state, object.entity, foreignKey.references, identity))
+      moveChildren(editor, stub, object.slot, followsNewKey)
+  }
+}
+
 /**
  * Whether a child that names a stub's key goes to the object that is about to have that key. One outside the session
  * waits until it enters, or the save-update cascade would add it though nobody linked the two.
@@ -265,7 +276,7 @@ export function followNewKeys(editor: Editor, child: Tracked): void {
     const slot = parentIn(child.values, foreignKey)
     const stub = slot === undefined ? undefined : editor.get(slot)
     if (stub?.state !== 'stub' || !isLinkEdited(child, foreignKey)) continue
-    const parent = byCurrentKey(editor.state, stub.entity, stub.identity!)
+    const parent = currentParent(editor.state, foreignKey, identityIn(stub.values, foreignKey.references)!)
     if (parent !== undefined && parent !== stub)
       repoint(editor, child.slot, foreignKey, stub.slot, parent.slot)
   }

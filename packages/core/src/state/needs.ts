@@ -1,9 +1,11 @@
 import { VarveError } from '../errors.js'
+import { identityOfKey } from '../schema/keys.js'
 import { type Column, type Entity, namesOf, type Side } from '../schema/model.js'
 import type { KeyValues } from '../values/stored.js'
 import { rowIsGone } from './faults.js'
-import { describeKey, isKnownMissing, storedKey } from './identity.js'
+import { byStoredKey, describeKey, identityIn, isKnownMissing, keyIn, storedKey } from './identity.js'
 import type { Need } from './loaded.js'
+import { holderOf, knownBy } from './references.js'
 import type { State } from './state.js'
 import type { Tracked } from './tracked.js'
 import { indexOver } from './uniques.js'
@@ -78,6 +80,8 @@ export class Needs {
   /** The current row of an expired object or a stub. */
   row(object: Tracked, deep = false): OpenNeed {
     if (isKnownMissing(this.state, object.entity, object.identity!)) throw rowIsGone(object)
+    const unique = knownBy(object)
+    if (unique !== undefined) return this.rowByKey(object.entity, unique, keyIn(object.stored!, unique))
     return this.rowByKey(object.entity, object.entity.key, storedKey(object), deep)
   }
 
@@ -87,11 +91,34 @@ export class Needs {
     this.row(object)
   }
 
-  members(side: Side, ownerKey: KeyValues, deep = false, withDeleted = false): OpenNeed {
+  /** Members that hold a unique key of their owner can be found only once its value is sure. Until then this asks for that. */
+  members(side: Side, owner: Tracked, deep = false, withDeleted = false): OpenNeed | undefined {
+    const { references } = side
+    const { entity, stored, slot } = owner
+    if (references === entity.key) return this.#members(side, storedKey(owner), deep, withDeleted)
+    const identity = identityIn(stored!, references)
+    const isSure =
+      knownBy(owner) === references ||
+      (identity !== undefined && holderOf(this.state, entity, references, identity)?.slot === slot)
+    if (isSure) return this.#members(side, keyIn(stored!, references), false, withDeleted)
+    this.row(owner)
+    return undefined
+  }
+
+  /** For an owner that the session may not have. */
+  membersByKey(side: Side, ownerKey: KeyValues, withDeleted = false): void {
+    const { owner: entity, references } = side
+    if (references === entity.key) return void this.#members(side, ownerKey, false, withDeleted)
+    const owner = byStoredKey(this.state, entity, identityOfKey(entity.key, ownerKey))
+    if (owner?.state === 'persistent') this.members(side, owner, false, withDeleted)
+    else this.rowByKey(entity, entity.key, ownerKey)
+  }
+
+  #members(side: Side, values: KeyValues, deep: boolean, withDeleted: boolean): OpenNeed {
     const need =
       this.#groups?.get(side) ??
       this.#start(side, { kind: 'members', entity: side.owner.name, side: side.id, keys: [] })
-    need.keys.push(ownerKey)
+    need.keys.push(values)
     if (withDeleted && side.member.softDelete !== undefined) need.withDeleted = true
     if (deep) need.deep = true
     return need

@@ -7,6 +7,7 @@
 import { type ErrorDetails, printable, quoteName, VarveError } from '../errors.js'
 import type { Entity, Model } from '../schema/model.js'
 import { byStoredKey, describeKey, identityIn, keyIn } from './identity.js'
+import { knownBy } from './references.js'
 import type { State } from './state.js'
 import type { Tracked } from './tracked.js'
 
@@ -82,6 +83,8 @@ export function resolveRef(state: State, ref: string): Tracked {
 export function describeObject(object: Tracked): string {
   const { entity } = object
   const cells = object.stored ?? object.values
+  const unique = knownBy(object)
+  if (unique !== undefined) return describeKey(entity.name, keyIn(cells, unique))
   return identityIn(cells, entity.key) === undefined
     ? printable(refOf(object))
     : describeKey(entity.name, keyIn(cells, entity.key))

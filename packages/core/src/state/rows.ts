@@ -1,35 +1,47 @@
 // Takes what the database holds into an object, under its edits.
-import type { Column, Entity } from '../schema/model.js'
+import type { Column, Entity, ForeignKey } from '../schema/model.js'
 import { isAtomic } from '../values/atomic.js'
 import { type Identity, type KeyValues, sameValue, type Stored } from '../values/stored.js'
 import type { Editor } from './editor.js'
 import { copyKey, followKey } from './foreign-keys.js'
 import { byStoredKey, hasNull, identityIn, keyIn } from './identity.js'
 import { addCandidate } from './members.js'
+import { stubFor } from './reference-index.js'
+import { isHandedDown, isReferenceEdited, isToPrimaryKey, storedParent } from './references.js'
 import { refOf } from './refs.js'
-import { preferSpelling, respell } from './spellings.js'
-import {
-  type Cell,
-  hasEdits,
-  isColumnEdited,
-  isKeyEdited,
-  isLinkEdited,
-  parentIn,
-  type Tracked,
-} from './tracked.js'
+import { claimReferences, preferSpelling, respell } from './spellings.js'
+import { type Cell, hasEdits, isColumnEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
 import { noteIfView } from './views.js'
 
 /** Fills the link cells of a stored row from its columns. */
 export function resolveParents(editor: Editor, entity: Entity, cells: Cell[]): void {
-  for (const { columns, parent, cell } of entity.foreignKeys) {
+  for (const foreignKey of entity.foreignKeys) {
+    const { columns, parent, cell } = foreignKey
     const identity = identityIn(cells, columns)
     if (identity === undefined) cells[cell] = hasNull(cells, columns) ? null : undefined
+    else if (!isToPrimaryKey(foreignKey))
+      cells[cell] = parentByUniqueKey(editor, foreignKey, cells, identity).slot
     else
       cells[cell] = (
         byStoredKey(editor.state, parent, identity) ??
         newStub(editor, parent, identity, keyIn(cells, columns))
       ).slot
   }
+}
+
+/** A row that is read again keeps its parent, even an expired one, as long as nothing else stands for that value. */
+function parentByUniqueKey(
+  editor: Editor,
+  foreignKey: ForeignKey,
+  cells: readonly Cell[],
+  identity: Identity,
+): Tracked {
+  const found = storedParent(editor.state, foreignKey, identity)
+  const slot = parentIn(cells, foreignKey)
+  const earlier = slot === undefined || found !== undefined ? undefined : editor.get(slot)
+  const stays =
+    earlier?.state === 'persistent' && identityIn(earlier.stored!, foreignKey.references) === identity
+  return stays ? earlier : (found ?? stubFor(editor, foreignKey, cells))
 }
 
 /** For a key that nothing holds. The key's other spellings then lead to it. */
@@ -74,8 +86,10 @@ function joinParents(editor: Editor, object: Tracked, previous: readonly Cell[] 
     if (slot === undefined) continue
     const parent = editor.get(slot)
     const followsNewKey =
-      isKeyEdited(parent) && !object.entity.isView && copyKey(editor, parent, object.slot, foreignKey)
-    if (followsNewKey && foreignKey.columns.some((column) => column.isKey)) followKey(editor, object.slot)
+      isReferenceEdited(parent, foreignKey) &&
+      !object.entity.isView &&
+      copyKey(editor, parent, object.slot, foreignKey)
+    if (followsNewKey && foreignKey.columns.some(isHandedDown)) followKey(editor, object.slot)
   }
 }
 
@@ -121,13 +135,15 @@ export function rebase(
       for (const { index } of foreignKey.columns) next[index] = values[index]
     }
   }
-  const keyChanges = entity.key.some(({ index }) => next[index] !== values[index])
+  const changes = ({ index }: Column): boolean => next[index] !== values[index]
+  const keyChanges = entity.key.some(changes) || entity.referenced.some((columns) => columns.some(changes))
   object.stored = stored
   object.values = !forced?.length && next.every((cell, index) => cell === stored[index]) ? stored : next
   object.ownsValues = false
   object.forced = forced?.length ? forced : undefined
   joinParents(editor, object, previous)
   if (keyChanges) followKey(editor, slot)
+  if (entity.referenced.length > 0) claimReferences(editor, slot)
 }
 
 /** Drops the unflushed edits of some columns, and of the links over them. */

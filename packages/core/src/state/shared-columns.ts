@@ -3,9 +3,10 @@
 import { VarveError } from '../errors.js'
 import type { Column, ForeignKey } from '../schema/model.js'
 import { identityIn, sharedIdentity } from './identity.js'
+import { isReferenceEdited } from './references.js'
 import { describeObject, detailsOf } from './refs.js'
 import { objectAt, type State } from './state.js'
-import { type Cell, isColumnEdited, isKeyEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
+import { type Cell, isColumnEdited, isLinkEdited, parentIn, type Tracked } from './tracked.js'
 
 export function isShared(column: Column): boolean {
   return column.foreignKeys.length > 1
@@ -15,17 +16,18 @@ export function isShared(column: Column): boolean {
 export function spellsKeyOf(
   state: State,
   cells: readonly Cell[],
-  columns: readonly Column[],
+  foreignKey: ForeignKey,
   parent: Tracked,
 ): boolean {
+  const { columns, references } = foreignKey
   const { entity, values } = parent
   const identity = identityIn(cells, columns)
   if (identity === undefined) return false
-  if (identity === identityIn(values, entity.key)) return true
-  if (state.spellings.size === 0 || isKeyEdited(parent)) return false
+  if (identity === identityIn(values, references)) return true
+  if (state.spellings.size === 0 || isReferenceEdited(parent, foreignKey)) return false
   return (
-    sharedIdentity(state, entity, entity.key, cells, columns) ===
-    sharedIdentity(state, entity, entity.key, values)
+    sharedIdentity(state, entity, references, cells, columns) ===
+    sharedIdentity(state, entity, references, values)
   )
 }
 
@@ -34,17 +36,17 @@ export function disagreement(state: State, child: Tracked, foreignKey: ForeignKe
   const slot = parentIn(child.values, foreignKey)
   if (slot === undefined || !foreignKey.columns.some(isShared)) return undefined
   const parent = objectAt(state, slot)
-  return spellsKeyOf(state, child.values, foreignKey.columns, parent)
+  return spellsKeyOf(state, child.values, foreignKey, parent)
     ? undefined
     : differingColumn(child, foreignKey, parent)
 }
 
 function differingColumn(child: Tracked, foreignKey: ForeignKey, parent: Tracked): Column | undefined {
-  const hasMoved = isLinkEdited(child, foreignKey) || isKeyEdited(parent)
+  const hasMoved = isLinkEdited(child, foreignKey) || isReferenceEdited(parent, foreignKey)
   return foreignKey.columns.find((column, at) => {
     if (!isShared(column) || !(hasMoved || isColumnEdited(child, column))) return false
     const own = identityIn(child.values, [column])
-    const given = identityIn(parent.values, [parent.entity.key[at]!])
+    const given = identityIn(parent.values, [foreignKey.references[at]!])
     return own !== undefined && given !== undefined && own !== given
   })
 }

@@ -9,8 +9,10 @@ import { displaceOthers, followsNewKey, handDownKey, moveChildren } from './fore
 import { byCurrentKey, identityIn, lookupName, sharedSpelling } from './identity.js'
 import { addCandidate, candidatesOf, editMembers, expireMembers } from './members.js'
 import { isPairEdited, pairFrom, putPair, slotsFrom, touchPair } from './pairs.js'
+import { remember } from './reference-index.js'
+import { holderOf, isAnyKeyEdited, stubIdentity, stubsOf } from './references.js'
 import { isExpired, type State } from './state.js'
-import { isKeyEdited, type Tracked } from './tracked.js'
+import { type Tracked } from './tracked.js'
 
 function lead(editor: Editor, name: string, to: Identity | undefined): void {
   const { spellings } = editor.state
@@ -42,6 +44,10 @@ export function takeSpellings(
   const given = keys.map((key) => identityOfKey(columns, key))
   const all = [...new Set([...given, ...given.map((each) => sharedSpelling(state, entity, columns, each))])]
   if (all.length < 2) return
+  const references = entity.referenced.find(
+    (each) => lookupName(entity, each, '') === lookupName(entity, columns, ''),
+  )
+  if (references !== undefined) return takeReferenceSpellings(editor, entity, references, all)
   const heldIn = (index: 'identities' | 'pendingIdentities'): Tracked[] =>
     columns !== entity.key
       ? []
@@ -62,6 +68,38 @@ export function takeSpellings(
   )
   respell(editor, stub.slot)
   moveChildren(editor, stub, pending.slot, followsNewKey)
+}
+
+/** For a unique key that foreign keys refer to. */
+function takeReferenceSpellings(
+  editor: Editor,
+  entity: Entity,
+  references: readonly Column[],
+  all: readonly Identity[],
+): void {
+  const { state } = editor
+  const stubs = all.flatMap(
+    (each) => state.identities.get(entity.index)?.get(stubIdentity(references, each)) ?? [],
+  )
+  const holder = all.flatMap((each) => holderOf(state, entity, references, each) ?? [])[0]
+  const kept = holder?.slot ?? stubs[0]
+  const preferred = kept === undefined ? all[0]! : identityIn(editor.get(kept).stored!, references)!
+  for (const each of new Set([...all, preferred]))
+    lead(editor, lookupName(entity, references, each), each === preferred ? undefined : preferred)
+  for (const stub of stubs) if (stub !== kept) absorb(editor, stub, kept!)
+}
+
+/** An object whose row is known to have a unique key takes the place of the stubs that stood for it. */
+export function claimReferences(editor: Editor, slot: number): void {
+  const { state } = editor
+  const object = editor.get(slot)
+  const { entity, stored } = object
+  remember(editor, object, 'stored')
+  for (const references of entity.referenced) {
+    const identity = identityIn(stored!, references)
+    if (identity === undefined || holderOf(state, entity, references, identity)?.slot !== slot) continue
+    for (const stub of stubsOf(state, entity, references, identity)) absorb(editor, stub.slot, slot)
+  }
 }
 
 /** Hands all that points at a stub to another object for the same row. */
@@ -91,7 +129,7 @@ function absorb(editor: Editor, from: number, to: number): void {
       addCandidate(editor, other, oppositeSide(end!), to)
     }
   }
-  if (isKeyEdited(editor.get(to))) handDownKey(editor, to)
+  if (isAnyKeyEdited(editor.get(to))) handDownKey(editor, to)
 }
 
 /** Files an object under the spelling that its stored key has now. Its ref stays. */

@@ -54,6 +54,8 @@ export interface State {
   identities: Vector<HashMap<number>>
   /** For each entity, the objects by the identity that the next flush gives them. */
   pendingIdentities: Vector<HashMap<number>>
+  /** For the unique keys that foreign keys refer to: the object that last had each value, or was to get it. */
+  referenced: HashMap<number>
   /** Slots by ref, for refs that the identity map cannot answer. A list is by ordinal. */
   names: HashMap<number | readonly number[]>
   /** Some ref of the form `Book#1` is in `names`. */
@@ -119,6 +121,7 @@ export function emptyState(model: Model, settings: Settings): State {
     slotCount: 0,
     identities: Vector.empty,
     pendingIdentities: Vector.empty,
+    referenced: HashMap.empty,
     names: HashMap.empty,
     hasNamedKeys: false,
     hasDetached: false,

@@ -6,7 +6,9 @@ import { followNewKeys, handDownKey, indexPendingIdentity, moveChildren } from '
 import { byStoredKey } from './identity.js'
 import { addCandidate, candidatesOf, expireMembers, isShown, keepCandidates } from './members.js'
 import { isPairEdited, pairFrom, touchPair } from './pairs.js'
-import { isKeyEdited, parentIn, type Tracked, upsertedBy } from './tracked.js'
+import { isAnyKeyEdited } from './references.js'
+import { claimReferences } from './spellings.js'
+import { parentIn, type Tracked, upsertedBy } from './tracked.js'
 
 /** From transient to pending, or from detached to persistent. */
 export function enter(editor: Editor, slot: number): void {
@@ -17,7 +19,8 @@ export function enter(editor: Editor, slot: number): void {
   editor.changeState(object, 'add')
   editor.state.hasUpserts ||= upsertedBy(object) !== undefined
   if (object.state === 'persistent') {
-    if (isKeyEdited(object)) handDownKey(editor, slot)
+    claimReferences(editor, slot)
+    if (isAnyKeyEdited(object)) handDownKey(editor, slot)
     // However long it was away, the new members that it has are still to be added with it.
     for (const side of object.entity.sides) {
       for (const member of candidatesOf(object, side))

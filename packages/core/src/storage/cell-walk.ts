@@ -199,8 +199,11 @@ export class CellWalk {
   }
 
   need(need: Need): Need {
-    const columns = need.kind === 'rows' ? this.#columns(need.entity, need.by) : this.#keyOf(need.entity)
     const entity = this.model.entityNamed(need.entity)
+    const columns = this.#columns(
+      need.entity,
+      need.kind === 'rows' ? need.by : entity.sideNamed(need.side).references.map(({ name }) => name),
+    )
     const target = need.kind === 'rows' ? entity : entity.sideNamed(need.side).member
     return this.filtered(target.name, { ...need, keys: this.#rows(need.keys, columns) })
   }
@@ -253,7 +256,13 @@ export class CellWalk {
   }
 
   #check(check: PresenceCheck | ReferrerCheck): PresenceCheck | ReferrerCheck {
-    if (check.kind === 'present') return this.filtered(check.entity, this.#set(check))
+    if (check.kind === 'present') {
+      const { entity, by, keys } = check
+      return this.filtered(
+        entity,
+        by === undefined ? this.#set(check) : { ...check, keys: this.#rows(keys, this.#columns(entity, by)) },
+      )
+    }
     const { member } = this.model.entityNamed(check.entity).sideNamed(check.side)
     return this.filtered(member.name, { ...check, rows: this.#set(check.rows) })
   }

@@ -6,9 +6,11 @@ import { modelOf, type Schema } from '../schema/schema.js'
 import { type SessionOptions, settingsFrom } from '../session/create.js'
 import { type Session, sessionOf } from '../session/session.js'
 import { Editor } from '../state/editor.js'
-import { identityIn, keyIn, lookupName, sharedSpelling } from '../state/identity.js'
+import { identityIn, lookupName, sharedSpelling } from '../state/identity.js'
 import { addCandidate, editMembers, isLinked, isStoredMember } from '../state/members.js'
 import { isPairEdited, putPair, slotsFrom, touchPair } from '../state/pairs.js'
+import { remember, stubFor } from '../state/reference-index.js'
+import { currentParent } from '../state/references.js'
 import { fromOtherScope, isSameScope, mayBeOwnValue, parseScope, scopeIn } from '../state/scope.js'
 import { emptyState, type Pair, type Settings, type State } from '../state/state.js'
 import {
@@ -144,6 +146,7 @@ class Linker {
   }
 
   indexPendingIdentity(object: Tracked): void {
+    for (const cells of ['stored', 'values'] as const) remember(this.editor, object, cells)
     if (object.state !== 'pending' && !(object.state === 'persistent' && isKeyEdited(object))) return
     if ((upsertedBy(object) ?? object.entity.key) !== object.entity.key) return
     object.pendingIdentity = identityIn(object.values, object.entity.key)
@@ -174,9 +177,9 @@ class Linker {
       }
       const identity = identityIn(cells, columns)
       if (identity !== undefined)
-        cells[cell] =
-          editor.state.pendingIdentities.get(parent.index)?.get(identity) ??
-          editor.getOrStub(parent, identity, keyIn(cells, columns)).slot
+        cells[cell] = (
+          currentParent(editor.state, foreignKey, identity) ?? stubFor(editor, foreignKey, cells)
+        ).slot
       else if (columns.some(({ index }) => cells[index] === null)) cells[cell] = null
     }
   }

@@ -9,6 +9,7 @@ import type { Column, Entity } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { noteIncluded, unreadAmong } from '../state/hidden.js'
 import { byStoredKey, identityIn } from '../state/identity.js'
+import { knownBy, stubIdentity } from '../state/references.js'
 import { isRefOf, refOf } from '../state/refs.js'
 import { blankCells, type Cell, EXPIRED, type Tracked } from '../state/tracked.js'
 import { parseAtomic } from '../values/atomic.js'
@@ -43,7 +44,11 @@ export function restoreObject(
   const object = editor.create(entity, state === 'unread' ? 'stub' : state!, blankCells(entity))
   if (!isNew) {
     object.stored = fill(entity, blankCells(entity), row, false)
-    object.identity = identityIn(object.stored, entity.key)
+    const unique = state === 'unread' ? knownBy(object) : undefined
+    object.identity =
+      unique === undefined
+        ? identityIn(object.stored, entity.key)
+        : stubIdentity(unique, identityIn(object.stored, unique)!)
     expect(object.identity !== undefined, 'a row with its key', undefined)
     noteIncluded(
       editor,

@@ -132,7 +132,12 @@ class Writer {
     const { entity, state, values, stored } = object
     const collections = unlessEmpty(this.#collections(object))
     if (state === 'stub')
-      return { entity: entity.name, state: 'unread', row: valuesOf(entity.key, values), collections }
+      return {
+        entity: entity.name,
+        state: 'unread',
+        row: valuesOf([...entity.key, ...entity.referenced.flat()], values),
+        collections,
+      }
     const isTold = (column: Column): boolean => !isWithheld(this.state, column)
     const edited = entity.columns.filter((column) =>
       isTold(column) ? values[column.index] !== stored?.[column.index] : isColumnEdited(object, column),

@@ -97,8 +97,9 @@ function typeName(type: ColumnType): string {
   return type.kind === 'array' ? `${typeName(type.element.type)}[]` : type.kind
 }
 
-export function referenceName({ parent, columns }: ForeignKey): string {
-  return `${parent.name}(${namesOf(columns).join()})`
+export function referenceName({ parent, columns, references }: ForeignKey): string {
+  const unique = references === parent.key ? '' : `[${namesOf(references).join()}]`
+  return `${parent.name}${unique}(${namesOf(columns).join()})`
 }
 
 export function storedEntity(entity: Entity): StoredEntity {

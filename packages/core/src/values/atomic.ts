@@ -52,6 +52,7 @@ interface Operand {
   readonly type: ColumnType
   readonly codec: Codec
   readonly isKey: boolean
+  readonly isReferenced?: boolean
   readonly foreignKeys: readonly unknown[]
 }
 
@@ -69,7 +70,12 @@ export function parseAtomic(
   if (typeof input !== 'object' || column.type.kind === 'json') return undefined
   const { $varve: operation, by } = input as Partial<Increment | (DatabaseNow & { by: never })>
   if (operation !== 'increment' && operation !== 'now') return undefined
-  if (!KINDS[operation].includes(column.type.kind) || column.isKey || column.foreignKeys.length > 0) {
+  if (
+    !KINDS[operation].includes(column.type.kind) ||
+    column.isKey ||
+    column.isReferenced ||
+    column.foreignKeys.length > 0
+  ) {
     throw new Mismatch(
       `${operation === 'now' ? 'databaseNow' : operation}() needs a column of type ${KINDS[operation].join(', ')} that is not a key`,
     )
@@ -107,9 +113,10 @@ export function takesNow({ kind }: ColumnType): boolean {
   return KINDS.now.includes(kind)
 }
 
-export function takesAtomic({ type, isKey, foreignKeys }: Operand): boolean {
+export function takesAtomic({ type, isKey, isReferenced, foreignKeys }: Operand): boolean {
   return (
     !isKey &&
+    !isReferenced &&
     foreignKeys.length === 0 &&
     (KINDS.increment.includes(type.kind) || KINDS.now.includes(type.kind))
   )

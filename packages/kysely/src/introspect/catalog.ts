@@ -52,6 +52,14 @@ export interface CatalogIndex {
   readonly predicate: string | null
 }
 
+/** A trigger that runs before each row is inserted or updated, and so may change it. */
+export interface CatalogTrigger {
+  readonly name: string
+  readonly routine: string
+  readonly source: string
+  readonly firstArgument: string
+}
+
 /** A table, or something that is queried like one. */
 export interface CatalogTable {
   readonly oid: string
@@ -67,6 +75,7 @@ export interface CatalogTable {
   readonly hasRules: boolean
   /** A trigger may fill in the columns of a new row. */
   readonly hasInsertTrigger: boolean
+  readonly triggers: readonly CatalogTrigger[]
   readonly columns: readonly CatalogColumn[]
   readonly indexes: readonly CatalogIndex[]
   /** Oldest first, which is the order in which their actions run. Then those that most of its partitions have. */
@@ -136,7 +145,13 @@ const PARTITIONS = `
   select leaf.relid::oid::bigint as place, ${list(foreignKeysOf('leaf.relid'), 'place')} as "foreignKeys"
   from pg_partition_tree(c.oid) leaf where c.relkind = 'p' and leaf.isleaf`
 
-// Bits 1, 2 and 4 of tgtype: for each row, before, insert.
+// Bits 1, 2, 4 and 16 of tgtype: for each row, before, insert, update. Each argument ends in a NUL.
+const TRIGGERS = `
+  select g.tgname as name, r.proname as routine, r.prosrc as source,
+    convert_from(substring(g.tgargs for greatest(position(decode('00', 'hex') in g.tgargs) - 1, 0)), current_setting('server_encoding')) as "firstArgument"
+  from pg_trigger g join pg_proc r on r.oid = g.tgfoid
+  where g.tgrelid = c.oid and g.tgtype & 3 = 3 and g.tgtype & 20 <> 0 and g.tgenabled <> 'D'`
+
 const TABLES = `
   select c.oid::text as oid, n.nspname as schema, c.relname as name, obj_description(c.oid, 'pg_class') as comment,
     case c.relkind when 'v' then 'view' when 'm' then 'materialized view' when 'f' then 'foreign table'
@@ -147,6 +162,7 @@ const TABLES = `
     c.relkind = 'r' and exists (select from pg_inherits where inhparent = c.oid) as "hasHeirs",
     exists (select from pg_rewrite where ev_class = c.oid and ev_type <> '1') as "hasRules",
     exists (select from pg_trigger where tgrelid = c.oid and tgtype & 7 = 7 and tgenabled <> 'D') as "hasInsertTrigger",
+    ${list(TRIGGERS, 'name')} as triggers,
     ${list(COLUMNS, 'place')} as columns, ${list(INDEXES, 'name')} as indexes,
     ${list(foreignKeysOf('c.oid'), 'place')} as "foreignKeys", ${list(PARTITIONS, 'place')} as partitions
   from wanted join pg_class c using (oid) join pg_namespace n on n.oid = c.relnamespace`

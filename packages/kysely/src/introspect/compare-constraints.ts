@@ -47,13 +47,18 @@ export function* compareJoin(join: Join, table: CatalogTable, tables: TablesByEn
   for (const { side, columns } of join.ends) yield* compareLink(side, columns, table, tables)
 }
 
-function refersTo(actual: CatalogForeignKey, parent: Entity, tables: TablesByEntity): boolean {
+function refersTo(
+  actual: CatalogForeignKey,
+  parent: Entity,
+  key: readonly Column[],
+  tables: TablesByEntity,
+): boolean {
   const table = tables.get(parent)
   return (
     actual.isPlain &&
     actual.parentTable === table?.name &&
     actual.parentSchema === table.schema &&
-    sameNames(actual.parentColumns, sqlNames(parent.key))
+    sameNames(actual.parentColumns, sqlNames(key))
   )
 }
 
@@ -63,10 +68,10 @@ function* compareLink(
   table: CatalogTable,
   tables: TablesByEntity,
 ): Generator<Finding> {
-  const { owner, relation, foreignKey } = side
+  const { owner, relation, foreignKey, references } = side
   if (!tables.has(owner)) return
   const actual = table.foreignKeys.find(
-    (each) => refersTo(each, owner, tables) && sameNames(each.columns, columns),
+    (each) => refersTo(each, owner, references, tables) && sameNames(each.columns, columns),
   )
   const subject = `the foreign key (${columns.join(', ')}) to ${quoteName(owner.table)}`
   const finding = (problem: string): Finding => ({
@@ -84,7 +89,7 @@ function* compareLink(
     }
   }
   if (actual === undefined) return
-  const key = sqlNames(owner.key)
+  const key = sqlNames(references)
   if (actual.columns.some((name, at) => key[columns.indexOf(name)] !== actual.parentColumns[at]))
     yield finding(`pairs its columns otherwise. List them in the order of the key (${key.join(', ')}).`)
   if (foreignKey === undefined) return
@@ -92,11 +97,16 @@ function* compareLink(
     yield finding('is not INITIALLY DEFERRED. Take deferred off its relation.')
   // A key that the database gives is not expected to change.
   const onUpdate =
-    foreignKey.onUpdate ?? (owner.key.every((column) => column.databaseDefault) ? undefined : 'cascade')
+    foreignKey.onUpdate ?? (references.every((column) => column.databaseDefault) ? undefined : 'cascade')
   if (onUpdate === 'cascade' && actual.onUpdate !== 'cascade')
     yield finding(
       "has no ON UPDATE CASCADE, so a change of key fails. Give its relation onUpdate: 'no action'.",
     )
+}
+
+function mayBeReferenced({ type, definition, isHidden, readBack, onWrite }: Column): boolean {
+  const isRewritten = readBack || (onWrite ?? definition.version ?? definition.computed) !== undefined
+  return !isRewritten && !isHidden && type.kind !== 'json' && type.kind !== 'array'
 }
 
 /** Only a foreign key that a relation could map is reported. */
@@ -105,17 +115,27 @@ function* findUndeclared(
   actual: CatalogForeignKey,
   tables: TablesByEntity,
 ): Generator<Finding> {
-  const parent = [...tables.keys()].find((each) => refersTo(actual, each, tables))
+  const keysOf = ({ key, uniques }: Entity): (readonly Column[])[] => [
+    key,
+    ...uniques.flatMap(({ columns, isPlain, assumed }) =>
+      isPlain && !assumed && columns.every(mayBeReferenced) ? [columns] : [],
+    ),
+  ]
+  const keyOf = (each: Entity): readonly Column[] | undefined =>
+    keysOf(each).find((key) => refersTo(actual, each, key, tables))
+  const parent = [...tables.keys()].find(keyOf)
   if (parent === undefined || (parent === entity && sameNames(actual.columns, actual.parentColumns))) return
   const isMappable = actual.columns.every((name, at) => {
     const own = entity.columns.find(({ sqlName }) => sqlName === name)
-    const referenced = parent.key.find(({ sqlName }) => sqlName === actual.parentColumns[at])!
+    const referenced = parent.columns.find(({ sqlName }) => sqlName === actual.parentColumns[at])!
     return own?.type.kind === referenced.type.kind && !own.readOnly && actual.columns.indexOf(name) === at
   })
+  // One that only adds columns to another, such as a tenant, asks for the same order.
   const isDeclared = entity.foreignKeys.some(
-    (each) => each.parent === parent && sameNames(sqlNames(each.columns), actual.columns),
+    (each) => each.parent === parent && sqlNames(each.columns).every((name) => actual.columns.includes(name)),
   )
   if (!isMappable || isDeclared) return
-  const message = `no relation maps the foreign key ${quoteName(actual.name)}, so writes are not ordered by it. Add belongsTo('${parent.name}').`
+  const remedy = `Add belongsTo('${parent.name}')${keyOf(parent) === parent.key ? '' : ' with references'}.`
+  const message = `no relation maps the foreign key ${quoteName(actual.name)}, so writes are not ordered by it. ${remedy}`
   yield { code: 'foreign-key-mismatch', constraint: actual.name, message }
 }

@@ -1,11 +1,11 @@
 // The reads by which a flush proves that it stays within its scope.
 import { type Plan, VarveError } from 'varve'
-import { describeKey, type Entity, type KeyValues, type RowSet } from '#core'
+import { type Column, describeKey, type Entity, KeySet, type KeyValues, type RowSet } from '#core'
 import type { Job, Statement } from './dialect.js'
 import { isSpeltOneWay } from './matching.js'
 import { conditionsOn, narrowed, type Where } from './row-filter.js'
 import { chunks, type Parameters, type Scope, tuple } from './scope.js'
-import { isIn, type LockClause, refersTo, rootKeysOf, withRootKeys } from './sets.js'
+import { holdsKeyOf, isIn, type LockClause, refersTo, rootKeysOf, withRootKeys } from './sets.js'
 
 export type Check = NonNullable<Plan['checks']>[number]
 type Presence = Extract<Check, { kind: 'present' }>
@@ -45,6 +45,11 @@ function isOutside(entity: Entity, where: Where, parameters: Parameters, scope: 
   return `case when ${conditionsOn('t', entity, where, parameters, scope).join(' and ')} then 0 else 1 end = 1`
 }
 
+/** The columns whose values a check has. */
+function keyOf({ entity, by }: Presence, scope: Scope): readonly Column[] {
+  return by === undefined ? scope.entity(entity).key : scope.columns(scope.entity(entity), by)
+}
+
 /** Selects the keys of those rows that are within the scope, or of those outside it. */
 function selectKeys(
   check: Presence,
@@ -54,14 +59,15 @@ function selectKeys(
   scope: Scope,
 ): Statement {
   const entity = scope.entity(check.entity)
-  const references = scope.references(entity.key, 't')
+  const key = keyOf(check, scope)
+  const references = scope.references(key, 't')
   return scope.statement((parameters) => {
-    const isNamed = scope.dialect.matchKeys(references, entity.key, keys, parameters, scope)
+    const isNamed = scope.dialect.matchKeys(references, key, keys, parameters, scope)
     const condition =
       which === 'within'
         ? narrowed(isNamed, 't', entity, check.where, parameters, scope)
         : `(${isNamed}) and ${isOutside(entity, check.where, parameters, scope)}`
-    return `select ${scope.selectList(entity.key, references)} from ${scope.table(entity)} t where ${condition}${ending}`
+    return `select ${scope.selectList(key, references)} from ${scope.table(entity)} t where ${condition}${ending}`
   })
 }
 
@@ -72,18 +78,18 @@ function missing({ entity, reason }: Presence, key: KeyValues): VarveError {
 }
 
 export function presenceJob(check: Presence, locks: boolean, scope: Scope): Job {
-  const entity = scope.entity(check.entity)
+  const columns = keyOf(check, scope)
   const ending = locks ? lockClause('share', scope) : ''
   const select = (keys: readonly KeyValues[]): Statement => selectKeys(check, keys, 'within', ending, scope)
-  const isExact = entity.key.every((column) => isSpeltOneWay(column) || column.type.kind === 'uuid')
+  const isExact = columns.every((column) => isSpeltOneWay(column) || column.type.kind === 'uuid')
   return {
     statements: partsOf(check.keys, scope).map(select),
     isComplete: isExact,
     async finish(results, run) {
-      const rows = results.flatMap(({ rows }) => rows.map(scope.rowDecoder(entity.key)))
-      const found = new Set(rows.map((key) => entity.identityOf(key)))
+      const rows = results.flatMap(({ rows }) => rows.map(scope.rowDecoder(columns)))
+      const found = new KeySet(columns, rows)
       for (const key of check.keys) {
-        if (found.has(entity.identityOf(key))) continue
+        if (found.has(key)) continue
         // Its row may spell it in another way.
         if (isExact || (await run(select([key]))).rows.length === 0) throw missing(check, key)
       }
@@ -94,7 +100,6 @@ export function presenceJob(check: Presence, locks: boolean, scope: Scope): Job 
 
 /** After the writes: none of the keys has gone to a row of another scope in the meantime. */
 export function recheckJob(check: Presence, scope: Scope): Job {
-  const entity = scope.entity(check.entity)
   return {
     statements: partsOf(check.keys, scope).map((keys) =>
       selectKeys(check, keys, 'outside', ' limit 1', scope),
@@ -102,7 +107,7 @@ export function recheckJob(check: Presence, scope: Scope): Job {
     isComplete: true,
     finish(results) {
       const [row] = results.flatMap(({ rows }) => rows)
-      if (row !== undefined) throw missing(check, scope.rowDecoder(entity.key)(row))
+      if (row !== undefined) throw missing(check, scope.rowDecoder(keyOf(check, scope))(row))
       return []
     },
   }
@@ -135,7 +140,14 @@ export function referrersJob(check: Referrers, scope: Scope): Job {
   const ending = lock(member, 't')
   const refers = (rows: RowSet, parameters: Parameters): string => {
     if (end === undefined)
-      return refersTo(scope.references(foreignKey!.columns, 't'), rows, parameters, scope, lock)
+      return holdsKeyOf(
+        scope.references(foreignKey!.columns, 't'),
+        foreignKey!.references,
+        rows,
+        parameters,
+        scope,
+        lock,
+      )
     const [own, far] = [end.position, 1 - end.position].map((at) =>
       end.join.ends[at]!.columns.map((name) => `j.${scope.dialect.quote(name)}`),
     )

@@ -55,16 +55,17 @@ export function layoutOf(
     (table as Join).ends.map(({ columns, side, onDelete }) => ({
       columns: columns.map(quote),
       parent: side.owner,
+      references: side.references,
       onDelete,
       onUpdate: undefined,
       deferred: false,
     }))
   const foreignKeys = links
     .filter(({ parent }) => !parent.isView)
-    .map(({ columns, parent, onDelete, onUpdate = 'cascade', deferred }) => ({
+    .map(({ columns, parent, references, onDelete, onUpdate = 'cascade', deferred }) => ({
       columns,
       clause:
-        `foreign key (${columns.join(', ')}) references ${nameOf(parent)} (${scope.references(parent.key).join(', ')})` +
+        `foreign key (${columns.join(', ')}) references ${nameOf(parent)} (${scope.references(references).join(', ')})` +
         `${onDelete === undefined ? '' : ` on delete ${onDelete}`} on update ${onUpdate}`,
       deferred,
       needsIndex: ![key, ...uniques.map((unique) => unique.columns)].some((index) =>

@@ -3,7 +3,7 @@ import type { Column, Entity, KeyValues, Relation, RowSet } from '#core'
 import type { Statement } from './dialect.js'
 import { narrowed, type Where } from './row-filter.js'
 import { chunks, itemName, type Parameters, type Scope, tuple } from './scope.js'
-import { refersTo, rootKeysOf, withRootKeys } from './sets.js'
+import { holdsKeyOf, refersTo, rootKeysOf, withRootKeys } from './sets.js'
 
 /** The clock as a value of the first column, and then the digits of a second that each column keeps. */
 export function selectClock(columns: readonly Column[], scope: Scope): Statement {
@@ -36,14 +36,14 @@ function isRelated(
   const isOwner = (references: readonly string[]): string => refersTo(references, owners, parameters, scope)
   const { foreignKey, end } = side
   if (foreignKey !== undefined && kind !== 'belongsTo')
-    return isOwner(scope.references(foreignKey.columns, 't'))
+    return holdsKeyOf(scope.references(foreignKey.columns, 't'), side.references, owners, parameters, scope)
   const inJoin = (position: number): string[] =>
     end!.join.ends[position]!.columns.map((name) => `o.${scope.dialect.quote(name)}`)
   const [own, far] =
     end === undefined
       ? [scope.references(entity.key, 'o'), scope.references(foreignKey!.columns, 'o')]
       : [inJoin(end.position), inJoin(1 - end.position)]
-  return `${tuple(scope.references(target.key, 't'))} in (select ${far.join(', ')} from ${scope.table(end?.join ?? entity)} o where ${isOwner(own)})`
+  return `${tuple(scope.references(foreignKey?.references ?? target.key, 't'))} in (select ${far.join(', ')} from ${scope.table(end?.join ?? entity)} o where ${isOwner(own)})`
 }
 
 /**

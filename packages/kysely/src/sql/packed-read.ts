@@ -54,8 +54,8 @@ function levelsOf({ include, filter, canJoin }: Below, hasFewRoots: boolean, sco
         },
         scope,
       )
-      const { owner, foreignKey } = side
-      const canFollow = owner.key.every((column, at) =>
+      const { references, foreignKey } = side
+      const canFollow = references.every((column, at) =>
         scope.dialect.packing!.canFollow(column, foreignKey?.columns[at] ?? column),
       )
       if (!canFollow || !canJoin(target) || shape.hidden.length > 0 || levels.length === MOST_LEVELS) continue
@@ -78,15 +78,15 @@ function levelOf(
     return { ...common, select, selected, references: own, key: owner.key, from: owner.key }
   }
   const [target, columns, from] = isUpward
-    ? [owner, owner.key, foreignKey.columns]
-    : [member, foreignKey.columns, owner.key]
+    ? [owner, side.references, foreignKey.columns]
+    : [member, foreignKey.columns, side.references]
   const select = `select ${scope.wholeRow(target)} from ${scope.table(target)} t`
   return {
     ...common,
     select,
     selected: target.selected,
     references: scope.references(columns, 't'),
-    key: owner.key,
+    key: side.references,
     from,
   }
 }

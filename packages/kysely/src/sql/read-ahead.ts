@@ -69,8 +69,10 @@ export class ReadAhead {
         JSON.stringify(where) === JSON.stringify(need.where) &&
         (need.kind === 'rows' ? isUpward : !isUpward && side.id === need.side),
     )
-    if (need.kind === 'rows')
-      return isKey(need.by, entity) ? rowsWith(need.keys, entity.key, levels) : undefined
+    if (need.kind === 'rows') {
+      const key = [entity.key, ...entity.referenced].find((columns) => areNamed(columns, need.by))
+      return key === undefined || need.unique !== undefined ? undefined : rowsWith(need.keys, key, levels)
+    }
     for (const level of levels) {
       const rows = membersOf(need.keys, level)
       if (rows !== undefined) return rows
@@ -79,7 +81,7 @@ export class ReadAhead {
   }
 }
 
-function isKey(names: readonly string[], { key }: Entity): boolean {
+function areNamed(key: readonly Column[], names: readonly string[]): boolean {
   return names.length === key.length && key.every(({ name }, at) => name === names[at])
 }
 
@@ -111,18 +113,20 @@ function areKeysOf(keys: readonly KeyValues[], rows: Rows, columns: readonly Col
 }
 
 function membersOf(keys: readonly KeyValues[], level: ReadLevel): Rows | undefined {
-  const { owner, member, foreignKey } = level.side
-  const hasSpellings = owner.key.some((column) => column.hasSpellings)
-  if (!hasSpellings && areKeysOf(keys, level.rowsAbove(), owner.key)) return level.rows()
-  const identity = (key: KeyValues): unknown => owner.identityOf(key)
-  const owners = new Set(level.rowsAbove().map((row) => identity(keyIn(row, owner.key))))
+  const { owner, member, foreignKey, references } = level.side
+  const hasSpellings = references.some((column) => column.hasSpellings)
+  if (!hasSpellings && areKeysOf(keys, level.rowsAbove(), references)) return level.rows()
+  const identity = (key: KeyValues): unknown =>
+    references === owner.key ? owner.identityOf(key) : JSON.stringify(key)
+  const owners = new Set(level.rowsAbove().map((row) => identity(keyIn(row, references))))
   const asked = new Set(keys.map(identity))
   for (const each of asked) if (!owners.has(each)) return undefined
   const rows = level.rows()
   const ownerOf = (row: Stored[]): unknown =>
     identity(foreignKey === undefined ? row.slice(member.selected.length) : keyIn(row, foreignKey.columns))
   // A row that spells its owner in another way needs the database to say whose it is.
-  if (hasSpellings && !rows.every((row) => owners.has(ownerOf(row)))) return undefined
+  if ((hasSpellings || references !== owner.key) && !rows.every((row) => owners.has(ownerOf(row))))
+    return undefined
   return asked.size === owners.size ? rows : rows.filter((row) => asked.has(ownerOf(row)))
 }
 

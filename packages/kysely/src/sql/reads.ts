@@ -19,7 +19,7 @@ import { type Below, readRows } from './packed-read.js'
 import type { Rows } from './read-ahead.js'
 import { narrowed } from './row-filter.js'
 import { allEqual, chunks, type Parameters, type Scope, tuple } from './scope.js'
-import { isAtOrAbove, isIn, refersTo } from './sets.js'
+import { isAtOrAbove, refersTo } from './sets.js'
 import { indexFor, isInIndex } from './unique-index.js'
 
 /** The database that holds the rows. */
@@ -116,7 +116,7 @@ function isInOrder(rows: Rows, entity: Entity): boolean {
 /** The columns whose values a need holds. */
 function columnsOf(need: Need, scope: Scope): readonly Column[] {
   const entity = scope.entity(need.entity)
-  return need.kind === 'rows' ? scope.columns(entity, need.by) : entity.key
+  return need.kind === 'rows' ? scope.columns(entity, need.by) : entity.sideNamed(need.side).references
 }
 
 function searchOf(
@@ -171,13 +171,19 @@ function selectWhereAny(
       if (unique !== undefined) return isInIndex(unique, columns, need.keys, parameters, scope)
       return scope.dialect.matchKeys(scope.references(columns, 't'), columns, need.keys, parameters, scope)
     }
-    const via = namesOf(scope.entity(need.entity).sideNamed(need.side).foreignKey!.columns)
+    const side = scope.entity(need.entity).sideNamed(need.side)
+    const via = namesOf(side.foreignKey!.columns)
     const children = { entity: target.name, via, of: { entity: need.entity, keys: need.keys } }
-    const owner = scope.entity(need.entity)
     const names = scope.references(scope.columns(target, via))
     const direct =
-      isIn('t', children, parameters, scope) +
-      (reader.canJoin(owner) ? orByParent('t', target, names, owner, need.keys, parameters, scope) : '')
+      scope.dialect.matchKeys(
+        names.map((name) => `t.${name}`),
+        side.references,
+        need.keys,
+        parameters,
+        scope,
+      ) +
+      (reader.canJoin(side.owner) ? orByParent('t', target, names, side, need.keys, parameters, scope) : '')
     if (!need.deep) return direct
     // By parent, not by key: the set leaves out its roots, and one may be below another.
     const parent = scope.references(scope.columns(target, via), 't')
@@ -199,17 +205,17 @@ function orByParent(
   alias: string,
   child: Table,
   names: readonly string[],
-  parent: Entity,
+  { owner: parent, references }: Side,
   keys: readonly KeyValues[],
   parameters: Parameters,
   scope: Scope,
 ): string {
-  if (!scope.dialect.mixesCollations || !parent.key.some(({ hasSpellings }) => hasSpellings)) return ''
+  if (!scope.dialect.mixesCollations || !references.some(({ hasSpellings }) => hasSpellings)) return ''
   const under = (table: string): string[] => names.map((name) => `${table}.${name}`)
-  const key = scope.references(parent.key, 'p')
+  const key = scope.references(references, 'p')
   return (
     ` or ${tuple(under(alias))} in (select ${under('c').join(', ')} from ${scope.table(parent)} p ` +
-    `join ${scope.table(child)} c on ${allEqual(key, under('c'))} where ${scope.dialect.matchKeys(key, parent.key, keys, parameters, scope)})`
+    `join ${scope.table(child)} c on ${allEqual(key, under('c'))} where ${scope.dialect.matchKeys(key, references, keys, parameters, scope)})`
   )
 }
 
@@ -230,7 +236,7 @@ async function fetchThroughJoin(side: Side, need: Need, scope: Scope, reader: Re
     const statement = scope.statement((parameters) => {
       const isOwned =
         scope.dialect.matchKeys(own, owner.key, keys, parameters, scope) +
-        orByParent('j', end!.join, end!.columns.map(scope.dialect.quote), owner, keys, parameters, scope)
+        orByParent('j', end!.join, end!.columns.map(scope.dialect.quote), side, keys, parameters, scope)
       return `${select} where ${narrowed(isOwned, 't', member, need.where, parameters, scope)}`
     })
     const read = { statement, columns, more: 0, below: reader.below(need) }

@@ -1,6 +1,6 @@
 // What a plan leaves to the database's foreign keys, which SQLite and MySQL do not always enforce.
 import { type PlanStep, VarveError } from 'varve'
-import type { Entity, Side, Table } from '#core'
+import type { Column, Entity, Side, Table } from '#core'
 import { writtenColumns } from './changes.js'
 import type { Scope } from './scope.js'
 
@@ -17,22 +17,23 @@ export interface Reliance {
 function startingSides(step: PlanStep, entity: Entity): Side[] {
   if (step.kind === 'delete' || step.kind === 'deleteSet')
     return entity.sides.filter(({ relation }) => relation?.passiveDeletes)
-  const changesKey =
-    step.kind === 'update' &&
-    entity.sides.length > 0 &&
-    writtenColumns(entity, step.rows).some(({ isKey }) => isKey)
-  return changesKey ? entity.sides.filter(followsKey) : []
+  return step.kind === 'update' && entity.sides.length > 0
+    ? following(entity, writtenColumns(entity, step.rows))
+    : []
 }
 
-function followsKey({ foreignKey }: Side): boolean {
-  return foreignKey?.onUpdate !== 'no action'
+/** The sides that the database updates when these columns change. */
+function following({ sides }: Entity, changed: readonly Column[]): Side[] {
+  return sides.filter(
+    ({ foreignKey, references }) =>
+      foreignKey?.onUpdate !== 'no action' && references.some((column) => changed.includes(column)),
+  )
 }
 
 /** The database's own cascade goes on from the rows that it deletes, or whose key it changes. */
 function nextSides({ foreignKey, relation, member }: Side, action: Reliance['action']): Side[] {
   if (foreignKey === undefined) return []
-  if (action === 'update')
-    return foreignKey.columns.some(({ isKey }) => isKey) ? member.sides.filter(followsKey) : []
+  if (action === 'update') return following(member, foreignKey.columns)
   const deletes =
     foreignKey.onDelete === undefined ? relation?.cascade.delete : foreignKey.onDelete === 'cascade'
   return deletes ? member.sides : []

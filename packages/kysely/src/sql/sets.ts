@@ -1,6 +1,14 @@
 // Sets of rows in SQL.
 import type { PlanStep } from 'varve'
-import type { ChildSet, Entity, KeyValues, RowSet, StepOf } from '#core'
+import {
+  type ChildSet,
+  type Column,
+  type Entity,
+  type KeyValues,
+  namesOf,
+  type RowSet,
+  type StepOf,
+} from '#core'
 import { narrowed, type Where } from './row-filter.js'
 import { allEqual, Parameters, type Scope, tuple } from './scope.js'
 import { collated } from './spellings.js'
@@ -30,6 +38,24 @@ export function refersTo(
   return `${tuple(collated(references, entity.key))} in (${selectKeys(set, parameters, scope, lock, depth + 1)})`
 }
 
+/** The references hold these columns of a row in the set: its key, or a unique one. */
+export function holdsKeyOf(
+  references: readonly string[],
+  columns: readonly Column[],
+  set: RowSet,
+  parameters: Parameters,
+  scope: Scope,
+  lock = NO_LOCK,
+  depth = 0,
+): string {
+  const entity = scope.entity(set.entity)
+  if (columns === entity.key) return refersTo(references, set, parameters, scope, lock, depth)
+  const alias = `u${depth}`
+  const isInSet = refersTo(scope.references(entity.key, alias), set, parameters, scope, lock, depth + 1)
+  const values = scope.references(columns, alias).join(', ')
+  return `${tuple(collated(references, columns))} in (select ${values} from ${scope.table(entity)} ${alias} where ${isInSet}${lock(entity, alias)})`
+}
+
 /** The row under `alias` is in the set. */
 export function isIn(
   alias: string,
@@ -42,7 +68,12 @@ export function isIn(
   const entity = scope.entity(set.entity)
   const [columns, rows] =
     set.tree === undefined ? [scope.columns(entity, set.via), set.of] : [entity.key, set]
-  const isReached = refersTo(scope.references(columns, alias), rows, parameters, scope, lock, depth)
+  const parent = scope.entity(rows.entity)
+  const link = entity.foreignKeys.find(
+    (each) => each.parent === parent && namesOf(each.columns).join() === set.via.join(),
+  )
+  const held = set.tree === undefined ? link!.references : parent.key
+  const isReached = holdsKeyOf(scope.references(columns, alias), held, rows, parameters, scope, lock, depth)
   return narrowed(isReached, alias, entity, set.where, parameters, scope)
 }
 

@@ -96,8 +96,11 @@ export class TermWriter {
   }
 
   /** The key goes first, since SQLite compares by the collation of the left side. */
-  #keyAndForeignKey(parent: Row, foreignKey: readonly string[]): [string[], readonly string[]] {
-    const { key } = parent.entity
+  #keyAndForeignKey(
+    parent: Row,
+    foreignKey: readonly string[],
+    key = parent.entity.key,
+  ): [string[], readonly string[]] {
     const isPostgres = this.scope.dialect.name === 'postgres'
     return [this.references(parent, key), isPostgres ? collated(foreignKey, key) : foreignKey]
   }
@@ -132,7 +135,9 @@ export class TermWriter {
       return `${tuple(key)} in (select ${far.join(', ')} from ${table} where ${toOwner})`
     }
     const [parent, child] = relation.kind === 'belongsTo' ? [member, owner] : [owner, member]
-    return allEqual(...this.#keyAndForeignKey(parent, this.references(child, foreignKey.columns)))
+    return allEqual(
+      ...this.#keyAndForeignKey(parent, this.references(child, foreignKey.columns), foreignKey.references),
+    )
   }
 
   #subquery(

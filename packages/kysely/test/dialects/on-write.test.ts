@@ -236,8 +236,8 @@ describe('readBack', () => {
     Post: entity({ id }),
   })
 
-  test('hands a rewritten key to the rows that refer to it', async () => {
-    const { db, query } = await open(keyed as never, 'postgres')
+  test.each(engines)('hands a rewritten key to the rows that refer to it on %s', async (engine) => {
+    const { db, query } = await open(keyed as never, engine)
     const seen = await replayed(keyed as never, db, (db) =>
       db.transaction(keyed, async (store) => {
         await store.addAll('Tag', [{ name: 'Named', parentName: 'Top' }, { name: 'plain' }])
@@ -272,14 +272,4 @@ describe('readBack', () => {
     )
     expect((await failureOf(rekeyed)).code).toBe('unsupported')
   })
-
-  test.each(engines.filter((engine) => engine !== 'postgres'))(
-    'is refused for a key on %s',
-    async (engine) => {
-      const { db } = await open(keyed as never, engine)
-      expect((await failureOf(db.commit(createSession(keyed).add('Tag', { name: 'A' })))).code).toBe(
-        'unsupported',
-      )
-    },
-  )
 })

@@ -6,8 +6,8 @@ import { type Answer, requestOf, type Step } from '../format/steps.js'
 const KEYED_REF = /^([^:#~/@]+)((?:@\d+)?#)(.*)$/s
 const VARYING_KINDS = ['uuid', 'date', 'timestamp', 'timestamptz']
 
-function isGenerated({ definition, isKey, databaseDefault }: Column): boolean {
-  return definition.generated === true || (isKey && databaseDefault)
+function isGenerated({ definition, isKey, isReferenced, databaseDefault }: Column): boolean {
+  return definition.generated === true || ((isKey || isReferenced === true) && databaseDefault)
 }
 
 function isKey(column: Column): boolean {

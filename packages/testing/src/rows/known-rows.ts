@@ -59,14 +59,14 @@ export class KnownRows {
 
   /** The children of a row that does not exist are known without a read. */
   childrenOf(
-    { child, parent, columns }: Pick<Reference, 'child' | 'parent' | 'columns'>,
+    { child, parent, columns, references }: Reference,
     key: KeyValues,
     where?: Where,
   ): KnownRow[] | undefined {
     const equal = cellsFrom(columns, key)
     const found = this.of(child).find({ equal, where })
     if (found !== undefined || this.of(child).candidates(equal).length > 0) return found
-    return this.of(parent).find({ equal: cellsFrom(parent.key, key) })?.length === 0 ? [] : undefined
+    return this.of(parent).find({ equal: cellsFrom(references, key) })?.length === 0 ? [] : undefined
   }
 
   membersOf(set: Rows): Members {
@@ -201,10 +201,12 @@ export class KnownRows {
     this.#edit(write)
     if (changesKey(write))
       this.#followKey(table, cellsFrom(table.key, key), cellsFrom(table.key, keyAfter(write)), [table])
+    if (kind === 'update') this.#followUniqueKeys(write)
     if (kind !== 'insert' || write.isUncertain || table.key.every((name) => Object.hasOwn(values, name)))
       return
     // Nothing can point at a key that the database has only just made.
-    for (const { child, columns } of table.referrers) {
+    for (const { child, columns, references } of table.referrers) {
+      if (references !== table.key) continue
       const equal = cellsFrom(columns, key)
       this.of(child).learnResult(
         { equal },
@@ -216,10 +218,19 @@ export class KnownRows {
     }
   }
 
+  /** A flush writes each child of a unique key that it changes, but finds one whose own key has followed under the new one. */
+  #followUniqueKeys({ table, values }: RowWrite): void {
+    for (const { child, columns, references, cascadesOnUpdate } of table.referrers) {
+      const changes = references !== table.key && references.some((name) => Object.hasOwn(values, name))
+      if (changes && cascadesOnUpdate && columns.some((name) => child.key.includes(name)))
+        this.forget([child, ...belowKey(child)])
+    }
+  }
+
   /** Follows ON UPDATE CASCADE. `from` may be a part of a key, and `path` has the tables whose keys have changed. */
   #followKey(table: Table, from: Cells, to: Cells, path: readonly Table[]): void {
-    for (const { child, columns, cascadesOnUpdate } of table.referrers) {
-      if (!cascadesOnUpdate) continue
+    for (const { child, columns, references, cascadesOnUpdate } of table.referrers) {
+      if (!cascadesOnUpdate || references !== table.key) continue
       const names = Object.keys(from).map((name) => columns[table.key.indexOf(name)]!)
       const [old, next] = [cellsFrom(names, Object.values(from)), cellsFrom(names, Object.values(to))]
       const inKey = names.filter((name) => child.key.includes(name)).length
@@ -268,23 +279,35 @@ export class KnownRows {
     }
   }
 
-  #hasUnknownOrphans({ child, parent, columns }: Reference): boolean {
+  #hasUnknownOrphans({ child, parent, columns, references }: Reference): boolean {
     return this.of(parent).rows.some(
       ({ cells, state }) =>
         state !== 'there' &&
-        this.of(child).find({ equal: cellsFrom(columns, valuesIn(cells, parent.key)) }) === undefined,
+        (references.some((name) => cells[name] === undefined) ||
+          this.of(child).find({ equal: cellsFrom(columns, valuesIn(cells, references)) }) === undefined),
     )
   }
 
+  /** Undefined if no known row has the values. A unique key may have passed from a row that is gone to another. */
+  #stateOfParent({ parent, references }: Reference, values: KeyValues): KnownRow['state'] | undefined {
+    if (references === parent.key) return this.of(parent).row(values)?.state
+    const equal = cellsFrom(references, values)
+    const rows = this.of(parent).rows.filter(({ cells }) => holds(parent, cells, equal) !== false)
+    if (rows.every(({ state }) => state === 'there'))
+      return rows.some(({ cells }) => holds(parent, cells, equal)) ? 'there' : undefined
+    return 'doubtful'
+  }
+
   /** Returns whether a known row may have gone. */
-  #followDelete({ child, parent, columns, onDelete }: Reference, isWide: boolean): boolean {
+  #followDelete(reference: Reference, isWide: boolean): boolean {
+    const { child, columns, onDelete } = reference
     let hasActed = false
     for (const row of this.of(child).rows) {
       const key = valuesIn(row.cells, columns)
       if (row.state !== 'there' || key.includes(null)) continue
       const state = key.includes(undefined!)
         ? 'doubtful'
-        : (this.of(parent).row(key)?.state ?? (isWide ? 'doubtful' : 'there'))
+        : (this.#stateOfParent(reference, key) ?? (isWide ? 'doubtful' : 'there'))
       if (
         state === 'there' ||
         (state === 'doubtful' && (onDelete === 'restrict' || onDelete === 'no action'))

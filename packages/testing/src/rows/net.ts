@@ -176,8 +176,8 @@ export class NetWrites {
   #cascade(table: Table, from: Cells, to: Cells): void {
     if (JSON.stringify(from) === JSON.stringify(to)) return
     this.#hasNewKeys = true
-    for (const { child, columns, cascadesOnUpdate } of table.referrers) {
-      if (!cascadesOnUpdate) continue
+    for (const { child, columns, references, cascadesOnUpdate } of table.referrers) {
+      if (!cascadesOnUpdate || references !== table.key) continue
       const inChild = (cells: Cells): Cells =>
         Object.fromEntries(
           Object.entries(cells).map(([name, value]) => [columns[table.key.indexOf(name)]!, value]),
@@ -207,8 +207,13 @@ export class NetWrites {
     const change = this.changeOf(table, key)
     if (change !== undefined) return change.key
     let cells = cellsFrom(table.key, key)
-    for (const { parent, columns, cascadesOnUpdate } of table.references) {
-      if (!cascadesOnUpdate || !columns.every((name) => table.key.includes(name))) continue
+    for (const { parent, columns, references, cascadesOnUpdate } of table.references) {
+      if (
+        !cascadesOnUpdate ||
+        references !== parent.key ||
+        !columns.every((name) => table.key.includes(name))
+      )
+        continue
       const parentKey = valuesIn(cellsFrom(table.key, key), columns)
       cells = { ...cells, ...cellsFrom(columns, this.#firstKey(parent, parentKey, [...seen, table])) }
     }

@@ -158,7 +158,7 @@ function resultsOf(
       const id = identityOf(table, valuesIn(cells, columns), columns)
       if (groups.get(id)?.push(cells) === undefined) groups.set(id, [cells])
     }
-    const by = need.kind === 'rows' ? need.by : tables.named(need.entity).key
+    const by = need.kind === 'rows' ? need.by : tables.collection(need.entity, need.side).toOwner.references
     const alike = new Map<string, readonly KeyValues[]>()
     for (const group of spellings)
       if (group.entity === need.entity && group.by.join() === by.join())

@@ -33,6 +33,8 @@ export interface Reference {
   readonly child: Table
   readonly parent: Table
   readonly columns: readonly string[]
+  /** The parent's attributes that they hold: the very list that is its `key`, or those of a unique constraint. */
+  readonly references: readonly string[]
   readonly onDelete: string | undefined
   /** Whether a flush leaves the children of a deleted row as they are: by `passiveDeletes`, or for want of a relation. */
   readonly leftToDatabase: 'on purpose' | 'unseen' | 'never'
@@ -106,6 +108,7 @@ export class Tables {
       child: this.of(end?.join ?? member),
       parent: this.of(owner),
       columns: end?.columns ?? namesOf(foreignKey!.columns),
+      references: side.references === owner.key ? this.of(owner).key : namesOf(side.references),
       onDelete: (end ?? foreignKey!).onDelete,
       leftToDatabase: relation === undefined ? 'unseen' : relation.passiveDeletes ? 'on purpose' : 'never',
       cascadesOnUpdate: foreignKey === undefined || foreignKey.cascadesOnUpdate,

@@ -26,7 +26,12 @@ function refusal(entity: Entity, column: Column, problem: string): VarveError {
 }
 
 function standInFor(entity: Entity, column: Column, choice: unknown): StandIn {
-  if (column.isKey || column.foreignKeys.length > 0 || column.definition.version === 'counter')
+  if (
+    column.isKey ||
+    column.isReferenced ||
+    column.foreignKeys.length > 0 ||
+    column.definition.version === 'counter'
+  )
     throw refusal(
       entity,
       column,

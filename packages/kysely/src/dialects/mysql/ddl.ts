@@ -1,6 +1,6 @@
 import type { Column, Table } from '#core'
 import { immediateUniques, isIdentity, layoutOf, type TableLayout } from '../../sql/ddl.js'
-import { cannotDefer } from '../../sql/refusals.js'
+import { cannotDefer, cannotHold } from '../../sql/refusals.js'
 import type { Scope } from '../../sql/scope.js'
 import { indexPredicate, indexTerms, type Unique } from '../../sql/unique-index.js'
 import { PLAIN_TEXT, WIDEST } from './values.js'
@@ -62,6 +62,15 @@ function columnText({ name, column, isOwn }: TableLayout['columns'][number], sco
   if (isOwn && computed !== undefined) return `${parts.join(' ')} generated always as (${computed}) stored`
   parts.push(column.nullable || column.subtypes ? 'null' : 'not null')
   if (!isOwn) return parts.join(' ')
+  for (const { columns, references, onUpdate } of column.nullable ? [] : column.foreignKeys) {
+    if (onUpdate !== 'no action' && references[columns.indexOf(column)]!.nullable)
+      cannotHold(
+        column,
+        'a NOT NULL column that follows a nullable key',
+        "Give both the same nullability, or declare onUpdate: 'no action'.",
+        scope,
+      )
+  }
   if (defaultSql !== undefined)
     parts.push(/\bon update\b/i.test(defaultSql) ? `default ${defaultSql}` : `default (${defaultSql})`)
   else if (definition.generated && type.kind === 'uuid') parts.push('default (uuid())')

@@ -7,7 +7,7 @@ import type { Column, Entity, RowOf, Stored } from '#core'
 import { allFound, insertText } from '../../sql/chunked/insert.js'
 import { lookUp } from '../../sql/chunked/rows.js'
 import type { Facts, Syntax } from '../../sql/chunked/syntax.js'
-import type { Job, RawResult } from '../../sql/dialect.js'
+import type { Job, RawResult, Statement } from '../../sql/dialect.js'
 import { command, runAll } from '../../sql/jobs.js'
 import type { Scope } from '../../sql/scope.js'
 import { catalogOf } from './catalog.js'
@@ -31,6 +31,18 @@ function returnedKeys({ rows }: RawResult): bigint[] | undefined {
 function strideMoved({ name }: Entity): VarveError {
   const message = `auto_increment_increment changed while rows of ${name} were inserted, so their keys are not known. Run the transaction again; db.transaction does so with the retries option.`
   return new VarveError('serialization-failure', message, { entity: name })
+}
+
+/** MariaDB's RETURNING shows what a BEFORE trigger has set. To MySQL it is a comment, which no name may end. */
+export function insertAndTellKey(
+  entity: Entity,
+  row: RowOf<'insert'>,
+  syntax: Syntax,
+  scope: Scope,
+): Statement[] {
+  const key = scope.selectList(entity.key, scope.references(entity.key))
+  const returning = key.includes('*/') ? '' : ` /*M!100500 returning ${key} */`
+  return [scope.statement((parameters) => insertText(entity, [row], parameters, syntax, scope) + returning)]
 }
 
 export function insertForKeys(

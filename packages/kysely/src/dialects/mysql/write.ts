@@ -5,7 +5,7 @@ import type { Share, Writer } from '../../sql/dialect.js'
 import type { Scope } from '../../sql/scope.js'
 import { checkPlan, readFacts } from './catalog.js'
 import { deleteRows, locate, update } from './change.js'
-import { insertForKeys } from './keys.js'
+import { insertAndTellKey, insertForKeys } from './keys.js'
 import { upsertWays } from './upsert.js'
 import { assigned } from './values.js'
 
@@ -38,6 +38,7 @@ const syntax: Syntax = {
   update,
   delete: deleteRows,
   upsert: (upsert, facts, scope) => upsertWays(upsert, facts, syntax, scope),
+  insertAndTellKey: (entity, row, scope) => insertAndTellKey(entity, row, syntax, scope),
   insertForKeys: (entity, parts, facts, scope) => insertForKeys(entity, parts, facts, syntax, scope),
 }
 

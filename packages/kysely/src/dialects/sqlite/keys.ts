@@ -24,6 +24,24 @@ function command(sql: string): Statement {
   return { sql, parameters: [] }
 }
 
+/** Here a trigger rewrites a key by an UPDATE, which RETURNING does not show. The rowid still finds the row. */
+export function insertAndTellKey(
+  entity: Entity,
+  row: RowOf<'insert'>,
+  syntax: Syntax,
+  scope: Scope,
+): Statement[] {
+  const [table, key] = [scope.table(entity), scope.selectList(entity.key, scope.references(entity.key))]
+  return [
+    scope.statement((parameters) =>
+      Object.keys(row.values).length === 0
+        ? `insert into ${table} default values`
+        : insertText(entity, [row], parameters, syntax, scope),
+    ),
+    command(`select ${key} from ${table} where _rowid_ = last_insert_rowid() and changes() = 1`),
+  ]
+}
+
 export function insertForKeys(
   entity: Entity,
   given: readonly (readonly RowOf<'insert'>[])[],

@@ -10,7 +10,7 @@ import { runJob } from '../../sql/jobs.js'
 import type { Scope } from '../../sql/scope.js'
 import { checkPlan, readFacts } from './catalog.js'
 import { deleteRows, locate, update } from './change.js'
-import { insertForKeys } from './keys.js'
+import { insertAndTellKey, insertForKeys } from './keys.js'
 import { upsertWays } from './upsert.js'
 import { assigned } from './values.js'
 
@@ -37,6 +37,7 @@ const syntax: Syntax = {
   update: (entity, rows, _, scope) => update(entity, rows, scope),
   delete: (entity, rows, _, scope) => deleteRows(entity, rows, scope),
   upsert: (upsert, facts, scope) => upsertWays(upsert, facts, syntax, scope),
+  insertAndTellKey: (entity, row, scope) => insertAndTellKey(entity, row, syntax, scope),
   insertForKeys: (entity, parts, _, scope) => insertForKeys(entity, parts, syntax, scope),
 }
 

@@ -3,12 +3,14 @@ import { sameNames } from '../catalog.js'
 import type { CatalogForeignKey } from '../foreign-keys.js'
 import { columnOf, listed, type MappedColumn, type MappedEntity, shown } from './mapping.js'
 
-/** A foreign key to the key of an entity. */
+/** A foreign key to the key of an entity, or to one of its unique constraints. */
 export interface Link {
   readonly source: CatalogForeignKey
   readonly child: MappedEntity
   readonly parent: MappedEntity
-  /** The child's columns, in the order of the parent's key. */
+  /** The parent's columns: the very list that is its key, or those of a unique constraint. */
+  readonly references: readonly MappedColumn[]
+  /** The child's columns, in that order. */
   readonly columns: readonly MappedColumn[]
 }
 
@@ -36,11 +38,14 @@ export function findLinks(
   }
   const links = tables.flatMap((child) => {
     const own: Link[] = []
-    for (const source of child.source.foreignKeys) {
-      const link = linkOf(child, source, byName.get(shown(source.parentSchema, source.parentTable)), schemas)
-      const twin =
-        typeof link === 'object' &&
-        own.find((other) => other.parent === link.parent && sameNames(other.source.columns, source.columns))
+    const found = child.source.foreignKeys.map((source) => ({
+      source,
+      link: linkOf(child, source, byName.get(shown(source.parentSchema, source.parentTable)), schemas),
+    }))
+    const rank = ({ link }: (typeof found)[number]): number =>
+      Number(typeof link === 'object' && link.references !== link.parent.key)
+    for (const { source, link } of found.sort((a, b) => rank(a) - rank(b))) {
+      const twin = typeof link === 'object' && own.find((other) => repeats(link, other))
       if (typeof link === 'string') note(child, source, `is no relation: ${link}`)
       else if (twin) note(child, source, `repeats ${shown(twin.source.name)}, which is the one mapped`)
       else own.push(link)
@@ -50,7 +55,7 @@ export function findLinks(
   widenIntegers(links)
   return links.flatMap((link) =>
     link.columns.every(
-      (column, at) => column.definition.type.kind === link.parent.key[at]!.definition.type.kind,
+      (column, at) => column.definition.type.kind === link.references[at]!.definition.type.kind,
     )
       ? [link]
       : note(link.child, link.source, 'is no relation: its type is not that of the key it refers to'),
@@ -68,13 +73,39 @@ function linkOf(
   if (!schemas.includes(source.parentSchema)) return `${target} is in a schema that was not read`
   if (parent === undefined || parent.key.length === 0) return `${target} is not an entity`
   if (!source.isPlain) return 'it is temporal or not enforced'
-  const key = parent.key.map((column) => column.source.name)
-  if (!sameNames(key, source.parentColumns)) return `it refers to other columns than the key of ${target}`
+  const references = referencesOf(parent, source.parentColumns)
+  if (references === undefined) return `it refers to columns of ${target} that are computed, JSON or an array`
+  const key = references.map((column) => column.source.name)
   const columns = key.map((name) => columnOf(child, source.columns[source.parentColumns.indexOf(name)]!))
   if (columns.some(({ definition }) => definition.readOnly)) return 'one of its columns is computed'
   if (new Set(columns).size < columns.length) return 'it has one column twice'
   if (parent === child && sameNames(source.columns, key)) return 'it is over the key that it refers to'
-  return { source, child, parent, columns }
+  return { source, child, parent, references, columns }
+}
+
+function referencesOf(parent: MappedEntity, names: readonly string[]): readonly MappedColumn[] | undefined {
+  if (
+    sameNames(
+      parent.key.map(({ source }) => source.name),
+      names,
+    )
+  )
+    return parent.key
+  const unique = parent.uniques.find(({ columns, deferrable }) => !deferrable && sameNames(columns, names))
+  const columns = unique?.columns.map((name) => columnOf(parent, name))
+  const canBeKey = ({ definition: { readOnly, type } }: MappedColumn): boolean =>
+    !readOnly && type.kind !== 'json' && type.kind !== 'array'
+  return columns?.every(canBeKey) ? columns : undefined
+}
+
+/** Whether a link names the same parent as another, by the same columns or by those and more, such as a tenant. */
+function repeats(link: Link, other: Link): boolean {
+  if (link.parent !== other.parent) return false
+  if (link.references === link.parent.key || sameNames(link.source.columns, other.source.columns))
+    return sameNames(link.source.columns, other.source.columns)
+  return other.columns.every(
+    (column, at) => link.references[link.columns.indexOf(column)] === other.references[at],
+  )
 }
 
 /**
@@ -84,9 +115,9 @@ function linkOf(
 function widenIntegers(links: readonly Link[]): void {
   const keys = new Map<MappedColumn, MappedColumn>()
   const isInteger = ({ definition }: MappedColumn): boolean => INTEGERS.includes(definition.type.kind)
-  for (const { columns, parent } of links) {
+  for (const { columns, references } of links) {
     columns.forEach((column, at) => {
-      const key = parent.key[at]!
+      const key = references[at]!
       if (!keys.has(column) && key !== column && isInteger(column) && isInteger(key)) keys.set(column, key)
     })
   }
@@ -123,6 +154,7 @@ export function findJoinTables(tables: readonly MappedEntity[], links: readonly 
     const { source, columns } = table
     const [one, other, ...more] = links.filter(({ child }) => child === table)
     if (!one || !other || more.length > 0 || referenced.has(shown(source.schema, source.name))) return []
+    if ([one, other].some(({ parent, references }) => references !== parent.key)) return []
     const paired = columns.filter((column) => one.columns.includes(column) || other.columns.includes(column))
     const others = columns.filter((column) => !paired.includes(column))
     const pair = paired.map((column) => column.source.name)

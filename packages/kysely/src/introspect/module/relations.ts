@@ -75,11 +75,13 @@ function onDeleteOf(link: Link): RelationDefinition['onDelete'] {
 }
 
 function belongsTo(link: Link): RelationDefinition {
-  const { source, parent, columns } = link
+  const { source, parent, columns, references } = link
   return {
     kind: 'belongsTo',
     target: parent.name,
     foreignKey: oneOrMany(columns.map(({ attribute }) => attribute)),
+    references:
+      references === parent.key ? undefined : oneOrMany(references.map(({ attribute }) => attribute)),
     onDelete: onDeleteOf(link),
     onUpdate: source.onUpdate === 'cascade' ? undefined : 'no action',
     deferred: source.deferred || undefined,
@@ -89,6 +91,9 @@ function belongsTo(link: Link): RelationDefinition {
 /** Deleting a parent does what the same DELETE does in SQL, so a foreign key that refuses it still refuses it. */
 function onParentDelete(link: Link): Partial<RelationDefinition> {
   const onDelete = onDeleteOf(link)
+  // A child whose key holds its parent's cannot be without it, so to take it from its parent is to delete it.
+  if (onDelete !== 'cascade' && link.columns.every((column) => link.child.key.includes(column)))
+    return { cascade: ['save-update', 'merge', 'delete-orphan'], passiveDeletes: 'all' }
   if (onDelete !== 'cascade') return { passiveDeletes: onDelete === 'set null' ? true : 'all' }
   return { cascade: isRequired(link) ? ['all', 'delete-orphan'] : ['all'], passiveDeletes: true }
 }
@@ -108,11 +113,11 @@ function nounOf({ source, name }: MappedEntity): string {
 }
 
 /** What the parent is to the child: `supportRep` for `support_rep_id`. `isNoun` is false for such as `created_by`. */
-function roleOf({ columns, parent }: Link): { role: string; isNoun: boolean } {
+function roleOf({ columns, parent, references }: Link): { role: string; isNoun: boolean } {
   // A column that has the key's own name, such as a tenant's, says nothing of the role.
-  const at = columns.findLastIndex(({ attribute }, at) => attribute !== parent.key[at]!.attribute)
+  const at = columns.findLastIndex(({ attribute }, at) => attribute !== references[at]!.attribute)
   if (at < 0) return { role: nounOf(parent), isNoun: true }
-  const [own, key] = [columns[at]!.attribute, parent.key[at]!.attribute]
+  const [own, key] = [columns[at]!.attribute, references[at]!.attribute]
   // In names that run together, such as billtoaddressid, only the key shows that they end in id.
   const endings = [
     pascalCase(key),
@@ -136,7 +141,7 @@ function freeParentName(link: Link): void {
   const { role } = roleOf(link)
   const at = link.columns.findIndex(({ attribute }) => attribute === role)
   if (at < 0 || !namesParent(role, link)) return
-  const [column, key] = [link.columns[at]!, link.parent.key[at]!.attribute]
+  const [column, key] = [link.columns[at]!, link.references[at]!.attribute]
   const attribute = role + (/id$/i.test(key) || namesParent(key, link) ? 'Id' : pascalCase(key))
   if (link.child.columns.some((other) => other.attribute === attribute)) return
   column.attribute = attribute

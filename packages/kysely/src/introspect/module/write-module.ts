@@ -1,13 +1,18 @@
 // Writes a mapping as the module that a person would have written.
 import type { ColumnDefinition, RelationDefinition } from '#core'
 import type { CatalogIndex } from '../catalog.js'
-import { columnOf, type MappedColumn, type MappedEntity, type Mapping } from './mapping.js'
+import { columnOf, listed, type MappedColumn, type MappedEntity, type Mapping } from './mapping.js'
 import { camelCase, Names } from './names.js'
 import { docComment, literal, printable, propertyKey, quoted, WIDTH } from './source-text.js'
 import { uniqueIndexOptions } from './unique-indexes.js'
 import { isView } from './views.js'
+import { type Stamp, stampOf, triggersOf } from './written-columns.js'
 
 const FIELD_INDENT = '    '
+const UTC_NOW = [
+  '// For the timestamps without a time zone, which are taken to be in UTC.',
+  'const utcNow = (): string => new Date().toISOString().slice(0, -1)',
+].join('\n')
 
 /** The text of a TypeScript module that exports `schema`. The same database always gives the same text. */
 export function writeModule({ entities, notes }: Mapping): string {
@@ -21,6 +26,7 @@ export function writeModule({ entities, notes }: Mapping): string {
       ? oneLine
       : `import {\n${names.map((name) => `  ${name},\n`).join('')}} from 'varve'`,
     [...writer.enums.values()].map(({ declaration }) => declaration).join('\n'),
+    writer.usesUtc ? UTC_NOW : '',
     `export const schema = defineSchema({${body && `\n${body}\n`}})`,
     notes.length === 0
       ? ''
@@ -33,6 +39,7 @@ export function writeModule({ entities, notes }: Mapping): string {
 class Writer {
   readonly imports = new Set(['defineSchema'])
   readonly enums = new Map<string, { name: string; declaration: string }>()
+  usesUtc = false
   readonly #enumNames = new Names()
 
   #call(builder: string, ...given: string[]): string {
@@ -58,6 +65,7 @@ class Writer {
     }
     const fields = [
       ...columns.flatMap((column) => [
+        ...triggerHint(entity, column),
         ...docComment(column.source.comment, FIELD_INDENT),
         this.#column(entity, column),
       ]),
@@ -71,16 +79,24 @@ class Writer {
     ]
   }
 
-  #column(entity: MappedEntity, { source, attribute, definition }: MappedColumn): string {
+  #column(entity: MappedEntity, column: MappedColumn): string {
+    const { source, attribute, definition } = column
+    const stamp = stampOf(entity, column)
     const index = entity.uniques.find(({ columns }) => columns.length === 1 && columns[0] === source.name)
     const unique = index && literal(uniqueOptions(entity, index))
     const calls = [
       ...this.#chain(definition),
+      ...(stamp ? [`${stamp.modifier}(${this.#clock(stamp)})`] : []),
       ...(unique ? [`unique(${unique === '{}' ? '' : unique})`] : []),
     ]
     const start = `${FIELD_INDENT}${propertyKey(attribute)}: `
     const line = `${start}${calls.join('.')},`
     return line.length <= WIDTH ? line : `${start}${calls.join(`\n${FIELD_INDENT}  .`)},`
+  }
+
+  #clock({ clock }: Stamp): string {
+    this.usesUtc ||= clock === 'utc'
+    return clock === 'database' ? this.#call('databaseNow') : clock === 'utc' ? 'utcNow' : '() => new Date()'
   }
 
   /** The builder and its modifiers. */
@@ -123,6 +139,13 @@ class Writer {
     const room = WIDTH - `${start}${kind}(${quoted(target)}, ),`.length
     return `${start}${this.#call(kind, quoted(target), literal(options, room, FIELD_INDENT))},`
   }
+}
+
+function triggerHint(entity: MappedEntity, column: MappedColumn): string[] {
+  const names = column.definition.readOnly ? [] : triggersOf(entity, column).map(({ name }) => name)
+  if (names.length === 0) return []
+  const hint = `The trigger ${listed(names)} may set it. If so, mark it readBack(), or readOnly() to leave it to the trigger.`
+  return [`${FIELD_INDENT}// ${printable(hint)}`]
 }
 
 function uniqueOptions({ source }: MappedEntity, { name, columns, deferrable }: CatalogIndex): object {

@@ -6,6 +6,7 @@ import { affectedRows, checkCount } from '../counts.js'
 import type { Job } from '../dialect.js'
 import { runAll } from '../jobs.js'
 import type { Parameters, Scope } from '../scope.js'
+import { insertForRewrittenKeys } from './rewritten-keys.js'
 import { lookUp, partsOf } from './rows.js'
 import type { Facts, Syntax } from './syntax.js'
 
@@ -67,9 +68,14 @@ function partsJob(
       shaperOf(entity, syntax),
       inOrder,
     ).flatMap((shape) => partsOf(shape, 3 * entity.columns.length))
-  const keyed = cut(true, keepsOrder || step.ordered === true)
-  const keyless = cut(false, keepsOrder)
-  const generating = keyless.length === 0 ? undefined : syntax.insertForKeys(entity, keyless, facts, scope)
+  const isRewritten = entity.key.some(({ readBack }) => readBack)
+  const keyed = isRewritten ? [] : cut(true, keepsOrder || step.ordered === true)
+  const keyless = isRewritten ? [step.rows] : cut(false, keepsOrder)
+  const generating = isRewritten
+    ? insertForRewrittenKeys(entity, step.rows, syntax, scope)
+    : keyless.length === 0
+      ? undefined
+      : syntax.insertForKeys(entity, keyless, facts, scope)
   const inserts = keyed.map((rows) =>
     scope.statement((parameters) => insertText(entity, rows, parameters, syntax, scope)),
   )

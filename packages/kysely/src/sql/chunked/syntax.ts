@@ -66,6 +66,8 @@ export interface Syntax {
   update(entity: Entity, rows: readonly RowOf<'update'>[], isOrdered: boolean, scope: Scope): Statement
   delete(entity: Entity, rows: readonly Target[], isOrdered: boolean, scope: Scope): Statement
   upsert(upsert: Upsert, facts: Facts, scope: Scope): UpsertWays
+  /** Inserts one row. The last statement gives its key as the triggers have left it, if the database can. */
+  insertAndTellKey(entity: Entity, row: RowOf<'insert'>, scope: Scope): Statement[]
   /** Inserts rows that leave a part of their key to the database. It finishes with each row's whole key. */
   insertForKeys(
     entity: Entity,

@@ -1,5 +1,5 @@
-import { type PlanStep, VarveError } from 'varve'
-import type { Entity, Table } from '#core'
+import type { PlanStep } from 'varve'
+import type { Table } from '#core'
 import { PLAIN_TABLE } from '../batching.js'
 import type { Share, Writer } from '../dialect.js'
 import { tableOf } from '../joins.js'
@@ -26,14 +26,6 @@ function needsFacts(step: PlanStep, syntax: Syntax, scope: Scope): boolean {
   return step.kind !== 'insert' || insertNeedsFacts(step, syntax, scope)
 }
 
-/** These databases give a row's values only to a query by its key. */
-function checkKeysStay({ name, key }: Entity): void {
-  const column = key.find(({ readBack }) => readBack)
-  if (column === undefined) return
-  const message = `${name}.${column.name}: only PostgreSQL can tell a key that a trigger rewrote. Take readBack() off it, and give each row its final key.`
-  throw new VarveError('unsupported', message, { entity: name, attribute: column.name })
-}
-
 export function chunkedWriter({ steps }: Share, syntax: Syntax, scope: Scope): Writer {
   const known = new Map<Table, Facts>()
   return {
@@ -47,7 +39,6 @@ export function chunkedWriter({ steps }: Share, syntax: Syntax, scope: Scope): W
       const facts = known.get(tableOf(step, scope)) ?? PLAIN
       switch (step.kind) {
         case 'insert':
-          checkKeysStay(scope.entity(step.entity))
           return insertJob(step, facts, syntax, scope)
         case 'upsert': {
           const upsert = upsertOf(step, scope)

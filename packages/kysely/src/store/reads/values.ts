@@ -147,6 +147,8 @@ export class ValueReader {
     if (branch.member.subtype !== undefined) return
     // Only a fetch finds out in which other ways a foreign key spells its owner.
     if (side.end === undefined && entity.key.some(({ hasSpellings }) => hasSpellings)) return
+    // These rows are by the owners' primary keys, and the session would ask by another.
+    if (side.references !== entity.key) return
     const lacking = new Reading(turn.session, entity.name, { [name]: true }, branch.owner.leadsToDeleted)
       .ofHandles(turn.session, objects)
       .next()
