@@ -31,6 +31,14 @@ export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, st
     !edits.some(
       (edit) => edit.kind === 'move' && !edit.parent && edit.thing.storedParents.get(edit.link) === thing,
     )
+  // Nor can it know which rows are in the way of a child whose unique value holds a key that is yet to come.
+  const givesUniqueValue = (thing: Thing): boolean =>
+    edits.some((edit) => {
+      if (edit.kind !== 'move' || edit.parent !== thing) return false
+      const { key, uniques } = edit.thing.table
+      const unique = [...key, ...uniques.flatMap(({ columns }) => columns)]
+      return edit.link.columns.some((name) => unique.includes(name))
+    })
   for (const thing of things) {
     const { table, stored, values, goes } = thing
     const links = layout.foreignKeys.filter(({ child }) => child === table)
@@ -41,6 +49,7 @@ export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, st
       ...('id' in (stored ?? thing.given) ? [table.key] : []),
       ...table.uniques.flatMap((unique) =>
         !unique.deferrable &&
+        !(stored && givesUniqueValue(thing)) &&
         uniqueKeyOf(values, unique) !== undefined &&
         inherited.every((name) => unique.columns.includes(name))
           ? [unique.columns]
