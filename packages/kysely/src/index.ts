@@ -1,5 +1,6 @@
 export { createTables } from './tables/create-tables.js'
-export { connect, type ConnectOptions, type Database } from './store/database.js'
+export { connect, type ConnectOptions } from './store/connect.js'
+export type { Database } from './store/database.js'
 export { guardPool } from './drivers/guard-pool.js'
 export { pgliteDialect } from './drivers/pglite.js'
 export { postgresDialect, type PostgresDialectOptions } from './drivers/postgres-dialect.js'
