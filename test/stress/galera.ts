@@ -10,7 +10,15 @@ import { withDatabase } from '../support/databases.js'
 import { type GaleraNode, startGalera } from '../support/galera.js'
 import { createMariaDbDatabase, runOnMariaDb } from '../support/mariadb.js'
 import { audit, report, type Select } from './audit.js'
-import { ACCOUNTS, attempt, openAccounts, type Outcome, randomTransfer, schema, type Transfer } from './bank.js'
+import {
+  ACCOUNTS,
+  attempt,
+  openAccounts,
+  type Outcome,
+  randomTransfer,
+  schema,
+  type Transfer,
+} from './bank.js'
 
 const NODES = 3
 const WORKERS = 12
@@ -24,7 +32,11 @@ function selectOn(url: string): Select {
 }
 
 /** Each transfer has several lines, from one INSERT. The keys that its caller was told must be those of these rows. */
-async function auditKeys(select: Select, told: readonly (readonly number[] | undefined)[], outcomes: readonly Outcome[]): Promise<string[]> {
+async function auditKeys(
+  select: Select,
+  told: readonly (readonly number[] | undefined)[],
+  outcomes: readonly Outcome[],
+): Promise<string[]> {
   const stored = outcomes.map((): number[] => [])
   const lines = await select<{ id: number; number: number }>('select id, number from line order by place')
   for (const { id, number } of lines) stored[number]!.push(id)
@@ -40,7 +52,10 @@ async function stress(nodes: readonly GaleraNode[], least: number): Promise<bool
   const name = new URL(await createMariaDbDatabase(nodes[0]!.url)).pathname.slice(1)
   const urls = nodes.map(({ url }) => withDatabase(url, name))
   const instances = urls.map(
-    (uri) => new Kysely<unknown>({ dialect: new MysqlDialect({ pool: createPool({ uri, connectionLimit: WORKERS }) as never }) }),
+    (uri) =>
+      new Kysely<unknown>({
+        dialect: new MysqlDialect({ pool: createPool({ uri, connectionLimit: WORKERS }) as never }),
+      }),
   )
   const handles = instances.map((kysely) => connect(kysely))
   await createTables(instances[0]!, schema)
@@ -49,6 +64,7 @@ async function stress(nodes: readonly GaleraNode[], least: number): Promise<bool
 
   const [transfers, outcomes, keys]: [Transfer[], Outcome[], number[][]] = [[], [], []]
   const acknowledgedOn = nodes.map(() => 0)
+  const runningOn = nodes.map(() => 0)
   const victim = randomInt(NODES)
   let inService = nodes.map((_, at) => at)
   let [isOver, attempts, stale] = [false, 0, 0]
@@ -56,7 +72,10 @@ async function stress(nodes: readonly GaleraNode[], least: number): Promise<bool
   /** A conflict is told to whichever statement comes next, so some transfers have savepoints and SQL of their own. */
   const addLines = async (store: Store<typeof schema>, number: number): Promise<void> => {
     const add = async (): Promise<void> => {
-      const lines = await store.addAll('Line', Array.from({ length: LINES }, (_, place) => ({ number, place })))
+      const lines = await store.addAll(
+        'Line',
+        Array.from({ length: LINES }, (_, place) => ({ number, place })),
+      )
       keys[number] = (await store.read(lines)).map(({ id }) => id)
     }
     await (number % 3 === 0 ? store.savepoint(add) : add())
@@ -69,20 +88,24 @@ async function stress(nodes: readonly GaleraNode[], least: number): Promise<bool
       const at = inService[randomInt(inService.length)]!
       transfers.push(transfer)
       if (number % 2000 === 0) console.log(`${number} of ${least}`)
+      runningOn[at]!++
       outcomes[number] = await attempt(handles[at]!, transfer, {
         retries: RETRIES,
         onAttempt: () => attempts++,
         onConflict: () => stale++,
         more: (store) => addLines(store, number),
       })
+      runningOn[at]!--
       if (outcomes[number] === 'acknowledged') acknowledgedOn[at]!++
     }
   }
   const anotherThird = async (): Promise<void> => {
-    for (const end = transfers.length + least / 3; transfers.length < end && !isOver; ) await sleep(10)
+    for (const end = transfers.length + least / 3; transfers.length < end && !isOver;) await sleep(10)
   }
   const disturb = async (): Promise<void> => {
     await anotherThird()
+    // So that some transfers are cut off.
+    while (runningOn[victim]! < WORKERS / NODES && !isOver) await sleep(1)
     await nodes[victim]!.crash()
     inService = inService.filter((at) => at !== victim)
     await anotherThird()
@@ -102,7 +125,9 @@ async function stress(nodes: readonly GaleraNode[], least: number): Promise<bool
   const faults = audits.flatMap((each, at) => each.faults.map((fault) => `Node ${at}: ${fault}`))
   for (const url of urls) faults.push(...(await auditKeys(selectOn(url), keys, outcomes)))
   if (!audits.every((each) => isDeepStrictEqual(each, audits[0]))) faults.push('The nodes differ.')
-  const strides = keys.flatMap((each, number) => (outcomes[number] === 'acknowledged' ? each[1]! - each[0]! : []))
+  const strides = keys.flatMap((each, number) =>
+    outcomes[number] === 'acknowledged' ? each[1]! - each[0]! : [],
+  )
   const retried = attempts - stale - transfers.length
   if (![NODES, NODES - 1].every((stride) => strides.includes(stride)))
     faults.push('The step between generated keys never moved, so the run shows nothing.')
