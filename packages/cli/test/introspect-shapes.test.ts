@@ -221,3 +221,13 @@ it('fills the timestamps that the application must, and points out those that a 
   ])
   expect(source).toContain("lastUpdate: timestamptz().defaultSql('now()'),")
 })
+
+it('suggests a soft delete for a column that could be one, and declares none', async () => {
+  const { source, schema } = await introspected(`
+    create table post (id int primary key, deleted_at timestamptz, created_at timestamptz);
+    create table note (id int primary key, "discardedAt" timestamp, deleted boolean);
+    create table tombstone (id int primary key, deleted_at timestamptz not null);
+    create view old_post as select * from post`)
+  expect(source.match(/softDelete: .*/g)).toEqual(["softDelete: 'discardedAt'.", "softDelete: 'deletedAt'."])
+  expect(describeSchema(schema).entities.filter((each) => each.softDelete)).toEqual([])
+})

@@ -149,9 +149,15 @@ async function mergeAction(
     : actions['merge']!(subject, bodies[0], options)
 }
 
-function get(store: Store<Schema>, { name, key }: Table, row: Row, include: object = {}): Promise<unknown> {
+function get(
+  store: Store<Schema>,
+  { name, key }: Table,
+  row: Row,
+  include: object = {},
+  withDeleted = true,
+): Promise<unknown> {
   const given = key.length === 1 ? row['id'] : { tenant: row['tenant'], id: row['id'] }
-  return store.get(name, given as never, { include: include as never })
+  return store.get(name, given as never, { include: include as never, withDeleted })
 }
 
 const PENDING = 'pending'
@@ -171,6 +177,7 @@ function randomPrelude(
     .map(({ table, row }) => ({
       table,
       row,
+      withDeleted: random.chance(0.3),
       include: Object.fromEntries(
         table.relations.filter(() => random.chance(0.4)).map(({ name }) => [name, true]),
       ),
@@ -198,6 +205,7 @@ function randomPrelude(
   // It finds its row by a column that no body can change, and is not flushed when the merge comes.
   const upserts =
     !adds &&
+    !row['gone'] &&
     random.chance(0.2) &&
     !edits.some((edit) => edit.row === row) &&
     world.links.every(
@@ -209,7 +217,7 @@ function randomPrelude(
       world.links.some(({ child, columns }) => child === table && columns.length > 1)
     )
   return async (store) => {
-    for (const load of loads) await get(store, load.table, load.row, load.include)
+    for (const load of loads) await get(store, load.table, load.row, load.include, load.withDeleted)
     if (expires) await store.dispatch(actions['expireAll']!())
     const made: Action[] = []
     for (const edit of edits)
@@ -245,7 +253,7 @@ async function flushedRows({ world }: Stage, store: Store<Schema>): Promise<Rows
       (kysely as Kysely<AnyTables>).selectFrom(name).selectAll().execute(),
     )
     rows[name] = (found as Row[])
-      .map((row) => ({ ...row }))
+      .map((row) => JSON.parse(JSON.stringify(row)) as Row)
       .sort((a, b) => (JSON.stringify(a) < JSON.stringify(b) ? -1 : 1))
   }
   return rows

@@ -110,22 +110,28 @@ export class Oracle {
     const gone = new Set(
       world.tables.flatMap(({ name }) => before[name]!.filter(({ mark }) => !now.has(mark))),
     )
-    const deletable = this.#deletable(gone)
+    const deletable = this.#deletable(gone, false)
     const rekeyed = this.#rekeyed(after, now)
+    // A soft delete also passes through the rows that have no column for it.
+    const passed = world.tables.flatMap(({ name, soft }) =>
+      before[name]!.filter((row) => !soft || (row['gone'] === null && now.get(row['mark'])?.['gone'])),
+    )
+    for (const row of this.#deletable(new Set(passed), true))
+      if (!row['gone']) rekeyed.add(`${row['mark']} gone`)
     return [
       ...[...gone].filter((row) => !deletable.has(row)).map(({ mark }) => `${mark} was deleted`),
       ...world.tables.flatMap((table) => [
         ...before[table.name]!.flatMap((row) =>
           gone.has(row) ? [] : this.#changes(table, row, now.get(row['mark'])!, after, gone, rekeyed),
         ),
-        ...this.#additions(table, after),
+        ...this.#additions(table, after, rekeyed),
       ]),
       ...world.joins.flatMap((join) => this.#joinChanges(join, after, now)),
     ]
   }
 
   /** Orphans of a listed relation, and what their delete cascades to. */
-  #deletable(gone: ReadonlySet<Row>): Set<Row> {
+  #deletable(gone: ReadonlySet<Row>, softly: boolean): Set<Row> {
     const found = new Set<Row>()
     const each = (visit: (row: Row, relation: Relation) => void): void =>
       this.world.tables.forEach((table) =>
@@ -142,7 +148,7 @@ export class Oracle {
           : kind === 'belongsTo'
             ? [name, ...over.columns].some((attribute) => this.#lists(mark, attribute))
             : this.#mayRemove(over, mark)
-      if (cascade === 'orphan' && isGiven)
+      if (cascade === 'orphan' && isGiven && relation.target.soft === softly)
         for (const other of heldBy(this.before, relation, row)) found.add(other)
     })
     // The cascade may also pass through a new row, which is then never inserted.
@@ -244,7 +250,7 @@ export class Oracle {
     return [...unlisted].map((column) => `${mark}.${column} went from ${row[column]} to ${now[column]}`)
   }
 
-  #additions(table: Table, after: Rows): string[] {
+  #additions(table: Table, after: Rows, rekeyed: ReadonlySet<string>): string[] {
     const name = nameOf(table, undefined)
     const added = after[table.name]!.filter(({ mark }) => mark === null)
     const places = this.#places.get(table) ?? []
@@ -267,6 +273,7 @@ export class Oracle {
           row[column] !== null &&
           !table.key.includes(column) &&
           !this.#lists(name, column) &&
+          !(column === 'gone' && rekeyed.has(`${name} gone`)) &&
           !isLinked(column),
       )
       return [

@@ -137,6 +137,7 @@ class BodyWriter {
   #value(table: Table, name: string): unknown {
     const link = this.world.links.find(({ child, column }) => child === table && column === name)
     if (link !== undefined) return this.random.chance(0.25) ? null : this.#anyRow(link.parent)?.['id']
+    if (name === 'gone') return this.random.pick([null, '2002-01-01T00:00:00.000Z'])
     if (name === 'tenant') return this.random.pick(TENANTS)
     return name === 'id' ? 9000 + this.#count++ : `text ${this.#count++}`
   }

@@ -49,6 +49,7 @@ export function randomRows(random: Random, world: World): Rows {
         { id, mark, name: `name ${mark}`, code: `code ${mark}` },
         table.versioned && { version: 1 },
       )
+      if (table.soft && random.chance(0.15)) row['gone'] = '2001-01-01T00:00:00.000Z'
       if (table.tenant === 'required' || (table.tenant === 'nullable' && random.chance(0.8)))
         row['tenant'] = TENANTS[at % 2]!
       if (world.links.every((over) => over.child !== table || !over.required || link(row, over)))

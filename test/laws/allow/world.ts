@@ -9,6 +9,7 @@ import {
   manyToMany,
   type Schema,
   text,
+  timestamptz,
 } from 'varve'
 import type { Random } from '../random.js'
 
@@ -19,6 +20,8 @@ export interface Table {
   readonly versioned: boolean
   /** It has an `onWrite` column, and its `note` is read back. */
   readonly stamped: boolean
+  /** A delete sets its column `gone`. */
+  readonly soft: boolean
   tenant: 'none' | 'required' | 'nullable'
   /** What `by` can match. */
   readonly uniques: string[][]
@@ -69,6 +72,7 @@ export interface World {
 
 export function randomWorld(random: Random): World {
   const tenants = random.pick([0, 0.5, 0.9])
+  const softs = random.pick([0, 0, 0.5, 1])
   const tables: Table[] = []
   const links: Link[] = []
   const addLink = (child: Table, parent: Table, isKey: boolean): void => {
@@ -106,6 +110,7 @@ export function randomWorld(random: Random): World {
       generated: parent === undefined && key.length === 1 && random.chance(0.6),
       versioned: random.chance(0.2),
       stamped: random.chance(0.3),
+      soft: random.chance(softs),
       tenant: key.length > 1 ? 'required' : 'none',
       uniques: [['code']],
       relations: [],
@@ -149,6 +154,7 @@ export function columnsOf({ links }: World, table: Table): string[] {
   const foreign = links.filter(({ child }) => child === table).map(({ column }) => column)
   return [
     ...new Set(['id', 'name', 'note', 'code', ...(table.tenant === 'none' ? [] : ['tenant']), ...foreign]),
+    ...(table.soft ? ['gone'] : []),
   ]
 }
 
@@ -161,6 +167,7 @@ export function schemaOf(world: World, isScoped: boolean): Schema {
     if (table.tenant !== 'none') fields['tenant'] ??= table.tenant === 'nullable' ? text().nullable() : text()
     for (const name of ['name', 'note', 'code']) fields[name] = text().nullable()
     fields['mark'] = text().nullable().unique()
+    if (table.soft) fields['gone'] = timestamptz().nullable()
     if (table.versioned) fields['version'] = integer().version()
     if (table.stamped)
       fields['stamp'] = integer()
@@ -179,6 +186,7 @@ export function schemaOf(world: World, isScoped: boolean): Schema {
         {
           unique: table.uniques.map((columns) => ({ columns })),
           ...(isScoped && table.key.includes('tenant') && { scope: ['tenant'] }),
+          ...(table.soft && { softDelete: 'gone' }),
         } as never,
       ),
     ]

@@ -3,6 +3,7 @@ import type { Law } from '../law.js'
 import { type Bench, openBench } from './bench.js'
 import { checkRace } from './races.js'
 import { checkRows } from './rows.js'
+import { checkSoftRace } from './soft-races.js'
 
 export const law: Law = {
   name: 'batching',
@@ -24,7 +25,8 @@ export const law: Law = {
         const dialect = engine === 'postgres' ? random.pick(POSTGRES_DIALECTS) : 'kysely'
         const name = `${engine} ${dialect}`
         if (!benches.has(name)) benches.set(name, await openBench(engine, dialect, servers))
-        await (isRace ? checkRace : checkRows)(benches.get(name)!, random)
+        const check = !isRace ? checkRows : random.seed % 3 === 0 ? checkSoftRace : checkRace
+        await check(benches.get(name)!, random)
       },
       async close() {
         for (const bench of benches.values()) await bench.close()

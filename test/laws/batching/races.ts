@@ -1,7 +1,6 @@
 // A delete over sets, and a second transaction that moves a row between any two of its statements. The outcome must be
 // that of one after the other.
 import assert from 'node:assert/strict'
-import { setTimeout } from 'node:timers/promises'
 import {
   createActions,
   createSession,
@@ -16,6 +15,7 @@ import {
 import { connect } from 'varve/kysely'
 import type { Random } from '../random.js'
 import { type Bench, query } from './bench.js'
+import { Interference } from './interference.js'
 
 const TABLES = ['team', 'project', 'task', 'step', 'note', 'task_tag'] as const
 type Table = (typeof TABLES)[number]
@@ -109,7 +109,6 @@ function ddlOf(world: World, { isPostgres }: Bench, hasTriggers: boolean): strin
 
 export async function checkRace(bench: Bench, random: Random): Promise<void> {
   const { engine, kysely, role } = bench
-  const rival = bench.rival!
   const [isTree, hasTriggers] = [random.chance(0.5), random.chance(0.3)]
   const world = makeWorld(isTree, random)
   const mayLock = engine !== 'postgres' || random.chance(0.7)
@@ -134,33 +133,7 @@ export async function checkRace(bench: Bench, random: Random): Promise<void> {
 
   const [moment, isSlow] = [random.between(0, random.pick([1, 3, 8])), random.chance(0.5)]
   const isolation = engine === 'mysql' && random.chance(0.5) ? ({ isolation: 'read committed' } as const) : {}
-  let [count, hasMoved, isOpen] = [0, false, false]
-  const commit = async (): Promise<void> => {
-    if (isOpen) await rival.run('commit')
-    isOpen = false
-  }
-  const around: Bench['around'] = async (send) => {
-    if (count++ === moment) {
-      await rival.run('begin')
-      hasMoved = isOpen = (await rival.run(move).catch(() => 0)) === 1
-      if (!hasMoved) await rival.run('rollback')
-      if (!isSlow || engine === 'sqlite') await commit()
-    }
-    const sent = send()
-    // A slow move commits when a statement seems to wait for it. If that is a mistake, it is just another moment.
-    if (
-      isOpen &&
-      (await Promise.race([
-        sent.then(
-          () => false,
-          () => false,
-        ),
-        setTimeout(25, true),
-      ]))
-    )
-      await commit()
-    return sent
-  }
+  const rival = new Interference(bench, move, moment, isSlow)
   // The session holds rows of the sets without knowing that they are in them.
   const holds = random.chance(0.5)
     ? ([
@@ -180,7 +153,7 @@ export async function checkRace(bench: Bench, random: Random): Promise<void> {
         const team = await store.get('Team', 1 as never)
         const held = []
         for (const [name, id] of holds) held.push(await store.get(name, id as never))
-        bench.around = around
+        rival.start()
         await store.dispatch(createActions(schema).delete(team!))
         const session = await store.flush()
         reported = held.map((object) => session.wasDeleted(object!))
@@ -188,8 +161,8 @@ export async function checkRace(bench: Bench, random: Random): Promise<void> {
       isolation,
     )
     .catch((error: unknown) => error)
-  bench.around = undefined
-  await commit()
+  await rival.end()
+  const hasMoved = rival.hasWritten
 
   const story = `${engine} ${JSON.stringify({ isTree, hasTriggers, mayLock, loadCascades, moment, isSlow, hasMoved, ...isolation })}: ${move}`
   if (failure !== undefined) {

@@ -2,6 +2,7 @@
 // the session shows.
 import assert from 'node:assert/strict'
 import { explain, type Plan, reduce, VarveError } from 'varve'
+import { emptyDatabase } from '../../support/engines.js'
 import type { Law } from '../law.js'
 import type { Random } from '../random.js'
 import { EarlyCheck, Interpreter, keyOf, type Violation, violationOf } from './interpreter.js'
@@ -12,6 +13,7 @@ import { openPostgres } from './postgres.js'
 import { runPlan } from './run-plan.js'
 import { described, randomScenario, type Scenario, type Thing } from './scenario.js'
 import { findOrder } from './search.js'
+import { checkSoftDeletes } from './soft/check.js'
 import { checkTouches } from './touches.js'
 import { randomUpserts } from './upserts.js'
 
@@ -19,6 +21,8 @@ import { randomUpserts } from './upserts.js'
 const ON_POSTGRES = 0.02
 /** The share of the cases that are about the order of lists. */
 const OF_LISTS = 0.04
+/** The share of those that are about soft deletes. */
+const OF_SOFT_DELETES = 0.02
 
 function story({ layout, before, edits }: Scenario, player: Player, plan: Plan | undefined): string {
   const { tables, foreignKeys } = ddlOf(layout)
@@ -190,9 +194,17 @@ export const law: Law = {
   quickCases: 3000,
   async open(servers) {
     const postgres = await openPostgres(servers.postgres)
+    const { kysely, statements } = await emptyDatabase('postgres', { serverUrl: servers.postgres })
     return {
-      check: (random) => (random.seed % (1 / OF_LISTS) === 0 ? checkLists(random) : check(random, postgres)),
-      close: postgres.close,
+      check(random) {
+        statements.length = 0
+        if (random.seed % (1 / OF_LISTS) === 0) return checkLists(random)
+        if (random.seed % (1 / OF_SOFT_DELETES) === 1) return checkSoftDeletes(random, kysely)
+        return check(random, postgres)
+      },
+      async close() {
+        await Promise.all([postgres.close(), kysely.destroy()])
+      },
     }
   },
 }

@@ -195,7 +195,9 @@ class Run {
             if (step.kind === 'deleteSet') database.delete(row)
             else
               database.update(row, {
-                ...Object.fromEntries(step.attributes.map((name) => [name, null])),
+                ...Object.fromEntries(
+                  ('attributes' in step ? step.attributes : []).map((name) => [name, null]),
+                ),
                 ...counter,
               })
           }

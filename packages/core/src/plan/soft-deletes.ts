@@ -1,7 +1,7 @@
 // Turns soft deletes and restores into edits of their column, which the rest of the planner writes like any other.
 // A soft delete changes nothing else: no link, no join row, and no row of an entity that has no such column.
 import { compareCells } from '../schema/keys.js'
-import type { Entity, Relation } from '../schema/model.js'
+import type { Entity, ForeignKey, Relation } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
@@ -55,16 +55,18 @@ function followDeletes(state: State, { soft, toDelete }: Deletions, needs: Needs
     neighbours: new Map(),
     unloaded: new Map(),
   }
+  const meet = (root: Tracked, other: Tracked | undefined): void => {
+    if (other === undefined || other === root) return
+    push(cascade.neighbours, root, other)
+    push(cascade.neighbours, other, root)
+  }
   for (const root of roots) {
     const reached = [root]
     for (const owner of reached) {
       for (const relation of owner.entity.softCascades) {
         for (const object of liveTargets(state, owner, relation, cascade, needs)) {
           const other = rootOf.get(object)
-          if (other === object && other !== root) {
-            push(cascade.neighbours, root, other)
-            push(cascade.neighbours, other, root)
-          }
+          if (other === object) meet(root, other)
           if (other !== undefined || soft.has(object.slot) || toDelete.has(object.slot)) continue
           rootOf.set(object, root)
           cascade.reasons.set(object.slot, `cascade from ${describeObject(owner)}.${relation.name}`)
@@ -73,6 +75,8 @@ function followDeletes(state: State, { soft, toDelete }: Deletions, needs: Needs
       }
     }
   }
+  for (const root of roots)
+    for (const [, parent] of keptParents(root)) meet(root, rootOf.get(objectAt(state, parent)))
   return cascade
 }
 
@@ -116,13 +120,12 @@ function numberDeletes({ roots, neighbours }: Cascade): Map<Tracked, number> {
 }
 
 /** An orphan keeps the parent that it lost, to which a restore brings it back. */
-function keepParents(editor: Editor, object: Tracked): void {
-  const { slot, entity, values, stored } = object
+function* keptParents(object: Tracked): Generator<[ForeignKey, number]> {
+  const { entity, values, stored } = object
   for (const foreignKey of entity.foreignKeys) {
     const parent = parentIn(stored, foreignKey)
     const isOwned = foreignKey.required || owningRelation(foreignKey.side, object) !== undefined
-    if (isOwned && parent !== undefined && values[foreignKey.cell] === null)
-      setParent(editor, slot, foreignKey, parent)
+    if (isOwned && parent !== undefined && values[foreignKey.cell] === null) yield [foreignKey, parent]
   }
 }
 
@@ -171,7 +174,7 @@ export function planSoftDeletes(before: State, needs: Needs): SoftDeletes | unde
     // One that was deleted before stays with that delete.
     if (hasDeletedRow(object)) editor.setCell(slot, index, object.stored![index])
     if (object.marked) editor.edit(slot).marked = false
-    keepParents(editor, object)
+    for (const [foreignKey, parent] of keptParents(object)) setParent(editor, slot, foreignKey, parent)
   }
   return { state: editor.finish(), reasons, sets }
 }

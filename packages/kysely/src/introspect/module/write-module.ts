@@ -13,6 +13,7 @@ const UTC_NOW = [
   '// For the timestamps without a time zone, which are taken to be in UTC.',
   'const utcNow = (): string => new Date().toISOString().slice(0, -1)',
 ].join('\n')
+const DELETION_NAME = /^(date_?)?(soft_?)?(deleted|discarded|removed|trashed)_?(at|on|date|time)?$/i
 
 /** The text of a TypeScript module that exports `schema`. The same database always gives the same text. */
 export function writeModule({ entities, notes }: Mapping): string {
@@ -67,6 +68,7 @@ class Writer {
       ...columns.flatMap((column) => [
         ...triggerHint(entity, column),
         ...docComment(column.source.comment, FIELD_INDENT),
+        ...softDeleteHint(entity, column),
         this.#column(entity, column),
       ]),
       ...[...entity.relations].map(([name, relation]) => this.#relation(name, relation)),
@@ -146,6 +148,16 @@ function triggerHint(entity: MappedEntity, column: MappedColumn): string[] {
   if (names.length === 0) return []
   const hint = `The trigger ${listed(names)} may set it. If so, mark it readBack(), or readOnly() to leave it to the trigger.`
   return [`${FIELD_INDENT}// ${printable(hint)}`]
+}
+
+/** Only a suggestion, since the option changes what every read and delete does. */
+function softDeleteHint(entity: MappedEntity, { source, attribute, definition }: MappedColumn): string[] {
+  const isTime = definition.type.kind === 'timestamptz' || definition.type.kind === 'timestamp'
+  const isPlain = definition.nullable && !definition.defaultSql && !definition.computed
+  if (!isTime || !isPlain || isView(entity.source) || !DELETION_NAME.test(source.name)) return []
+  return [
+    `${FIELD_INDENT}// If this marks deleted rows, give the entity the option softDelete: ${quoted(attribute)}.`,
+  ]
 }
 
 function uniqueOptions({ source }: MappedEntity, { name, columns, deferrable }: CatalogIndex): object {
