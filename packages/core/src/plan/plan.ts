@@ -229,6 +229,11 @@ export type RowOf<Kind extends 'insert' | 'upsert' | 'update' | 'delete'> = Extr
   { readonly kind: Kind; readonly rows: readonly unknown[] }
 >['rows'][number]
 
+/** Whether a statement gives a column a value, and does not leave it out or set it to itself. */
+export function assigns(values: UpdateRow['values'], name: string): boolean {
+  return Object.hasOwn(values, name) && !isUnchanged(values[name])
+}
+
 export function isUnchanged(value: PlanValue | undefined): value is Unchanged {
   return (value as Unchanged | null | undefined)?.$varve === 'keep'
 }

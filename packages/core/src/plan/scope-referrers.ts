@@ -7,6 +7,7 @@ import { lackingIn, scopeWhere } from '../state/scope.js'
 import type { State } from '../state/state.js'
 import type { KeyValues } from '../values/stored.js'
 import {
+  assigns,
   isGenerated,
   type PlanStep,
   type PlanValue,
@@ -76,8 +77,7 @@ function subjectsOf(step: PlanStep, entity: Entity): Subject[] {
   const changes = (columns: readonly Column[], { key, values, defaults }: UpdateRow): boolean =>
     defaults !== undefined ||
     columns.some(
-      (column) =>
-        Object.hasOwn(values, column.name) && values[column.name] !== key[entity.key.indexOf(column)],
+      (column) => assigns(values, column.name) && values[column.name] !== key[entity.key.indexOf(column)],
     )
   return [entity.key, ...entity.referenced].flatMap((columns) =>
     byKeys(

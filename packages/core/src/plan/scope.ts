@@ -13,6 +13,7 @@ import { isKeyEdited, type Tracked } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import {
+  assigns,
   type InsertRow,
   isGenerated,
   type Plan,
@@ -47,7 +48,10 @@ export function planInScope(
       for (const key of root.keys)
         references.add(state.model.entityNamed(root.entity), key, `the deleted ${root.entity}`)
   }
-  const checks = [...references.checks(), ...steps.flatMap((step, at) => checksOfReferrers(state, step, at))]
+  const checks = [
+    ...references.checks(),
+    ...limited.flatMap((step, at) => checksOfReferrers(state, step, at)),
+  ]
   return checks.length === 0 ? { steps: limited } : { steps: limited, checks }
 }
 
@@ -122,7 +126,7 @@ function checkValues(state: State, object: Tracked, { values }: InsertRow | Upda
   for (const own of scopeIn(state.settings, object.entity)) {
     const [{ name, index }] = own
     const value = values[name]
-    if (isOwnValue(own, value) || (!isNew && (value === undefined || value === object.stored?.[index])))
+    if (isOwnValue(own, value) || (!isNew && (!assigns(values, name) || value === object.stored?.[index])))
       continue
     const message = `${describeObject(object)} would get another ${name} than the scope of this session has. A link may have given it that: link it only to rows of this scope.`
     throw new VarveError('out-of-scope', message, detailsOf(object, name))
@@ -141,7 +145,7 @@ class References {
   /** The parent that a written row has over a foreign key, if the statement sets that. */
   addWritten(object: Tracked, row: InsertRow | UpdateRow, foreignKey: ForeignKey, isNew: boolean): void {
     const { columns, parent, child, toParent, deferred } = foreignKey
-    const isWritten = ({ name }: Column): boolean => Object.hasOwn(row.values, name)
+    const isWritten = ({ name }: Column): boolean => assigns(row.values, name)
     const isReset = ({ name }: Column): boolean => 'defaults' in row && row.defaults?.includes(name) === true
     if (!isNew && !columns.some((column) => isWritten(column) || isReset(column))) return
     const key = columns.map((column) => {

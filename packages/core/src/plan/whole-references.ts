@@ -5,7 +5,7 @@ import type { Column, ForeignKey } from '../schema/model.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isColumnEdited, type Tracked } from '../state/tracked.js'
 import type { Stored } from '../values/stored.js'
-import type { UpdateRow, UpsertRow, UpsertStep } from './plan.js'
+import { assigns, type UpdateRow, type UpsertRow, type UpsertStep } from './plan.js'
 
 /** The columns that a statement leaves as they are, of a foreign key to which it gives a value. */
 function leftOpen(
@@ -13,7 +13,7 @@ function leftOpen(
   written: UpdateRow['values'],
   matched: readonly Column[],
 ): Column[] {
-  const isWritten = ({ name }: Column): boolean => Object.hasOwn(written, name)
+  const isWritten = ({ name }: Column): boolean => assigns(written, name)
   if (!columns.some(isWritten) || columns.some(({ name }) => written[name] === null)) return []
   return columns.filter(
     (column) => !isWritten(column) && !matched.includes(column) && !child.scope.includes(column),

@@ -177,3 +177,21 @@ test.each(TARGETS.filter(({ engine }) => engine !== 'postgres'))(
     expect(merged).toHaveLength(2)
   },
 )
+
+test('a touch that sets the scope to itself stays in it', async () => {
+  const id = integer().primaryKey()
+  const lists = defineSchema({
+    List: entity({ id, tenantId: integer() }, { scope: ['tenantId'] }),
+    Item: entity({ id, listId: integer(), list: belongsTo('List', { foreignKey: 'listId', touch: true }) }),
+  })
+  const { db, query } = await testDatabase(lists, { engine: 'sqlite' })
+  await query('insert into list values (1, 1), (2, 2)')
+  await query('insert into item values (2, 2)')
+  await db.transaction(lists, (store) => store.add('Item', { id: 1, listId: 1 }), acme)
+  const removal = db.transaction(
+    lists,
+    async (store) => store.delete(await store.getOrThrow('Item', 2)),
+    acme,
+  )
+  expect(await codeOf(removal)).toBe('stale-data')
+})
