@@ -69,10 +69,10 @@ export class Caller {
     if (random.chance(0.1)) values['note'] = 'note'
     if (random.chance(0.3)) values['code'] = `code ${random.between(0, 8)}`
     if (table.isScoped && (this.isHonest || random.chance(0.1))) values['tenant'] = this.#tenant()
-    for (const { from, columns, required } of this.world.references) {
+    for (const { from, columns, required, byCode } of this.world.references) {
       if (from !== table.name || !random.chance(isNew && required ? 0.9 : 0.3)) continue
       const isCleared = !required && random.chance(0.2)
-      values[columns.at(-1)!] = isCleared ? null : this.#id()
+      values[columns.at(-1)!] = isCleared ? null : byCode ? `code ${this.#id() - 101}` : this.#id()
       if (columns.length > 1 && columns[0] !== 'tenant' && random.chance(0.9))
         values[columns[0]!] = this.#tenant()
     }

@@ -11,8 +11,11 @@ export const [OWN, OTHER] = [1, 2]
 /** Stands in the texts of the other tenant's rows, and in no call. */
 export const SECRET = 'secret'
 
-export function parentOf(rows: Rows, { parent, columns }: Reference, row: Row): Row | undefined {
-  return rows[parent.name]!.find((each) => parent.key.every((name, at) => each[name] === row[columns[at]!]))
+export function parentOf(rows: Rows, { parent, columns, byCode }: Reference, row: Row): Row | undefined {
+  if (columns.some((column) => row[column] === null)) return undefined
+  return rows[parent.name]!.find((each) =>
+    (byCode ?? parent.key).every((name, at) => each[name] === row[columns[at]!]),
+  )
 }
 
 function rowsOf(random: Random, table: Table, present: readonly number[]): Row[] {
@@ -48,7 +51,7 @@ export function randomRows(
   const strays = random.pick([0, 0.5])
   const link = (
     row: Row,
-    { parent, columns, subtype }: Reference,
+    { parent, columns, subtype, byCode }: Reference,
     tenant: unknown,
     taken: Row[] = [],
   ): Row | undefined => {
@@ -60,7 +63,7 @@ export function randomRows(
         (mayStray || tenant === undefined || (each['tenant'] ?? tenant) === tenant),
     )
     const chosen = random.pick(choices) as Row | undefined
-    columns.forEach((column, at) => (row[column] ??= chosen?.[parent.key[at]!] ?? null))
+    columns.forEach((column, at) => (row[column] ??= chosen?.[(byCode ?? parent.key)[at]!] ?? null))
     return chosen
   }
   for (const reference of references.filter(({ from }) => !joins.includes(from))) {

@@ -38,6 +38,8 @@ export interface Reference {
   readonly isSingle: boolean
   /** The column that orders the parent's list. */
   readonly position?: string | undefined
+  /** The parent's unique columns, where it holds those in place of the key. */
+  readonly byCode?: readonly string[] | undefined
   readonly subtype?: string | undefined
 }
 
@@ -67,20 +69,27 @@ function randomTable(random: Random, at: number, isScoped: boolean, softShare: n
 function randomLink(random: Random, tables: readonly Table[], name: string): Reference {
   const [child, parent] = [random.pick(tables), random.pick(tables)]
   const tenant = child.isScoped && random.chance(0.7) ? 'tenant' : `${name}t`
-  const columns = parent.key.length === 1 ? [name] : [tenant, name]
+  const byCode = random.chance(0.15) ? parent.unique : undefined
+  const columns = (byCode ?? parent.key).length === 1 ? [name] : [tenant, name]
   const required = tables.indexOf(parent) < tables.indexOf(child) && random.chance(0.3)
   const isSingle = !required && random.chance(0.1)
   const cascade = random.pick([['save-update', 'merge'], ['all'], ['all', 'delete-orphan']])
   const maySetNull = !required && !columns.includes('tenant') && !cascade.includes('all')
   const onDelete = random.pick([undefined, undefined, 'cascade', maySetNull ? 'set null' : undefined])
   const subtype = parent.hasSubtypes && random.chance(0.3) ? 'a' : undefined
+  const over = { foreignKey: columns, ...(byCode && { references: byCode }) }
   const goesUp = random.chance(0.1) ? { cascade: ['all'] } : {}
   child.relations.push({
     name: `${name}up`,
     kind: 'belongsTo',
     target: parent,
     subtype,
-    options: { foreignKey: columns, ...(onDelete && { onDelete }), ...goesUp },
+    options: {
+      ...over,
+      ...(onDelete && { onDelete }),
+      ...goesUp,
+      ...(random.chance(0.2) && { touch: true }),
+    },
   })
   const hasInverse = subtype === undefined && random.chance(0.9)
   const position = hasInverse && !isSingle && random.chance(0.2) ? `${name}at` : undefined
@@ -104,9 +113,9 @@ function randomLink(random: Random, tables: readonly Table[], name: string): Ref
       kind: 'hasMany',
       target: child,
       subtype: 'a',
-      options: { foreignKey: columns },
+      options: over,
     })
-  return { from: child.name, columns, parent, required, isSingle, position, subtype }
+  return { from: child.name, columns, parent, required, isSingle, position, subtype, byCode }
 }
 
 /** The parents of its table have collections of it, and a table may refer to it. */
@@ -122,8 +131,8 @@ function randomView(random: Random, tables: readonly Table[], references: Refere
     relations: [],
     base,
   }
-  for (const { from, columns, parent, subtype } of references)
-    if (from === base.name && subtype === undefined)
+  for (const { from, columns, parent, subtype, byCode } of references)
+    if (from === base.name && (subtype ?? byCode) === undefined)
       parent.relations.push({
         name: `${columns.at(-1)}view`,
         kind: 'hasMany',
@@ -209,9 +218,12 @@ function entityOf(table: Table, { references }: World): unknown {
         .onWrite(() => 1),
     }),
   }
-  for (const { from, columns, required, parent, position } of references) {
+  for (const { from, columns, required, parent, position, byCode } of references) {
     if (from !== (table.base ?? table).name || (table.base && parent.base)) continue
-    for (const column of columns) fields[column] ??= required ? integer() : integer().nullable()
+    for (const column of columns) {
+      const type = byCode && column === columns.at(-1) ? text({ length: 40 }) : integer()
+      fields[column] ??= required ? type : type.nullable()
+    }
     if (position !== undefined) fields[position] = integer().nullable()
   }
   for (const { name, kind, target, subtype = '', options } of table.relations)
