@@ -12,7 +12,8 @@ import { OWN, readRows } from './rows.js'
 import { outline, type World } from './world.js'
 
 /** What the manual says that a scope refuses whatever the rows are, and a key that no constraint would have checked. */
-const STATED = /rows of every scope|a part of the key of its|in a ring or by over|There is no v /
+const STATED =
+  /rows of every scope|may give its stored row another|a part of the key of its|in a ring or by over|There is no v /
 
 export async function checkAlone(random: Random, world: World, schema: Schema, db: Database): Promise<void> {
   const [seed, calls, autoflush] = [random.between(1, 2 ** 30), random.between(1, 5), random.chance(0.5)]

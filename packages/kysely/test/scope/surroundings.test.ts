@@ -195,3 +195,26 @@ test('a touch that sets the scope to itself stays in it', async () => {
   )
   expect(await codeOf(removal)).toBe('stale-data')
 })
+
+test("a new value of a shared row's unique key is not handed to the rows of another scope", async () => {
+  const id = integer().primaryKey()
+  const places = defineSchema({
+    Country: entity({ id, code: text().unique() }),
+    City: entity(
+      {
+        id,
+        tenantId: integer(),
+        code: text(),
+        country: belongsTo('Country', { foreignKey: 'code', references: 'code' }),
+      },
+      { scope: ['tenantId'] },
+    ),
+  })
+  const { db, query } = await testDatabase(places, { engine: 'sqlite' })
+  await query("insert into country values (1, 'old')")
+  await query("insert into city values (1, 2, 'old')")
+  const merge = db.transaction(places, (store) => store.merge('Country', { id: 1, code: 'new' }), acme)
+  expect(await codeOf(merge)).toBe('out-of-scope')
+  await failureOf(db.transaction(places, (store) => store.upsert('Country', { id: 1, code: 'new' }), acme))
+  expect(await query('select code from city')).toEqual([{ code: 'old' }])
+})
