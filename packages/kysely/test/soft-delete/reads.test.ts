@@ -2,7 +2,7 @@ import { createSession } from 'varve'
 import { describe, expect, expectTypeOf, test } from 'vitest'
 import { availableEngines } from '../../../../test/support/database.js'
 import { codeOf } from '../../../../test/support/refusals.js'
-import { idsOf, LONG_AGO, openForum, schema } from './forum.js'
+import { type Forum, idsOf, LONG_AGO, openForum, schema } from './forum.js'
 
 const include = { author: true, comments: true, tags: true } as const
 
@@ -17,8 +17,8 @@ async function withDeletedRows(engine?: Parameters<typeof openForum>[0]) {
 test.each(availableEngines())(
   'every read on %s leaves deleted rows out, unless it asks for them',
   async (engine) => {
-    const { run, db } = await withDeletedRows(engine)
-    const readAll = async (store: Parameters<Parameters<typeof run>[0]>[0], withDeleted: boolean) => {
+    const { db } = await withDeletedRows(engine)
+    const readAll = async (store: Forum, withDeleted: boolean) => {
       const post = await store.getOrThrow('Post', 1, { include, withDeleted })
       const [valued] = await store.find('Post', {
         withDeleted,

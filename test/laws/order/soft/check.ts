@@ -18,7 +18,7 @@ import {
 import { connect, createTables, type Database } from 'varve/kysely'
 import { type AnyTables, emptyDatabase } from '../../../support/engines.js'
 import type { Random } from '../../random.js'
-import { type Edit, isLive, Model, type Row } from './model.js'
+import { type Edit, isLive, type Link, Model, type Row } from './model.js'
 
 /** The schema is made at run time, so the calls have no types. */
 type Loose = Record<string, (...given: unknown[]) => Promise<never>> & { getState(): never }
@@ -28,16 +28,21 @@ const CASCADES = { none: ['merge'], delete: ['all'], orphan: ['all', 'delete-orp
 
 function schemaOf({ tables, links }: Model): Schema {
   const entities = tables.map((table) => {
-    const fields: Values = { id: integer().primaryKey(), code: integer().nullable() }
+    const fields: Values = {
+      id: integer().primaryKey(),
+      twin: integer().unique(),
+      code: integer().nullable(),
+    }
     if (table.isSoft) fields['gone'] = timestamptz().nullable()
     if (table.isVersioned) fields['version'] = integer().version()
-    for (const { column: foreignKey, child, parent, cascade, isRequired } of links) {
+    for (const { column: foreignKey, child, parent, cascade, isRequired, touches, isToTwin } of links) {
+      const over = { foreignKey, ...(isToTwin && { references: 'twin' }) }
       if (child === table) {
         fields[foreignKey] = isRequired ? integer() : integer().nullable()
-        fields[`${foreignKey}up`] = belongsTo(parent.name, { foreignKey })
+        fields[`${foreignKey}up`] = belongsTo(parent.name, { ...over, touch: touches })
       }
       if (parent === table)
-        fields[`${foreignKey}s`] = hasMany(child.name, { foreignKey, cascade: CASCADES[cascade] })
+        fields[`${foreignKey}s`] = hasMany(child.name, { ...over, cascade: CASCADES[cascade] })
     }
     const unique = table.isUnique
       ? [{ columns: ['code'], ...(table.isSoft && { where: { gone: null } }) }]
@@ -50,8 +55,20 @@ function schemaOf({ tables, links }: Model): Schema {
   return defineSchema(Object.fromEntries(entities) as never) as Schema
 }
 
-const valuesOf = ({ id, code, parents }: Row): Values => ({ id, code, ...parents })
-const shown = (row: Row): string => `${row.table.name} ${JSON.stringify(valuesOf(row))} ${row.takenBy.join()}`
+const cellOf = ({ isToTwin }: Link, parent: number | null) => (isToTwin && parent !== null ? -parent : parent)
+
+function valuesOf({ links }: Model, { table, id, code, parents }: Row): Values {
+  const own = links.filter(({ child }) => child === table)
+  return {
+    id,
+    twin: -id,
+    code,
+    ...Object.fromEntries(own.map((link) => [link.column, cellOf(link, parents[link.column]!)])),
+  }
+}
+
+const shown = (model: Model, row: Row): string =>
+  `${row.table.name} ${JSON.stringify(valuesOf(model, row))} ${row.takenBy.join()}`
 
 async function load(random: Random, store: Loose, model: Model, story: string[]): Promise<void> {
   const share = random.pick([0, 0, 0.2, 0.8])
@@ -76,6 +93,7 @@ async function load(random: Random, store: Loose, model: Model, story: string[])
 
 async function apply(
   store: Loose,
+  model: Model,
   rows: Model['rows'],
   edits: readonly Edit[],
   upserts: boolean,
@@ -84,13 +102,14 @@ async function apply(
     if (edit.kind === 'add') {
       const { table, code } = edit.row
       const by = table.isUnique && code !== null ? 'code' : 'id'
-      if (upserts) await store['upsert']!(table.name, valuesOf(edit.row), { by })
-      else await store['add']!(table.name, valuesOf(edit.row))
+      if (upserts) await store['upsert']!(table.name, valuesOf(model, edit.row), { by })
+      else await store['add']!(table.name, valuesOf(model, edit.row))
       continue
     }
     const object = await store['get']!(rows.get(edit.id)!.table.name, edit.id, { withDeleted: true })
     if (edit.kind === 'code') await store['update']!(object, { code: edit.code })
-    else if (edit.kind === 'move') await store['update']!(object, { [edit.link.column]: edit.parent })
+    else if (edit.kind === 'move')
+      await store['update']!(object, { [edit.link.column]: cellOf(edit.link, edit.parent) })
     else await store[edit.kind]!(object)
   }
 }
@@ -107,8 +126,9 @@ async function compare(store: Loose, model: Model, roots: ReadonlyMap<number, nu
   assert.deepEqual(new Set(stored.keys()), new Set(model.rows.keys()))
   const timeOf = (id: number | undefined): string => JSON.stringify(stored.get(id)!['gone'])
   for (const row of model.rows.values()) {
-    const { gone, version: _, ...values } = stored.get(row.id)!
-    assert.deepEqual({ ...values, isLive: !gone }, { ...valuesOf(row), isLive: isLive(row) })
+    const { gone, ...values } = stored.get(row.id)!
+    delete values['version']
+    assert.deepEqual({ ...values, isLive: !gone }, { ...valuesOf(model, row), isLive: isLive(row) })
     if (!roots.has(row.takenBy[0]!)) continue
     row.takenBy = row.takenBy.filter((number) => timeOf(roots.get(number)) === timeOf(row.id))
     assert.ok(!isLive(row), `${row.id} has the time of no delete that reaches it`)
@@ -131,14 +151,15 @@ async function play(random: Random, kysely: Kysely<AnyTables>, isCoarse: boolean
   for (const { name } of model.tables.filter(({ isSoft }) => isSoft && isCoarse))
     await sql.raw(`alter table ${name} alter gone type timestamptz(0)`).execute(kysely)
   for (const row of model.rows.values()) {
-    const values = { ...valuesOf(row), ...(row.table.isVersioned && { version: 1 }) }
+    const values = { ...valuesOf(model, row), ...(row.table.isVersioned && { version: 1 }) }
     await kysely.insertInto(row.table.name).values(values).execute()
   }
   const options = { autoflush: false, loadCascades: random.chance(0.15) }
   story.push(
     JSON.stringify([options, model.tables]),
     ...model.links.map(
-      (link) => `${link.child.name}.${link.column} to ${link.parent.name} ${link.cascade} ${link.isRequired}`,
+      (link) =>
+        `${link.child.name}.${link.column} to ${link.parent.name} ${link.cascade} ${JSON.stringify(link, ['isRequired', 'touches', 'isToTwin'])}`,
     ),
   )
   const db = connect(kysely) as Database
@@ -146,12 +167,12 @@ async function play(random: Random, kysely: Kysely<AnyTables>, isCoarse: boolean
   let store = open(createSession(schema, options))
   try {
     for (let flushes = random.between(2, 7); flushes > 0; flushes--) {
-      story.push('', ...[...model.rows.values()].map(shown))
+      story.push('', ...[...model.rows.values()].map((row) => shown(model, row)))
       await load(random, store, model, story)
       const edits = model.randomEdits()
       story.push(
         JSON.stringify(edits, (key, value) =>
-          key === 'link' ? value.column : key === 'row' ? shown(value) : value,
+          key === 'link' ? value.column : key === 'row' ? shown(model, value) : value,
         ),
       )
       const before = model.rows
@@ -165,7 +186,7 @@ async function play(random: Random, kysely: Kysely<AnyTables>, isCoarse: boolean
         refusals.push('not-persisted')
       }
       try {
-        await apply(store, before, edits, upserts)
+        await apply(store, model, before, edits, upserts)
         if (random.chance(0.5)) story.push(explain(await store['plan']!(), { values: true }))
         await store['flush']!()
       } catch (error) {

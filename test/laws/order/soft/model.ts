@@ -15,6 +15,9 @@ export interface Link {
   readonly parent: Table
   readonly cascade: 'none' | 'delete' | 'orphan'
   readonly isRequired: boolean
+  readonly touches: boolean
+  /** It refers to the parent's `twin`, which is the negative of its id. */
+  readonly isToTwin: boolean
 }
 
 export interface Row {
@@ -58,6 +61,8 @@ export class Model {
         parent: parent!,
         cascade,
         isRequired,
+        touches: random.chance(0.15),
+        isToTwin: random.chance(0.2),
       })
     }
     for (let count = random.between(6, 16); count > 0; count--) {
