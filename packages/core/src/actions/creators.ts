@@ -5,6 +5,7 @@ import type { Schema } from '../schema/schema.js'
 import { entityOfRef, isRef, nameInRef, resolveRef } from '../state/refs.js'
 import type { State } from '../state/state.js'
 import { checkNotView } from '../state/views.js'
+import { withScope } from '../state/uniques.js'
 import type { ActionOf, KnownAction, MergePayload } from './action.js'
 import { compileAllow, entriesOf } from './allow.js'
 import { pack } from './carry.js'
@@ -184,7 +185,8 @@ function byEntity(model: Model, given: NonNullable<LooseOptions['by']>): Record<
         `by names ${entity} or its subtypes twice. They are matched by one constraint.`,
         { entity },
       )
-    by.set(entity, [attributes].flat())
+    const [named, known] = [[attributes].flat(), model.entities.find((each) => each.name === entity)]
+    by.set(entity, known === undefined ? named : [...withScope(known, named)])
   }
   return Object.fromEntries(by)
 }

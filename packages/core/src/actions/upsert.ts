@@ -1,7 +1,7 @@
 // Makes and checks the action of an upsert.
 import { checkOptions, VarveError } from '../errors.js'
 import { type Column, type Entity, type Model, namesOf, type Subtype } from '../schema/model.js'
-import { uniqueOver, uniquesOver } from '../state/uniques.js'
+import { uniqueOver, uniquesOver, withScope } from '../state/uniques.js'
 import { isAtomic } from '../values/atomic.js'
 import type { Graph, UpsertPayload } from './action.js'
 import { compileAllow } from './allow.js'
@@ -12,7 +12,7 @@ import { expect, type Fields, list, text } from './shapes.js'
 
 /** The columns of the key or of the unique constraint that the attributes name. They may leave out the scope. */
 export function conflictColumns(entity: Entity, named: readonly string[]): readonly Column[] {
-  const attributes = uniqueOver(entity, named) ? named : [...new Set([...namesOf(entity.scope), ...named])]
+  const attributes = withScope(entity, named)
   const refuse = (code: 'invalid-option' | 'unsupported', problem: string): never => {
     const message = `Cannot upsert ${entity.name} by (${named.join(', ')}): ${problem}`
     throw new VarveError(code, message, { entity: entity.name })

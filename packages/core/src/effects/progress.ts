@@ -41,9 +41,9 @@ export class Progress {
     return this.#state.settings.autoflush
   }
 
-  /** Until it is flushed, an object may show other values and members than its row has. */
-  get hasUpserts(): boolean {
-    return this.#state.hasUpserts
+  /** Until an upsert or a restore is flushed, an object may show other values and members than it will have. */
+  get awaitsFlush(): boolean {
+    return this.#state.hasUpserts || this.#state.hasRestores
   }
 
   get rowFilter(): RowFilter {

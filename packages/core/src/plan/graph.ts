@@ -55,6 +55,8 @@ export class RowWrite extends Node {
   follows: RowWrite[] | undefined = undefined
   /** For an upsert that a child touches: see `UpsertRow`. */
   touch: Record<string, PlanValue> | undefined = undefined
+  /** For a stub that a new child touches: see `UpdateRow`. */
+  isReferred = false
 
   constructor(
     readonly object: Tracked,

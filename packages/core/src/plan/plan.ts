@@ -51,6 +51,8 @@ export interface UpdateRow extends DeleteRow {
   readonly values: Readonly<Record<string, PlanValue>>
   /** Only where a new object takes over the row of a deleted one: the attributes that are set to the database's default. */
   readonly defaults?: readonly string[]
+  /** It was never read, and is touched by a child that comes to refer to it. If it is missing, that foreign key is at fault. */
+  readonly referred?: true
 }
 
 export interface InsertStep {

@@ -155,6 +155,7 @@ export class RowStep {
     if (matched !== row)
       return { ...replacing(entity, values), ref, reason, key, ...(version !== undefined && { version }) }
     if (isEmpty(values)) return undefined
+    if (row.isReferred) return { ref, reason, key, values, referred: true }
     return version === undefined ? { ref, reason, key, values } : { ref, reason, key, version, values }
   }
 

@@ -133,10 +133,20 @@ function idleValues(entity: Entity): Record<string, PlanValue> {
   return column === undefined ? {} : { [column.name]: { $varve: 'keep' } }
 }
 
+/** The slots of the parents that the rows come to touch by a new link. */
+function newParents(rows: readonly RowWrite[]): Set<number | undefined> {
+  const slots = new Set<number | undefined>()
+  for (const { object } of rows)
+    for (const foreignKey of touchingKeys(object.entity))
+      if (isLinkEdited(object, foreignKey)) slots.add(parentIn(object.values, foreignKey))
+  return slots
+}
+
 /** Adds their writes to those of the flush. A counter that the session has not seen is raised, and not checked. */
 export function addTouches(state: State, touches: Touches, rows: RowWrite[]): void {
   for (const row of state.hasUpserts ? rows : [])
     if (touches.has(row.object.slot)) row.touch = idleValues(row.object.entity)
+  const linked = newParents(touches.size === 0 ? [] : rows)
   for (const [slot, reason] of touches) {
     const object = objectAt(state, slot)
     const { entity, stored } = object
@@ -149,6 +159,9 @@ export function addTouches(state: State, touches: Touches, rows: RowWrite[]): vo
       values[version.name] =
         held === undefined ? { $varve: 'increment', by: version.codec.revive(1) } : nextVersion(version, held)
     }
-    if (Object.keys(values).length > 0) rows.push(new RowWrite(object, stored, reason, values))
+    if (Object.keys(values).length === 0) continue
+    const write = new RowWrite(object, stored, reason, values)
+    write.isReferred = object.state === 'stub' && linked.has(slot)
+    rows.push(write)
   }
 }

@@ -21,13 +21,12 @@ import {
   hasDeletedRow,
   isColumnEdited,
   isInSession,
-  isSoftDeleted,
   parentIn,
   type Tracked,
   upsertedBy,
 } from '../state/tracked.js'
 import { coversRow, identityUnder, indexOver } from '../state/uniques.js'
-import { flushUpsertFirst } from '../state/upserts.js'
+import { flushUpsertFirst, givesDeletion } from '../state/upserts.js'
 import { comparePrimitives, type Identity } from '../values/stored.js'
 import type { Cells, RowWrite } from './graph.js'
 import type { InsertRow, UpsertRow, UpsertStep } from './plan.js'
@@ -112,8 +111,7 @@ export function checkUpserts(
   const upserts = changed.filter(isUpsert)
   checkNoneCascaded(state, upserts, toDelete)
   for (const object of upserts) {
-    if (toDelete.has(object.slot) || isSoftDeleted(object))
-      throw flushUpsertFirst(object, 'it cannot be deleted yet')
+    if (toDelete.has(object.slot)) throw flushUpsertFirst(object, 'it cannot be deleted yet')
     checkConflictValues(state, object)
     for (const foreignKey of object.entity.foreignKeys) checkLinkToParent(object, foreignKey)
     for (const side of object.entity.sides) {
@@ -259,10 +257,11 @@ function order(upsert: RowWrite, other: RowWrite): void {
   throw new VarveError('identity-conflict', message, detailsOf(object, column.name))
 }
 
-/** Between 0 and 1: each constraint and subtype has a step of its own, after the inserts. */
+/** Between 0 and 1: the upserts of one constraint and one `where` have a step of their own, after the inserts. */
 export function rankOfUpsert(object: Tracked, by: By): number {
   const { uniques, subtypes } = object.entity
-  const part = subtypes.size === 0 ? 0 : [...subtypes.values()].indexOf(subtypeOf(object)!) / subtypes.size
+  const subtype = subtypes.size === 0 ? 0 : [...subtypes.values()].indexOf(subtypeOf(object)!)
+  const part = (subtype + (givesDeletion(object) ? 0 : 0.5)) / Math.max(subtypes.size, 1)
   return (uniques.findIndex(({ columns }) => columns === by) + 2 + part) / (uniques.length + 2)
 }
 
@@ -292,10 +291,8 @@ export function upsertStep(
   const { entity } = writes[0]!.object
   const by = upsertedBy(writes[0]!.object)!
   const unique = indexOver(entity, by)
-  const where = both(
-    entity.softDelete && { [entity.softDelete.name]: [null] },
-    subtypeOf(writes[0]!.object)?.where,
-  )
+  const live = givesDeletion(writes[0]!.object) ? undefined : entity.softDelete
+  const where = both(live && { [live.name]: [null] }, subtypeOf(writes[0]!.object)?.where)
   return {
     kind: 'upsert',
     entity: entity.name,

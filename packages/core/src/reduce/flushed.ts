@@ -66,7 +66,7 @@ function takeResults(editor: Editor, flush: Flush, results: FlushResults): Taken
   for (const slot of flush.deleted) noteDeleted(editor, slot)
   for (const slot of rekeyed) editor.unidentify(editor.edit(slot))
   if (flush.doubtfulLinks.length > 0) expireLeftToDatabase(editor, replacedStubs(editor, written), [])
-  if (state.model.hasSoftDelete) expireForRestored(editor, written)
+  if (state.model.hasSoftDelete) expireForRestored(editor, flush.written)
   for (const slot of written) markStored(editor, slot)
   for (const { pair, stored } of pairs) {
     state.journal = { objects: state.journal.objects, pairs: append(state.journal.pairs, pair, editor.owner) }

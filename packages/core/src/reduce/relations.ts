@@ -1,5 +1,7 @@
 import { VarveError } from '../errors.js'
+import { softReach } from '../schema/compile-soft-delete.js'
 import type { Relation, Side } from '../schema/model.js'
+import { touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { setParent } from '../state/foreign-keys.js'
 import { isKnownMissing } from '../state/identity.js'
@@ -9,7 +11,7 @@ import { knownBy } from '../state/references.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { isLinkTrusted, type State } from '../state/state.js'
 import { heldBy, isOf } from '../state/subtypes.js'
-import { parentIn, type Tracked, upsertedBy } from '../state/tracked.js'
+import { hasDeletedRow, parentIn, type Tracked, upsertedBy } from '../state/tracked.js'
 import { flushUpsertFirst } from '../state/upserts.js'
 import { differOnlyInIgnoredCase } from '../values/likeness.js'
 import { link } from './attach.js'
@@ -40,6 +42,7 @@ export function dropOtherMembers(
   kept: readonly number[],
 ): boolean {
   const owner = editor.get(slot)
+  if (editor.state.hasRestores) checkNoneReturn(editor.state, owner, relation)
   if (!requireMembers(editor, owner, relation.side)) return false
   if (startsWith(kept, candidatesOf(owner, relation.side))) return true
   const members = heldBy(relation, membersOf(editor.state, owner, relation.side))
@@ -50,6 +53,18 @@ export function dropOtherMembers(
   }
   compactIfMany(editor, slot, relation.side, members.length - kept.length)
   return true
+}
+
+/** The members that a restore brings back are not known before the flush, so no list can leave them out. */
+function checkNoneReturn(state: State, owner: Tracked, relation: Relation): void {
+  const { entity, stored, restoring } = owner
+  if (stored === undefined || !entity.softCascades.includes(relation)) return
+  const mayBringBack = (root: Tracked): boolean =>
+    root.restoring && softReach(root.entity.softCascades).has(entity)
+  const isLive = entity.softDelete !== undefined && !hasDeletedRow(owner)
+  if (!restoring && (isLive || !touchedObjects(state).some(mayBringBack))) return
+  const message = `A restore may yet bring back the ${relation.name} of ${describeObject(owner)}, so they cannot be replaced. Flush it first.`
+  throw new VarveError('unflushed-edits', message, detailsOf(owner, relation.name))
 }
 
 function startsWith(slots: readonly number[], start: readonly number[]): boolean {

@@ -9,7 +9,15 @@ import { expireMembers } from '../state/members.js'
 import { describeObject, detailsOf } from '../state/refs.js'
 import { rebase } from '../state/rows.js'
 import { isExpired } from '../state/state.js'
-import { type Cell, hasDeletedRow, isSoftDeleted, parentIn, type Tracked } from '../state/tracked.js'
+import {
+  type Cell,
+  hasDeletedRow,
+  isSoftDeleted,
+  parentIn,
+  type Tracked,
+  upsertedBy,
+} from '../state/tracked.js'
+import { flushUpsertFirst, givesDeletion } from '../state/upserts.js'
 import { add, markDeleted } from './attach.js'
 import { setColumns } from './columns.js'
 import { type Matched, refuse } from './merge-guards.js'
@@ -27,14 +35,13 @@ export function restore(editor: Editor, object: Tracked): void {
     throw new VarveError('invalid-action', message, detailsOf(object))
   }
   if (object.state === 'transient') throw notInSession(object, 'restore')
+  if (upsertedBy(object) !== undefined) throw flushUpsertFirst(object, 'it cannot be restored yet')
   add(editor, slot)
   setColumns(editor, slot, { [entity.softDelete.name]: null })
-  if (
-    object.stored !== undefined &&
-    !object.restoring &&
-    (hasDeletedRow(object) || isExpired(editor.state, object))
-  )
-    editor.edit(slot).restoring = true
+  if (object.stored === undefined || object.restoring) return
+  if (!hasDeletedRow(object) && !isExpired(editor.state, object)) return
+  editor.edit(slot).restoring = true
+  editor.state.hasRestores ||= entity.softCascades.length > 0
 }
 
 /** A query leaves a fresh object as it is, but must agree with it on whether it is deleted. */
@@ -52,7 +59,7 @@ export function expireForRestored(editor: Editor, written: readonly number[]): v
   const sides = new Set<Side>()
   for (const slot of written) {
     const object = editor.get(slot)
-    if (!hasDeletedRow(object) || isSoftDeleted(object)) continue
+    if (!(hasDeletedRow(object) || givesDeletion(object)) || isSoftDeleted(object)) continue
     for (const { end } of object.entity.sides) if (end !== undefined) sides.add(oppositeSide(end))
   }
   for (const side of sides)
@@ -66,7 +73,7 @@ export function checkNotDeleted(matched: Matched, index: number, isNamedByHandle
   if (isNamedByHandle || !hasDeletedRow(object!) || !isSoftDeleted(object!)) return
   const { name } = entity.softDelete!
   if (Object.hasOwn(matched.payload.objects[index]!.values, name)) return
-  const problem = `it names a ${entity.name} that is deleted. Restore or purge that one first.`
+  const problem = `it names a ${entity.name} that is deleted. Purge that one first, or restore it and flush.`
   refuse(matched, index, 'not-found', undefined, problem)
 }
 

@@ -45,7 +45,13 @@ function hasEmptyEdits(editor: Editor, object: Tracked): boolean {
 /** Empties the index of changed objects. */
 export function clearTouched(editor: Editor): void {
   dropEmptyEdits(editor)
-  editor.assign({ touched: undefined, touchedPairs: undefined, hasUpserts: false, lookups: HashMap.empty })
+  editor.assign({
+    touched: undefined,
+    touchedPairs: undefined,
+    hasUpserts: false,
+    hasRestores: false,
+    lookups: HashMap.empty,
+  })
 }
 
 function endTransaction(editor: Editor): void {

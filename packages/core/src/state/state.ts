@@ -64,6 +64,8 @@ export interface State {
   hasDetached: boolean
   /** An upsert has entered since the last flush. */
   hasUpserts: boolean
+  /** A restore that has cascades to follow was made since the last flush. */
+  hasRestores: boolean
   /** For each join table, its known rows. */
   pairs: Vector<HashMap<Pair>>
   /** The slots that may have something to flush, perhaps repeated. */
@@ -126,6 +128,7 @@ export function emptyState(model: Model, settings: Settings): State {
     hasNamedKeys: false,
     hasDetached: false,
     hasUpserts: false,
+    hasRestores: false,
     pairs: Vector.empty,
     touched: undefined,
     touchedPairs: undefined,

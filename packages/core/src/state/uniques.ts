@@ -77,3 +77,10 @@ export function isLeftOut(entity: Entity, columns: readonly Column[], cells: rea
   const unique = indexOver(entity, columns)
   return unique !== undefined && coversRow(unique, cells) === false
 }
+
+/** The attributes of a `by`, which may leave out the scope. */
+export function withScope(entity: Entity, named: readonly string[]): readonly string[] {
+  if (entity.scope.length === 0 || uniqueOver(entity, named) !== undefined) return named
+  const whole = [...new Set([...entity.scope.map(({ name }) => name), ...named])]
+  return uniqueOver(entity, whole) === undefined ? named : whole
+}

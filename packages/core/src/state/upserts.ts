@@ -3,7 +3,7 @@ import { VarveError } from '../errors.js'
 import type { Column } from '../schema/model.js'
 import type { Editor } from './editor.js'
 import { describeObject, detailsOf } from './refs.js'
-import { type Tracked, upsertedBy } from './tracked.js'
+import { isSoftDeleted, type Tracked, upsertedBy } from './tracked.js'
 
 /** For an edit whose meaning depends on a row that the session has not seen. */
 export function flushUpsertFirst(object: Tracked, problem: string, attribute?: string): VarveError {
@@ -25,4 +25,13 @@ export function overwrite(
     else if (isReplacing(column))
       throw flushUpsertFirst(object, `its ${column.name} cannot change yet`, column.name)
   }
+}
+
+/** Whether an upsert sets the `softDelete` column, or clears a stored one. Only then may its row be a deleted one. */
+export function givesDeletion(object: Tracked): boolean {
+  const { entity, forced } = object
+  return (
+    upsertedBy(object) !== undefined &&
+    (isSoftDeleted(object) || forced?.includes(entity.softDelete!) === true)
+  )
 }

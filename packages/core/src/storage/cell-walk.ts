@@ -176,7 +176,7 @@ export class CellWalk {
       })
     if (type === 'varve/adopt') return withPayload(this.#carried(payload))
     if (type === 'varve/applyChanges')
-      return withPayload({ ...payload, changes: this.#changes(payload.changes) })
+      return withPayload(edit(payload, { origin: this.ref, changes: (changes) => this.#changes(changes) }))
     // A new action that has none of these fields fails to compile here, so that its values cannot escape redaction.
     const plain: Partial<
       Graph &

@@ -84,6 +84,7 @@ export function restoreObject(
   object.marked = flag(marked)
   object.purged = object.marked && flag(purged)
   object.restoring = entity.softDelete !== undefined && flag(restoring)
+  editor.state.hasRestores ||= object.restoring && entity.softCascades.length > 0
   object.restricted = flag(restricted)
   object.wasDeleted = flag(wasDeleted)
   if (object.marked && state !== 'persistent') throw new Mismatch(`a ${state} object cannot be marked`)

@@ -77,6 +77,14 @@ function ownerOfIndex({ model }: Scope, constraint: string | undefined): Entity 
   return owners.length === 1 ? owners[0] : undefined
 }
 
+const DELETED_ROW = ' That row may be soft-deleted: read it with withDeleted, and restore or purge it.'
+
+/** Whether the constraint also holds among rows that reads leave out. */
+function mayBeDeleted(entity: Entity | undefined, constraint: string | undefined): boolean {
+  const unique = entity?.uniques.find(({ name }) => name === constraint)
+  return entity?.softDelete !== undefined && !unique?.where.some(({ column }) => column === entity.softDelete)
+}
+
 /**
  * A driver's error as a VarveError, and any other as it is. `entityName` is what the statement was about, and
  * `hasRead` whether its transaction had read before.
@@ -99,7 +107,8 @@ export function translate(error: unknown, scope: Scope, entityName?: string, has
   const attribute = columns?.length === 1 ? namesOf(columns)[0] : undefined
   const subject =
     entity === undefined ? '' : `${entity.name}${attribute === undefined ? '' : `.${attribute}`}: `
-  return new VarveError(code, `${subject}${summary}. ${diagnosis.remedy ?? REMEDIES[code]}`, {
+  const hint = code === 'unique-violation' && mayBeDeleted(entity, constraint) ? DELETED_ROW : ''
+  return new VarveError(code, `${subject}${summary}. ${diagnosis.remedy ?? REMEDIES[code]}${hint}`, {
     entity: entity?.name,
     attribute,
     constraint,

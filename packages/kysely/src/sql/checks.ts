@@ -12,11 +12,12 @@ type Presence = Extract<Check, { kind: 'present' }>
 type Referrers = Extract<Check, { kind: 'unreferenced' }>
 
 /**
- * A locking read of PostgreSQL takes the right to update, which a foreign key's own lock does not. So there a row is
- * looked at again once that lock is held, which {@link recheckJob} does.
+ * A locking read of PostgreSQL takes the right to update, which a foreign key's own lock does not. One of MySQL bars
+ * updates, so two flushes that go on to update the row would deadlock. So there a row is looked at again once the
+ * foreign key's lock is held, which {@link recheckJob} does.
  */
 export function checksAgain(check: Check, { dialect }: Scope): check is Presence {
-  return check.kind === 'present' && dialect.name === 'postgres'
+  return check.kind === 'present' && dialect.name !== 'sqlite'
 }
 
 /** Whether a check wants to lock rows of its entity, if the database lets it. */
@@ -77,21 +78,29 @@ function missing({ entity, reason }: Presence, key: KeyValues): VarveError {
   return new VarveError('foreign-key-violation', message, { entity, key })
 }
 
+/** MySQL reads from its snapshot, unless the read locks. */
+function latestRows(scope: Scope): string {
+  return scope.dialect.name === 'mysql' ? lockClause('share', scope) : ''
+}
+
 export function presenceJob(check: Presence, locks: boolean, scope: Scope): Job {
   const columns = keyOf(check, scope)
   const ending = locks ? lockClause('share', scope) : ''
-  const select = (keys: readonly KeyValues[]): Statement => selectKeys(check, keys, 'within', ending, scope)
+  const select = (keys: readonly KeyValues[], lock = ending): Statement =>
+    selectKeys(check, keys, 'within', lock, scope)
+  const retryLock = ending || latestRows(scope)
   const isExact = columns.every((column) => isSpeltOneWay(column) || column.type.kind === 'uuid')
+  const isFinal = isExact && retryLock === ending
   return {
-    statements: partsOf(check.keys, scope).map(select),
-    isComplete: isExact,
+    statements: partsOf(check.keys, scope).map((keys) => select(keys)),
+    isComplete: isFinal,
     async finish(results, run) {
       const rows = results.flatMap(({ rows }) => rows.map(scope.rowDecoder(columns)))
       const found = new KeySet(columns, rows)
       for (const key of check.keys) {
         if (found.has(key)) continue
-        // Its row may spell it in another way.
-        if (isExact || (await run(select([key]))).rows.length === 0) throw missing(check, key)
+        // Its row may spell it in another way, or be newer than the snapshot.
+        if (isFinal || (await run(select([key], retryLock))).rows.length === 0) throw missing(check, key)
       }
       return []
     },
@@ -102,7 +111,7 @@ export function presenceJob(check: Presence, locks: boolean, scope: Scope): Job 
 export function recheckJob(check: Presence, scope: Scope): Job {
   return {
     statements: partsOf(check.keys, scope).map((keys) =>
-      selectKeys(check, keys, 'outside', ' limit 1', scope),
+      selectKeys(check, keys, 'outside', ` limit 1${latestRows(scope)}`, scope),
     ),
     isComplete: true,
     finish(results) {

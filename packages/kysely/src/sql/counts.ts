@@ -14,13 +14,19 @@ export function isChecked(step: StepOf<'insert' | 'update'> | StepOf<'delete' | 
 
 /** The row at `index` was not matched. */
 export function staleRow(step: StepOf<'update' | 'delete'>, index: number): VarveError {
-  const { key, version } = step.rows[index]!
+  const row = step.rows[index]!
+  const { key, version } = row
+  const details = { entity: step.entity, key: key as KeyValues }
+  if ('referred' in row) {
+    const message = `There is no ${describeKey(step.entity, key)}, and it is ${row.reason}. Refer only to rows that exist.`
+    return new VarveError('foreign-key-violation', message, details)
+  }
   const what =
     version === undefined
       ? 'is gone, or hidden from this connection'
       : 'was changed or deleted since it was read'
   const message = `Cannot ${step.kind} ${describeKey(step.entity, key)}: its row ${what}. Roll back, read it again and repeat the edit.`
-  return new VarveError('stale-data', message, { entity: step.entity, key: key as KeyValues })
+  return new VarveError('stale-data', message, details)
 }
 
 export function checkCount(

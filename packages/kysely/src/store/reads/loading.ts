@@ -180,7 +180,7 @@ export async function get(
     })
     return (await readRows(turn, level, batch, reader))[0]
   }
-  if (level.reading.isDerived || turn.hasUpserts) await turn.autoflush()
+  if (level.reading.isDerived || turn.awaitsFlush) await turn.autoflush()
   if (held(level.reading) !== undefined) return (await reader.read(level, (reading) => held(reading)!))[0]
   await turn.autoflush()
   const [batch] = await turn.fetch([rowsNeed(level.reading, [key])], level.earlyReading)
@@ -208,7 +208,7 @@ export async function load(turn: ReadTurn, given: unknown, include: unknown): Pr
   const entity = Reading.entityOf(turn.session, handles)
   if (entity === undefined) return []
   const { level } = await requestOf(turn, entity.name, { include }, true)
-  if (level.reading.isDerived || turn.hasUpserts) await turn.autoflush()
+  if (level.reading.isDerived || turn.awaitsFlush) await turn.autoflush()
   const objects = await new ValueReader(turn).read(level, (reading) =>
     reading.ofHandles(turn.session, handles),
   )

@@ -23,8 +23,8 @@ export class ReadTurn {
     return this.dispatcher.model
   }
 
-  get hasUpserts(): boolean {
-    return this.dispatcher.progress.hasUpserts
+  get awaitsFlush(): boolean {
+    return this.dispatcher.progress.awaitsFlush
   }
 
   autoflush(): Promise<void> | undefined {
