@@ -196,6 +196,7 @@ it('maps a foreign key to a unique key, unless it only adds a tenant to another'
 it('fills the timestamps that the application must, and points out those that a trigger sets', async () => {
   const { inStore, query, source } = await introspected(`
     create table rails (id serial primary key, n int, created_at timestamp not null, updated_at timestamp not null, due_at timestamp);
+    create table ecto (id serial primary key, inserted_at timestamp(0) not null, updated_at timestamp(0), created_on timestamptz(1));
     create table django (id serial primary key, n int, created timestamptz not null, "lastModified" timestamptz not null);
     create table film (id serial primary key, n int, title text, words tsvector, last_update timestamptz not null default now());
     create function stamp() returns trigger language plpgsql as $$ begin
@@ -203,7 +204,7 @@ it('fills the timestamps that the application must, and points out those that a 
       NEW.last_update = now(); return new; end $$;
     create trigger stamp before update on film for each row execute function stamp();
     create trigger "in\ndex" before insert on film for each row execute function tsvector_update_trigger(words, 'pg_catalog.simple', title)`)
-  for (const name of ['Rail', 'Django']) await inStore((store) => store.add(name, {}))
+  for (const name of ['Rail', 'Django', 'Ecto']) await inStore((store) => store.add(name, {}))
   await query(
     `update rails set created_at = '2001-01-01', updated_at = '2001-01-01'; update django set "lastModified" = '2001-01-01'`,
   )

@@ -96,9 +96,16 @@ class Writer {
     return line.length <= WIDTH ? line : `${start}${calls.join(`\n${FIELD_INDENT}  .`)},`
   }
 
-  #clock({ clock }: Stamp): string {
+  #clock({ clock, inSeconds }: Stamp): string {
+    if (inSeconds && clock === 'date') return '() => new Date(new Date().setMilliseconds(0))'
     this.usesUtc ||= clock === 'utc'
-    return clock === 'database' ? this.#call('databaseNow') : clock === 'utc' ? 'utcNow' : '() => new Date()'
+    return clock === 'database'
+      ? this.#call('databaseNow')
+      : clock === 'utc'
+        ? inSeconds
+          ? '() => utcNow().slice(0, 19)'
+          : 'utcNow'
+        : '() => new Date()'
   }
 
   /** The builder and its modifiers. */

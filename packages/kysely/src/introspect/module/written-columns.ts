@@ -8,6 +8,8 @@ export interface Stamp {
   readonly modifier: 'default' | 'onWrite'
   /** `utc` is for a column without a time zone, in which such applications keep UTC. */
   readonly clock: 'database' | 'date' | 'utc'
+  /** The column refuses milliseconds. */
+  readonly inSeconds: boolean
 }
 
 const nameOf = (words: string): RegExp =>
@@ -51,6 +53,7 @@ export function stampOf(entity: MappedEntity, column: MappedColumn): Stamp | und
   const isUpdated = UPDATED.test(name) || BARE.updated.test(name)
   if (!isUpdated && !CREATED.test(name) && !BARE.created.test(name)) return undefined
   const triggers = triggersOf(entity, column)
+  const inSeconds = /^timestamp\([0-2]\)/.test(source.sql)
   const clock = type.kind === 'timestamp' ? 'utc' : 'date'
   // A unique key may be one that others refer to, which no write may change unseen.
   if (isUpdated && triggers.length === 0 && !entity.uniques.some(({ columns }) => isLinking(columns))) {
@@ -58,8 +61,8 @@ export function stampOf(entity: MappedEntity, column: MappedColumn): Stamp | und
     const hasOwnClock = entity.columns.some(
       (each) => each.definition.type.kind === 'timestamp' && each.definition.defaultSql !== undefined,
     )
-    return { modifier: 'onWrite', clock: clock === 'date' || hasOwnClock ? 'database' : clock }
+    return { modifier: 'onWrite', clock: clock === 'date' || hasOwnClock ? 'database' : clock, inSeconds }
   }
   const isFilled = defaultSql !== undefined || (definition.nullable && triggers.length > 0)
-  return isFilled ? undefined : { modifier: 'default', clock }
+  return isFilled ? undefined : { modifier: 'default', clock, inSeconds }
 }
