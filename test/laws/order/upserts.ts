@@ -49,6 +49,11 @@ export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, st
       ...('id' in (stored ?? thing.given) ? [table.key] : []),
       ...table.uniques.flatMap((unique) =>
         !unique.deferrable &&
+        ('id' in (stored ?? thing.given) || !unique.columns.includes('id')) &&
+        !(
+          unique.where &&
+          edits.some((edit) => edit.kind === 'move' && edit.thing === thing && edit.parent?.goes)
+        ) &&
         !(stored && givesUniqueValue(thing)) &&
         uniqueKeyOf(values, unique) !== undefined &&
         inherited.every((name) => unique.columns.includes(name))

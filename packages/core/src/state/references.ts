@@ -43,15 +43,10 @@ export function stubIdentity(references: readonly Column[], identity: Identity):
   return `\0${references.map(({ index }) => index).join()}/${identity}`
 }
 
-/** The unique key by which alone a stub's row is known. Undefined if its primary key is known. */
-export function knownBy({ entity, stored }: Tracked): readonly Column[] | undefined {
-  if (entity.referenced.length === 0 || stored === undefined || identityIn(stored, entity.key) !== undefined)
-    return undefined
-  return entity.referenced.findLast(
-    (columns) =>
-      identityIn(stored, columns) !== undefined &&
-      entity.columns.every((column) => columns.includes(column) || stored[column.index] === undefined),
-  )
+/** The unique key under which a stub is filed. Undefined for any that is filed under its primary key. */
+export function knownBy({ entity, identity }: Tracked): readonly Column[] | undefined {
+  if (entity.referenced.length === 0 || typeof identity !== 'string') return undefined
+  return entity.referenced.find((references) => identity.startsWith(stubIdentity(references, '')))
 }
 
 /** The value as it is spelt, and then the spelling that it shares with those equal to it. */

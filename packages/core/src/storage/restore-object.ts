@@ -9,7 +9,7 @@ import type { Column, Entity } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { noteIncluded, unreadAmong } from '../state/hidden.js'
 import { byStoredKey, identityIn } from '../state/identity.js'
-import { knownBy, stubIdentity } from '../state/references.js'
+import { stubIdentity } from '../state/references.js'
 import { isRefOf, refOf } from '../state/refs.js'
 import { blankCells, type Cell, EXPIRED, type Tracked } from '../state/tracked.js'
 import { parseAtomic } from '../values/atomic.js'
@@ -44,7 +44,7 @@ export function restoreObject(
   const object = editor.create(entity, state === 'unread' ? 'stub' : state!, blankCells(entity))
   if (!isNew) {
     object.stored = fill(entity, blankCells(entity), row, false)
-    const unique = state === 'unread' ? knownBy(object) : undefined
+    const unique = state === 'unread' ? uniqueKeyNamed(entity, given['by'], object.stored) : undefined
     object.identity =
       unique === undefined
         ? identityIn(object.stored, entity.key)
@@ -113,6 +113,18 @@ function restoreConflictColumns(entity: Entity, attributes: readonly string[]): 
 
 function isOwnColumn({ discriminator }: Entity, { subtypes }: Column, values: Fields): boolean {
   return subtypes?.some(({ value }) => value === values[discriminator!.name]) ?? true
+}
+
+function uniqueKeyNamed(entity: Entity, by: unknown, row: readonly Cell[]): readonly Column[] | undefined {
+  if (by === undefined) return undefined
+  const names = list(by, text).join()
+  const references = entity.referenced.find((columns) => columns.map(({ name }) => name).join() === names)
+  if (references === undefined)
+    throw schemaMismatch(SESSION, `no foreign key refers to ${entity.name} by ${quoteName(names)}`, {
+      entity: entity.name,
+    })
+  expect(identityIn(row, references) !== undefined, 'a row with its unique key', undefined)
+  return references
 }
 
 function columnOf(entity: Entity, name: string): Column {

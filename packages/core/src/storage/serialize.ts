@@ -7,6 +7,7 @@ import { editedPairs } from '../state/changed.js'
 import { isWithheld } from '../state/hidden.js'
 import { byStoredKey } from '../state/identity.js'
 import { candidatesOf, isLinked, isStoredMember } from '../state/members.js'
+import { knownBy } from '../state/references.js'
 import { refOf } from '../state/refs.js'
 import { hasFlushedWork, type Pair, type State } from '../state/state.js'
 import {
@@ -135,6 +136,7 @@ class Writer {
       return {
         entity: entity.name,
         state: 'unread',
+        by: knownBy(object)?.map(({ name }) => name),
         row: valuesOf([...entity.key, ...entity.referenced.flat()], values),
         collections,
       }

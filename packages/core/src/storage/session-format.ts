@@ -48,6 +48,8 @@ export interface StoredObject {
   readonly entity: string
   /** An `unread` row is known only by its key, because others refer to it. A release without upserts refuses their states. */
   readonly state: (typeof STORED_STATES)[number] | `${string} upsert`
+  /** For an `unread` row that is known by a unique key: its attributes. */
+  readonly by?: readonly string[] | undefined
   readonly ref?: string | undefined
   readonly aliases?: readonly string[] | undefined
   readonly marked?: true | undefined

@@ -169,6 +169,12 @@ describe.each(availableEngines())('on %s', (engine) => {
       { tenant: 'b', project_id: 1 },
       { tenant: 'a', project_id: null },
     ])
+    const [loaded] = await db.get(createSession(work), 'Task', 1)
+    const restored = deserialize(work, serialize(await db.commit(loaded)))
+    expect(
+      (await db.transaction(restored, (store) => store.get('Task', 1, { include: { project: true } })))!
+        .project!.tenant,
+    ).toBe('b')
     const stranger = createSession(work).add('Task', { id: 3, tenant: 'a', projectId: 1 })
     expect(await codeOf(db.commit(stranger))).toBe('foreign-key-violation')
     if (engine === 'postgres') expect(await compareSchema(kysely, work)).toEqual([])
