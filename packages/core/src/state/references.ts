@@ -2,14 +2,7 @@
 // For one to a unique key, `State.referenced` remembers who last had each value, and readers check that it still does.
 import type { Column, Entity, ForeignKey } from '../schema/model.js'
 import type { Identity } from '../values/stored.js'
-import {
-  byCurrentKey,
-  byStoredKey,
-  identityIn,
-  lookupName,
-  sharedIdentity,
-  sharedSpelling,
-} from './identity.js'
+import { byCurrentKey, byStoredKey, lookupName, sharedIdentity, sharedSpelling } from './identity.js'
 import { isColumnExpired, type State } from './state.js'
 import { differsIn, type Tracked } from './tracked.js'
 
