@@ -2,13 +2,10 @@
 import { components } from '../collections/components.js'
 import type { VarveError } from '../errors.js'
 import type { Column, ForeignKey, Unique } from '../schema/model.js'
-import { identityIn } from '../state/identity.js'
 import { candidatesOf, isStoredMember } from '../state/members.js'
-import { isAnyKeyEdited } from '../state/references.js'
 import { describeObject } from '../state/refs.js'
 import { objectAt } from '../state/state.js'
 import { upsertedBy } from '../state/tracked.js'
-import type { Atomic } from '../values/atomic.js'
 import { describeCause, noOrder } from './cycle-error.js'
 import {
   type Barrier,
@@ -16,7 +13,6 @@ import {
   differIn,
   type Edge,
   entityOf,
-  ignores,
   RowWrite,
   verbOf,
   type Write,
@@ -26,80 +22,17 @@ import { defersOnUpdate, onDeleteOf } from './referential-actions.js'
 import type { Strategy } from './strategies.js'
 import { entersByNull, type Tables, uniquesOf, withNulls } from './tables.js'
 import type { Unloaded } from './unloaded.js'
-
-/** From the best to the worst. */
-const WAYS = [
-  'check the version first',
-  'leave it to a later check',
-  'pass through NULL',
-  'share a statement',
-  'leave it to the cascade',
-  'drop the guess',
-  'load',
-  'split the update',
-  'let the database decide',
-  'delete instead',
-  'update in place',
-] as const
-
-interface Way {
-  readonly name: (typeof WAYS)[number]
-  /** Absent for a way that needs more rows. */
-  readonly take?: () => void
-  /** It holds only for writes in one statement, so nothing else may hold one of them back. */
-  readonly needsOneStep?: boolean
-}
-
-/** Whether the two may be in one statement, in this order. */
-export function mayShareStep(edge: Edge): boolean {
-  const { from, to } = edge
-  if (!(from instanceof RowWrite && to instanceof RowWrite) || entityOf(from) !== entityOf(to)) return false
-  const verb = verbOf(to)
-  if (verbOf(from) !== verb || from.isWritten || upsertedBy(from.object) !== upsertedBy(to.object))
-    return false
-  if (edge.kind === 'referrer') return verb === 'delete'
-  if (edge.kind === 'reference') return verb === 'insert' && hasKnownKey(edge.subject, edge.cause)
-  return (edge.kind === 'unique' || edge.kind === 'similar') && edge.cause.deferrable && edge.subject === to
-}
-
-function hasKnownKey({ goal }: RowWrite, { columns }: ForeignKey): boolean {
-  return goal !== undefined && identityIn(goal, columns) !== undefined
-}
-
-function ignoring(name: Way['name'], { to, kind, cause }: Edge, needsOneStep = false): Way | undefined {
-  const ignored = { kind, cause: kind === 'exposed' ? undefined : cause }
-  if (ignores(to, kind, ignored.cause)) return undefined
-  const take = (): void => void (ignores(to, kind, ignored.cause) || (to.ignored ??= []).push(ignored))
-  return { name, take, needsOneStep }
-}
-
-/** In one statement no row of a ring waits for another. */
-function sharing(child: RowWrite, parent: RowWrite): Way | undefined {
-  if (child.sharesStep && parent.sharesStep) return undefined
-  const take = (): void => void (child.sharesStep = parent.sharesStep = true)
-  return { name: 'share a statement', take, needsOneStep: true }
-}
-
-/** A row that ON DELETE CASCADE will take needs no update first. */
-function deletingAnyway(row: Write): Way | undefined {
-  if (!(row instanceof RowWrite) || !row.isGoing || !row.goal || !row.object.stored || row.isWritten)
-    return undefined
-  const take = (): void => {
-    row.goal = row.detour = undefined
-    row.reason = 'ON DELETE CASCADE would take it'
-  }
-  return { name: 'delete instead', take }
-}
-
-function handsDownKey(row: Write): boolean {
-  return row instanceof RowWrite && entityOf(row).sides.length > 0 && isAnyKeyEdited(row.object)
-}
-
-function takesNull(row: RowWrite, column: Column): boolean {
-  const isIncrement = (row.values[column.name] as Atomic | null)?.$varve === 'increment'
-  // Children would follow a key into NULL, and not come back.
-  return column.nullable && !column.readOnly && !isIncrement && !column.isReferenced
-}
+import {
+  deletingAnyway,
+  handsDownKey,
+  hasKnownKey,
+  ignoring,
+  mayShareStep,
+  sharing,
+  takesNull,
+  type Way,
+  WAYS,
+} from './ways.js'
 
 export class Cycles {
   /** A row takes a detour for a column once, so that the search ends. */

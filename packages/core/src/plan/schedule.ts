@@ -3,7 +3,7 @@ import type { VarveError } from '../errors.js'
 import { compareCells } from '../schema/keys.js'
 import type { Entity, Model } from '../schema/model.js'
 import { upsertedBy } from '../state/tracked.js'
-import { Cycles, mayShareStep } from './cycles.js'
+import { Cycles } from './cycles.js'
 import {
   Barrier,
   differIn,
@@ -25,6 +25,7 @@ import type { Strategy } from './strategies.js'
 import type { Tables } from './tables.js'
 import type { Unloaded } from './unloaded.js'
 import { inConflictOrder, rankOfUpsert } from './upserts.js'
+import { mayShareStep } from './ways.js'
 
 /** After this many steps for one table and verb, the rest of a chain is written with NULLs first. */
 const MOST_STEPS = 32
