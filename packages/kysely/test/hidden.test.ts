@@ -339,6 +339,25 @@ describe('hidden columns', () => {
     expect(await stored('password')).toHaveLength(2)
   })
 
+  test('stay out of a fixture that pages by them, or takes back a row in which they are NULL', async () => {
+    const { db } = await open()
+    const file = scratchFile()
+    const run = async (mode: 'record' | 'replay') => {
+      const fixture = await openFixture(file, { schema, mode, match: 'steps', database: () => db })
+      const tracking = createSession(schema, { trackChanges: true })
+      const added = await fixture.db.commit(tracking.add('User', { id: 3, name: 'Cy', password: 'secret3' }))
+      await fixture.db.transaction(schema, async (store) => {
+        await store.dispatch(actions.applyChanges(invert(changesOf(added))))
+        await store.update(await store.getOrThrow('User', 1), { token: 'secret4' })
+        expect(await store.find('User', { orderBy: 'password', after: { id: 1 } })).toHaveLength(1)
+      })
+      await fixture.close()
+    }
+    await run('record')
+    expect(readFileSync(file, 'utf8')).not.toMatch(/secret|token2/)
+    await run('replay')
+  })
+
   test('stay out of a fixture unless a read includes them', async () => {
     const { db } = await open()
     const file = scratchFile()

@@ -1,6 +1,6 @@
 // A change set is checked against the rows as they are now, not as the session read them earlier.
 import type { KnownAction } from '../actions/action.js'
-import { readsFor } from '../reduce/change-reads.js'
+import { comparedHidden, readsFor } from '../reduce/change-reads.js'
 import type { Entity } from '../schema/model.js'
 import { type Session, stateOf } from '../session/session.js'
 import type { Need } from '../state/loaded.js'
@@ -21,9 +21,11 @@ export function rereadFor(session: Session, action: KnownAction): Reread | undef
   const toLock = new Map<Entity, KeyValues[]>()
   for (const { type, payload } of action.type === 'varve/batch' ? action.payload.actions : [action]) {
     if (type !== 'varve/applyChanges') continue
-    const { rows, hidden, collections } = readsFor(state.model, payload.changes)
+    const reads = readsFor(state.model, payload.changes)
+    const { rows, collections } = reads
     for (const { entity, key, mustExist } of rows.values()) {
-      withHidden(needs.rowByKey(entity, entity.key, key), hidden.get(entity) ?? [], true)
+      const { columns, isIncluded } = comparedHidden(reads, entity)
+      withHidden(needs.rowByKey(entity, entity.key, key), columns, isIncluded)
       if (mustExist && toLock.get(entity)?.push(key) === undefined) toLock.set(entity, [key])
     }
     for (const { side, key } of collections) needs.membersByKey(side, key, true)

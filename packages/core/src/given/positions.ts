@@ -7,8 +7,9 @@ export function withPositions(model: Model, payload: MergePayload): MergePayload
   const objects = [...payload.objects]
   for (const { entity, links = {} } of payload.objects) {
     for (const [name, targets] of Object.entries(links)) {
-      const position = model.entityNamed(entity).relationNamed(name).side.foreignKey?.position?.name
-      if (position === undefined || !Array.isArray(targets)) continue
+      const { side } = model.entityNamed(entity).relationNamed(name)
+      const position = side.foreignKey?.position?.name
+      if (position === undefined || side.relation?.name !== name || !Array.isArray(targets)) continue
       const members = targets.filter((target) => typeof target === 'number')
       if (members.some((member) => Object.hasOwn(objects[member]!.values, position))) continue
       members.forEach((member, at) => {

@@ -17,6 +17,7 @@ import { defaultOf, Filler } from './filler.js'
 import { withNoOtherRows, withoutHistory } from './given-rows.js'
 import { checkLinksKept } from './kept-links.js'
 import { withPositions } from './positions.js'
+import { withWholeLists } from './whole-lists.js'
 
 function checkRows({ entityByName, subtypeByName }: Model, rows: unknown): void {
   const refuse = (problem: string, entity?: string): never => {
@@ -208,7 +209,7 @@ export function sessionWith<S extends Schema>(
   const take = (payload: MergePayload): unknown =>
     (session = reduce(session, { type: 'varve/merge', payload }))
   const keyed = payloads.map(([name, payload]) =>
-    withKeys(stateOf(session), name, withPositions(model, payload), filler),
+    withKeys(stateOf(session), name, withPositions(model, withWholeLists(model, payload)), filler),
   )
   keyed.forEach(take)
   if (keyed.some(({ objects }) => objects.some(({ links }) => links !== undefined)))

@@ -10,7 +10,7 @@ import type { Column, Entity } from '../schema/model.js'
 import { editedPairs, touchedObjects } from '../state/changed.js'
 import type { Editor } from '../state/editor.js'
 import { followColumns, setParent } from '../state/foreign-keys.js'
-import { lacksHidden } from '../state/hidden.js'
+import { lacksHidden, unreadAmong } from '../state/hidden.js'
 import { byStoredKey, describeKey, isKnownMissing, storedKey } from '../state/identity.js'
 import { setLink } from '../state/links.js'
 import { isComplete, membersOf } from '../state/members.js'
@@ -31,7 +31,7 @@ import {
 import { enter } from '../state/transitions.js'
 import { type KeyValues, sameValue, type Stored } from '../values/stored.js'
 import { build } from './build.js'
-import { type ChangeReads, readsFor, type RowAddress } from './change-reads.js'
+import { type ChangeReads, comparedHidden, readsFor, type RowAddress } from './change-reads.js'
 import { setColumns } from './columns.js'
 import { markPurged } from './soft-delete.js'
 
@@ -102,15 +102,18 @@ function persistentAt(state: State, { entity, key }: RowAddress): Tracked | unde
   return mapped?.state === 'persistent' ? mapped : undefined
 }
 
-function askForReads({ state, needs }: Editor, { rows, hidden, collections }: ChangeReads): void {
+function askForReads({ state, needs }: Editor, reads: ChangeReads): void {
+  const { rows, collections } = reads
   const isMissing = (entity: Entity, key: KeyValues): boolean =>
     isKnownMissing(state, entity, identityOfKey(entity.key, key))
   for (const { entity, key } of rows.values()) {
     const object = persistentAt(state, { entity, key })
-    const columns = hidden.get(entity) ?? []
-    const isLacking = (held: Tracked): boolean => isExpired(state, held) || lacksHidden(state, held, columns)
+    const { columns, isIncluded } = comparedHidden(reads, entity)
+    const isLacking = (held: Tracked): boolean =>
+      isExpired(state, held) ||
+      (isIncluded ? lacksHidden(state, held, columns) : unreadAmong(held, columns).length > 0)
     if (object === undefined ? !isMissing(entity, key) : isLacking(object) && !hasEdits(object))
-      withHidden(needs.rowByKey(entity, entity.key, key), columns, true)
+      withHidden(needs.rowByKey(entity, entity.key, key), columns, isIncluded)
   }
   for (const { side, key } of collections) {
     const owner = persistentAt(state, { entity: side.owner, key })

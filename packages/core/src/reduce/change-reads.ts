@@ -12,8 +12,8 @@ export interface RowAddress {
 export interface ChangeReads {
   /** By `rowName`. A row that must exist is one that is changed, deleted or linked. Any other must be absent. */
   readonly rows: ReadonlyMap<string, RowAddress & { readonly mustExist: boolean }>
-  /** For each entity, the hidden columns that the change set has values of. */
-  readonly hidden: ReadonlyMap<Entity, readonly Column[]>
+  /** The hidden columns that rows are compared in, and whether the change set has a value other than NULL of each. */
+  readonly hidden: ReadonlyMap<Column, boolean>
   readonly collections: readonly { readonly side: Side; readonly key: KeyValues }[]
   /** For each link of the change set, the rows at its ends. */
   readonly links: readonly {
@@ -24,10 +24,19 @@ export interface ChangeReads {
   }[]
 }
 
+/** A change set has a NULL of a hidden column that no read has included, so only other values count as an include. */
+export function comparedHidden(
+  { hidden }: ChangeReads,
+  entity: Entity,
+): { columns: Column[]; isIncluded: boolean } {
+  const columns = entity.hidden.filter((column) => hidden.has(column))
+  return { columns, isIncluded: columns.every((column) => hidden.get(column)) }
+}
+
 export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
   const rows = new Map<string, RowAddress & { mustExist: boolean }>()
   const collections = new Map<string, { side: Side; key: KeyValues }>()
-  const hidden = new Map<Entity, Column[]>()
+  const hidden = new Map<Column, boolean>()
   const formerKeys = new Map<string, KeyValues | null>()
   const readRow = (entity: Entity, key: KeyValues, mustExist: boolean): void => {
     const name = rowName(entity, key)
@@ -40,13 +49,9 @@ export function readsFor(model: Model, changes: ChangeSet): ChangeReads {
     const entity = model.entityNamed(name)
     const formerKey = before && keyOfRow(entity, before)
     if (formerKey !== null) readRow(entity, formerKey, true)
-    for (const column of entity.hidden)
-      if (
-        before !== null &&
-        Object.hasOwn({ ...before, ...after }, column.name) &&
-        !hidden.get(entity)?.includes(column)
-      )
-        hidden.set(entity, [...(hidden.get(entity) ?? []), column])
+    for (const column of before === null ? [] : entity.hidden)
+      for (const value of [before![column.name], after?.[column.name]])
+        if (value !== undefined) hidden.set(column, hidden.get(column) === true || value !== null)
     if (after === null) {
       for (const side of entity.sides) readCollection(side, formerKey!)
     } else {

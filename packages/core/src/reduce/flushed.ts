@@ -27,28 +27,29 @@ import { putPair } from '../state/pairs.js'
 import { isHandedDown, stubsOf } from '../state/references.js'
 import { rebase } from '../state/rows.js'
 import { claimReferences } from '../state/spellings.js'
-import { isExpired } from '../state/state.js'
+import { isExpired, objectAt, type State } from '../state/state.js'
 import { type Cell, EXPIRED, isColumnEdited, isKeyEdited, parentIn } from '../state/tracked.js'
 import { noteDeleted } from '../state/transitions.js'
 import { expireViews } from '../state/views.js'
 import { isAtomic } from '../values/atomic.js'
 import { type KeyValues, Mismatch, type Stored } from '../values/stored.js'
 import { linkByColumns } from './build.js'
+import { journalMember } from './ordered-lists.js'
 import { expireForRestored } from './soft-delete.js'
 import { clearTouched } from './transaction.js'
 import { type FoundRow, foundRows, takeFoundRows, type TakenRows } from './upserted.js'
 
-/** The editor must start from `flush.state`. */
-export function takeFlushed(editor: Editor, flush: Flush, results: FlushResults): TakenRows {
+/** The editor must start from `flush.state`, and `before` is the state that was planned. */
+export function takeFlushed(editor: Editor, before: State, flush: Flush, results: FlushResults): TakenRows {
   try {
-    return takeResults(editor, flush, results)
+    return takeResults(editor, before, flush, results)
   } catch (error) {
     if (error instanceof Mismatch) throw misfit(error.reason)
     throw error
   }
 }
 
-function takeResults(editor: Editor, flush: Flush, results: FlushResults): TakenRows {
+function takeResults(editor: Editor, before: State, flush: Flush, results: FlushResults): TakenRows {
   const { state } = editor
   const found = foundRows(flush, results)
   const isOfFound = ({ pair }: WrittenPair): boolean => pair.slots.some((slot) => found.has(slot))
@@ -57,7 +58,8 @@ function takeResults(editor: Editor, flush: Flush, results: FlushResults): Taken
   for (const [slot, cells] of flush.given)
     for (const { index, foreignKeys } of editor.get(slot).entity.key)
       if (foreignKeys.length === 0) editor.setCell(slot, index, cells[index])
-  for (const slot of written) editor.journal(slot)
+  if (state.model.hasOrderedLists) for (const slot of written) journalMember(editor, objectAt(before, slot))
+  else for (const slot of written) editor.journal(slot)
   for (const slot of flush.deleted) editor.journal(slot)
   takeReturnedValues(editor, flush, results, found)
   const rekeyed: number[] = []

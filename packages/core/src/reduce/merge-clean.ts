@@ -1,14 +1,15 @@
 // A merge with `load: false`: the data is taken as what the database holds.
 import type { MergePayload } from '../actions/action.js'
 import { bindMerge, showsValuesOf } from '../actions/reads.js'
-import { namesOf, type Relation } from '../schema/model.js'
+import { namesOf, type Relation, type Side } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { identityConflict, wasDeleted } from '../state/faults.js'
 import { noteIncluded } from '../state/hidden.js'
 import { byCurrentKey, byStoredKey, identityIn } from '../state/identity.js'
+import { isComplete } from '../state/members.js'
 import { rebase, resolveParents, takeNewRow } from '../state/rows.js'
 import { isColumnExpired } from '../state/state.js'
-import { hasField } from '../state/subtypes.js'
+import { hasField, isOf } from '../state/subtypes.js'
 import type { Cell } from '../state/tracked.js'
 import { noteIfView } from '../state/views.js'
 import { sameValue, type Stored } from '../values/stored.js'
@@ -69,8 +70,10 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
   })
   payload.objects.forEach(({ links }, index) => {
     if (outdated.has(index)) return
+    const lists = new Map<Relation, number[]>()
     for (const name in links) {
-      const { kind, side } = matches[index]!.entity.fields.get(name) as Relation
+      const relation = matches[index]!.entity.fields.get(name) as Relation
+      const { kind, side } = relation
       for (const other of side.references === side.owner.key
         ? []
         : slotsOfTargets(editor, links[name]!, slots)) {
@@ -79,14 +82,37 @@ export function mergeClean(editor: Editor, given: MergePayload): void {
         const problem = `this link is made by the ${namesOf(side.references).join(' and ')} of the ${side.owner.name}, and load: false cannot read that. Give it.`
         refuse({ payload, matches }, index, 'missing-value', name, problem)
       }
-      if (kind === 'belongsTo') continue
-      const members = new Set(slotsOfTargets(editor, links[name]!, slots))
-      if (side.end !== undefined)
-        for (const member of members) confirmPair(editor, side.end, slots[index]!, member)
-      confirmMembers(editor, slots[index]!, side, { confirms: (_, __, { slot }) => members.has(slot) })
+      if (kind !== 'belongsTo') lists.set(relation, slotsOfTargets(editor, links[name]!, slots))
     }
+    for (const side of new Set([...lists.keys()].map(({ side }) => side)))
+      takeMembers(
+        editor,
+        slots[index]!,
+        side,
+        [...lists].filter(([relation]) => relation.side === side),
+      )
   })
   if (slots.length > 0) nameResult(editor, payload, slots)
+}
+
+/** A collection of one subtype says nothing of the other members, so alone it does not make its side loaded. */
+function takeMembers(
+  editor: Editor,
+  owner: number,
+  side: Side,
+  lists: readonly [Relation, number[]][],
+): void {
+  const given = lists.map(([relation]) => relation)
+  const members = new Set(lists.flatMap(([, slots]) => slots))
+  const isWhole = (side.relation ? [side.relation] : side.narrowed).every((relation) =>
+    given.includes(relation),
+  )
+  if (!isWhole && !isComplete(editor.state, editor.get(owner), side)) return
+  if (side.end !== undefined) for (const member of members) confirmPair(editor, side.end, owner, member)
+  confirmMembers(editor, owner, side, {
+    confirms: (_, __, member) =>
+      members.has(member.slot) || !given.some(({ targetSubtype }) => isOf(member, targetSubtype)),
+  })
 }
 
 function takeSubtype(

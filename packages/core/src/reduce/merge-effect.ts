@@ -90,7 +90,8 @@ function isLinkGiven({ grants }: Effect, now: Tracked, was: Tracked, foreignKey:
 
 function isListedMember({ grants }: Effect, member: Tracked, foreignKey: ForeignKey): boolean {
   const owner = parentIn(member.values, foreignKey)
-  return owner !== undefined && grants.lists(owner, foreignKey.side.relation)
+  const { relation, narrowed } = foreignKey.side
+  return owner !== undefined && [relation, ...narrowed].some((each) => grants.lists(owner, each))
 }
 
 function isGivenByLink(effect: Effect, now: Tracked, was: Tracked, column: Column): boolean {

@@ -11,6 +11,13 @@ import { isColumnEdited, isLinkEdited, parentIn, type Tracked } from '../state/t
 import { isAtomic } from '../values/atomic.js'
 import { setColumns } from './columns.js'
 
+interface GivenList {
+  readonly foreignKey: ForeignKey
+  readonly owner: number
+  /** The members that the data gives, by the relation with all of them or by those with one subtype. */
+  readonly orders: Map<Relation, number[]>
+}
+
 /** Once a graph is linked: stores the order of its lists, and sends last the members that it linked in other ways. */
 export function orderLists(
   editor: Editor,
@@ -20,22 +27,25 @@ export function orderLists(
 ): void {
   if (!editor.state.model.hasOrderedLists) return
   const given = new Set<string>()
-  const lists = new Map<string, { foreignKey: ForeignKey; owner: number; members: number[] }>()
+  const lists = new Map<string, GivenList>()
   graph.objects.forEach(({ values, links = {} }, index) => {
     const { entity, slot } = editor.get(slots[index]!)
     for (const { position } of entity.foreignKeys)
       if (position && Object.hasOwn(values, position.name)) given.add(cellName(slot, position))
     for (const [name, targets] of Object.entries(links)) {
-      const { toMany, side } = entity.fields.get(name) as Relation
+      const relation = entity.fields.get(name) as Relation
+      const { toMany, side } = relation
       const { foreignKey } = side
       if (!toMany || foreignKey?.position === undefined) continue
       const members = [...new Set(slotsOf(editor, (targets ?? []) as Target[], slots))]
       const listName = `${slot} ${side.index}`
-      if (lists.get(listName)?.members.some((member, at) => member !== members[at])) {
-        const problem = 'the data holds this object twice, with its members in different orders.'
+      const list = lists.get(listName) ?? { foreignKey, owner: slot, orders: new Map<Relation, number[]>() }
+      if ([...list.orders.values()].some((earlier) => contradict(earlier, members))) {
+        const problem = 'the data holds these members twice, in different orders.'
         throw faultAt(graph, index, { code: 'merge-conflict', entity, attribute: name, problem })
       }
-      lists.set(listName, { foreignKey, owner: slot, members })
+      list.orders.set(relation, members)
+      lists.set(listName, list)
     }
   })
   const joined = settleMoves(editor, given)
@@ -46,7 +56,28 @@ export function orderLists(
         addCandidate(editor, parentIn(editor.get(slot).values, foreignKey)!, foreignKey.side, slot)
     }
   }
-  for (const { foreignKey, owner, members } of lists.values()) storeOrder(editor, foreignKey, owner, members)
+  for (const list of lists.values()) storeOrder(editor, list.foreignKey, list.owner, wholeOrder(editor, list))
+}
+
+/** Whether the members that both have are in different orders. */
+function contradict(a: readonly number[], b: readonly number[]): boolean {
+  const [inA, inB] = [new Set(a), new Set(b)]
+  const common = a.filter((slot) => inB.has(slot))
+  return b.filter((slot) => inA.has(slot)).some((slot, at) => slot !== common[at])
+}
+
+/** Where only the members of a subtype are given, they trade places with each other. */
+function wholeOrder(editor: Editor, { foreignKey, owner, orders }: GivenList): number[] {
+  const whole = orders.get(foreignKey.side.relation!)
+  if (whole !== undefined) return whole
+  let order = membersInOrder(editor.state, editor.get(owner), foreignKey).map(({ slot }) => slot)
+  const held = new Set(order)
+  for (const part of orders.values()) {
+    const moving = new Set(part.filter((slot) => held.has(slot)))
+    const next = moving.values()
+    order = order.map((slot) => (moving.has(slot) ? next.next().value! : slot))
+  }
+  return order
 }
 
 function cellName(slot: number, { index }: Column): string {
@@ -127,4 +158,16 @@ function isShownOrder(
   return membersInOrder(editor.state, editor.get(owner), foreignKey)
     .filter(({ slot }) => listed.has(slot))
     .every(({ slot }, at) => slot === members[at]!.slot)
+}
+
+/** Journals a member as it was before the flush numbered it, so that a new one goes last again after a rollback. */
+export function journalMember(editor: Editor, { slot, entity, stored, values }: Tracked): void {
+  const numbered = entity.foreignKeys.flatMap(({ position }) =>
+    position && stored === undefined && values[position.index] === undefined
+      ? [[position.index, editor.get(slot).values[position.index]] as const]
+      : [],
+  )
+  for (const [index] of numbered) editor.setCell(slot, index, undefined)
+  editor.journal(slot)
+  for (const [index, position] of numbered) editor.setCell(slot, index, position)
 }

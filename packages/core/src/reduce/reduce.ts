@@ -63,7 +63,7 @@ export function transitionByFlush(state: State, flush: Flush, results: FlushResu
   const editor = new Editor(flush.state)
   for (const item of flush.events) editor.events.push(item)
   editor.assign({ transaction: state.transaction, lastFlush: state.lastFlush, history: undefined })
-  const { read, pairs } = takeFlushed(editor, flush, results)
+  const { read, pairs } = takeFlushed(editor, state, flush, results)
   if (state.settings.trackChanges && flush.plan.steps.length > 0) {
     const before = read.reduce((objects, object) => objects.set(object.slot, object, read), state.objects)
     editor.assign({ ledger: noteFlush(state.ledger, before, editor.state.objects, pairs) })

@@ -200,7 +200,8 @@ function uninsert(editor: Editor, entry: Tracked): void {
     editor,
     slot,
     'rollback',
-    (column) => column.databaseDefault && entry.values[column.index] === undefined,
+    (column) =>
+      (column.databaseDefault || column.orders !== undefined) && entry.values[column.index] === undefined,
   )
   if (entry.forced !== undefined) editor.edit(slot).forced = entry.forced
   rejoinCollections(editor, editor.get(slot))

@@ -1,13 +1,18 @@
 import { suggest } from '../errors.js'
 import { checkNotHidden } from './compile-hidden.js'
+import { isNarrowed } from './compile-subtypes.js'
 import type { RelationDefinition } from './definition.js'
-import { namesOf, type Side } from './model.js'
+import { namesOf, type Relation } from './model.js'
 import { refuseSchema } from './refuse.js'
 
 /** Makes a collection an ordered list, if its relation names a position. All foreign keys must be known. */
-export function compilePosition(place: string, side: Side, { position, orderBy }: RelationDefinition): void {
+export function compilePosition(
+  place: string,
+  relation: Relation,
+  { position, orderBy }: RelationDefinition,
+): void {
   if (position === undefined) return
-  const { member, foreignKey } = side
+  const { member, foreignKey } = relation.side
   const column =
     member.columns.find(({ name }) => name === position) ??
     refuseSchema(
@@ -17,6 +22,8 @@ export function compilePosition(place: string, side: Side, { position, orderBy }
   const refuse = (problem: string): never =>
     refuseSchema(place, `its position ${member.name}.${position} ${problem}`)
   const { custom = [], validators } = column.definition
+  if (isNarrowed(relation))
+    refuse(`is shared by all rows with that foreign key. Give position to a hasMany('${member.name}').`)
   if (orderBy !== undefined) refuse('gives the order, so leave orderBy out.')
   if (column.type.kind !== 'integer' || custom.length > 0) refuse('must be an integer().')
   if (column.isKey || column.isReferenced || column.foreignKeys.length > 0)

@@ -90,7 +90,7 @@ export function compileRelations(
   }
   for (const { place, entity, name, target, definition } of declared) {
     const relation = entity.fields.get(name) as Relation
-    compilePosition(place, relation.side, definition)
+    compilePosition(place, relation, definition)
     const inverses = [inverseOf(relation), ...(relation.kind === 'belongsTo' ? relation.side.narrowed : [])]
     if (definition.inverse !== undefined && !inverses.some((each) => each?.name === definition.inverse)) {
       refuseSchema(

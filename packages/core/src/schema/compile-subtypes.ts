@@ -168,6 +168,6 @@ function checkHolders(place: string, relation: Relation, foreignKey: ForeignKey)
     refuse(`so it cannot be unique among the rows of ${targetSubtype!.name} alone. Use hasMany.`)
   if (passiveDeletes && !child.isView)
     refuse(`so the database acts on all those rows. Give passiveDeletes to a hasMany('${child.name}').`)
-  if (position !== undefined && side.relation?.orderBy[0]?.column !== position)
-    refuse(`so its positions are shared by all those rows. Give position to a hasMany('${child.name}').`)
+  if (position !== undefined && relation.orderBy.length > 0)
+    refuse(`so it is read in the order of ${side.owner.name}.${side.relation!.name}. Leave orderBy out.`)
 }

@@ -52,6 +52,7 @@ type Mapped<Base, Name, Own extends AnySubtype['~subtype'], IsBase> = Base exten
           : Base['~entity']['table']
         readonly fields: FieldsWith<Base['~entity']['fields'], Own, IsBase>
         readonly schema: Base['~entity']['schema']
+        readonly softDelete: Base['~entity']['softDelete' & keyof Base['~entity']]
       }
     } & (Base extends { readonly '~view': true } ? { readonly '~view': true } : unknown)
   : never

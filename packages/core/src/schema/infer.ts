@@ -109,11 +109,16 @@ type PositionOf<R> = R extends {
 type PositionAmong<S extends Schema, R, F> = R extends {
   readonly '~relation': { readonly options: { readonly position: string } }
 }
-  ? FieldsOf<S, TargetOf<R>> extends F
+  ? true extends AreFieldsOf<S, Family<S, TargetOf<R>>, F>
     ? PositionOf<R>
     : never
   : never
 type PositionsIn<S extends Schema, Parent, F> = PositionAmong<S, Parent[keyof Parent], F>
+type AreFieldsOf<S extends Schema, Names, F> = Names extends unknown
+  ? FieldsOf<S, Names> extends F
+    ? true
+    : never
+  : never
 /** Those of the columns in which the parents' ordered lists keep their order. */
 type Positions<S extends Schema, F, R = F[keyof F]> = R extends {
   readonly '~relation': { readonly kind: 'belongsTo'; readonly target: infer Target }

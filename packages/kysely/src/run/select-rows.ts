@@ -1,7 +1,7 @@
 // Runs a query on the database of its entity.
 import { VarveError } from 'varve'
 import { type Column, type Entity, namesOf, type Stored } from '#core'
-import { checkMysqlSortsAll, type IsAfter } from '../sql/after-row.js'
+import { checkMysqlSortsAll, givenColumnIn, type IsAfter } from '../sql/after-row.js'
 import type { RawRow, Run, Statement } from '../sql/dialect.js'
 import { readRows } from '../sql/packed-read.js'
 import {
@@ -12,16 +12,7 @@ import {
   type SpecialOrder,
 } from '../sql/query.js'
 import { chunks, itemName, type Scope } from '../sql/scope.js'
-import {
-  allRows,
-  columnIn,
-  cursorOf,
-  type Query,
-  selectedBy,
-  type Term,
-  typeOf,
-  valueOf,
-} from '../sql/terms.js'
+import { allRows, cursorOf, type Query, selectedBy, type Term, typeOf, valueOf } from '../sql/terms.js'
 import type { ReadHints, Selection } from './backend.js'
 import type { ReadConnectionFor } from './connection.js'
 import { readerOn } from './read-rows.js'
@@ -61,12 +52,13 @@ async function specialOrderOf(
 
 /** Reads what a parent or an expression gives for the row that a page starts after, to see that MySQL sorts by all of it. */
 async function checkStartOnMysql(
-  { entity, row, filter, orderBy, afterRow }: Query,
+  query: Query,
   scope: Scope,
   select: (query: Query) => Promise<readonly RawRow[]>,
 ): Promise<void> {
+  const { entity, row, filter, orderBy, afterRow } = query
   const terms = orderBy.flatMap(({ term }) =>
-    columnIn(row, term) || typeOf(term) === 'count' || typeOf(term) === 'condition' ? [] : term,
+    givenColumnIn(query, term) || typeOf(term) === 'count' || typeOf(term) === 'condition' ? [] : term,
   )
   if (terms.length === 0) return
   const equal = entity.key.map((column) => [column, afterRow!.get(column)!] as const)

@@ -41,6 +41,12 @@ interface Step {
   readonly bound?: string | undefined
 }
 
+/** The column of a term of the order, if its value at the start of the page is known. Any other term is read there. */
+export function givenColumnIn({ row, afterRow }: Query, term: Term): Column | undefined {
+  const column = columnIn(row, term)
+  return column && afterRow!.has(column) ? column : undefined
+}
+
 /** For `query.afterRow`. */
 export function isAfterRow(query: Query, writer: TermWriter, special: ReadonlyMap<Column, IsAfter>): string {
   const { entity, row, orderBy } = query
@@ -50,7 +56,7 @@ export function isAfterRow(query: Query, writer: TermWriter, special: ReadonlyMa
   const hasValue = (column: Column): string =>
     dialect.equals(column, writer.references(row, [column])[0]!, given.get(column)!, parameters, scope)
   const inGivenRow = (item: () => string, ...columns: Column[]): string =>
-    `(${writer.select([row], () => ({ items: [item()], where: [...entity.key, ...columns].map(hasValue) }))})`
+    `(${writer.select([row], () => ({ items: [item()], where: [...entity.key, ...columns].map(hasValue), withDeleted: true }))})`
   const areNullsLast = (descending: boolean): boolean => (dialect.name === 'postgres') !== descending
 
   const byColumn = (
@@ -98,7 +104,7 @@ export function isAfterRow(query: Query, writer: TermWriter, special: ReadonlyMa
   }
 
   const steps = orderBy.map(({ term, direction }) => {
-    const column = columnIn(row, term)
+    const column = givenColumnIn(query, term)
     return column === undefined
       ? byOtherTerm(term, direction === 'desc')
       : byColumn(
@@ -119,6 +125,6 @@ export function isAfterRow(query: Query, writer: TermWriter, special: ReadonlyMa
       steps.at(-1)!.isLater,
     )
   // A row that has just gone must not be taken for one that has only NULLs.
-  const isThere = orderBy.some(({ term }) => !columnIn(row, term)) && `exists ${inGivenRow(() => '1')}`
+  const isThere = orderBy.some(({ term }) => !givenColumnIn(query, term)) && `exists ${inGivenRow(() => '1')}`
   return [steps[0]!.bound, isThere, `(${isAfter})`].filter(Boolean).join(' and ')
 }

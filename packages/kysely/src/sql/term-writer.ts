@@ -58,7 +58,10 @@ export class TermWriter {
   }
 
   /** A SELECT over some rows, which `write` can name. The table of an entity enters a query here and nowhere else. */
-  select(rows: readonly Row[], write: () => SelectParts & { readonly ending?: string }): string {
+  select(
+    rows: readonly Row[],
+    write: () => SelectParts & { readonly ending?: string; readonly withDeleted?: true },
+  ): string {
     const { scope } = this
     const outer = rows.map((row) => this.#aliases.get(row))
     const from = rows.map((row) => {
@@ -67,17 +70,20 @@ export class TermWriter {
       this.entities.add(row.entity)
       return `${scope.table(row.entity)} as ${scope.dialect.quote(alias)}`
     })
-    const { items, where: asked, tables = [], ending = '' } = write()
-    const where = [...asked, ...rows.flatMap((row) => this.#isVisible(row))]
+    const { items, where: asked, tables = [], ending = '', withDeleted } = write()
+    const where = [
+      ...asked,
+      ...rows.flatMap((row) => this.#isVisible(row, withDeleted ? { ...row, withDeleted } : row)),
+    ]
     rows.forEach((row, at) => (outer[at] ? this.#aliases.set(row, outer[at]) : this.#aliases.delete(row)))
     const conditions = where.length === 0 ? '' : ` where ${where.join(' and ')}`
     return `select ${items.join(', ')} from ${[...from, ...tables].join(', ')}${conditions}${ending}`
   }
 
-  #isVisible(row: Row): string[] {
+  #isVisible(row: Row, asking: Row): string[] {
     const { scope, parameters } = this
     const alias = scope.dialect.quote(this.#aliases.get(row)!)
-    return conditionsOn(alias, row.entity, this.filter?.of(row.entity, row), parameters, scope)
+    return conditionsOn(alias, row.entity, this.filter?.of(row.entity, asking), parameters, scope)
   }
 
   #aliasOf(row: Row): string {

@@ -3,7 +3,6 @@ import { VarveError } from 'varve'
 import {
   builtInCodec,
   checkOptions,
-  type Column,
   creatorsOf,
   describeKey,
   type Entity,
@@ -13,9 +12,8 @@ import {
   type Need,
   Reading,
   type RowBatch,
-  type Stored,
 } from '#core'
-import { allRows, attributesOf, columnIn, ofSubtype, type Query, rowOf, valueOf } from '../../sql/terms.js'
+import { allRows, columnIn, ofSubtype, type Query, rowOf } from '../../sql/terms.js'
 import type { LooseOptions } from '../options.js'
 import { noteFoundRows } from './found-rows.js'
 import { Level } from './levels.js'
@@ -94,18 +92,16 @@ async function withStart(turn: ReadTurn, query: Query): Promise<Query> {
   const columns = orderBy.map(({ term }) => columnIn(row, term))
   if (columns.every((column) => column !== undefined && afterRow.has(column))) return query
   const key = entity.key.map((column) => afterRow.get(column)!)
-  // As values, hidden columns stay out of the session.
-  const hidden = entity.hidden.filter((column) => columns.includes(column))
-  const beside = hidden.length > 0 && { values: attributesOf(row, hidden).map(valueOf) }
-  const start = await turn.select({ ...allRows({ ...row, withDeleted: true }), keys: [key], ...beside })
+  const start = await turn.select({ ...allRows({ ...row, withDeleted: true }), keys: [key] })
   const [stored] = start.batch.rows
   if (stored === undefined) {
     const message = `The page was to start after ${describeKey(entity.name, key)}, which does not exist, so its place in the order is not known.`
     throw new VarveError('not-found', message, { entity: entity.name, key })
   }
-  const cellOf = (column: Column): Stored =>
-    column.isHidden ? (start.values![0]![hidden.indexOf(column)] as Stored) : stored[column.index]!
-  const values = columns.flatMap((column) => (column ? [[column, cellOf(column)] as const] : []))
+  // A hidden column stays in the database, where the page's own statement finds it.
+  const values = columns.flatMap((column) =>
+    column && !column.isHidden ? [[column, stored[column.index]!] as const] : [],
+  )
   return { ...query, afterRow: new Map([...values, ...afterRow]) }
 }
 
