@@ -118,8 +118,10 @@ function rowOf(editor: Editor, slot: number, needs: Needs): Tracked | undefined 
     if (holder === undefined && !isKnownMissing(editor.state, entity, identity!)) needs.row(parent)
     return holder
   }
-  const mapped = editor.getOrStub(entity, identity!, storedKey(parent))
-  return mapped.state === 'stub' && isKnownMissing(editor.state, entity, identity!) ? undefined : mapped
+  // A stub for a unique key that includes the primary key has an identity of its own.
+  const key = identityIn(parent.stored, entity.key)!
+  const mapped = editor.getOrStub(entity, key, storedKey(parent))
+  return mapped.state === 'stub' && isKnownMissing(editor.state, entity, key) ? undefined : mapped
 }
 
 /** The session's own flush may have moved a version that the database maintains. */

@@ -22,6 +22,11 @@ export function takeParents(editor: Editor, loaded: Loaded): void {
   const { state } = editor
   const note = (name: string, slot: number): void =>
     editor.assign({ lookups: state.lookups.set(name, slot, editor.owner) })
+  // The planner may have asked about a stub that it made itself.
+  for (const { entity: name, keys } of loaded.needs) {
+    const entity = state.model.entityNamed(name)
+    for (const key of keys) editor.getOrStub(entity, entity.identityOf(key), key)
+  }
   const missing = new Map(askedFor(editor, loaded).map((object) => [object.slot, object]))
   for (const { entity: name, attributes, rows } of loaded.batches) {
     const entity = state.model.entityNamed(name)
