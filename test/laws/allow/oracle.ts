@@ -1,6 +1,6 @@
 // The section "Request bodies" of docs/merge.md, over plain tables. It says what a request may change, not what it will.
 import type { Body, List, Request } from './request.js'
-import { heldBy, pairsOf, parentOf, type Row, type Rows } from './rows.js'
+import { canHold, heldBy, pairsOf, parentOf, type Row, type Rows } from './rows.js'
 import { columnsOf, type Join, type Link, type Relation, type Table, type World } from './world.js'
 
 /** All the new rows of a table count as one. */
@@ -71,7 +71,7 @@ export class Oracle {
           ? (kind === 'belongsTo' || kind === 'manyToMany') && cascade !== 'orphan'
           : '$adopt' in rule
       for (const inner of [body[relation.name] ?? []].flat() as Body[]) {
-        for (const other of this.#named(target, inner).filter((each) => takesAny || held.includes(each))) {
+        for (const other of this.#named(target, inner).filter((each) => takesAny ? canHold(relation, each) : held.includes(each))) {
           this.#linkable.add(`${relation.name} ${name} ${other['mark']}`)
           if (rule === true) continue
           if (takesAny && kind === 'belongsTo') this.#adopted.add(`${relation.name} ${other['mark']}`)
@@ -242,7 +242,7 @@ export class Oracle {
         for (const column of link.columns) if (now[column] === null) unlisted.delete(column)
       } else if (
         this.#lists(mark, link.up?.name) ||
-        (was !== undefined && this.#mayRemove(link, was['mark'] as string))
+        (was !== undefined && this.#mayRemove(link, was['mark'] as string) && canHold(link.down!, row))
       ) {
         if (now[link.column] === null) unlisted.delete(link.column)
       }
@@ -268,9 +268,11 @@ export class Oracle {
             link.columns.includes(column) &&
             this.#mayLink(link, name, nameOf(link.parent, parentOf(after, link, row))),
         )
+      const hasGivenKind = places.some((place) => row['kind'] === ((place !== 'top' && place.via.only) || 'a'))
       const unlisted = columnsOf(this.world, table).filter(
         (column) =>
           row[column] !== null &&
+          !(column === 'kind' && hasGivenKind) &&
           !table.key.includes(column) &&
           !this.#lists(name, column) &&
           !(column === 'gone' && rekeyed.has(`${name} gone`)) &&

@@ -1,7 +1,7 @@
 // A random allow list, and a body that mostly keeps to it.
 import type { Random } from '../random.js'
 import { heldBy, type Row, type Rows, TENANTS } from './rows.js'
-import { columnsOf, type Relation, type Table, type World } from './world.js'
+import { columnsOf, KINDS, type Relation, type Table, type World } from './world.js'
 
 export interface List {
   [name: string]: List | true
@@ -42,6 +42,7 @@ function randomList(random: Random, world: World, table: Table, depth: number): 
   for (const name of columnsOf(world, table))
     if (random.chance(name === 'name' || name === 'code' ? 0.65 : name === 'note' ? 0.3 : 0.15))
       list[name] = true
+  if (table.isShown && random.chance(0.2)) list['shown'] = random.pick<List | true>([true, { name: true }])
   for (const { name, target } of table.relations) {
     if (!random.chance(depth === 0 ? 0.65 : 0.35)) continue
     if (depth === 2 || random.chance(0.4)) list[name] = true
@@ -101,6 +102,11 @@ class BodyWriter {
       if (rule === true && unique !== undefined && random.chance(0.4))
         body[unique[0]!] = this.#value(table, unique[0]!)
     }
+    if ('kind' in body && row !== undefined && random.chance(0.8)) body['kind'] = row['kind']
+    if (table.isShown && ('shown' in list || this.strays())) {
+      const key = Object.fromEntries(table.key.map((name) => [name, row?.[name]]))
+      body['shown'] = random.pick([null, key, { ...key, name: row?.['name'] }, { ...key, name: 'shown' }])
+    }
     if (table.versioned && row !== undefined && random.chance(0.4))
       body['version'] = random.chance(0.15) ? 9 : row['version']
     for (const relation of depth < 3 ? table.relations : []) {
@@ -138,6 +144,7 @@ class BodyWriter {
     const link = this.world.links.find(({ child, column }) => child === table && column === name)
     if (link !== undefined) return this.random.chance(0.25) ? null : this.#anyRow(link.parent)?.['id']
     if (name === 'gone') return this.random.pick([null, '2002-01-01T00:00:00.000Z'])
+    if (name === 'kind') return this.random.pick(KINDS)
     if (name === 'tenant') return this.random.pick(TENANTS)
     return name === 'id' ? 9000 + this.#count++ : `text ${this.#count++}`
   }

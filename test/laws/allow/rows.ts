@@ -1,6 +1,6 @@
 // The contents of all tables, and what is linked to what in them.
 import type { Random } from '../random.js'
-import { columnsOf, type Join, type Link, type Relation, type Table, type World } from './world.js'
+import { columnsOf, type Join, KINDS, type Link, type Relation, type Table, type World } from './world.js'
 
 export type Row = Record<string, string | number | null>
 export type Rows = Record<string, Row[]>
@@ -19,11 +19,16 @@ export function pairsOf(rows: Rows, { name, tables, columns }: Join): (Row | und
   return rows[name]!.map((row) => tables.map((table, end) => rowAt(rows, table, row, columns[end]!)))
 }
 
-export function heldBy(rows: Rows, { kind, over, target, end = 0 }: Relation, row: Row): Row[] {
+export function canHold({ only }: Relation, row: Row): boolean {
+  return only === undefined || row['kind'] === only
+}
+
+export function heldBy(rows: Rows, relation: Relation, row: Row): Row[] {
+  const { kind, over, target, end = 0 } = relation
   if ('tables' in over)
     return pairsOf(rows, over).flatMap((pair) => (pair[end] === row ? [pair[1 - end]!] : []))
   if (kind === 'belongsTo') return [parentOf(rows, over, row) ?? []].flat()
-  return rows[target.name]!.filter((child) => parentOf(rows, over, child) === row)
+  return rows[target.name]!.filter((child) => parentOf(rows, over, child) === row && canHold(relation, child))
 }
 
 /** Each table has its own ids, all from 7000 up, and both tenants use some of the same ones. */
@@ -50,6 +55,7 @@ export function randomRows(random: Random, world: World): Rows {
         table.versioned && { version: 1 },
       )
       if (table.soft && random.chance(0.15)) row['gone'] = '2001-01-01T00:00:00.000Z'
+      if (table.hasKinds) row['kind'] = random.pick(KINDS)
       if (table.tenant === 'required' || (table.tenant === 'nullable' && random.chance(0.8)))
         row['tenant'] = TENANTS[at % 2]!
       if (world.links.every((over) => over.child !== table || !over.required || link(row, over)))

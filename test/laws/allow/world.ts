@@ -8,8 +8,10 @@ import {
   integer,
   manyToMany,
   type Schema,
+  subtype,
   text,
   timestamptz,
+  view,
 } from 'varve'
 import type { Random } from '../random.js'
 
@@ -22,6 +24,11 @@ export interface Table {
   readonly stamped: boolean
   /** A delete sets its column `gone`. */
   readonly soft: boolean
+  readonly hidden: readonly string[]
+  /** Its `kind` is `a`, which is the default, or `b`, which alone has the column `extra`. */
+  readonly hasKinds: boolean
+  /** Its relation `shown` leads to a view of the row itself, through which nothing may be written. */
+  readonly isShown: boolean
   tenant: 'none' | 'required' | 'nullable'
   /** What `by` can match. */
   readonly uniques: string[][]
@@ -62,6 +69,8 @@ export interface Relation {
   readonly over: Link | Join
   /** In a join table, the end of `table`. */
   readonly end?: 0 | 1
+  /** The one kind of the target that it holds. */
+  only?: string
 }
 
 export interface World {
@@ -97,6 +106,7 @@ export function randomWorld(random: Random): World {
       link.down = { name: `${name}s`, kind, table: parent, target: child, cascade, over: link }
       parent.relations.push(link.down)
       if (!isOne && random.chance(0.35)) link.position = `${name}at`
+      else if (!isOne && child.hasKinds && random.chance(0.6)) link.down.only = random.pick(KINDS)
     }
     if (!isKey && random.chance(0.4)) child.uniques.push([column, 'name'])
     links.push(link)
@@ -111,6 +121,9 @@ export function randomWorld(random: Random): World {
       versioned: random.chance(0.2),
       stamped: random.chance(0.3),
       soft: random.chance(softs),
+      hidden: ['note', 'code'].filter(() => random.chance(0.2)),
+      hasKinds: random.chance(0.3),
+      isShown: random.chance(0.15),
       tenant: key.length > 1 ? 'required' : 'none',
       uniques: [['code']],
       relations: [],
@@ -126,6 +139,7 @@ export function randomWorld(random: Random): World {
   return { tables, links, joins }
 }
 
+export const KINDS = ['a', 'b']
 const CASCADES = ['none', 'none', 'delete', 'orphan'] as const
 const REQUIRED_CASCADES = ['delete', 'orphan', 'orphan', 'orphan'] as const
 
@@ -155,6 +169,7 @@ export function columnsOf({ links }: World, table: Table): string[] {
   return [
     ...new Set(['id', 'name', 'note', 'code', ...(table.tenant === 'none' ? [] : ['tenant']), ...foreign]),
     ...(table.soft ? ['gone'] : []),
+    ...(table.hasKinds ? ['kind', 'extra'] : []),
   ]
 }
 
@@ -178,6 +193,9 @@ export function schemaOf(world: World, isScoped: boolean): Schema {
       if (child === table) fields[column] ??= required ? integer() : integer().nullable()
     for (const { child, position } of world.links)
       if (child === table && position) fields[position] = integer().nullable()
+    for (const name of table.hidden) fields[name] = (fields[name] as ReturnType<typeof text>).hidden()
+    if (table.hasKinds) fields['kind'] = text().default('a')
+    if (table.isShown) fields['shown'] = hasOne(`${table.name}v`, { foreignKey: table.key } as never)
     for (const relation of table.relations) fields[relation.name] = builderOf(relation)
     return [
       table.name,
@@ -191,10 +209,24 @@ export function schemaOf(world: World, isScoped: boolean): Schema {
       ),
     ]
   })
-  return defineSchema(Object.fromEntries(entities) as never) as Schema
+  return defineSchema(Object.fromEntries([...entities, ...world.tables.flatMap(derivedFrom)]) as never) as Schema
 }
 
-function builderOf({ kind, target, cascade, over, end = 0 }: Relation): unknown {
+/** The subtypes and the view of a table. */
+function derivedFrom({ name, key, hasKinds, isShown }: Table): [string, unknown][] {
+  const derived: [string, unknown][] = []
+  if (hasKinds)
+    derived.push(
+      [`${name}a`, subtype(name, { kind: 'a' }, {})],
+      [`${name}b`, subtype(name, { kind: 'b' }, { extra: text().nullable() })],
+    )
+  const keyFields = key.map((part) => [part, (part === 'id' ? integer() : text()).primaryKey()])
+  const fields = { ...Object.fromEntries(keyFields), name: text().nullable() } as never
+  if (isShown) derived.push([`${name}v`, view(fields, { sql: `select ${key.join()}, name from ${name}` })])
+  return derived
+}
+
+function builderOf({ kind, target, cascade, over, end = 0, only = '' }: Relation): unknown {
   const options = {
     ...(cascade !== 'none' && { cascade: cascade === 'delete' ? ['all'] : ['all', 'delete-orphan'] }),
     ...(cascade === 'orphan' && (kind === 'belongsTo' || kind === 'manyToMany') && { singleParent: true }),
@@ -210,5 +242,5 @@ function builderOf({ kind, target, cascade, over, end = 0 }: Relation): unknown 
     target: string,
     options: object,
   ) => unknown
-  return make(target.name, options)
+  return make(target.name + only, options)
 }

@@ -12,6 +12,7 @@ import {
   manyToMany,
   type Plan,
   ref,
+  subtype,
   text,
 } from 'varve'
 import { connect } from 'varve/kysely'
@@ -23,15 +24,23 @@ import { makeTables, STORED_ROWS, type Tables } from './tables.js'
 
 type Database = Kysely<AnyTables>
 
-function schemaOver(join: string, isScoped: boolean, touch: boolean) {
+function schemaOver(join: string, isScoped: boolean, touch: boolean, hasKinds: boolean) {
+  const a = touch ? integer().nullable().readBack() : integer().nullable()
+  const subtypes = {
+    Plain: subtype('Item', { kind: 1 }, {}),
+    Wide: subtype('Item', { kind: 2 }, { c: integer() }),
+  }
   return defineSchema({
+    // The edits below are typed by what all items have.
+    ...((hasKinds ? subtypes : {}) as Record<never, never>),
     Item: entity(
       'item',
       {
         id: integer().primaryKey().generated(),
         name: text(),
         parentId: integer().nullable(),
-        a: touch ? integer().nullable().readBack() : integer().nullable(),
+        a: hasKinds ? (a.hidden() as unknown as typeof a) : a,
+        ...(hasKinds && { kind: integer() }),
         b: integer().nullable().defaultSql('7'),
         version: integer().version(),
         org: integer().default(1),
@@ -53,20 +62,23 @@ function schemaOver(join: string, isScoped: boolean, touch: boolean) {
 const SESSIONS = new Map(
   ['item_tag', 'ruled_tag'].map((join) => [
     join,
-    [false, true].map((touch) => ({
-      plain: createSession(schemaOver(join, false, touch)),
-      scoped: createSession(schemaOver(join, true, touch), { scope: { org: 1 } }),
-    })),
+    [false, true].flatMap((touch) =>
+      [false, true].map((hasKinds) => ({
+        hasKinds,
+        plain: createSession(schemaOver(join, false, touch, hasKinds)),
+        scoped: createSession(schemaOver(join, true, touch, hasKinds), { scope: { org: 1 } }),
+      })),
+    ),
   ]),
 )
 
 async function edited(kysely: Database, tables: Tables, random: Random) {
   const { join } = tables
   const db = connect(kysely)
-  const [withTags, tags] = await db.find(
-    random.pick(SESSIONS.get(join)!)[random.seed % 3 === 0 ? 'scoped' : 'plain'],
-    'Tag',
-  )
+  const { hasKinds, plain, scoped } = random.pick(SESSIONS.get(join)!)
+  const [withTags, tags] = await db.find(random.seed % 3 === 0 ? scoped : plain, 'Tag')
+  const ofKind = (kind: number): object =>
+    !hasKinds ? {} : kind === 1 ? { kind } : { kind, c: random.between(1, 50) }
   const include = { children: true, ...(random.chance(0.6) && { tags: true }) } as const
   const [loaded, items] = await db.find(withTags, 'Item', { include })
   let session = loaded
@@ -79,6 +91,7 @@ async function edited(kysely: Database, tables: Tables, random: Random) {
       const given = column === 'name' ? `${item.name}!` : random.chance(0.3) ? increment(2) : value()
       if (random.chance(updates) && random.chance(0.7)) session = session.update(item, { [column]: given })
     }
+    if ('c' in item && random.chance(updates)) session = session.update(item, { ['c' as string]: 60 })
     if (random.chance(unlinks)) session = session.unlink(item, 'tags', tags[item.id % 3]!)
     if (random.chance(links)) session = session.link(item, 'tags', random.pick(tags))
   }
@@ -89,6 +102,7 @@ async function edited(kysely: Database, tables: Tables, random: Random) {
     session = session.add(each, {
       name: `new ${at}`,
       a: value(),
+      ...ofKind(random.between(1, 2)),
       ...(givesKeys && { id: 100 + keys[at]! }),
       ...(random.chance(givesB) && { b: value() }),
     })
@@ -106,6 +120,7 @@ async function edited(kysely: Database, tables: Tables, random: Random) {
     const data = {
       id,
       name: item?.name ?? `upserted ${id}`,
+      ...ofKind(1 + (id % 2)),
       a: value(),
       ...(random.chance(givesB) && { b: value() }),
     }
@@ -124,7 +139,7 @@ async function contents(kysely: Database, { isPostgres }: Bench, { base, join }:
   return {
     items: (
       await lines(
-        `select i.name, p.name as parent, i.a, i.b, i.stamp, i.version, ${mark} as mark from ${base} i left join ${base} p on p.id = i.parent_id`,
+        `select i.name, p.name as parent, i.a, i.b, i.kind, i.c, i.stamp, i.version, ${mark} as mark from ${base} i left join ${base} p on p.id = i.parent_id`,
       )
     ).sort(),
     links: (await lines(`select name, tag_id from ${join} left join ${base} i on i.id = item_id`)).sort(),

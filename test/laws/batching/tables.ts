@@ -17,7 +17,7 @@ export interface Tables {
 }
 
 export const STORED_ROWS = 8
-const COLUMNS = ['name', 'parent_id', 'a', 'b', 'stamp', 'version']
+const COLUMNS = ['name', 'parent_id', 'a', 'b', 'kind', 'c', 'stamp', 'version']
 
 export function makeTables({ engine, isPostgres, role }: Bench, random: Random): Tables {
   const traits: string[] = []
@@ -38,12 +38,12 @@ export function makeTables({ engine, isPostgres, role }: Bench, random: Random):
     `create table log (seq ${serial} primary key, what text)`,
     'create table tag_log (what text)',
     'create table tag (id int primary key)',
-    `create table ${base} (id ${serial} primary key, name text, parent_id int references ${base} (id) on delete cascade, a int, b int default 7, stamp int, version int, org int default 1, ` +
+    `create table ${base} (id ${serial} primary key, name text, parent_id int references ${base} (id) on delete cascade, a int, b int default 7, kind int, c int, stamp int, version int, org int default 1, ` +
       (hasStamp ? `mark datetime default '2001-01-01' on update current_timestamp)` : 'mark int)'),
     `create table ${join} (item_id int, tag_id int${hasPairs ? '' : ', primary key (item_id, tag_id)'})`,
     'insert into tag values (1), (2), (3)',
     // The rows lie in an order that is neither that of their keys nor that of their depth.
-    `insert into ${base} (id, name, a, version) values ${ids.map((id) => `(${id}, 'old ${id}', ${id}, 1)`).join(', ')}`,
+    `insert into ${base} (id, name, a, kind, c, version) values ${ids.map((id) => `(${id}, 'old ${id}', ${id}, ${id % 2 ? '2, 0' : '1, null'}, 1)`).join(', ')}`,
     ...random
       .shuffled(
         ids
