@@ -6,6 +6,7 @@ import { emptyDatabase } from '../../support/engines.js'
 import type { Law } from '../law.js'
 import type { Random } from '../random.js'
 import { EarlyCheck, Interpreter, keyOf, type Violation, violationOf } from './interpreter.js'
+import { withKinds } from './kinds.js'
 import { ddlOf, type ForeignKey, randomLayout } from './layout.js'
 import { checkLists } from './lists.js'
 import { Player } from './play.js'
@@ -33,6 +34,10 @@ function story({ layout, before, edits }: Scenario, player: Player, plan: Plan |
       ({ name, collection, onUpdate, touches }, at) =>
         `${name}: ${foreignKeys[at]}; ${onUpdate} ${JSON.stringify(collection)}${touches ? '; touch' : ''}`,
     ),
+    ...layout.tables.flatMap(({ name, hidden = [] }) => hidden.map((column) => `${name}.${column} is hidden`)),
+    ...layout.foreignKeys.flatMap((link) =>
+      (['isOfSubtype', 'isToSubtype', 'isSplit', 'isViewed'] as const).flatMap((trait) => (link[trait] ? `${link.name} ${trait}` : [])),
+    ),
     ...described(before, layout),
     ...edits.map(
       (edit) =>
@@ -47,12 +52,14 @@ function story({ layout, before, edits }: Scenario, player: Player, plan: Plan |
 /** What the session shows after the flush is what the tables hold. */
 function checkSession(player: Player, database: Interpreter, results: unknown): void {
   const session = reduce(player.session, { type: 'varve/flushed', payload: { results } })
-  for (const [{ name }, ref] of player.refs) {
+  for (const [{ name, table }, ref] of player.refs) {
     const row = database.rows.get(name)
     if (session.stateOf(ref as never) !== 'persistent')
       assert.equal(row, undefined, `${name} still has a row`)
-    else if (!session.isExpired(ref as never))
-      assert.deepEqual({ ...session.read(ref as never) }, row?.values, `${name} shows other values`)
+    else if (!session.isExpired(ref as never)) {
+      const shown = Object.entries(player.ownValues(table, row?.values ?? {})).filter(([column]) => !table.hidden?.includes(column))
+      assert.deepEqual({ ...session.read(ref as never) }, Object.fromEntries(shown), `${name} shows other values`)
+    }
   }
 }
 
@@ -131,7 +138,7 @@ async function check(
   random: Random,
   postgres: Awaited<ReturnType<typeof openPostgres>> | undefined,
 ): Promise<void> {
-  const scenario = randomScenario(random, randomLayout(random))
+  const scenario = withKinds(random, randomScenario(random, randomLayout(random)))
   const { layout, before, after, isSelfDefeating } = scenario
   const player = new Player(scenario, randomUpserts(random, scenario))
   player.load(random)

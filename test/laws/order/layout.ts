@@ -1,5 +1,4 @@
-// Random tables and constraints, and the schema and the DDL that declare them.
-import { belongsTo, defineSchema, entity, hasMany, integer, manyToMany, type Schema } from 'varve'
+// Random tables and constraints, and the DDL that declares them.
 import type { Random } from '../random.js'
 
 export interface Unique {
@@ -11,7 +10,7 @@ export interface Unique {
 
 export interface Table {
   readonly name: string
-  /** For each column, whether it takes NULL. */
+  /** For each column, whether it takes NULL. `k` is a discriminator, which is 1 or 2. */
   readonly columns: Record<string, boolean>
   readonly key: string[]
   readonly isGenerated: boolean
@@ -22,6 +21,7 @@ export interface Table {
   readonly isJoin: boolean
   /** It has `stamp`, which `onWrite` sets to STAMP, and `echo`, which a trigger sets to `u` and which is read back. */
   isStamped?: boolean
+  hidden?: string[]
 }
 
 export interface ForeignKey {
@@ -41,6 +41,14 @@ export interface ForeignKey {
   /** The collection is an ordered list, with `u` as its position. */
   isOrdered?: boolean
   touches?: boolean
+  /** Only subtype 1 of the child has it. */
+  isOfSubtype?: boolean
+  /** It refers to subtype 1 of the parent. */
+  isToSubtype?: boolean
+  /** The parent has a collection for each subtype of the child. */
+  isSplit?: boolean
+  /** The parent also sees its children through a view. */
+  isViewed?: boolean
 }
 
 export interface Layout {
@@ -212,61 +220,6 @@ export function randomLayout(random: Random): Layout {
     if (link !== undefined) link.isOrdered = true
   }
   return layout
-}
-
-function relationsOf(layout: Layout, table: Table): Record<string, unknown> {
-  const relations: Record<string, unknown> = {}
-  for (const link of layout.foreignKeys) {
-    const { name, child, parent, columns, onDelete, onUpdate, deferred, collection } = link
-    const constraint = { foreignKey: columns, references: link.references, onDelete, onUpdate, deferred }
-    if (child === table && link.hasParentRelation)
-      relations[name] = belongsTo(parent.name, { ...constraint, touch: link.touches } as never)
-    if (parent !== table || collection === undefined) continue
-    const passiveDeletes = collection.passive
-    if (child.isJoin) {
-      const far = otherEnd(layout, link)
-      const options = {
-        through: child.name,
-        ownKey: columns,
-        targetKey: far.columns,
-        onDelete,
-        passiveDeletes,
-      }
-      relations[`${name}s`] = manyToMany(far.parent.name, options as never)
-    } else {
-      const deleting = collection.orphans ? ['delete-orphan'] : collection.deletes ? ['delete'] : []
-      const options = { ...constraint, passiveDeletes, cascade: ['save-update', 'merge', ...deleting] }
-      relations[`${name}s`] = hasMany(child.name, {
-        ...options,
-        ...(link.isOrdered && { position: 'u' }),
-      } as never)
-    }
-  }
-  return relations
-}
-
-export function schemaOf(layout: Layout): Schema {
-  const entities = layout.tables
-    .filter(({ isJoin }) => !isJoin)
-    .map((table) => {
-      const fields = relationsOf(layout, table)
-      for (const [name, nullable] of Object.entries(table.columns)) {
-        const column = table.key.includes(name)
-          ? integer().primaryKey()
-          : nullable
-            ? integer().nullable()
-            : integer()
-        fields[name] = name === 'id' && table.isGenerated ? column.generated() : column
-      }
-      if (table.isStamped)
-        Object.assign(fields, {
-          stamp: integer().onWrite(() => STAMP),
-          echo: integer().nullable().readBack(),
-        })
-      if (table.version !== undefined) fields.version = integer().version(table.version)
-      return [table.name, entity(fields as never, { primaryKey: table.key, unique: table.uniques } as never)]
-    })
-  return defineSchema(Object.fromEntries(entities))
 }
 
 export const FIRST_GENERATED = 100

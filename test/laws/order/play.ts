@@ -11,9 +11,10 @@ import {
   VarveError,
 } from 'varve'
 import type { Random } from '../random.js'
-import { Interpreter, keyOf, type Row } from './interpreter.js'
-import { type ForeignKey, otherEnd, schemaOf, type Table } from './layout.js'
+import { Interpreter, keyOf, type Row, type Values } from './interpreter.js'
+import { type ForeignKey, otherEnd, type Table } from './layout.js'
 import type { Edit, Scenario, Thing } from './scenario.js'
+import { collectionOf, fieldsOfSubtype, schemaOf, viewColumns } from './schema.js'
 
 interface Need {
   kind: 'rows' | 'members'
@@ -22,6 +23,7 @@ interface Need {
   by?: string[]
   side?: string
   deep?: boolean
+  hidden?: string[]
 }
 
 export class Player {
@@ -43,9 +45,9 @@ export class Player {
     return `${child.name}(${columns})`
   }
 
-  #batch(table: Table, rows: readonly Row[]) {
+  #batch(table: Table, rows: readonly Row[], asked: readonly string[]) {
     const attributes = [
-      ...Object.keys(table.columns),
+      ...Object.keys(table.columns).filter((name) => !table.hidden?.includes(name) || asked.includes(name)),
       ...(table.version ? ['version'] : []),
       ...(table.isStamped ? ['stamp', 'echo'] : []),
     ]
@@ -56,7 +58,7 @@ export class Player {
     }
   }
 
-  #answer({ kind, entity, keys, by, side, deep }: Need): object {
+  #answer({ kind, entity, keys, by, side, deep, hidden = [] }: Need): object {
     const database = this.#database
     const { layout } = database
     const table = layout.tables.find(({ name }) => name === entity)!
@@ -64,18 +66,25 @@ export class Player {
       return this.#batch(
         table,
         keys.flatMap((key) => database.where(table, by!, key.join())),
+ [...hidden, ...by!],
       )
-    const link = layout.foreignKeys.find((each) => this.#sideOf(each) === side)!
+    const viewed = layout.foreignKeys.find(({ name }) => side!.startsWith(`${name}v(`))
+    const link = viewed ?? layout.foreignKeys.find((each) => this.#sideOf(each) === side)!
     const rows = new Set(keys.flatMap((key) => database.where(link.child, link.columns, key.join())))
     for (const { values } of deep ? rows : [])
       for (const row of database.where(link.child, link.columns, keyOf(values, table.key))) rows.add(row)
-    if (!link.child.isJoin) return this.#batch(link.child, [...rows])
+    if (viewed !== undefined) {
+      const attributes = viewColumns(link)
+      const shown = [...rows].map(({ values }) => attributes.map((name) => values[name]))
+      return { entity: `${link.name}v`, attributes, rows: shown }
+    }
+    if (!link.child.isJoin) return this.#batch(link.child, [...rows], hidden)
     const { parent, columns } = otherEnd(layout, link)
     const members = [...rows].flatMap(({ values }) =>
       database.where(parent, parent.key, keyOf(values, columns)),
     )
     const owners = [...rows].map(({ values }) => link.columns.map((name) => values[name]))
-    return { ...this.#batch(parent, members), through: { entity, side, owners } }
+    return { ...this.#batch(parent, members, hidden), through: { entity, side, owners } }
   }
 
   #load(needs: Need[]): void {
@@ -114,18 +123,20 @@ export class Player {
         this.#get(thing)
     for (const { table, stored } of this.refs.keys()) {
       for (const link of layout.foreignKeys) {
-        if (link.parent !== table || !link.collection || !random.chance(share)) continue
-        this.#load([
-          {
-            kind: 'members',
-            entity: table.name,
-            side: this.#sideOf(link),
-            keys: [link.references.map((name) => stored![name]!)],
-          },
-        ])
+        if (link.parent !== table) continue
+        const keys = [link.references.map((name) => stored![name]!)]
+        const load = (side: string) => this.#load([{ kind: 'members', entity: table.name, side, keys }])
+        if (link.collection && random.chance(share)) load(this.#sideOf(link))
+        if (link.isViewed && random.chance(0.7)) load(`${link.name}v(${link.columns})`)
       }
     }
     if (random.chance(0.15)) this.session = this.session.expireAll()
+  }
+
+  /** Without the columns of another subtype. */
+  ownValues(table: Table, values: Values): Values {
+    const foreign = values.k === 2 ? fieldsOfSubtype(this.scenario.layout, table) : []
+    return Object.fromEntries(Object.entries(values).filter(([name]) => !foreign.includes(name)))
   }
 
   /** The scenario's edits as actions, with refs for its new objects. */
@@ -150,12 +161,13 @@ export class Player {
         case 'move': {
           const { link, parent } = edit
           if (link.hasParentRelation) return actions.update!(of(thing), { [link.name]: of(parent) })
-          if (parent !== null) return actions.link!(of(parent), `${link.name}s`, of(thing))
+          const collection = collectionOf(link, thing.values.k)
+          if (parent !== null) return actions.link!(of(parent), collection, of(thing))
           const former = thing.storedParents.get(link)!
           if (former !== null && !this.refs.has(former)) this.#get(former)
           return former === null
             ? actions.batch!([])
-            : actions.unlink!(of(former), `${link.name}s`, of(thing))
+            : actions.unlink!(of(former), collection, of(thing))
         }
         default:
           return actions[edit.kind]!(of(thing), `${edit.link.name}s`, of(edit.other))
@@ -176,7 +188,7 @@ export class Player {
       this.refs.set(thing, ref(thing.table.name, thing.name))
       return actions.upsert!(
         of(thing),
-        { ...thing.stored, version: undefined, stamp: undefined },
+        { ...this.ownValues(thing.table, thing.stored), version: undefined, stamp: undefined },
         { by, onConflict: 'keep' },
       )
     })
