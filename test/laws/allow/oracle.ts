@@ -71,7 +71,9 @@ export class Oracle {
           ? (kind === 'belongsTo' || kind === 'manyToMany') && cascade !== 'orphan'
           : '$adopt' in rule
       for (const inner of [body[relation.name] ?? []].flat() as Body[]) {
-        for (const other of this.#named(target, inner).filter((each) => takesAny ? canHold(relation, each) : held.includes(each))) {
+        for (const other of this.#named(target, inner).filter((each) =>
+          takesAny ? canHold(relation, each) : held.includes(each),
+        )) {
           this.#linkable.add(`${relation.name} ${name} ${other['mark']}`)
           if (rule === true) continue
           if (takesAny && kind === 'belongsTo') this.#adopted.add(`${relation.name} ${other['mark']}`)
@@ -268,7 +270,9 @@ export class Oracle {
             link.columns.includes(column) &&
             this.#mayLink(link, name, nameOf(link.parent, parentOf(after, link, row))),
         )
-      const hasGivenKind = places.some((place) => row['kind'] === ((place !== 'top' && place.via.only) || 'a'))
+      const hasGivenKind = places.some(
+        (place) => row['kind'] === ((place !== 'top' && place.via.only) || 'a'),
+      )
       const unlisted = columnsOf(this.world, table).filter(
         (column) =>
           row[column] !== null &&

@@ -209,7 +209,9 @@ export function schemaOf(world: World, isScoped: boolean): Schema {
       ),
     ]
   })
-  return defineSchema(Object.fromEntries([...entities, ...world.tables.flatMap(derivedFrom)]) as never) as Schema
+  return defineSchema(
+    Object.fromEntries([...entities, ...world.tables.flatMap(derivedFrom)]) as never,
+  ) as Schema
 }
 
 /** The subtypes and the view of a table. */

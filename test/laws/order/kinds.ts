@@ -42,7 +42,7 @@ export function withKinds(random: Random, scenario: Scenario): Scenario {
   for (const table of random.chance(0.3) ? layout.tables.filter(({ isJoin }) => !isJoin) : []) {
     const links = linksOf(layout, table)
     const mayHide = links.some(({ isOrdered }) => isOrdered) ? ['note'] : ['note', 'u']
-    table.hidden = mayHide.filter(() => random.chance(0.4))
+    table.hidden = random.chance(0.6) ? [random.pick(mayHide)] : []
     if (random.chance(0.6)) addSubtypes(random, scenario, table)
     for (const link of links) link.isViewed = random.chance(0.2)
   }

@@ -34,9 +34,13 @@ function story({ layout, before, edits }: Scenario, player: Player, plan: Plan |
       ({ name, collection, onUpdate, touches }, at) =>
         `${name}: ${foreignKeys[at]}; ${onUpdate} ${JSON.stringify(collection)}${touches ? '; touch' : ''}`,
     ),
-    ...layout.tables.flatMap(({ name, hidden = [] }) => hidden.map((column) => `${name}.${column} is hidden`)),
+    ...layout.tables.flatMap(({ name, hidden = [] }) =>
+      hidden.map((column) => `${name}.${column} is hidden`),
+    ),
     ...layout.foreignKeys.flatMap((link) =>
-      (['isOfSubtype', 'isToSubtype', 'isSplit', 'isViewed'] as const).flatMap((trait) => (link[trait] ? `${link.name} ${trait}` : [])),
+      (['isOfSubtype', 'isToSubtype', 'isSplit', 'isViewed'] as const).flatMap((trait) =>
+        link[trait] ? `${link.name} ${trait}` : [],
+      ),
     ),
     ...described(before, layout),
     ...edits.map(
@@ -57,8 +61,14 @@ function checkSession(player: Player, database: Interpreter, results: unknown): 
     if (session.stateOf(ref as never) !== 'persistent')
       assert.equal(row, undefined, `${name} still has a row`)
     else if (!session.isExpired(ref as never)) {
-      const shown = Object.entries(player.ownValues(table, row?.values ?? {})).filter(([column]) => !table.hidden?.includes(column))
-      assert.deepEqual({ ...session.read(ref as never) }, Object.fromEntries(shown), `${name} shows other values`)
+      const shown = Object.entries(player.ownValues(table, row?.values ?? {})).filter(
+        ([column]) => !table.hidden?.includes(column),
+      )
+      assert.deepEqual(
+        { ...session.read(ref as never) },
+        Object.fromEntries(shown),
+        `${name} shows other values`,
+      )
     }
   }
 }

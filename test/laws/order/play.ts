@@ -66,7 +66,7 @@ export class Player {
       return this.#batch(
         table,
         keys.flatMap((key) => database.where(table, by!, key.join())),
- [...hidden, ...by!],
+        [...hidden, ...by!],
       )
     const viewed = layout.foreignKeys.find(({ name }) => side!.startsWith(`${name}v(`))
     const link = viewed ?? layout.foreignKeys.find((each) => this.#sideOf(each) === side)!
@@ -165,9 +165,7 @@ export class Player {
           if (parent !== null) return actions.link!(of(parent), collection, of(thing))
           const former = thing.storedParents.get(link)!
           if (former !== null && !this.refs.has(former)) this.#get(former)
-          return former === null
-            ? actions.batch!([])
-            : actions.unlink!(of(former), collection, of(thing))
+          return former === null ? actions.batch!([]) : actions.unlink!(of(former), collection, of(thing))
         }
         default:
           return actions[edit.kind]!(of(thing), `${edit.link.name}s`, of(edit.other))

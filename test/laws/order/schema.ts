@@ -1,5 +1,15 @@
 // A layout in Varve's words.
-import { belongsTo, defineSchema, entity, hasMany, integer, manyToMany, type Schema, subtype, view } from 'varve'
+import {
+  belongsTo,
+  defineSchema,
+  entity,
+  hasMany,
+  integer,
+  manyToMany,
+  type Schema,
+  subtype,
+  view,
+} from 'varve'
 import { type ForeignKey, type Layout, otherEnd, STAMP, type Table } from './layout.js'
 
 /** What the parent's collection for a child is called. */
@@ -22,7 +32,10 @@ export function viewColumns({ child, columns }: ForeignKey): string[] {
 
 function viewOf(link: ForeignKey): unknown {
   const { key } = link.child
-  const fields = viewColumns(link).map((name) => [name, key.includes(name) ? integer().primaryKey() : integer().nullable()])
+  const fields = viewColumns(link).map((name) => [
+    name,
+    key.includes(name) ? integer().primaryKey() : integer().nullable(),
+  ])
   return view(Object.fromEntries(fields) as never)
 }
 
@@ -47,9 +60,15 @@ function relationsOf(layout: Layout, table: Table): Record<string, unknown> {
     const { name, child, parent, columns, onDelete, onUpdate, deferred, collection } = link
     const constraint = { foreignKey: columns, references: link.references, onDelete, onUpdate, deferred }
     if (child === table && link.hasParentRelation)
-      relations[name] = belongsTo(parent.name + (link.isToSubtype ? 'k1' : ''), { ...constraint, touch: link.touches } as never)
+      relations[name] = belongsTo(parent.name + (link.isToSubtype ? 'k1' : ''), {
+        ...constraint,
+        touch: link.touches,
+      } as never)
     if (parent === table && link.isViewed)
-      relations[`${name}v`] = hasMany(`${name}v`, { foreignKey: columns, references: link.references } as never)
+      relations[`${name}v`] = hasMany(`${name}v`, {
+        foreignKey: columns,
+        references: link.references,
+      } as never)
     if (parent !== table || collection === undefined) continue
     const passiveDeletes = collection.passive
     if (child.isJoin) {
@@ -66,10 +85,13 @@ function relationsOf(layout: Layout, table: Table): Record<string, unknown> {
       const deleting = collection.orphans ? ['delete-orphan'] : collection.deletes ? ['delete'] : []
       const options = { ...constraint, passiveDeletes, cascade: ['save-update', 'merge', ...deleting] }
       for (const k of link.isSplit ? [1, 2] : [1])
- relations[collectionOf(link, k)] = hasMany(child.name + (link.isSplit || link.isOfSubtype ? `k${k}` : ''), {
-        ...options,
-        ...(link.isOrdered && { position: 'u' }),
-      } as never)
+        relations[collectionOf(link, k)] = hasMany(
+          child.name + (link.isSplit || link.isOfSubtype ? `k${k}` : ''),
+          {
+            ...options,
+            ...(link.isOrdered && { position: 'u' }),
+          } as never,
+        )
     }
   }
   return relations
