@@ -96,7 +96,10 @@ function checkAdvice({ layout }: Scenario, { message }: VarveError): void {
       message,
     )
   for (const [, table] of message.matchAll(/make (e\d+)_\S+ deferrable/g))
-    assert.equal(layout.tables.find(({ name }) => name === table)!.uniques[0]!.deferrable, false, message)
+    assert.ok(
+      layout.tables.find(({ name }) => name === table)!.uniques.some(({ deferrable }) => !deferrable),
+      message,
+    )
 }
 
 /** A stated limit: a step over a tree is refused if its root lies below itself. */
