@@ -62,9 +62,9 @@ describe('a hidden column', () => {
     const session = createSession(schema).add(user, { id: 1, name: 'Ada', password: 'secret' })
     expect(session.read(user)).toEqual({ id: 1, name: 'Ada', teamId: null })
     expect(session.read(user, { password: true }).password).toBe('secret')
-    // @ts-expect-error
+    // @ts-expect-error: a column has nothing to include
     expect(refusal(() => session.read(user, { password: {} })).code).toBe('invalid-option')
-    // @ts-expect-error
+    // @ts-expect-error: a hidden column is required like any other
     expect(refusal(() => session.add('User', { id: 2, name: 'Bo' })).code).toBe('missing-value')
   })
 

@@ -118,7 +118,7 @@ describe('subtypes', () => {
 
   test('are read as a union that narrows', () => {
     const describePayment = (payment: Read<S, 'Payment', { bank: true }>) => {
-      // @ts-expect-error
+      // @ts-expect-error: only a card has it
       void payment.last4
       if (payment.kind === 'card') return session.update(payment, { last4: '0' }).read(payment).last4
       return payment.kind === 'transfer' ? payment.bank.id : payment.amount
@@ -155,28 +155,28 @@ describe('subtypes', () => {
     })
     expect(explain(plan(next), { values: true })).toMatch(/kind = "transfer".*tries = null/)
     const faults = {
-      // @ts-expect-error
+      // @ts-expect-error: no subtype is named
       'missing-value kind': () => session.add('Payment', { id: 4, amount: 1 }),
-      // @ts-expect-error
+      // @ts-expect-error: a card needs last4
       'missing-value last4': () => session.add('Payment', { id: 4, kind: 'card', amount: 1, note: '' }),
-      // @ts-expect-error
+      // @ts-expect-error: a card needs a note
       'missing-value note': () => session.add('Card', { id: 4, amount: 1, last4: '1' }),
-      // @ts-expect-error
+      // @ts-expect-error: there is no such subtype
       'invalid-value kind': () => session.add('Payment', { id: 4, kind: 'cheque', amount: 1 }),
       'unknown-attribute last4': () =>
-        // @ts-expect-error
+        // @ts-expect-error: cash has no last4
         session.merge('Payment', { id: 4, kind: 'cash', amount: 1, last4: '1' }),
-      // @ts-expect-error
+      // @ts-expect-error: a card has no bank
       'unknown-attribute bank': () => session.update(visa!, { bank: bank! }),
-      // @ts-expect-error
+      // @ts-expect-error: the subtype cannot change
       'invalid-value kind 2': () => session.update(visa!, { kind: 'cash' }),
-      // @ts-expect-error
+      // @ts-expect-error: a card's note is required
       'invalid-value note': () => session.update(visa!, { note: null }),
-      // @ts-expect-error
+      // @ts-expect-error: a transfer is no card
       'invalid-value card': () => session.link(refund!, 'card', wire!),
-      // @ts-expect-error
+      // @ts-expect-error: a transfer is no card
       'invalid-value blocked': () => session.update(bank!, { blocked: [wire!] }),
-      // @ts-expect-error
+      // @ts-expect-error: a card has no bank
       'unknown-attribute bank 2': () => session.readAll('Card', { bank: true }),
       'invalid-value card 2': () => plan(session.update(refund!, { cardId: 2 })),
       'not-null-violation bankId': () => plan(session.add('Transfer', { id: 4, amount: 1 })),

@@ -92,35 +92,35 @@ describe('a view', () => {
 
   test('refuses each edit, in the compiler and at run time', () => {
     const edits = [
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.add('Stats', { authorId: 2, longest: 1 }),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.addAll('Stats', [{ authorId: 2, longest: 1 }]),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.update(stats!, { longest: 1 }),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.update(stats!, () => {}),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.delete(stats!),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.deleteAll([ada!, stats!]),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.merge('Stats', { authorId: 1, longest: 200 }),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.merge('Stats', {} as unknown, { allow: { longest: true } }),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.link(stats!, 'author', bo!),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.link(long!, 'fans', bo!),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.link(bo!, 'longBooks', long!),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.unlink(ada!, 'longBooks', long!),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.update(bo!, { longBooks: [long!] }),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.add('Author', { id: 3, name: 'Cy', stats: { longest: 1 } }),
-      // @ts-expect-error
+      // @ts-expect-error: a view is read-only
       () => session.merge('Author', { id: 1, longBooks: [{ id: 2 }, {}] }),
       () => session.update(ada!, { longBooks: [] }),
       () => session.makeTransient(stats!),
