@@ -74,12 +74,26 @@ export interface Source {
   readonly routes?: Routes
   /** The transaction is the caller's, who also ends it. */
   readonly isJoined: boolean
+  readonly isTwoPhase?: boolean
+  /** Its read-only transactions may run on a replica. */
+  readonly hasReplicas?: boolean
   /** For a transaction of the caller's: whether nothing of it can last. */
   wasRolledBack?(): Promise<boolean>
   /** Lets a recording see, and a replay replace, the session with which a store starts. */
   enter?(session: Session): Session
   open(options: BackendOptions): Backend
   recover(olderThanMs: number): Promise<Recovery>
+}
+
+/** The option of a handle that would come to nothing in a transaction that began on another. */
+export function optionLostIn(
+  begun: Source,
+  { routes, isTwoPhase }: Source,
+  model: Model,
+): 'binds' | 'twoPhase' | undefined {
+  if (routes === undefined || begun.routes === undefined) return undefined
+  if (!routes.areKeptBy(begun.routes, model)) return 'binds'
+  return isTwoPhase && !begun.isTwoPhase && begun.routes.databases.length > 1 ? 'twoPhase' : undefined
 }
 
 /** The ids of the two-phase transactions that a recovery finished. */

@@ -32,6 +32,7 @@ export function kyselySource(routes: Routes, twoPhase: { readonly name: unknown 
     identity: main,
     routes,
     isJoined: main.isTransaction,
+    isTwoPhase: coordinator !== undefined,
     wasRolledBack: () => wasRolledBack(main),
     open: (options) => new KyselyBackend(routes, coordinator, options),
     recover: async (olderThanMs) => (coordinator ?? needsTwoPhase('recover')).recover(olderThanMs),
@@ -94,7 +95,7 @@ class KyselyBackend implements Backend {
 
   async #open(database: Database): Promise<Connection> {
     const { model, onBegin, borrow: plain } = this.options
-    const borrow = this.#id === undefined ? plain : this.coordinator!.borrowFor(this.#id, database, plain!)
+    const borrow = this.coordinator?.borrowFor(this.#id, database, plain!) ?? plain
     const scope = scopeOf(database, model)
     let connection: Connection | undefined
     let onReadable!: (connection: ReadConnection) => void

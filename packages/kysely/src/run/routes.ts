@@ -1,6 +1,7 @@
 import type { Kysely } from 'kysely'
 import { VarveError } from 'varve'
 import type { Model } from '#core'
+import { schemaOf } from '../dialects/schema-of.js'
 import type { AnyTables } from '../sql/query.js'
 
 type Database = Kysely<AnyTables>
@@ -25,6 +26,17 @@ export class Routes {
 
   databaseOf(entity: string | undefined): Database {
     return (entity === undefined ? undefined : this.binds.get(entity)) ?? this.main
+  }
+
+  /** Whether each entity that is bound here has the same pool and database schema there. */
+  areKeptBy(other: Routes, model: Model): boolean {
+    const isAlike = (here: Database, there: Database): boolean =>
+      here === there ||
+      (here.getExecutor().adapter === there.getExecutor().adapter &&
+        schemaOf(here, model) === schemaOf(there, model))
+    return (
+      other === this || [...this.binds].every(([entity, here]) => isAlike(here, other.databaseOf(entity)))
+    )
   }
 
   /** Refuses a schema that the binds do not fit. */

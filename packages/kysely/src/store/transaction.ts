@@ -1,7 +1,7 @@
 // The life of a database transaction, and which session values may go on with it.
 import { VarveError } from 'varve'
 import type { FlushResults, Model, PlannedFlush, Progress } from '#core'
-import type { Backend, BackendOptions, Source } from '../run/backend.js'
+import { type Backend, type BackendOptions, optionLostIn, type Source } from '../run/backend.js'
 import { hasCode, isDatabaseError } from '../run/errors.js'
 import { outdated, recordWrites, Span } from './spans.js'
 
@@ -41,7 +41,7 @@ export class LiveTransaction {
   /** Our part of a transaction of the caller's, if another session has begun it. */
   static sharedIn(source: Source, model: Model): LiveTransaction | undefined {
     const shared = source.isJoined ? joined.get(source.identity)?.get(model) : undefined
-    return shared?.isActive ? shared : undefined
+    return shared?.isActive ? shared.#for(source) : undefined
   }
 
   /** The transaction that the session was last in, in whatever state. */
@@ -53,7 +53,7 @@ export class LiveTransaction {
   static continuing(progress: Progress, source: Source): LiveTransaction | undefined {
     const transaction = LiveTransaction.of(progress)
     if (transaction?.isActive) {
-      if (transaction.source.identity === source.identity) return transaction
+      if (transaction.source.identity === source.identity) return transaction.#for(source)
       throw new VarveError(
         'outdated-session',
         'This session is in a transaction of another Kysely instance. Commit or roll it back there first.',
@@ -70,6 +70,16 @@ export class LiveTransaction {
     throw new VarveError(
       'transaction-ended',
       'This session has done work in a transaction that is over. Roll the session back, so that it forgets that work too.',
+    )
+  }
+
+  /** Refuses a handle whose writes would go to another database than it names, or be committed in one phase. */
+  #for(source: Source): LiveTransaction {
+    const lost = optionLostIn(this.source, source, this.options.model)
+    if (lost === undefined) return this
+    throw new VarveError(
+      'invalid-option',
+      `This transaction began on a handle without the ${lost} of this one. Use one handle from its first statement to its end.`,
     )
   }
 

@@ -22,7 +22,7 @@ export function transfer(id: string) {
 export function stepOf(text: string): string | undefined {
   if (/into .credit/.test(text)) return 'write'
   if (/^prepare transaction|xa prepare/.test(text)) return 'prepare'
-  if (/into varve_decision(?!.*'branch')/.test(text)) return 'decide'
+  if (/into \S*varve_decision(?!.*'branch')/.test(text)) return 'decide'
   if (/^commit prepared|^xa commit .*\d$/.test(text)) return 'finish'
   return text === 'commit' ? 'commit' : undefined
 }

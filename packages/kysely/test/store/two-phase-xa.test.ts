@@ -126,12 +126,28 @@ describe.runIf(availableEngines().includes('mysql'))('by XA', () => {
     expect(await state()).toEqual({ debit: ['0', '1'], credit: ['0', '1'], prepared: 0 })
   })
 
+  test('a pool with no default database is told to name one', async () => {
+    const { main, other, state } = await twoDatabases()
+    const [first, second] = [main, other].map(({ url }) => {
+      const kysely = kyselyOn(new URL('/', url).href)
+      onTestFinished(() => kysely.destroy())
+      return kysely.withSchema(new URL(url!).pathname.slice(1))
+    })
+    const db = bank(first!, second!)
+    await db.commit(createSession(ledger).add('Debit', { id: 'a' }))
+    expect((await failureOf(db.commit(transfer('b')))).message).toContain('Give the pool a database')
+    expect(await state()).toEqual({ debit: ['a'], credit: [], prepared: 0 })
+  })
+
   test('DDL cannot commit a part of the work', async () => {
     const { db, state } = await twoDatabases()
     const work = db.transaction(transfer('a'), (store) =>
       store.execute((own) => sql`create table more (id int)`.execute(own)),
     )
-    expect(await codeOf(work)).toBe('database-error')
+    expect(await failureOf(work)).toMatchObject({
+      code: 'database-error',
+      message: expect.stringContaining('DDL'),
+    })
     expect(await state()).toEqual({ debit: [], credit: [], prepared: 0 })
   })
 

@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { fileURLToPath } from 'node:url'
 import { build } from 'esbuild'
+import { sql } from 'kysely'
 import { createSession } from 'varve'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
@@ -93,6 +94,25 @@ describe.each(PAIRS.filter((pair) => hasMariaDb || !pair.some((engine) => engine
         /^write prepare prepare (decide )+commit finish finish$/,
       )
       expect([await rows(), await prepared(), await logged()]).toEqual([[['a'], ['a']], 0, []])
+    })
+
+    test('a change of database or search path that outlasts its transaction does not hide the decision', async () => {
+      const { db, main, intercepted, rows } = await twoServers()
+      const elsewhere = `elsewhere_${new URL(main.url!).pathname.slice(1)}`
+      await main.query(`create schema ${elsewhere}`)
+      await main.query(`create table ${elsewhere}.debit (id varchar(9) primary key)`)
+      const move = mainEngine === 'mysql' ? `use ${elsewhere}` : `set search_path = ${elsewhere}`
+      let finishes = 0
+      const moved = intercepted((text, run) =>
+        run(stepOf(text) === 'finish' && finishes++ > 0 ? 'no statement' : undefined),
+      )
+      await moved.transaction(ledger, (store) => store.execute((own) => sql.raw(move).execute(own)), {
+        readOnly: true,
+      })
+      expect(await codeOf(moved.commit(transfer('a')))).toBe('partial-commit')
+      expect(await db.recover(NOW)).toEqual({ committed: [expect.any(String)], rolledBack: [] })
+      expect(await column(main.kysely, `select id from ${elsewhere}.debit`)).toEqual(['a'])
+      expect(await rows()).toEqual([[], ['a']])
     })
 
     test('takes one phase when only one database was written', async () => {

@@ -29,6 +29,7 @@ const NAMES_ONLY = new Set([
 const DUPLICATE_IN_CASCADE = new Set([1761, 1762])
 /** A SIGNAL, whose words are the application's own. */
 const SIGNALLED = 1644
+const NOT_IN_THIS_XA_STATE = 1399
 /** From here on, MariaDB and MySQL mean different errors by a number. */
 const FIRST_UNSHARED = 1900
 const LOST_CONNECTION = /connection is in closed state|Connection lost|Pool is closed/i
@@ -77,6 +78,10 @@ export function diagnose(error: unknown, scope?: Scope): Diagnosis | undefined {
     const summary =
       "A TIMESTAMP column cannot take this instant: it is out of range, or occurs twice in the session's time zone. Set time_zone to '+00:00', or use DATETIME"
     return { code, summary }
+  }
+  if (errno === NOT_IN_THIS_XA_STATE) {
+    const summary = `The database refused the statement in an XA transaction (error ${errno})`
+    return { code, summary, remedy: 'With twoPhase, run DDL outside the session, and leave COMMIT to it.' }
   }
   if (errno === SIGNALLED || sqlState === '45000')
     return { code, summary: `${message.replace(/'.*'/s, "'…'")} (error ${errno})` }

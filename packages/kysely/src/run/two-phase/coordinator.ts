@@ -52,7 +52,7 @@ export class Coordinator {
       )
     }
     this.#prefix = prefixOf(name)
-    this.#decisions = new Decisions(databases[0]!)
+    this.#decisions = new Decisions(databases[0]!, this.#prefix)
   }
 
   newId(): string {
@@ -63,9 +63,14 @@ export class Coordinator {
     return `${id}:${this.databases.indexOf(database)}`
   }
 
-  /** How a transaction that may come to be prepared takes its connection to a database. */
-  borrowFor(id: string, database: Database, borrow: Borrow): Borrow {
-    return dialectOf(database).name === 'mysql' ? borrowForXa(borrow, this.#gidOf(id, database)) : borrow
+  /** How a transaction takes its connection to a database. It has an `id` if it may come to be prepared. */
+  borrowFor(id: string | undefined, database: Database, borrow: Borrow): Borrow {
+    const { name } = dialectOf(database)
+    const hasLog = name === 'mysql' || (name === 'postgres' && database === this.databases[0])
+    if (!hasLog) return borrow
+    const located: Borrow = (from, use) =>
+      borrow(from, (pinned) => this.#decisions.locate(pinned).then(() => use(pinned)))
+    return name === 'mysql' && id !== undefined ? borrowForXa(located, this.#gidOf(id, database)) : located
   }
 
   /** Prepares every connection and frees it. If one fails, all are rolled back. */
@@ -156,7 +161,7 @@ export class Coordinator {
   /** A branch also seems lost if a recovery has meanwhile seen all commit, and has forgotten their proofs. */
   async #checkLost(seemingly: readonly { gid: string }[]): Promise<void> {
     if (seemingly.length === 0) return
-    const commits = await this.#decisions.commits(this.#prefix).catch(() => undefined)
+    const commits = await this.#decisions.commits().catch(() => undefined)
     const lost = seemingly.filter(({ gid }) => commits?.has(idOf(gid)) !== false)
     if (lost.length > 0) throw lostBranches(lost)
   }
@@ -173,7 +178,7 @@ export class Coordinator {
     try {
       await this.#decisions.open()
       // Read first: every branch of a decided transaction was prepared before, so the lists below have all that are left.
-      const commits = await this.#decisions.commits(this.#prefix)
+      const commits = await this.#decisions.commits()
       const failures: unknown[] = []
       for (const database of this.databases) {
         try {
@@ -225,7 +230,7 @@ export class Coordinator {
     const { proofs } = protocolOf(database)
     const gids = (await proofs?.list(database, this.#prefix)) ?? []
     if (gids.length === 0) return
-    const commits = await this.#decisions.commits(this.#prefix)
+    const commits = await this.#decisions.commits()
     await proofs!.forget(
       database,
       gids.filter((gid) => !commits.has(idOf(gid))),

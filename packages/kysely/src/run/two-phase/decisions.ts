@@ -4,7 +4,7 @@ import { dialectOf } from '../../dialects/index.js'
 import type { Database, Decision, Receipt } from './branches.js'
 import type { LogTable } from './log-table.js'
 import { mysqlLog } from './mysql-log.js'
-import { postgresLog } from './postgres-log.js'
+import { postgresLogOf } from './postgres-log.js'
 
 /** Ends the id of the row that holds a commit's receipts, as JSON. Earlier releases wrote none, and pass it over. */
 const RECEIPTS = ':branches'
@@ -13,15 +13,27 @@ export class Decisions {
   readonly #database: Database
   #hasTable = false
 
-  constructor(database: Database) {
+  constructor(
+    database: Database,
+    private readonly prefix: string,
+  ) {
     this.#database = database.withoutPlugins()
   }
 
-  get #table(): LogTable {
-    return dialectOf(this.#database).name === 'mysql' ? mysqlLog : postgresLog
+  #tableOn(database: Database): LogTable {
+    return dialectOf(database).name === 'mysql' ? mysqlLog : postgresLogOf(database, this.prefix)
   }
 
-  /** Call before any other method. */
+  get #table(): LogTable {
+    return this.#tableOn(this.#database)
+  }
+
+  /** As {@link LogTable.locate}, on a connection that is about to be lent. */
+  locate(pinned: Database): Promise<unknown> {
+    return this.#tableOn(pinned).locate(pinned.withoutPlugins())
+  }
+
+  /** Call before any method below. */
   async open(): Promise<void> {
     if (!this.#hasTable) await this.#table.create(this.#database)
     this.#hasTable = true
@@ -33,10 +45,10 @@ export class Decisions {
     return this.#table.decide(this.#database, id, wish, beside)
   }
 
-  /** The transactions, among those with a prefix, that are to commit. */
-  async commits(prefix: string): Promise<Map<string, Receipt[]>> {
+  /** The transactions of this application that are to commit. */
+  async commits(): Promise<Map<string, Receipt[]>> {
     const commits = new Map<string, Receipt[]>()
-    for (const { id, outcome } of await this.#table.read(this.#database, prefix)) {
+    for (const { id, outcome } of await this.#table.read(this.#database, this.prefix)) {
       if (id.endsWith(RECEIPTS)) commits.set(id.slice(0, -RECEIPTS.length), JSON.parse(outcome) as Receipt[])
       else if (outcome === 'commit' && !commits.has(id)) commits.set(id, [])
     }

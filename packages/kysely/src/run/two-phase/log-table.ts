@@ -9,6 +9,11 @@ export interface LogRow {
 
 /** The SQL for the table varve_decision on one kind of database. */
 export interface LogTable {
+  /**
+   * Notes once where the table belongs. Call it before any code of the caller's has had a connection: a `USE` or a
+   * `SET search_path` outlasts its transaction, and a recovery would not find a decision that had followed it.
+   */
+  locate(database: Database): Promise<unknown>
   /** Unless it is there. */
   create(database: Database): Promise<void>
   /** Stores the wish durably unless the id has a row, and returns what holds. `beside` is stored with a commit. */

@@ -5,43 +5,33 @@ import { VarveError } from 'varve'
 import type { Borrow } from '../backend.js'
 import { connectionOf } from '../doubt.js'
 import { type BranchProtocol, BUSY_PAUSES_MS, type Database, startOf } from './branches.js'
-import { isMissingTable, mysqlLog, textsOf } from './mysql-log.js'
+import { homeOf, isMissingTable, mysqlLog, tableOf, textsOf } from './mysql-log.js'
 import { errorNumberOf, prepareText, runAsXa, xidOf } from './xa.js'
 
 const UNKNOWN_XID = 1397
 const NOT_IN_XA = 1399
 const PROOF = 'branch'
 
-/**
- * XA RECOVER lists the branches of the whole server. A number that follows from the name of the pool's database is the
- * format of each xid, so that a recovery leaves those of a second installation alone.
- */
-const formats = new WeakMap<object, number>()
 const withTable = new WeakSet<object>()
 
-async function formatOf(database: Database, on = database): Promise<number> {
-  const { adapter } = database.getExecutor()
-  if (!formats.has(adapter)) {
-    const rows = await textsOf(sql`select crc32(coalesce(database(), '')) & 0x7fffffff`, on)
-    formats.set(adapter, Number(rows[0]![0]))
-  }
-  return formats.get(adapter)!
+async function formatOf(database: Database): Promise<number> {
+  return (await homeOf(database)).format
 }
 
 /** Lends a connection whose next transaction can be prepared as `gid`. */
 export function borrowForXa(borrow: Borrow, gid: string): Borrow {
   return (database, use) =>
     borrow(database, async (pinned) => {
-      const xid = xidOf(gid, await formatOf(database, pinned))
+      const { name, format } = await homeOf(pinned)
       const { adapter } = database.getExecutor()
       // No DDL can run later. If the server refuses it, that matters only to a transaction that comes to be prepared.
-      if (!withTable.has(adapter)) {
+      if (name !== '' && !withTable.has(adapter)) {
         await mysqlLog.create(pinned).catch((error: unknown) => {
           if (errorNumberOf(error) === undefined) throw error
         })
         withTable.add(adapter)
       }
-      const stop = runAsXa(await connectionOf(pinned), xid)
+      const stop = runAsXa(await connectionOf(pinned), xidOf(gid, format))
       return use(pinned).finally(stop)
     })
 }
@@ -70,8 +60,9 @@ export const mysqlBranches: BranchProtocol = {
 
   async ready(connection, gid) {
     const { source } = connection
+    const table = (await tableOf(source)).compile(connection.plain).sql
     try {
-      await connection.command(`insert into varve_decision (id, outcome) values ('${gid}', '${PROOF}')`)
+      await connection.command(`insert into ${table} (id, outcome) values ('${gid}', '${PROOF}')`)
     } catch (error) {
       const { cause } = error as Error
       if (!isMissingTable(cause)) throw error
