@@ -86,6 +86,8 @@ export class Connection {
     /** Undefined in a transaction of the caller's. */
     private readonly own: OwnTransaction | undefined,
     private readonly pipeline: Pipeline | undefined,
+    /** The database keeps even the caller's queries from writing. */
+    private readonly isReadOnly = false,
   ) {
     this.plain = transaction.withoutPlugins()
     this.#turn = pipeline && new SharedTurn(transaction, pipeline)
@@ -98,7 +100,8 @@ export class Connection {
     }
     try {
       const own = await OwnTransaction.begin(source, scope.dialect, options)
-      return new Connection(scope, source, own.kysely, own, own.pipeline)
+      const isReadOnly = options.readOnly && scope.dialect.name !== 'sqlite'
+      return new Connection(scope, source, own.kysely, own, own.pipeline, isReadOnly)
     } catch (cause) {
       const error = translate(cause, scope)
       const message = `No transaction could begin: ${(cause as Error | undefined)?.message}. Check the pool and its settings, and that each session is ended by commit, rollback or close.`
@@ -182,7 +185,7 @@ export class Connection {
 
   /** Call before anything that a rollback must undo. */
   startWriting(): Promise<void> {
-    this.hasWritten = true
+    this.hasWritten = !this.isReadOnly
     return this.#markStart()
   }
 

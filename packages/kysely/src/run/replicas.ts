@@ -15,6 +15,7 @@ import {
   TOKEN_OF_STANDBY,
 } from './commit-token.js'
 import { connectionOf } from './doubt.js'
+import { hasCode } from './errors.js'
 
 type Database = Kysely<AnyTables>
 type Use<T> = (pinned: Database) => Promise<T>
@@ -76,11 +77,17 @@ export class Replicas {
   }
 
   /** Covers every commit that has returned by now. */
-  async commitToken(): Promise<string> {
+  async commitToken(borrow: Borrow): Promise<string> {
     try {
-      const executor = this.primary.getExecutor()
-      return String(await executor.provideConnection((connection) => tokenBy(TOKEN_OF_PRIMARY, connection)))
+      return String(
+        await borrow(this.primary, async (pinned) => tokenBy(TOKEN_OF_PRIMARY, await connectionOf(pinned))),
+      )
     } catch (cause) {
+      if (hasCode(cause, 'lock-unavailable')) {
+        const message =
+          'commitToken() would wait for ever for a connection of the primary, which the transactions around it hold. Call it after they have ended.'
+        throw new VarveError('lock-unavailable', message)
+      }
       const message =
         "The primary gave no token. What was committed stays so: do not repeat it. The driver's error is in `cause`."
       throw new VarveError('database-error', message, { cause })
@@ -90,6 +97,7 @@ export class Replicas {
   route(source: Source, wish: ReplicaUse): Source {
     return {
       ...source,
+      hasReplicas: true,
       open: (options) => {
         wish.isOnReplica = false
         // A standby cannot run a serializable transaction.

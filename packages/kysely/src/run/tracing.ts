@@ -50,6 +50,8 @@ function typeOf(error: unknown): string {
 export class Operation {
   readonly #span: Span | undefined
   readonly #context: unknown
+  /** Set as it ends, since an attribute cannot be taken back. */
+  lastAttributes: Attributes = {}
 
   constructor(
     private readonly api: OpenTelemetryApi,
@@ -75,6 +77,7 @@ export class Operation {
   }
 
   end(): void {
+    this.set(this.lastAttributes)
     quietly(() => this.#span?.end())
   }
 
@@ -142,9 +145,11 @@ class TracedBackend implements Backend {
     this.#backend = source.open({
       ...options,
       onStep: (step, at) => this.#startStep(step, at),
-      onReplica: (at) => this.#transaction.set({ 'varve.replica': at }),
+      onReplica: (at) => (this.#transaction.lastAttributes = { 'varve.replica': at }),
     })
     this.#transaction = parent instanceof Operation ? parent : (this.#own = parent.startTransaction())
+    // An earlier attempt may have run on a replica.
+    this.#transaction.lastAttributes = {}
     this.#transaction.set({
       'varve.isolation': options.isolation,
       'varve.read_only': options.readOnly,

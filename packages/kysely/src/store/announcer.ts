@@ -2,6 +2,7 @@
 import type { Session, SessionEvent } from 'varve'
 import type { KnownAction } from '#core'
 import type { HookName, Listeners } from './listeners.js'
+import { afterCommit } from './surroundings.js'
 import type { Turns } from './turns.js'
 
 type Call = readonly [HookName, object]
@@ -39,8 +40,9 @@ export class Announcer {
     let returned: unknown
     for (const listener of this.listeners.of(name)) {
       const scene = { session: this.store.getState(), ...more }
+      const call = (): unknown => listener({ store: this.turns.storeForHook(this.store), ...scene } as never)
       returned = await this.turns.callOut(
-        () => listener({ store: this.turns.storeForHook(this.store), ...scene } as never),
+        name === 'afterCommit' ? () => afterCommit(call) : call,
         REFUSALS[name],
       )
     }

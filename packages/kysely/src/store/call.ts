@@ -6,8 +6,9 @@ import { hasCode } from '../run/errors.js'
 import type { Replicas, ReplicaUse } from '../run/replicas.js'
 import type { Operation, Tracing } from '../run/tracing.js'
 import { isOnSameDatabase } from './outer-transaction.js'
+import { borrowFor } from './pool-waits.js'
 import { StoreValue } from './store.js'
-import { runningWork } from './surroundings.js'
+import { runningWork, surroundings } from './surroundings.js'
 import { LiveTransaction } from './transaction.js'
 
 /** A fixture's handle has neither, so that a recording and its replay are alike. */
@@ -60,11 +61,12 @@ export async function commitToken(source: Source, { replicas }: Services): Promi
     if (dispatcher.options.readOnly || !isOnSameDatabase(source, dispatcher.source)) return false
     return !dispatcher.hasCommitted || LiveTransaction.of(dispatcher.progress)?.isActive === true
   })
-  if (isTooEarly || source.isJoined) {
+  if ((isTooEarly && !surroundings.getStore()?.isAfterCommit) || source.isJoined) {
     throw new VarveError(
       'invalid-action',
       'commitToken() covers what is committed, and the transaction around this call is not. Call it after that has ended, or in an afterCommit hook.',
     )
   }
-  return replicas?.commitToken() ?? ONLY_THE_PRIMARY
+  const borrower = { session: {}, source: {}, turns: { isWorking: true } }
+  return replicas?.commitToken(borrowFor(() => borrower)) ?? ONLY_THE_PRIMARY
 }

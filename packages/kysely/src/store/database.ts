@@ -259,7 +259,16 @@ export class DatabaseValue {
     } = options
     if (nested !== 'separate' && runningWork().length > 0) {
       const listeners = this.#listenersOf((isSession(start) ? start : createSession(start)).schema)
-      const outer = outerStoreFor({ start, source: this.#source, listeners, isolation, readOnly, after })
+      const needsPrimary = options.readOnly === false || this.#services.replicas === undefined
+      const outer = outerStoreFor({
+        start,
+        source: this.#source,
+        listeners,
+        isolation,
+        readOnly,
+        after,
+        needsPrimary,
+      })
       if (outer !== undefined) {
         const store = StoreValue.behind(outer, options.middleware)
         return StoreValue.nestingOf(store)[nested](store, work, strict)

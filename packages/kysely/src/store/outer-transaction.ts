@@ -1,7 +1,7 @@
 // Which running transaction a nested one shares, and whether it can.
 import { createSession, isSession, type Schema, type Session, VarveError } from 'varve'
 import { modelOf, Progress } from '#core'
-import type { Source } from '../run/backend.js'
+import { optionLostIn, type Source } from '../run/backend.js'
 import type { Listeners } from './listeners.js'
 import type { StoreOptions } from './options.js'
 import { rootOf } from './pool-waits.js'
@@ -14,6 +14,8 @@ interface Request extends Omit<StoreOptions<Schema>, 'middleware'> {
   readonly source: Source
   /** Those of its handle. */
   readonly listeners: Listeners
+  /** Its handle has no replicas, or the call says `readOnly: false`. */
+  readonly needsPrimary: boolean
 }
 
 function refuse(problem: string, remedy: string): never {
@@ -50,6 +52,8 @@ export function outerStoreFor(request: Request): StoreValue | undefined {
   const { isolation, readOnly, after }: StoreOptions<Schema> = StoreValue.dispatcherOf(store).options
   if ((request.isolation ?? isolation) !== isolation || (request.readOnly && !readOnly))
     refuse('that has another isolation level or access mode', 'Set them on the outer one')
+  if (request.needsPrimary && readOnly && StoreValue.dispatcherOf(store).source.hasReplicas)
+    refuse('that may read a replica, and this one asks for the primary', 'Run the outer one there too')
   if ((request.after ?? after) !== after)
     refuse('that was not given this token, and may not see its commit', 'Pass it to the outer one')
   return store
@@ -62,6 +66,8 @@ function checkHandle({ source, listeners }: Request, store: StoreValue): void {
   )
   if (!isRoutedAlike || !outer.listeners.includes(listeners))
     refuse('its handle has other binds, or listeners that would not run', 'Use one handle for both')
+  if (optionLostIn(outer.source, source, outer.model) === 'twoPhase')
+    refuse('that has no twoPhase, and would commit the databases in turn', 'Use one handle for both')
 }
 
 /** It works on the outer session, so one of its own may hold nothing that would be passed over. */

@@ -1,9 +1,8 @@
-// Finds a nested transaction that waits for a connection which only its own outer transactions could give back.
+// Finds a transaction that waits for a connection which only its own outer transactions, or itself, could give back.
 import { type Kysely, SqliteAdapter } from 'kysely'
 import { VarveError } from 'varve'
-import type { Borrow } from '../run/backend.js'
+import type { Borrow, Source } from '../run/backend.js'
 import type { AnyTables } from '../sql/query.js'
-import type { Dispatcher } from './dispatcher.js'
 import { runningWork, surroundings, type Work } from './surroundings.js'
 
 const LOOK_MS = 25
@@ -17,19 +16,36 @@ const PATIENCE_MS = {
   statements: { first: 10_000, again: 250 },
 }
 
+/** A store's dispatcher is one. */
+interface Borrower {
+  /** Another object whenever it has moved on. */
+  readonly session: object
+  readonly source: Pick<Source, 'routes'>
+  readonly turns: { readonly isWorking: boolean }
+}
+
 interface Loan {
-  readonly borrower: Dispatcher
+  readonly borrower: Borrower
 }
 
 interface Wait {
+  readonly borrower: Borrower
   readonly around: readonly Work[]
   fail(error: VarveError): void
+}
+
+interface Jam {
+  readonly wait: Wait
+  /** They wait for nested work. */
+  readonly outers: ReadonlySet<object>
+  /** They hold a connection, and wait for a second. */
+  readonly askingAgain: ReadonlySet<object>
 }
 
 /** What Varve has taken from one pool, and who waits for it. */
 class PoolUse {
   readonly loans = new Set<Loan>()
-  /** Only those of nested work. */
+  /** Only those of nested work, and of transactions over several databases, which may share a pool. */
   readonly waits = new Set<Wait>()
   /** All who have asked for a connection and not got it. */
   asking = 0
@@ -41,20 +57,21 @@ class PoolUse {
 
   constructor(public size: number | undefined) {}
 
-  /** If the pool is empty: the last wait that an outer transaction holds a connection for, and all such borrowers. */
-  #jam(): { readonly wait: Wait; readonly outers: ReadonlySet<object> } | undefined {
+  /** If the pool is empty: the last wait for which a connection is held, and all who hold one for a wait. */
+  #jam(): Jam | undefined {
     if (this.waits.size === 0 || this.loans.size < (this.size ?? this.#mostLoans)) return undefined
     const borrowers = new Set<object>([...this.loans].map(({ borrower }) => borrower))
-    const outers = new Set<object>()
+    const [outers, askingAgain] = [new Set<object>(), new Set<object>()]
     let last: Wait | undefined
     for (const wait of this.waits) {
+      if (borrowers.has(wait.borrower)) askingAgain.add((last = wait).borrower)
       for (const { dispatcher, status } of wait.around) {
         if (status !== 'running' || !borrowers.has(dispatcher)) continue
         outers.add(dispatcher)
         last = wait
       }
     }
-    return last && { wait: last, outers }
+    return last && { wait: last, outers, askingAgain }
   }
 
   /** Call after each change. One more request in the queue changes nothing, and must not put off the verdict. */
@@ -79,13 +96,19 @@ class PoolUse {
       loan.borrower.turns.isWorking !== jam?.outers.has(loan.borrower)
     this.#timer = undefined
     this.#stillMs = loans.every(isStill) ? this.#stillMs + LOOK_MS : 0
-    const inStatements = loans.filter(({ borrower }) => !jam?.outers.has(borrower)).length
+    const inStatements = loans.filter(
+      ({ borrower }) => !jam?.outers.has(borrower) && !jam?.askingAgain.has(borrower),
+    ).length
     const cause = inStatements > 0 ? 'statements' : this.size === undefined ? 'unknownSize' : 'outers'
     if (jam !== undefined && this.#stillMs >= PATIENCE_MS[cause][this.#isJammed ? 'again' : 'first']) {
       this.#isJammed = true
       this.#stillMs = 0
       this.waits.delete(jam.wait)
-      jam.wait.fail(waitsForOuter(loans.length, inStatements))
+      jam.wait.fail(
+        jam.askingAgain.has(jam.wait.borrower)
+          ? waitsForItself(loans.length)
+          : waitsForOuter(loans.length, inStatements),
+      )
     }
     this.review()
   }
@@ -105,17 +128,18 @@ function useOf(database: Kysely<AnyTables>): PoolUse {
   return uses.get(adapter)!
 }
 
-export function borrowFor(borrowerOf: () => Dispatcher): Borrow {
+export function borrowFor(borrowerOf: () => Borrower): Borrow {
   return (database, use) =>
     new Promise((resolve, reject) => {
       const loan = { borrower: borrowerOf() }
       const around = runningWork().filter(({ dispatcher }) => dispatcher !== loan.borrower)
+      const mayJam = around.length > 0 || (loan.borrower.source.routes?.databases.length ?? 0) > 1
       let pool = useOf(database)
       let state: 'asking' | 'refused' | 'answered' = 'asking'
-      const wait: Wait = { around, fail: (error) => ((state = 'refused'), reject(error)) }
+      const wait: Wait = { ...loan, around, fail: (error) => ((state = 'refused'), reject(error)) }
       const ask = (): void => {
         pool.asking++
-        if (around.length > 0) pool.waits.add(wait)
+        if (mayJam) pool.waits.add(wait)
         pool.review()
       }
       const stopAsking = (): void => {
@@ -152,6 +176,13 @@ export function borrowFor(borrowerOf: () => Dispatcher): Borrow {
         pool.review()
       })
     })
+}
+
+function waitsForItself(held: number): VarveError {
+  return new VarveError(
+    'lock-unavailable',
+    `This transaction would wait for ever for a second connection: two of its databases share a pool, and ${held === 1 ? 'it holds the only one' : `all ${held} are held by transactions that cannot go on`}. Give each Kysely instance in binds a pool of its own.`,
+  )
 }
 
 function waitsForOuter(held: number, inStatements: number): VarveError {

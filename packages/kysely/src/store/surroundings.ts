@@ -19,6 +19,8 @@ export interface Work {
 interface Surroundings {
   /** The innermost. */
   readonly work: Work | undefined
+  /** In an `afterCommit` hook, whose transaction may be a separate one within `work`. */
+  readonly isAfterCommit?: boolean
   /** Set while a connection is asked for, to learn of the pool that it comes from. */
   readonly onPool?: (identity: object, size: number) => void
 }
@@ -30,6 +32,12 @@ export function workAround(): Work[] {
   const found: Work[] = []
   for (let work = surroundings.getStore()?.work; work !== undefined; work = work.outer) found.push(work)
   return found
+}
+
+/** Outside all work it enters no context, and so costs nothing. */
+export function afterCommit<T>(listener: () => T): T {
+  const work = surroundings.getStore()?.work
+  return work === undefined ? listener() : surroundings.run({ work, isAfterCommit: true }, listener)
 }
 
 export function runningWork(): Work[] {

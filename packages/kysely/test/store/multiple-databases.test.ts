@@ -45,6 +45,42 @@ describe('entities bound to different databases', () => {
     return { main, other, counts, held, db: connect(main.kysely, { binds: { Order: other.kysely } }) }
   }
 
+  test('a transaction that began without the binds or the twoPhase of a handle is refused to it', async () => {
+    const { db, main, other, counts, held } = await twoDatabases()
+    const atomic = connect(main.kysely, { binds: { Order: other.kysely }, twoPhase: { name: 'shop' } })
+    for (const [first, then] of [
+      [main.db, db],
+      [db, atomic],
+    ] as const) {
+      const [begun] = await first.find(createSession(shop), 'Customer')
+      const session = begun.add('Customer', { name: 'Ada', orders: [{}] })
+      expect(await codeOf(then.commit(session))).toBe('invalid-option')
+      await then.close(session)
+      const nested = () => then.transaction(shop, (store) => store.find('Order'), { nested: 'join' })
+      expect(await codeOf(first.transaction(shop, nested))).toBe('invalid-option')
+    }
+    const [begun] = await atomic.find(createSession(shop), 'Customer')
+    const alike = connect(main.kysely, { binds: { Order: other.kysely.withoutPlugins() } })
+    await main.db.commit(await alike.flush(begun.add('Customer', { name: 'Ada', orders: [{}] })))
+    expect([await counts(), held()]).toEqual([
+      [1, 1, 0],
+      [0, 0],
+    ])
+  })
+
+  test('two of them on one pool do not wait for ever for a second connection', async () => {
+    const { main } = await twoDatabases()
+    const kysely = kyselyOn(main.url!)
+    onTestFinished(() => kysely.destroy())
+    const db = connect(kysely, { binds: { Note: kysely.withSchema('public') } })
+    const both = db.transaction(shop, (store) => Promise.all([store.find('Customer'), store.find('Note')]))
+    expect(await failureOf(both)).toMatchObject({
+      code: 'lock-unavailable',
+      message: expect.stringContaining('share a pool'),
+    })
+    expect(await db.transaction(shop, (store) => store.find('Note'))).toEqual([])
+  })
+
   test('are written, read and cascaded across them, with generated keys', async () => {
     const { db, counts, held } = await twoDatabases()
     for (const name of ['Ada', 'Bob']) await db.commit(customer(name))

@@ -3,6 +3,8 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { type AddressInfo, connect as dial, createServer, type Socket } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { context, trace } from '@opentelemetry/api'
+import { BasicTracerProvider, InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-base'
 import { Kysely, sql } from 'kysely'
 import pg from 'pg'
 import { createSession, defineSchema, entity, integer } from 'varve'
@@ -14,6 +16,7 @@ import { type AnyTables, dialectOn, POSTGRES_DIALECTS } from '../../../../test/s
 import { freePort, LOOPBACK } from '../../../../test/support/host.js'
 import { type PostgresServer, runOnPostgres, startPostgres } from '../../../../test/support/postgres.js'
 import { codeOf } from '../../../../test/support/refusals.js'
+import { kyselyOn } from './intercept.js'
 import { column } from './library.js'
 
 const schema = defineSchema({ Note: entity('note', { id: integer().primaryKey() }) })
@@ -157,6 +160,23 @@ describe.each(POSTGRES_DIALECTS)('on the dialect of %s', (dialect) => {
     await store.close()
   })
 
+  test('the afterCommit hook of a separate transaction gets a token', async () => {
+    const { db } = await cluster()
+    let after!: string
+    db.on(schema, 'afterCommit', async () => (after ??= await db.commitToken()))
+    await db.transaction(schema, () => write(db, 1))
+    expect(await db.transaction(schema, look, { ...READ, after })).toMatch(/ 1$/)
+  })
+
+  test('nested work that asks for the primary does not share a transaction on a replica', async () => {
+    const { db, handle } = await cluster()
+    const within = (inner: Database, more: object) =>
+      db.transaction(schema, () => inner.transaction(schema, look, { nested: 'join', ...more }), READ)
+    expect(await within(db, {})).toBe('standby')
+    expect(await codeOf(within(db, { readOnly: false }))).toBe('invalid-option')
+    expect(await codeOf(within(handle({ replicas: [] }), READ))).toBe('invalid-option')
+  })
+
   test('replicas take turns, and one that is down or no standby is passed over', async () => {
     const { handle, replica, main } = await cluster()
     const down = open(Object.assign(new URL(standby.url), { port: await freePort() }).href)
@@ -271,6 +291,35 @@ describe.each(POSTGRES_DIALECTS)('on the dialect of %s', (dialect) => {
     expect(runs[0]![1]).toBe('primary 1')
     expect(runs[1]).toEqual(runs[0])
   })
+})
+
+test('a replica that is lost during COMMIT is retried, and the span tells where the last attempt ran', async () => {
+  const lost = kyselyOn(standby.url, (text, run) =>
+    run(text === 'commit' ? 'select pg_terminate_backend(pg_backend_pid())' : undefined),
+  )
+  const [main, sound] = [kyselyOn(primary.url), kyselyOn(standby.url)]
+  for (const kysely of [lost, main, sound]) onTestFinished(() => kysely.destroy())
+  const exporter = new InMemorySpanExporter()
+  trace.setGlobalTracerProvider(
+    new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }),
+  )
+  onTestFinished(() => trace.disable())
+  const on = async (replica: Kysely<AnyTables>) => {
+    const options = { replicas: [replica], replicaTimeoutMs: 60_000, openTelemetry: { context, trace } }
+    const seen = await (connect(main, options) as Database).transaction(schema, look, { ...READ, retries: 1 })
+    const { attributes } = exporter.getFinishedSpans().at(-1)!
+    return [seen.split(' ')[0], attributes['varve.attempts'], attributes['varve.replica']]
+  }
+  expect(await on(sound)).toEqual(['standby', 1, 0])
+  expect(await on(lost)).toEqual(['primary', 2, undefined])
+})
+
+test('a token does not wait for ever for the connection of the transaction around it', async () => {
+  const main = kyselyOn(primary.url)
+  onTestFinished(() => main.destroy())
+  const db = connect(main, { replicas: [main], replicaTimeoutMs: 60_000 }) as Database
+  const work = db.transaction(schema, (store) => look(store).then(() => db.commitToken()), READ)
+  expect(await codeOf(work)).toBe('lock-unavailable')
 })
 
 test('replicas that cannot work are refused', async () => {
