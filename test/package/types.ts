@@ -293,4 +293,4 @@ tills.add('Payment', { id: 1, kind: 'card', shopId: 1 })
 // @ts-expect-error a view cannot be edited
 tills.delete(shops[0]!.sales!)
 // @ts-expect-error hidden unless it is included
-tills.readAll('Shop')[0]!.secret
+void tills.readAll('Shop')[0]!.secret

@@ -56,7 +56,13 @@ export async function audit(
 }
 
 /** Prints what became of a run, and returns whether it has passed. */
-export function report(title: string, { total, unknownPresent, faults: found }: Audit, outcomes: readonly Outcome[], seconds: number, details: string): boolean {
+export function report(
+  title: string,
+  { total, unknownPresent, faults: found }: Audit,
+  outcomes: readonly Outcome[],
+  seconds: number,
+  details: string,
+): boolean {
   const count = (outcome: Outcome): number => outcomes.filter((each) => each === outcome).length
   const faults = [...found]
   if (count('acknowledged') < outcomes.length / 2) faults.push('Most transfers did not go through.')

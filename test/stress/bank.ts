@@ -60,17 +60,21 @@ export async function attempt(db: Database, transfer: Transfer, options: Attempt
   const { payer, payee, amount } = transfer
   for (let conflicts = 0; conflicts < MOST_CONFLICTS; conflicts++) {
     try {
-      await db.transaction(schema, async (store) => {
-        options.onAttempt?.()
-        for (const account of await store.find('Account', {
-          where: (eb) => eb('id', 'in', [payer, payee]),
-        })) {
-          const balance = account.balance + (account.id === payer ? -amount : amount)
-          await store.dispatch(actions.update(account, { balance }))
-        }
-        await store.dispatch(actions.add('Transfer', transfer))
-        await options.more?.(store)
-      }, { retries })
+      await db.transaction(
+        schema,
+        async (store) => {
+          options.onAttempt?.()
+          for (const account of await store.find('Account', {
+            where: (eb) => eb('id', 'in', [payer, payee]),
+          })) {
+            const balance = account.balance + (account.id === payer ? -amount : amount)
+            await store.dispatch(actions.update(account, { balance }))
+          }
+          await store.dispatch(actions.add('Transfer', transfer))
+          await options.more?.(store)
+        },
+        { retries },
+      )
       return 'acknowledged'
     } catch (error) {
       const code = error instanceof VarveError ? error.code : undefined

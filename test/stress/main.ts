@@ -17,7 +17,10 @@ function refuse(problem: string): never {
 function readOptions(): { engine: string; transfers: string } {
   try {
     return parseArgs({
-      options: { engine: { type: 'string', default: 'postgres' }, transfers: { type: 'string', default: '20000' } },
+      options: {
+        engine: { type: 'string', default: 'postgres' },
+        transfers: { type: 'string', default: '20000' },
+      },
     }).values
   } catch (error) {
     refuse((error as Error).message)

@@ -15,7 +15,12 @@ const WORKERS = 16
 const TRANSFERS_PER_TERMINATION = 50
 const WORKER_BACKENDS = `from pg_stat_activity where application_name = 'stress'`
 
-async function stress(url: string, admin: pg.Client, dialect: PostgresDialectName, count: number): Promise<boolean> {
+async function stress(
+  url: string,
+  admin: pg.Client,
+  dialect: PostgresDialectName,
+  count: number,
+): Promise<boolean> {
   const pool = new pg.Pool({ connectionString: url, max: WORKERS, application_name: 'stress' })
   const kysely = new Kysely<unknown>({ dialect: dialectOn(pool, dialect) })
   const db = connect(kysely)

@@ -28,7 +28,12 @@ async function portsOf(size: number): Promise<Record<'client' | 'group' | 'ist' 
   const ports = new Set<number>()
   while (ports.size < 4 * size) ports.add(await freePort())
   const free = [...ports]
-  return Array.from({ length: size }, () => ({ client: free.pop()!, group: free.pop()!, ist: free.pop()!, sst: free.pop()! }))
+  return Array.from({ length: size }, () => ({
+    client: free.pop()!,
+    group: free.pop()!,
+    ist: free.pop()!,
+    sst: free.pop()!,
+  }))
 }
 
 async function checkSynced(url: string): Promise<void> {

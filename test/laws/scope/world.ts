@@ -227,7 +227,7 @@ function entityOf(table: Table, { references }: World): unknown {
     if (position !== undefined) fields[position] = integer().nullable()
   }
   for (const { name, kind, target, subtype = '', options } of table.relations)
-    fields[name] = varve[kind](target.name + subtype, options as never)
+    fields[name] = (varve[kind] as typeof varve.hasMany)(target.name + subtype, options as never)
   if (table.base !== undefined)
     return varve.view(
       table.name,

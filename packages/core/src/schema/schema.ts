@@ -2,14 +2,7 @@ import { checkOptions, kindOf, quoteName, suggest, VarveError } from '../errors.
 import { isPlainObject } from '../values/stored.js'
 import type { ColumnBuilder } from './columns.js'
 import { compileSchema } from './compile.js'
-import type {
-  EntityDefinition,
-  EntityOptions,
-  Limits,
-  RelationDefinition,
-  SoftDeleteOptions,
-  ViewOptions,
-} from './definition.js'
+import type { EntityDefinition, EntityOptions, Limits, SoftDeleteOptions, ViewOptions } from './definition.js'
 import { type Fields, splitFields } from './fields.js'
 import type { AnySubtype, Families, WithSubtypes } from './infer-subtypes.js'
 import type { Model } from './model.js'
