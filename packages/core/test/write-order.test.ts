@@ -432,3 +432,21 @@ test('a row that is left to ON DELETE CASCADE still goes if its parent gets a ne
   expect(await rows('select id from hall')).toEqual(['2'])
   expect(await rows('select id from tray union all select id from label')).toEqual([])
 })
+
+test('a new row can refer to itself by a key that a new parent gives it', async () => {
+  const schema = defineSchema({
+    Site: entity({ id }),
+    Page: entity({
+      siteId: integer().primaryKey(),
+      id: integer().primaryKey(),
+      homeId: integer(),
+      site: belongsTo('Site', { foreignKey: 'siteId' }),
+      home: belongsTo('Page', { foreignKey: ['siteId', 'homeId'] }),
+    }),
+  })
+  const { store, rows } = await openOn(schema, 'select 1')
+  const page = await store.add('Page', { id: 7, site: {} })
+  await store.update(page, { home: page })
+  await store.commit()
+  expect(await rows('select * from page')).toEqual(['1 7 7'])
+})

@@ -147,6 +147,11 @@ function cascadesInRing({ things }: Scenario, { obstacle }: Violation): boolean 
   )
 }
 
+/** A stated limit: an upsert is written in one go, and no row can refer to it before it has found its own. */
+function waitsForUpsert({ upserts, refs }: Player, { message }: Violation): boolean {
+  return [...upserts.keys()].some((thing) => message.includes(`waits for insert ${refs.get(thing)} (`))
+}
+
 async function check(
   random: Random,
   postgres: Awaited<ReturnType<typeof openPostgres>> | undefined,
@@ -198,7 +203,8 @@ async function check(
         refusal instanceof EarlyCheck ||
         deletesUnloadedRing(scenario, plan) ||
         cascadesInRing(scenario, refusal) ||
-        needsLaterCascade(player, refusal)
+        needsLaterCascade(player, refusal) ||
+        waitsForUpsert(player, refusal)
       )
         return
       const order = findOrder(scenario)

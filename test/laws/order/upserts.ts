@@ -16,7 +16,9 @@ export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, st
   const upserts = new Map<Thing, string[]>()
   if (after === undefined || isSelfDefeating || !random.chance(0.25)) return upserts
   const isSteady = (thing: Thing): boolean =>
-    thing.goes === undefined && keyOf(thing.values, thing.table.key) === keyOf(thing.stored!, thing.table.key)
+    thing.goes === undefined &&
+    thing.values.code === thing.stored!.code &&
+    keyOf(thing.values, thing.table.key) === keyOf(thing.stored!, thing.table.key)
   // The planner cannot know what a stored row gives up, so that one keeps its links and its unique values.
   const mayBeFound = (thing: Thing): boolean =>
     isSteady(thing) &&

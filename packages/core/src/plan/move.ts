@@ -177,6 +177,8 @@ export class Move {
     const { row, tables } = this
     for (const column of entityOf(row).columns) {
       if (this.cells![column.index] !== undefined || !Object.hasOwn(row.values, column.name)) continue
+      // What `onWrite` gives is unknown too, but comes from no row.
+      if (column.foreignKeys.length === 0) continue
       const source = tables.find(sourceOf(tables.state, row.object, column)?.object.slot)
       if (row.detour?.kind !== 'first' && source !== undefined && source.now === undefined)
         this.#after(source)
@@ -243,7 +245,7 @@ export class Move {
     const parent = tables.find(slot)
     const held = parent && this.#cellsOf(parent)
     const isOwnKeyUnknown =
-      parent === to && to.now === undefined && identityIn(cells, foreignKey.columns) === undefined
+      parent === to && to.now === undefined && this.#generatesOneOf(foreignKey.references)
     const key = foreignKey.references
     const wanted = parent?.goal ?? parent?.object.values
     const isThere =
@@ -258,6 +260,16 @@ export class Move {
     } else {
       this.wait({ kind: 'reference', from: parent!, to, subject, cause: foreignKey })
     }
+  }
+
+  /** Whether a new row's own INSERT gives one of these values, rather than the caller or a parent. */
+  #generatesOneOf(columns: readonly Column[]): boolean {
+    const { object } = this.row
+    return columns.some(
+      (column) =>
+        object.values[column.index] === undefined &&
+        (sourceOf(this.tables.state, object, column)?.object.slot ?? object.slot) === object.slot,
+    )
   }
 
   #rowWithKey(cells: Cells, { parent, columns, references }: ForeignKey): RowWrite | undefined {
