@@ -450,3 +450,33 @@ test('a new row can refer to itself by a key that a new parent gives it', async 
   await store.commit()
   expect(await rows('select * from page')).toEqual(['1 7 7'])
 })
+
+test('a row waits to take a unique value that a cascade has yet to pass through', async () => {
+  const key = integer().primaryKey()
+  const foreignKey = ['hallId', 'parentId'] as const
+  const schema = defineSchema({
+    Box: entity(
+      {
+        hallId: key,
+        id: key,
+        code: integer(),
+        parentId: integer(),
+        parent: belongsTo('Box', { foreignKey, onDelete: 'cascade', onUpdate: 'cascade' }),
+        children: hasMany('Box', { inverse: 'parent', cascade: ['all'] }),
+      },
+      { unique: [{ columns: ['hallId', 'code'] }] },
+    ),
+  })
+  const { store, get, rows } = await openOn(
+    schema,
+    'insert into box values (1, 3, 3, 3), (2, 2, 2, 1), (2, 1, 1, 2)',
+  )
+  const box = (hallId: number, id: number) => get('Box', { hallId, id }, { children: true })
+  const [root, moved, going] = [await box(1, 3), await box(2, 1), await box(2, 2)]
+  await store.update(moved, { parent: root })
+  await store.update(root, { code: 2 })
+  await store.delete(going)
+  expect(stepsOf(await store.plan())).toEqual(['update Box', 'delete Box', 'update Box'])
+  await store.commit()
+  expect(await rows('select * from box')).toEqual(['1 1 1 3', '1 3 2 3'])
+})

@@ -73,7 +73,11 @@ export class Cycles {
     }
     for (const { take } of chosen) take!()
     if (chosen.length > 0) return 'go on'
-    return this.canLoad ? 'load' : noOrder(unbroken ?? [...known.values()].flat())
+    const edges = [...known.values()].flat()
+    for (const { from, to } of edges)
+      if (from instanceof RowWrite && to instanceof RowWrite && from.isWritten && !to.isWritten)
+        this.strategy.missed.push([to.object.slot, from.object.slot])
+    return this.canLoad ? 'load' : noOrder(unbroken ?? edges)
   }
 
   /** Takes a long chain of rows that wait for each other in two statements instead of one for each link. */

@@ -19,7 +19,11 @@ export function keepPlannerClasses(): void {
   const unloaded = new Unloaded(tables, deletions, [], [])
   const row = new RowWrite(new Tracked({}, 0, {} as Entity, 'stub', [], 0), undefined, '', {})
   row.isTaken = true
-  const schedule = new Schedule(tables, unloaded, [], () => false, { nulls: 'never', taken: new Set() })
+  const schedule = new Schedule(tables, unloaded, [], () => false, {
+    nulls: 'never',
+    taken: new Set(),
+    missed: [],
+  })
   keepHiddenClass([deletions, schedule, new Symbols(), new RowStep(tables), new Move(tables, row)])
   const set = new SetWrite({ side: {}, cascade: {} } as Relation, [], '')
   keepHiddenClass([set, new LinkWrite({} as Pair, false), new Barrier([])])

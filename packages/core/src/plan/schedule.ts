@@ -159,6 +159,9 @@ export class Schedule {
 
   #moveOf(row: RowWrite): Move {
     const move = new Move(this.tables, row)
+    const { precedence } = this.strategy
+    const first = precedence?.[1] === row.object.slot ? this.tables.find(precedence[0]) : undefined
+    if (first?.isWritten === false) move.wait({ kind: 'sequence', from: first, to: row })
     if (!this.unloaded.isEmpty) this.#addUnloadedEdges(move)
     return move
   }
