@@ -33,10 +33,19 @@ function isRelated(
   parameters: Parameters,
   scope: Scope,
 ): string {
-  const isOwner = (references: readonly string[]): string => refersTo(references, owners, parameters, scope)
+  const lock = (): string => (scope.dialect.writesSeePastSnapshot ? ` ${lockOf(scope)}` : '')
+  const isOwner = (references: readonly string[]): string =>
+    refersTo(references, owners, parameters, scope, lock)
   const { foreignKey, end } = side
   if (foreignKey !== undefined && kind !== 'belongsTo')
-    return holdsKeyOf(scope.references(foreignKey.columns, 't'), side.references, owners, parameters, scope)
+    return holdsKeyOf(
+      scope.references(foreignKey.columns, 't'),
+      side.references,
+      owners,
+      parameters,
+      scope,
+      lock,
+    )
   const inJoin = (position: number): string[] =>
     end!.join.ends[position]!.columns.map((name) => `o.${scope.dialect.quote(name)}`)
   const [own, far] =

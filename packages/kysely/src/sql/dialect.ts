@@ -184,6 +184,8 @@ export interface DialectOver<Scope, Parameters> {
   }
   /** Where a SELECT cannot lock: takes the lock before it. */
   lockFirst?(table: Table, scope: Scope, run: Run): Promise<void>
+  /** A write finds rows that were moved since the snapshot, which a subquery then finds only if it locks. */
+  readonly writesSeePastSnapshot?: true
   /** Whether a locking SELECT on the table is allowed, and hides no row. */
   mayLockRows(table: Table, scope: Scope, run: Run): Promise<boolean>
   /** The columns of a table, and for each foreign key to it that has an ON DELETE action, the table that holds it. */

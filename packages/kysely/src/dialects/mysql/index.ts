@@ -51,6 +51,7 @@ export const mysql: Dialect = {
   withSettings,
   matchKeys,
   listKeys,
+  writesSeePastSnapshot: true,
   mayLockRows: async () => true,
   describeTable,
   lock: ({ mode, onLocked }) =>
