@@ -11,6 +11,7 @@ import {
   type Action,
   array,
   belongsTo,
+  bigint,
   type ChangeSet,
   changesOf,
   createActions,
@@ -36,8 +37,10 @@ import {
   reduce,
   ref,
   serialize,
+  subtype,
   text,
   timestamptz,
+  view,
 } from 'varve'
 import * as fp from 'varve/fp'
 import {

@@ -17,9 +17,9 @@ function readPage(path: string): Page {
   const blocksOf = (kind: string): string[] =>
     fenced.filter(([, info]) => info === kind).map(([, , body]) => body!)
   const outputs = blocksOf('text output')
-  const links = [...text.replace(/^```[^]*?^```$/gm, '').matchAll(/\]\((?!https?:|#)([^)#]+)[^)]*\)/g)].map(
-    ([, target]) => target!,
-  )
+  const links = [
+    ...text.replace(/^```[^]*?^```$|`[^`\n]*`/gm, '').matchAll(/\]\((?!https?:|#)([^)#]+)[^)]*\)/g),
+  ].map(([, target]) => target!)
   return {
     name: basename(path, '.md'),
     blocks: blocksOf('ts'),

@@ -87,6 +87,8 @@ function randomLink(random: Random, tables: readonly Table[], name: string): Ref
     options: {
       ...over,
       ...(onDelete && { onDelete }),
+      // MySQL cannot hand a nullable key down to a NOT NULL column.
+      ...(byCode && required && { onUpdate: 'no action' }),
       ...goesUp,
       ...(random.chance(0.2) && { touch: true }),
     },

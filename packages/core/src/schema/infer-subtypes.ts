@@ -14,8 +14,8 @@ type Subtypes<D, Base> = {
   [N in keyof D]: D[N] extends { readonly '~subtype': { readonly base: Base } } ? N : never
 }[keyof D]
 
-/** For each entity that has subtypes, their names. */
-export type Families<D> = { [Base in Bases<D[keyof D]>]: Subtypes<D, Base> } & unknown
+/** For each entity that has subtypes, their names. The condition drops the alias, which users' declarations cannot name. */
+export type Families<D> = [D] extends [unknown] ? { [Base in Bases<D[keyof D]>]: Subtypes<D, Base> } : never
 
 type ValueIn<T, K> = T extends unknown ? T[K & keyof T] : never
 type NameIn<T> = T extends unknown ? keyof T : never
