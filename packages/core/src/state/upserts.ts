@@ -1,14 +1,14 @@
 // An upsert is a new object whose row may exist already. Its `forced` columns are those that it writes over that row.
-import { VarveError } from '../errors.js'
+import { printable, VarveError } from '../errors.js'
 import type { Column } from '../schema/model.js'
 import type { Editor } from './editor.js'
-import { describeObject, detailsOf } from './refs.js'
+import { refOf } from './refs.js'
 import { isSoftDeleted, type Tracked, upsertedBy } from './tracked.js'
 
-/** For an edit whose meaning depends on a row that the session has not seen. */
+/** For an edit whose meaning depends on a row that the session has not seen. It gives no key, which a body may not know. */
 export function flushUpsertFirst(object: Tracked, problem: string, attribute?: string): VarveError {
-  const message = `${describeObject(object)} is upserted, and its row may exist already, so ${problem}. Flush it first.`
-  return new VarveError('not-persisted', message, detailsOf(object, attribute))
+  const message = `${printable(refOf(object))} is upserted, and its row may exist already, so ${problem}. Flush it first.`
+  return new VarveError('not-persisted', message, { entity: object.entity.name, attribute })
 }
 
 /** An edit of an upsert is written whether or not its row exists. `isReplacing` if the columns had other values. */
