@@ -11,7 +11,7 @@ const COMPLETIONS = [
   ['session.read(user, { ^ })', 'posts profile'],
   ["store.count('User', { where: { profile: { ^ } } })", 'site userId'],
   ["store.count('Post', { where: (eb, row) => row.tags.some({ ^ }) })", 'name'],
-  ["store.findOne('Post', { ^ })", 'include lock onLocked where'],
+  ["store.findOne('Post', { ^ })", 'include lock onLocked where withDeleted'],
   ["store.add('Post', { title: '', tags: [{ ^ }] })", 'name'],
   ["store.merge('User', body, { allow: { profile: { ^ } } })", '$adopt site userId'],
 ] as const
