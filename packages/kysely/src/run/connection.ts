@@ -226,8 +226,8 @@ export class Connection {
       // Of an error that rolls back, our own transaction would have told.
       const mayBeCommitted =
         this.own !== undefined && this.scope.dialect.name === 'mysql' && NO_SAVEPOINT.test(String(cause))
-      // Galera tells of a conflict with another node at whichever statement comes next.
-      if (hasCode(cause, 'deadlock')) this.#refusal ??= () => cause
+      // Galera tells of a conflict with another node at whichever statement comes next, and a lost node too.
+      if (hasCode(cause, 'deadlock') || hasCode(cause, 'connection-lost')) this.#refusal ??= () => cause
       this.#refusal ??= () => (mayBeCommitted ? perhapsCommitted(cause) : endedByDatabase(cause))
       if (mayBeCommitted) this.#checkOpen()
     }
