@@ -79,7 +79,9 @@ export async function attempt(db: Database, transfer: Transfer, options: Attempt
     } catch (error) {
       const code = error instanceof VarveError ? error.code : undefined
       if (code === 'outcome-unknown') return 'unknown'
-      if (code === 'connection-lost' || (code === 'deadlock' && retries > 0)) return 'refused'
+      // A node of a cluster may end a transaction unasked. The audit holds each refusal to its word.
+      const isEndedByCluster = retries > 0 && (code === 'deadlock' || code === 'transaction-failed')
+      if (code === 'connection-lost' || isEndedByCluster) return 'refused'
       if (code !== 'stale-data') throw error
       options.onConflict()
     }
