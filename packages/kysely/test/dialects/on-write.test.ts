@@ -18,12 +18,10 @@ import {
   text,
   timestamptz,
 } from 'varve'
-import type { Database } from 'varve/kysely'
-import { openFixture } from 'varve/testing'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
 import { failureOf, refusal } from '../../../../test/support/refusals.js'
-import { scratchFile } from '../../../testing/test/shop.js'
+import { replayed } from './replayed.js'
 
 const id = integer().primaryKey()
 const LONG_AGO = '2001-01-01T00:00:00Z'
@@ -44,20 +42,6 @@ function wiki(stamp: () => unknown) {
 
 function counter(count = 0) {
   return () => ++count
-}
-
-/** Records the work, and expects the same result from a replay in either way. */
-async function replayed<T>(schema: never, database: Database, work: (db: Database) => Promise<T>) {
-  const file = scratchFile()
-  const run = async (mode: 'record' | 'replay', match: 'steps' | 'writes') => {
-    const fixture = await openFixture(file, { schema, mode, match, database: async () => database })
-    const result = await work(fixture.db)
-    await fixture.close()
-    return result
-  }
-  const recorded = await run('record', 'steps')
-  expect([await run('replay', 'steps'), await run('replay', 'writes')]).toEqual([recorded, recorded])
-  return recorded
 }
 
 describe.each(availableEngines())('onWrite on %s', (engine) => {
