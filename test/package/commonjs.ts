@@ -36,13 +36,36 @@ import { createSession } from 'varve'
 import { schema } from './service.js'
 createSession(schema).add('Cat', { name: 'Tom' })`
 
-const ADOPT = `require('./out/service.js').adoptTwice(require(${JSON.stringify(join(root, 'node_modules/better-sqlite3'))})(':memory:'))`
+const SQLITE = `require(${JSON.stringify(join(root, 'node_modules/better-sqlite3'))})(':memory:')`
+const ADOPT = `require('./out/service.js').adoptTwice(${SQLITE})`
 const ADOPTED = [['Tom', 1], 'unique-violation']
 
 /** An expression for the exports that `require` and `import` do not agree on. */
 const DIFFERING = `Promise.all([${ENTRIES.map((entry) => `[require('${entry}'), import('${entry}')]`).join(', ')}].map(
   async ([required, loading]) => Object.entries(await loading).filter(([name, value]) => required[name] !== value),
 )).then((lists) => lists.flat().map(([name]) => name))`
+
+/** Takes one entry by `require` first, and then runs with the rest, and Kysely, as they are imported. */
+const crossed = (first: string): string => `
+import { createRequire } from 'node:module'
+const require = createRequire(import.meta.url)
+require('${first}')
+const [{ Kysely, SqliteDialect }, { VarveError }, { connect, createTables }] = [
+  await import('kysely'), await import('varve'), await import('varve/kysely'),
+]
+const { schema } = require('./out/service.js')
+const kysely = new Kysely({ dialect: new SqliteDialect({ database: ${SQLITE} }) })
+await createTables(kysely, schema)
+const db = connect(kysely)
+const added = await db.transaction(schema, async (store) => {
+  await require('varve/kysely').currentStore(schema).add('Cat', { name: 'Tom' })
+  return store.count('Cat', { where: (eb) => eb('name', '=', 'Tom') })
+})
+const nested = await db
+  .transaction(schema, async (store) => [await store.count('Cat'), await db.transaction(schema, (inner) => inner.count('Cat'))])
+  .catch((error) => error instanceof VarveError)
+const outcome = [added, nested, await ${ADOPT}, await ${DIFFERING}]`
+const CROSSED = [1, true, ADOPTED, []]
 
 /** The project must have TypeScript 5, Jest, and a Kysely that comes as CommonJS. */
 export function checkCommonJs(project: Project, check: (name: string, work: () => void) => void): void {
@@ -75,6 +98,14 @@ export function checkCommonJs(project: Project, check: (name: string, work: () =
     )
   }
 
+  const tsx = join(root, 'node_modules/tsx/dist/cli.mjs')
+  for (const first of ['node:path', 'varve', 'varve/kysely']) {
+    check(`one Varve for require and import under tsx, after require('${first}')`, () => {
+      write('crossed.mjs', `${crossed(first)}\nconsole.log(JSON.stringify(outcome))`)
+      deepStrictEqual(JSON.parse(node(tsx, 'crossed.mjs')), CROSSED)
+    })
+  }
+
   const jest = [join(project.folder, 'node_modules/jest/bin/jest.js'), '--runInBand', '--no-cache']
   // Each test file has a realm of its own, and the second gets the SQLite errors of the first.
   for (const name of ['first', 'second'])
@@ -83,6 +114,14 @@ export function checkCommonJs(project: Project, check: (name: string, work: () =
       `test('adopts', async () => expect(await ${ADOPT}).toEqual(${JSON.stringify(ADOPTED)}))`,
     )
   check('Jest, with no set-up', () => node(...jest))
+  check("one Varve for require and import in Jest's ESM mode", () => {
+    for (const first of ['node:path', 'varve/kysely'])
+      write(
+        `${first.replace(/\W/, '-')}.crossed.mjs`,
+        `${crossed(first)}\ntest('is one', () => expect(outcome).toEqual(${JSON.stringify(CROSSED)}))`,
+      )
+    node('--experimental-vm-modules', ...jest, '--testMatch', '**/*.crossed.mjs')
+  })
 
   check('a bundle has one Varve, made of the ES modules', () => {
     const { metafile } = buildSync({

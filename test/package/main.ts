@@ -48,9 +48,15 @@ if (!process.argv.includes('--docs')) {
   check('the package holds only what users need', () => {
     const paths: string[] = packed.files.map(({ path }: { path: string }) => path)
     const others = paths.filter(
-      (path) => !/^dist\/(cjs\/)?(core|kysely|testing|cli)\/src\/.*\.(m?js|d\.ts)$/.test(path),
+      (path) => !/^dist\/(cjs\/)?(core|kysely|testing|cli)\/src\/.*\.(js|d\.ts)$/.test(path),
     )
-    deepStrictEqual(others.sort(), ['LICENSE', 'README.md', 'dist/cjs/package.json', 'package.json'])
+    deepStrictEqual(others.sort(), [
+      'LICENSE',
+      'README.md',
+      'dist/cjs/loaded.js',
+      'dist/cjs/package.json',
+      'package.json',
+    ])
   })
   check('publint', () => run(root, 'npx', 'publint', 'run', '--strict', tarball))
   check('arethetypeswrong', () => run(root, 'npx', 'attw', tarball))

@@ -123,7 +123,9 @@ export function rootOf(database: Kysely<AnyTables>): object {
 
 function useOf(database: Kysely<AnyTables>): PoolUse {
   const adapter: { supportsMultipleConnections?: boolean } = rootOf(database)
-  const hasOne = adapter instanceof SqliteAdapter || adapter.supportsMultipleConnections === false
+  // By name too, for the program whose `require` and `import` give two copies of Kysely.
+  const isSqlite = adapter instanceof SqliteAdapter || adapter.constructor.name === 'SqliteAdapter'
+  const hasOne = isSqlite || adapter.supportsMultipleConnections === false
   if (!uses.has(adapter)) uses.set(adapter, new PoolUse(hasOne ? 1 : undefined))
   return uses.get(adapter)!
 }
