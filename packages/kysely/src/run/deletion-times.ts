@@ -1,35 +1,17 @@
 // A plan only numbers its soft deletes. Here each gets a time: the first from now on that every column holds exactly,
-// and that no row has which the delete would have taken if it had not been deleted already.
+// and that no row has which lies next above or below the rows that it takes.
 import { type Plan, type PlanStep, VarveError } from 'varve'
-import {
-  describeKey,
-  type Entity,
-  isGenerated,
-  type KeyValues,
-  type Model,
-  namesOf,
-  type PlanValue,
-  type Relation,
-  type RowSet,
-} from '#core'
-import { selectClock, selectLaterTimes, selectTimes } from '../sql/deletion-times.js'
+import { describeKey, type Entity, type KeyValues, type Model, namesOf } from '#core'
+import { type Neighbours, selectClock, selectLaterTimes, selectTimes } from '../sql/deletion-times.js'
 import { runAll } from '../sql/jobs.js'
 import type { Where } from '../sql/row-filter.js'
 import { itemName } from '../sql/scope.js'
 import { entitiesOf } from '../sql/sets.js'
 import type { ConnectionFor } from './connection.js'
+import { Taken, timeIn, type Values } from './deleted-rows.js'
 import type { Routes } from './routes.js'
 
-type Values = Readonly<Record<string, PlanValue>>
-type DeletionTime = Extract<PlanValue, { deletion: number }>
-
 const MOST_DIGITS = 6
-const MOST_PATHS = 64
-
-function timeIn(values: Values, { softDelete }: Entity): DeletionTime | undefined {
-  const value = softDelete && values[softDelete.name]
-  return typeof value === 'object' && value !== null && 'deletion' in value ? value : undefined
-}
 
 /** Undefined for a time that is no day of the calendar, such as infinity. */
 function microsecondsOf(stored: string): bigint | undefined {
@@ -46,55 +28,6 @@ function textOf(microseconds: bigint, { softDelete }: Entity): string {
   return softDelete!.codec.revive(
     `${seconds}.${fraction}${softDelete!.type.kind === 'timestamptz' ? 'Z' : ''}`,
   ) as string
-}
-
-/** What the soft deletes of a plan write. */
-class Taken {
-  readonly numbers = new Set<number>()
-  readonly entities = new Set<Entity>()
-  /** The stored rows that it names, and those of them which it takes to be live. */
-  readonly named = new Map<Entity, { all: KeyValues[]; live: KeyValues[] }>()
-  readonly sets: RowSet[] = []
-
-  constructor({ steps }: Plan, model: Model) {
-    for (const step of steps) {
-      const entity = model.entityNamed(step.entity)
-      if (entity.softDelete === undefined) continue
-      if (step.kind === 'updateSet') this.sets.push(step.set)
-      for (const row of 'rows' in step ? step.rows : [step]) {
-        const time = 'values' in row ? timeIn(row.values, entity) : undefined
-        if (time === undefined) continue
-        this.numbers.add(time.deletion)
-        this.entities.add(entity)
-        const key = step.kind === 'update' && 'key' in row ? row.key! : undefined
-        if (key === undefined || key.some(isGenerated)) continue
-        if (!this.named.has(entity)) this.named.set(entity, { all: [], live: [] })
-        this.named.get(entity)!.all.push(key as KeyValues)
-        if (!time.again) this.named.get(entity)!.live.push(key as KeyValues)
-      }
-    }
-  }
-}
-
-/** Each relation that leads from the rows to soft-deleted ones, with its owners if a set can say which they are. */
-function* relationsFrom(start: RowSet, model: Model): Generator<readonly [Relation, RowSet | undefined]> {
-  const open: [Entity, RowSet | undefined][] = [[model.entityNamed(start.entity), start]]
-  const unbounded = new Set<Entity>()
-  for (const [{ softCascades }, owners] of open) {
-    for (const relation of softCascades) {
-      const { kind, target, side } = relation
-      if (target.softDelete !== undefined) yield [relation, owners]
-      else if (
-        owners &&
-        kind !== 'belongsTo' &&
-        side.foreignKey &&
-        !target.isRecursive &&
-        open.length < MOST_PATHS
-      )
-        open.push([target, { entity: target.name, via: namesOf(side.foreignKey.columns), of: owners }])
-      else if (unbounded.size < unbounded.add(target).size) open.push([target, undefined])
-    }
-  }
 }
 
 class Clock {
@@ -143,18 +76,15 @@ class Clock {
     }
   }
 
-  async laterTimes(
-    relation: Relation,
-    owners: RowSet | undefined,
-    now: bigint,
-  ): Promise<(bigint | undefined)[]> {
-    const { target } = relation
+  async laterTimes(neighbours: Neighbours, now: bigint): Promise<(bigint | undefined)[]> {
+    const { entity: target, set } = neighbours
     const connection = await this.connectionFor(target.name)
+    const between = 'above' in neighbours ? neighbours.above.map((relation) => relation.target.name) : []
     const isNear =
-      owners && entitiesOf(owners).every((name) => this.routes.databaseOf(name) === connection.source)
+      set &&
+      [...entitiesOf(set), ...between].every((name) => this.routes.databaseOf(name) === connection.source)
     const statements = selectLaterTimes(
-      relation,
-      isNear ? owners : undefined,
+      isNear ? neighbours : { entity: target },
       this.#whereFor(target),
       textOf(now, target),
       connection.scope,
@@ -174,21 +104,28 @@ export async function withDeletionTimes(
   routes: Routes,
   connectionFor: ConnectionFor,
 ): Promise<Plan> {
-  const taken = new Taken(plan, model)
+  // The two types have different clocks, and no cascade leads from one to the other.
+  for (const kind of ['timestamp', 'timestamptz'])
+    plan = await withTimesOf(new Taken(plan, model, kind), plan, model, routes, connectionFor)
+  return plan
+}
+
+async function withTimesOf(
+  taken: Taken,
+  plan: Plan,
+  model: Model,
+  routes: Routes,
+  connectionFor: ConnectionFor,
+): Promise<Plan> {
   if (taken.numbers.size === 0) return plan
   const limits = plan.steps.flatMap((step) => Object.entries(('where' in step && step.where) || {}))
   const clock = new Clock(routes, connectionFor, Object.fromEntries(limits))
   const { now, unit } = await clock.read([...taken.entities])
   const named = [...taken.named].sort(([a], [b]) => a.index - b.index)
   for (const [entity, { live }] of named) if (live.length > 0) await clock.checkLive(entity, live)
-  const sets = [
-    ...named.map(([{ name }, { all }]) => ({ entity: name, keys: all })),
-    ...taken.sets.toReversed(),
-  ]
   const used = new Set<bigint | undefined>()
-  for (const set of sets)
-    for (const [relation, owners] of relationsFrom(set, model))
-      for (const time of await clock.laterTimes(relation, owners, now)) used.add(time)
+  for (const neighbours of taken.neighbours())
+    for (const time of await clock.laterTimes(neighbours, now)) used.add(time)
 
   const times = new Map<number, bigint>()
   let next = now
@@ -203,7 +140,7 @@ export async function withDeletionTimes(
     const texts = new Map([...times].map(([number, time]) => [number, textOf(time, entity)]))
     const timed = <T extends object>(holder: T): T => {
       const { values = {} } = holder as { values?: Values }
-      const time = timeIn(values, entity)
+      const time = timeIn(values, entity, model)
       return time === undefined
         ? holder
         : { ...holder, values: { ...values, [entity.softDelete!.name]: texts.get(time.deletion)! } }

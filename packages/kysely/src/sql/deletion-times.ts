@@ -26,6 +26,34 @@ function lockOf({ dialect }: Scope): string {
   return dialect.lock({ mode: 'update', onLocked: 'wait' })
 }
 
+/** A condition: the relations lead from the row under `alias`, one after another, to a row of the set. */
+function leadsTo(
+  [{ kind, entity, target, side }, ...rest]: Path,
+  alias: string,
+  rows: RowSet,
+  parameters: Parameters,
+  scope: Scope,
+): string {
+  const next = `b${rest.length}`
+  const isBelow =
+    rest.length === 0
+      ? refersTo(scope.references(target.key, next), rows, parameters, scope)
+      : leadsTo(rest as unknown as Path, next, rows, parameters, scope)
+  const among = (references: readonly string[], columns: readonly Column[]): string =>
+    `${tuple(references)} in (select ${scope.references(columns, next).join(', ')} from ${scope.table(target)} ${next} where ${isBelow})`
+  const { foreignKey, end } = side
+  if (end === undefined) {
+    const { columns, references } = foreignKey!
+    return kind === 'belongsTo'
+      ? among(scope.references(columns, alias), references)
+      : among(scope.references(references, alias), columns)
+  }
+  const [own, far] = [end.position, 1 - end.position].map((at) =>
+    end.join.ends[at]!.columns.map((name) => `${next}j.${scope.dialect.quote(name)}`),
+  )
+  return `${tuple(scope.references(entity.key, alias))} in (select ${own!.join(', ')} from ${scope.table(end.join)} ${next}j where ${among(far!, target.key)})`
+}
+
 /** A condition: the relation leads to the row `t` from a row of the set. */
 function isRelated(
   { kind, entity, target, side }: Relation,
@@ -55,30 +83,39 @@ function isRelated(
   return `${tuple(scope.references(foreignKey?.references ?? target.key, 't'))} in (select ${far.join(', ')} from ${scope.table(end?.join ?? entity)} o where ${isOwner(own)})`
 }
 
+/** Where the times of deletes are looked for: in a whole table, or in its rows next below or above a set. */
+export type Neighbours = { readonly entity: Entity } & (
+  | { readonly set?: undefined }
+  | { readonly set: RowSet; readonly below: Relation }
+  | { readonly set: RowSet; readonly above: Path }
+)
+
+/** Relations that follow one another. */
+export type Path = readonly [Relation, ...Relation[]]
+
 /**
- * The times from `now` on at which the rows that a relation leads to were deleted. It locks them and the live ones,
- * so that no other transaction deletes one meanwhile. Without `owners` it looks at the whole table, and locks nothing.
+ * The times from `now` on at which some rows were deleted. Below a set it locks them and the live ones, so that no
+ * other transaction deletes one meanwhile. One that deletes a row above must lock those below in its turn.
  */
 export function selectLaterTimes(
-  relation: Relation,
-  owners: RowSet | undefined,
+  neighbours: Neighbours,
   where: Where | undefined,
   now: string,
   scope: Scope,
 ): Statement[] {
   const { dialect } = scope
-  const { target } = relation
-  const column = target.softDelete!
+  const { entity, set } = neighbours
+  const column = entity.softDelete!
   const reference = scope.column(column, 't')
-  return (owners === undefined ? [undefined] : inParts(owners, scope)).map((part) =>
+  return (set === undefined ? [undefined] : inParts(set, scope)).map((part) =>
     scope.statement((parameters) => {
-      const isLater = `${dialect.equatable?.(column, reference) ?? reference} >= ${dialect.value(column, now, parameters, scope)}`
-      const condition =
-        part === undefined
-          ? isLater
-          : `(${isLater} or ${reference} is null) and (${isRelated(relation, part, parameters, scope)})`
-      const lock = part === undefined ? '' : ` ${lockOf(scope)}`
-      const times = `select ${scope.selectList([column], [reference])} from ${scope.table(target)} t where ${narrowed(condition, 't', target, where, parameters, scope)}${lock}`
+      let condition = `${dialect.equatable?.(column, reference) ?? reference} >= ${dialect.value(column, now, parameters, scope)}`
+      if ('below' in neighbours)
+        condition = `(${condition} or ${reference} is null) and (${isRelated(neighbours.below, part!, parameters, scope)})`
+      if ('above' in neighbours)
+        condition += ` and ${leadsTo(neighbours.above, 't', part!, parameters, scope)}`
+      const lock = 'below' in neighbours ? ` ${lockOf(scope)}` : ''
+      const times = `select ${scope.selectList([column], [reference])} from ${scope.table(entity)} t where ${narrowed(condition, 't', entity, where, parameters, scope)}${lock}`
       return `select distinct ${itemName(0)} from (${times}) varve_times`
     }),
   )

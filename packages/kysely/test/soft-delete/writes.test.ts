@@ -56,6 +56,29 @@ describe.each(availableEngines())('soft delete on %s', (engine) => {
     }
   })
 
+  test('leaves out of a restore what was deleted later, below a parent that was deleted already', async () => {
+    const { run, remove, restore } = await openForum(engine)
+    await run(async (store) => {
+      await remove('Post', 1, store)
+      await store.flush()
+      for (const [name, key] of [
+        ['Comment', 3],
+        ['Block', 2],
+        ['Cover', 1],
+      ] as const) {
+        await restore(name, key, store)
+        await store.flush()
+        await remove(name, key, store)
+        await store.flush()
+      }
+      await store.update(await store.getOrThrow('Comment', 5), { postId: 1 })
+      await remove('Comment', 5, store)
+      await store.flush()
+      await restore('Post', 1, store)
+      expect(await deletedIn(store)).toBe('Cover 1, Comment 3, Comment 4, Comment 5, Block 2')
+    })
+  })
+
   test('tells deletes apart where a column keeps whole seconds, though the schema does not say so', async () => {
     const define = (child: ReturnType<typeof timestamp>) =>
       defineSchema({
