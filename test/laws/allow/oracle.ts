@@ -227,8 +227,10 @@ export class Oracle {
       const [was, is] = [parentOf(this.before, link, row), parentOf(after, link, now)]
       // Where the application has appended a row itself, its position follows from what else is in the list.
       const isAppended = Object.values(row).some((value) => /^(edit|pending)/.test(String(value)))
+      // So does that of a row which is restored to a position that another has.
+      const isRestored = Boolean(row['gone']) && now['gone'] === null
       const isReordered =
-        link.position !== undefined && row[link.position] !== now[link.position] && !isAppended
+        link.position !== undefined && row[link.position] !== now[link.position] && !isAppended && !isRestored
       const isMoved =
         was?.['mark'] !== is?.['mark'] || link.columns.some((column) => row[column] !== now[column])
       if (isReordered && !isMoved && !(is && this.#lists(nameOf(link.parent, is), link.down?.name)))

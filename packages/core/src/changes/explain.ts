@@ -1,13 +1,6 @@
 import type { ChangeSet } from '../actions/change-set.js'
 import { checkOptions, kindOf, printable, VarveError } from '../errors.js'
-import {
-  isGenerated,
-  type Plan,
-  type PlanStep,
-  type PlanValue,
-  type PresenceCheck,
-  type ReferrerCheck,
-} from '../plan/plan.js'
+import { isGenerated, type Plan, type PlanCheck, type PlanStep, type PlanValue } from '../plan/plan.js'
 import type { Schema } from '../schema/schema.js'
 import { describeKey } from '../state/identity.js'
 import type { Diff } from './diff.js'
@@ -74,11 +67,15 @@ function explainPlan(plan: Plan, options: ExplainOptions): string {
     .join('\n')
 }
 
-function describeCheck(check: PresenceCheck | ReferrerCheck): string {
+function describeCheck(check: PlanCheck): string {
   if (check.kind === 'unreferenced')
     return `check that no row outside the scope refers to ${check.reason}, by ${check.side}`
-  const count = `${check.keys.length.toLocaleString('en-US')} ${check.keys.length === 1 ? 'row' : 'rows'}`
-  return `check that the scope has ${count} of ${check.entity}: ${check.reason}`
+  if (check.kind === 'unmoved') return `check that no ${check.entity} has moved: ${check.reason}`
+  return `check that the scope has ${countOf(check.keys)} of ${check.entity}: ${check.reason}`
+}
+
+function countOf({ length }: readonly unknown[]): string {
+  return `${length.toLocaleString('en-US')} ${length === 1 ? 'row' : 'rows'}`
 }
 
 function limitOf(step: PlanStep, { values = false }: ExplainOptions): string {
@@ -96,8 +93,7 @@ function heading(step: PlanStep): string {
   if (step.kind === 'updateSet')
     return `set ${Object.keys(step.values).join(', ')} in ${step.entity}: ${step.reason}`
   if (step.kind === 'unlinkSet') return `unlink in ${step.table}: ${step.reason}`
-  const count = `${step.rows.length.toLocaleString('en-US')} ${step.rows.length === 1 ? 'row' : 'rows'}`
-  return `${step.kind} ${'table' in step ? `in ${step.table}` : step.entity} (${count})`
+  return `${step.kind} ${'table' in step ? `in ${step.table}` : step.entity} (${countOf(step.rows)})`
 }
 
 function details(step: PlanStep, { rows: most = 10, values: showsValues = false }: ExplainOptions): string[] {

@@ -213,11 +213,22 @@ export interface ReferrerCheck extends CheckBase {
   readonly shared?: true
 }
 
+/** The rows are locked, and no other transaction has moved one of them. It does not mind one that is gone. */
+export interface MoveCheck extends CheckBase {
+  readonly kind: 'unmoved'
+  /** A foreign key, perhaps with the position in an ordered list. */
+  readonly attributes: readonly string[]
+  /** With what they hold, which is null if any of it is NULL. A row without `values` is only locked. */
+  readonly rows: readonly { readonly key: KeyValues; readonly values?: KeyValues | null }[]
+}
+
+export type PlanCheck = PresenceCheck | ReferrerCheck | MoveCheck
+
 /** What a flush would write, in order. It has no steps when there is nothing to write. */
 export interface Plan {
   readonly steps: readonly PlanStep[]
-  /** What the database must confirm, for the steps to stay within the session's scope. Later releases may add kinds. */
-  readonly checks?: readonly (PresenceCheck | ReferrerCheck)[]
+  /** What the database must confirm for the steps to be right. Later releases may add kinds. */
+  readonly checks?: readonly PlanCheck[]
 }
 
 export type StepOf<Kind extends PlanStep['kind'], Step = PlanStep> = Step extends { readonly kind: infer Own }

@@ -21,6 +21,7 @@ import { withholdKeys } from './rewritten-keys.js'
 import { deleteOf, insertOf, Symbols, updateOf } from './row-writes.js'
 import { Schedule } from './schedule.js'
 import { planInScope } from './scope.js'
+import { SeenPlaces } from './seen-places.js'
 import { isTree, relationsToLoad, setsOf } from './sets.js'
 import { planSoftDeletes } from './soft-deletes.js'
 import { strategies, type Strategy } from './strategies.js'
@@ -97,9 +98,11 @@ function planWrites(before: State, known: ReadonlyMap<number, string>): Flush | 
   const editor = new Editor(before)
   const reasons = applyDeletions(editor, deletions)
   for (const [slot, reason] of known) reasons.set(slot, reason)
+  const seenPlaces = new SeenPlaces(before)
+  seenPlaces.noteNewOrders(changed)
   givePositions(editor, changed, deletions, reasons)
   const given = withholdKeys(editor, changed)
-  const touches = before.model.hasTouches ? findTouches(editor, deletions) : undefined
+  const touches = before.model.hasTouches ? findTouches(editor, deletions, seenPlaces) : undefined
   if (touches instanceof Needs) return touches.notLoaded('This plan', REMEDY)
   const state = editor.finish()
   const settled = state === before ? changed : touchedObjects(state)
@@ -122,7 +125,7 @@ function planWrites(before: State, known: ReadonlyMap<number, string>): Flush | 
     if (ordered === 'load') return needs.notLoaded('This plan', REMEDY)
     if (ordered instanceof VarveError) return ordered
     return {
-      plan: planInScope(state, ordered.steps, ordered.slots),
+      plan: seenPlaces.withChecks(planInScope(state, ordered.steps, ordered.slots)),
       slots: ordered.slots,
       state,
       events: editor.events,

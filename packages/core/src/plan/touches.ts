@@ -24,12 +24,17 @@ import type { Deletions } from './deletions.js'
 import { RowWrite } from './graph.js'
 import type { PlanValue } from './plan.js'
 import { nextVersion, sourceOf, updateOf } from './row-writes.js'
+import type { SeenPlaces } from './seen-places.js'
 
 /** The reason for each object or stub that is touched, and has no write of its own or only an upsert. */
 export type Touches = ReadonlyMap<number, string>
 
 /** Follows the touches up from every row that is written. Gives what it lacks, if it cannot. */
-export function findTouches(editor: Editor, { toDelete }: Deletions): Touches | Needs {
+export function findTouches(
+  editor: Editor,
+  { toDelete }: Deletions,
+  seenPlaces: SeenPlaces,
+): Touches | Needs {
   const { state } = editor
   const [parentNeeds, rowNeeds] = [new Needs(state), new Needs(state)]
   const isWritten = (object: Tracked): boolean =>
@@ -54,6 +59,8 @@ export function findTouches(editor: Editor, { toDelete }: Deletions): Touches | 
       const row = upsertedBy(child) === undefined ? child : upsertedRow(state, child, foreignKey, rowNeeds)
       const stored = row?.stored === undefined ? MISSING : storedParent(state, row, foreignKey)
       if (stored === undefined) read(row!)
+      else if (row === child && child.stored !== undefined)
+        seenPlaces.noteParent(child, foreignKey, stored === MISSING ? undefined : editor.get(stored))
       const isLinked = child.state !== 'stub' && !toDelete.has(slot) && isLinkEdited(child, foreignKey)
       for (const linked of [stored, isLinked ? parentIn(child.values, foreignKey) : undefined]) {
         const parent =

@@ -125,6 +125,12 @@ export class Editor {
     this.touch(slot)
   }
 
+  unforce(slot: number, column: Column): void {
+    const { forced } = this.get(slot)
+    if (forced?.includes(column))
+      this.edit(slot).forced = forced.length === 1 ? undefined : forced.filter((each) => each !== column)
+  }
+
   touch(slot: number): void {
     this.#changed = true
     this.state.touched = append(this.state.touched, slot, this.owner)

@@ -67,7 +67,7 @@ export class Tracked {
   epoch: number
   /** Columns that were expired one by one. */
   expired: readonly Column[] | undefined = undefined
-  /** Columns that are written even if they look unchanged: set while expired, or given to an upsert. */
+  /** Columns that are written even if they look unchanged: set while expired or by a new order, or given to an upsert. */
   forced: readonly Column[] | undefined = undefined
   /** The flags and `journaled` in one field, since a session may hold millions of these. */
   #bits = 0

@@ -1,15 +1,7 @@
 // Finds every value of an action, a need, a batch or a plan that belongs to a known column, and every ref.
 import type { Commands, DraftValues, FlushResults, Graph, KnownAction } from '../actions/action.js'
 import type { ChangeSet, RowValues } from '../actions/change-set.js'
-import type {
-  ChildSet,
-  Plan,
-  PlanStep,
-  PlanValue,
-  PresenceCheck,
-  ReferrerCheck,
-  RowSet,
-} from '../plan/plan.js'
+import type { ChildSet, Plan, PlanCheck, PlanStep, PlanValue, RowSet } from '../plan/plan.js'
 import type { Column, Model } from '../schema/model.js'
 import type { Need, RowBatch } from '../state/loaded.js'
 import { entityOfRef } from '../state/refs.js'
@@ -255,7 +247,16 @@ export class CellWalk {
     return edit({ ...plan, steps }, { checks: (checks) => checks.map((check) => this.#check(check)) })
   }
 
-  #check(check: PresenceCheck | ReferrerCheck): PresenceCheck | ReferrerCheck {
+  #check(check: PlanCheck): PlanCheck {
+    if (check.kind === 'unmoved') {
+      const rows = check.rows.map((row) => ({
+        key: this.#row(row.key, this.#keyOf(check.entity)),
+        ...(row.values !== undefined && {
+          values: row.values && this.#row(row.values, this.#columns(check.entity, check.attributes)),
+        }),
+      }))
+      return this.filtered(check.entity, { ...check, rows })
+    }
     if (check.kind === 'present') {
       const { entity, by, keys } = check
       return this.filtered(

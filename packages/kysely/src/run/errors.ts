@@ -22,13 +22,15 @@ export function hasCode(error: unknown, ...codes: ErrorCode[]): error is VarveEr
   return error instanceof VarveError && codes.includes(error.code)
 }
 
-/** Two transactions that append to one ordered list choose the same position. The loser can succeed if it runs again. */
-export function isPositionTaken(error: unknown, schema: Schema): boolean {
-  if (!hasCode(error, 'unique-violation')) return false
-  const { uniques = [] } = modelOf(schema).entityByName.get(error.entity!) ?? {}
-  return uniques.some(
-    ({ name, columns }) => name === error.constraint && columns.some(({ orders }) => orders),
-  )
+/** Two transactions have appended to one ordered list, or given it a new order. The loser can succeed if it runs again. */
+export function isClashOfPositions(error: unknown, schema: Schema): boolean {
+  if (!hasCode(error, 'unique-violation') && !hasCode(error, 'stale-data')) return false
+  const { uniques = [], columns = [] } = modelOf(schema).entityByName.get(error.entity!) ?? {}
+  const clashing =
+    error.code === 'stale-data'
+      ? columns.filter(({ name }) => name === error.attribute)
+      : uniques.find(({ name }) => name === error.constraint)?.columns
+  return clashing?.some(({ orders }) => orders) === true
 }
 
 /** For an error of PostgreSQL's driver. */

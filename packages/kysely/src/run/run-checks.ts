@@ -9,12 +9,14 @@ import {
   referrersJob,
   wantsLock,
 } from '../sql/checks.js'
-import type { Job } from '../sql/dialect.js'
+import type { Job, Writer } from '../sql/dialect.js'
+import { unmovedJob } from '../sql/move-checks.js'
 import type { Connection } from './connection.js'
 
 /** What the writer of a plan does for its checks. */
 export interface CheckHost {
   connectionFor(entity: string): Promise<Connection>
+  writerFor(connection: Connection, entity: string): Promise<Writer>
   /** The job may still be running when this resolves, and then its error comes before that of any later one. */
   send(job: Job, connection: Connection, entity: string): Promise<void>
   /** A set as the database of an entity can read it. Undefined if it is empty. */
@@ -45,14 +47,20 @@ export class Checks {
     const { scope } = connection
     const [entity, run] = [scope.entity(check.entity), connection.runnerFor(check.entity)]
     await scope.dialect.lockFirst?.(entity, scope, run)
-    return wantsLock(check, scope) && scope.dialect.mayLockRows(entity, scope, run)
+    if (!wantsLock(check, scope)) return false
+    const writer = await this.host.writerFor(connection, check.entity)
+    return writer.mayLock?.(entity) ?? scope.dialect.mayLockRows(entity, scope, run)
   }
 
   async #run(check: Check): Promise<void> {
     const { host } = this
     const own = await host.connectionFor(check.entity)
-    if (check.kind === 'present')
-      return host.send(presenceJob(check, await this.#mayLock(check, own), own.scope), own, check.entity)
+    if (check.kind !== 'unreferenced') {
+      const locks = await this.#mayLock(check, own)
+      const job =
+        check.kind === 'present' ? presenceJob(check, locks, own.scope) : unmovedJob(check, locks, own.scope)
+      return host.send(job, own, check.entity)
+    }
     if (!this.#locked.has(check.rows) && (await this.#mayLock(check, own))) {
       this.#locked.add(check.rows)
       const rows = await host.seenFrom(check.entity, check.rows)

@@ -2,7 +2,7 @@
 // before it, unless it needs a key that one of them generates, or one of them may have more to run.
 import type { Plan, PlanStep } from 'varve'
 import type { ChildSet, FlushResults, StepOf, Stored } from '#core'
-import type { Check } from '../sql/checks.js'
+import { type Check, wantsLock } from '../sql/checks.js'
 import type { Job, Statement, Writer } from '../sql/dialect.js'
 import { command, runJob } from '../sql/jobs.js'
 import { checkReplacement } from '../sql/replacement.js'
@@ -31,17 +31,17 @@ function hintsOf({ source }: Connection): Map<string, unknown> {
 }
 
 export async function writePlan(
-  { steps, checks }: Plan,
+  plan: Plan,
   routes: Routes,
   connectionFor: ConnectionFor,
   onStep: BackendOptions['onStep'],
 ): Promise<FlushResults> {
-  const first = new PlanWriter(steps, routes, connectionFor, true)
+  const first = new PlanWriter(plan, routes, connectionFor, true)
   try {
-    return await first.write(checks, onStep)
+    return await first.write(onStep)
   } catch (error) {
     if (!(await first.undoWrongAssumption())) throw error
-    return new PlanWriter(steps, routes, connectionFor, false).write(checks, onStep)
+    return new PlanWriter(plan, routes, connectionFor, false).write(onStep)
   }
 }
 
@@ -54,24 +54,25 @@ class PlanWriter {
   #assumption: { readonly connection: Connection; readonly isWrong: Promise<boolean> } | undefined
 
   constructor(
-    private readonly steps: readonly PlanStep[],
+    private readonly plan: Plan,
     private readonly routes: Routes,
     private readonly connectionFor: ConnectionFor,
     private readonly mayAssume: boolean,
   ) {}
 
-  async write(planned: Plan['checks'], onStep: BackendOptions['onStep']): Promise<FlushResults> {
+  async write(onStep: BackendOptions['onStep']): Promise<FlushResults> {
+    const { steps, checks: planned } = this.plan
     const checks = planned && this.#checks(planned)
-    const results = this.steps.map((): Stored[][] => [])
+    const results = steps.map((): Stored[][] => [])
     try {
-      for (const [at, step] of this.steps.entries()) {
+      for (const [at, step] of steps.entries()) {
         const connection = await this.connectionFor(step.entity)
         const isNamedLater = (later: PlanStep): boolean =>
           later.entity === step.entity && later.kind !== 'insert'
         const isReferredTo =
           (step.kind === 'insert' || step.kind === 'upsert') &&
           step.returning.length > 0 &&
-          (connection.scope.entity(step.entity).sides.length > 0 || this.steps.slice(at).some(isNamedLater))
+          (connection.scope.entity(step.entity).sides.length > 0 || steps.slice(at).some(isNamedLater))
         const writer = this.#isPipelined(connection)
           ? await this.#writerFor(connection, step.entity)
           : undefined
@@ -100,6 +101,7 @@ class PlanWriter {
   #checks(checks: readonly Check[]): Checks {
     return new Checks(checks, {
       connectionFor: this.connectionFor,
+      writerFor: (connection, entity) => this.#writerFor(connection, entity),
       seenFrom: (entity, set) => seenFrom(entity, set, this.routes, this.#keysOf),
       send: async (job, connection, entity) => {
         const run = connection.runnerFor(entity)
@@ -143,9 +145,15 @@ class PlanWriter {
     if (known !== undefined) return known
     const { scope, source } = connection
     const holds = (name: string): boolean => this.routes.databaseOf(name) === source
-    const steps = this.steps.filter((step) => holds(step.entity))
+    const steps = this.plan.steps.filter((step) => holds(step.entity))
+    const locked = (this.plan.checks ?? []).flatMap((check) =>
+      holds(check.entity) && wantsLock(check, scope) ? scope.entity(check.entity) : [],
+    )
     const isPipelined = this.#isPipelined(connection)
-    const writer = scope.dialect.writer({ steps, holds, hints: hintsOf(connection), isPipelined }, scope)
+    const writer = scope.dialect.writer(
+      { steps, locked, holds, hints: hintsOf(connection), isPipelined },
+      scope,
+    )
     this.#writers.set(connection, writer)
     await connection.startWriting()
     const check = isPipelined && this.mayAssume ? writer.assume?.() : undefined

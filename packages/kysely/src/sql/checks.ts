@@ -3,6 +3,7 @@ import { type Plan, VarveError } from 'varve'
 import { type Column, describeKey, type Entity, KeySet, type KeyValues, type RowSet } from '#core'
 import type { Job, Statement } from './dialect.js'
 import { isSpeltOneWay } from './matching.js'
+import { unmovedJob } from './move-checks.js'
 import { conditionsOn, narrowed, type Where } from './row-filter.js'
 import { chunks, type Parameters, type Scope, tuple } from './scope.js'
 import { holdsKeyOf, isIn, type LockClause, refersTo, rootKeysOf, withRootKeys } from './sets.js'
@@ -22,6 +23,7 @@ export function checksAgain(check: Check, { dialect }: Scope): check is Presence
 
 /** Whether a check wants to lock rows of its entity, if the database lets it. */
 export function wantsLock(check: Check, scope: Scope): boolean {
+  if (check.kind === 'unmoved') return true
   if (check.kind === 'unreferenced') return check.shared === true
   return check.deferred === true || !checksAgain(check, scope)
 }
@@ -182,6 +184,7 @@ export function referrersJob(check: Referrers, scope: Scope): Job {
 
 /** The jobs of a check where one database has all tables. */
 export function jobsOf(check: Check, locks: boolean, scope: Scope): Job[] {
+  if (check.kind === 'unmoved') return [unmovedJob(check, locks, scope)]
   if (check.kind === 'present') return [presenceJob(check, locks, scope)]
   return [...(locks ? [lockJob(check, scope)] : []), referrersJob(check, scope)]
 }

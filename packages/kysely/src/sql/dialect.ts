@@ -41,6 +41,8 @@ export interface Job {
 /** The part of a plan that one database writes. */
 export interface Share {
   readonly steps: readonly PlanStep[]
+  /** The tables that its checks would lock. */
+  readonly locked?: readonly Table[]
   /** Whether an entity lives in this database. */
   holds(entity: string): boolean
   /** The writer's own, kept from flush to flush. It may be out of date, so it can only suggest what to try first. */
@@ -63,6 +65,8 @@ export interface Writer {
   assume?(): Statement | undefined
   /** The rows of a large step in parts that together do the same, so that one can run while the next is encoded. */
   partsOf?(step: PlanStep): readonly PlanStep[]
+  /** For one of the share's `locked`, what `mayLockRows` of the dialect would say. Absent where that takes no statement. */
+  mayLock?(table: Table): boolean
   /** Call it for each step in turn. */
   job(step: PlanStep): Job
   /** Gives the keys of a set that is about to be deleted, and keeps its rows from leaving it unnoticed. */

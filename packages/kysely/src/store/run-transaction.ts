@@ -1,5 +1,5 @@
 import { type Schema, VarveError } from 'varve'
-import { isPositionTaken } from '../run/errors.js'
+import { isClashOfPositions } from '../run/errors.js'
 import type { Tables } from '../tables/types.js'
 import { contextLoading, hasAsyncContext, isBrowser } from './context.js'
 import { type Store, StoreValue } from './store.js'
@@ -48,7 +48,7 @@ export async function runTransaction<T>(
       return await StoreValue.nestingOf(store).transaction(store, work)
     } catch (error) {
       await dispatcher.turns.takeLast(() => dispatcher.abandon('any'))
-      const mayPass = isPassing(error) || isPositionTaken(error, store.getState().schema)
+      const mayPass = isPassing(error) || isClashOfPositions(error, store.getState().schema)
       if (!mayPass || dispatcher.hasCommitted || attempt >= retries) throw error
     } finally {
       running.delete(store)

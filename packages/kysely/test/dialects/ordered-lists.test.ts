@@ -15,7 +15,7 @@ import {
   serialize,
   text,
 } from 'varve'
-import { compareSchema } from 'varve/kysely'
+import { compareSchema, type Store } from 'varve/kysely'
 import { sessionWith } from 'varve/testing'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
@@ -140,6 +140,80 @@ test.each(availableEngines().filter((engine) => engine === 'postgres' || engine 
     expect(await stored(2)).toBe('x0 y1 r2 n3')
   },
 )
+
+describe.each(availableEngines().filter((engine) => engine === 'postgres' || engine === 'mysql'))(
+  'a list that two transactions edit on %s',
+  (engine) => {
+    type Work = (store: Store<typeof schema>, list: Read) => Promise<unknown>
+    type Read = { id: number; items: readonly { id: number; name: string }[] }
+    const inOrder =
+      (names: string): Work =>
+      (store, { id, items }) =>
+        store.merge('List', {
+          id,
+          items: [...names].map((name) => ({ id: items.find((item) => item.name === name)!.id })),
+        })
+
+    /** Both have read the list before either writes. */
+    async function race(works: Work[], retries = 0) {
+      const { db, query, stored } = await setUp(engine)
+      await query('update item set position = position * 10 + 100')
+      let [waiting, go] = [works.length, () => {}]
+      const allHaveRead = new Promise<void>((resolve) => (go = resolve))
+      const outcomes = await Promise.all(
+        works.map((work) =>
+          db
+            .transaction(
+              schema,
+              async (store) => {
+                const list = await store.getOrThrow('List', 1, { include })
+                if (--waiting === 0) go()
+                await allHaveRead
+                await work(store, list)
+              },
+              { retries },
+            )
+            .then(
+              () => 'ok',
+              ({ code }) => code,
+            ),
+        ),
+      )
+      return { outcomes, order: (await stored()).replace(/[\d ]/g, '') }
+    }
+
+    test('gets one of two new orders, and never a mix', async () => {
+      const orders = ['bacde', 'abced']
+      const { outcomes, order } = await race(orders.map(inOrder))
+      expect(outcomes.toSorted()).toEqual(['ok', 'stale-data'])
+      expect(order).toBe(orders[outcomes.indexOf('ok')])
+    })
+
+    test('takes both, one after the other, with retries', async () => {
+      const orders = ['bacde', 'abced']
+      const { outcomes, order } = await race(orders.map(inOrder), 1)
+      expect(outcomes).toEqual(['ok', 'ok'])
+      expect(orders).toContain(order)
+    })
+
+    test('takes positions that are simply set', async () => {
+      const set =
+        (at: number, position: number): Work =>
+        (store, { items }) =>
+          store.merge('Item', { id: items[at]!.id, position })
+      expect(await race([set(0, 900), set(4, 1)])).toEqual({ outcomes: ['ok', 'ok'], order: 'ebcda' })
+    })
+  },
+)
+
+test('an order that is taken back writes nothing', () => {
+  const items = [0, 1, 2].map((at) => ({ id: at, position: at, name: 'x' }))
+  const inOrder = (ids: number[]) => ({ id: 1, items: ids.map((id) => ({ id })) })
+  const session = sessionWith(schema, { List: [{ id: 1, items }] })
+  expect(plan(session.merge('List', inOrder([1, 2, 0])).merge('List', inOrder([0, 1, 2])))).toEqual({
+    steps: [],
+  })
+})
 
 test('only the members that must move are written', () => {
   expect(writesFor([0, 1, 2, 3], [0, 1, 2, 3])).toEqual([])

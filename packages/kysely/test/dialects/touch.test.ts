@@ -210,6 +210,25 @@ describe.each(availableEngines())('touch on %s', (engine) => {
 describe.each(availableEngines().filter((engine) => engine === 'postgres' || engine === 'mysql'))(
   'touches in a race on %s',
   (engine) => {
+    test.each([
+      ['the line', 'update line set order_id = 2 where id = 1'],
+      ['its order, which is not loaded', 'update orders set customer_id = 2 where id = 1'],
+    ])('are refused, and do not reach the former parent, once another has moved %s', async (_, move) => {
+      const { run, query } = await open(engine)
+      for (const call of ['update', 'delete'] as const) {
+        const work: Work = async (store) => {
+          const line = await store.getOrThrow('Line', 1)
+          await (call === 'delete' ? store.delete(line) : store.update(line, { count: 5 }))
+          await store.plan()
+          await query(move)
+        }
+        expect(await codeOf(run(work))).toBe('stale-data')
+        await query('update line set order_id = id')
+        await query('update orders set customer_id = id')
+      }
+      expect(await query('select max(version) as version from customer')).toEqual([{ version: 1 }])
+    })
+
     test('lose no count and do not deadlock, whatever the order of the children', async () => {
       const { run, query } = await open(engine)
       const add = (at: number) =>

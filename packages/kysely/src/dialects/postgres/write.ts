@@ -56,7 +56,7 @@ function withStoredKeys(step: PlanStep): PlanStep[] {
   return keys.length === 0 ? [] : [withOwners(step, withRootKeys(ownersOf(step), keys))]
 }
 
-export function writer({ steps, holds, hints, isPipelined }: Share, scope: Scope): Writer {
+export function writer({ steps, locked = [], holds, hints, isPipelined }: Share, scope: Scope): Writer {
   const catalog = new Catalog(hints, scope)
   const isLocal = (step: PlanStep): boolean =>
     'rows' in step || entitiesOf(ownersOf(step)).slice(0, -1).every(holds)
@@ -103,8 +103,10 @@ export function writer({ steps, holds, hints, isPipelined }: Share, scope: Scope
     tableOf(step, scope),
     ...('rows' in step ? [] : tablesOf(ownersOf(step))),
   ])
+  tables.push(...locked)
   return {
     assume: () => catalog.assume(tables),
+    mayLock: (table) => catalog.of(table).mayLock,
     partsOf(step) {
       const count = partCount(step)
       if (count < 2 || !('rows' in step) || !catalog.of(tableOf(step, scope)).maySplit) return [step]
