@@ -87,7 +87,11 @@ async function checkRequest(random: Random, stage: Stage): Promise<boolean> {
   const before = await rolledBack(stage, async (store) => {
     await store.dispatch(actions.batch(await prepare(store)))
     return flushedRows(stage, store)
+  }).catch((error: unknown) => {
+    // A shared row that the application edits may touch a parent of the other tenant.
+    if (!(error instanceof VarveError && error.code === 'out-of-scope')) throw error
   })
+  if (before === undefined) return false
   const request = randomRequest(random, stage.world, before)
   const oracle = new Oracle(stage.world, before, request)
   const fail = (problem: string): never => {
@@ -162,7 +166,7 @@ function get(
 
 const PENDING = 'pending'
 
-/** Loads some rows and collections, and returns the application's own edits, which always succeed. */
+/** Loads some rows and collections, and returns the application's own edits. */
 function randomPrelude(
   random: Random,
   { world, schema, rows, tenant: own }: Stage,

@@ -8,7 +8,12 @@ export const STAMP = 5
 type Query = (text: string) => Promise<Row[]>
 
 /** Throws if a row is stale, or if the database refuses a statement. */
-export async function runRowByRow({ steps }: Plan, join: string, query: Query): Promise<void> {
+export async function runRowByRow(
+  { steps }: Plan,
+  join: string,
+  isPostgres: boolean,
+  query: Query,
+): Promise<void> {
   const names = new Map<string, unknown>()
   const literal = async (value: unknown, column = ''): Promise<string> => {
     if (value === null || typeof value === 'number') return String(value)
@@ -32,15 +37,16 @@ export async function runRowByRow({ steps }: Plan, join: string, query: Query): 
       const found = []
       for (const row of step.rows) {
         const { ref, values } = row
+        const pairs = await cells(values)
+        const insert = `insert into item (${pairs.map(([name]) => name)}) values (${pairs.map(([, value]) => value)})`
         if ('overwrite' in row && (await exists(`item where id = ${values.id}`))) {
+          // A policy checks the row that is offered, though it is not inserted.
+          if (isPostgres) await query(`${insert} on conflict (id) do nothing`)
           found.push(row)
           continue
         }
-        const pairs = await cells(values)
         names.set(ref, values.name)
-        await query(
-          `insert into item (${pairs.map(([name]) => name)}) values (${pairs.map(([, value]) => value)})`,
-        )
+        await query(insert)
       }
       for (const { values, overwrite, touch } of found) {
         const [held] = await query(`select * from item where id = ${values.id}`)

@@ -189,7 +189,7 @@ export async function checkRows(bench: Bench, random: Random): Promise<void> {
   if (plan === undefined) throw actual
   const expected = await rolledBack(bench, async (kysely) => {
     await prepare(kysely)
-    await runRowByRow(plan!, tables.join, (text) => query(kysely, text))
+    await runRowByRow(plan!, tables.join, bench.isPostgres, (text) => query(kysely, text))
     return contents(kysely, bench, tables)
   })
   if (actual instanceof Error && expected instanceof Error) {

@@ -7,7 +7,7 @@ import { type Column, type Entity, type ForeignKey, namesOf } from '../schema/mo
 import { byCurrentKey, storedKey } from '../state/identity.js'
 import { currentParent, isReferenceEdited } from '../state/references.js'
 import { describeObject, detailsOf } from '../state/refs.js'
-import { isOwnValue, scopeIn, scopeWhere } from '../state/scope.js'
+import { isOwnValue, mayBeOwnValue, scopeIn, scopeWhere } from '../state/scope.js'
 import { objectAt, type State } from '../state/state.js'
 import { isKeyEdited, type Tracked } from '../state/tracked.js'
 import { isAtomic } from '../values/atomic.js'
@@ -91,6 +91,7 @@ function limit(state: State, step: PlanStep, slots: readonly number[], reference
         const object = objectAt(state, slots[at]!)
         if (step.kind === 'upsert') checkWholeReferences(object, step, step.rows[at]!, composite)
         const row = step.kind === 'update' ? withWholeReferences(object, step.rows[at]!, composite) : planned
+        if (object.state === 'stub' && !('referred' in row)) checkTouched(state, object, row.reason)
         checkValues(state, object, row, step.kind !== 'update')
         for (const foreignKey of foreignKeys)
           references.addWritten(object, row, foreignKey, step.kind !== 'update')
@@ -120,6 +121,13 @@ function limit(state: State, step: PlanStep, slots: readonly number[], reference
     case 'unlinkSet':
       return step
   }
+}
+
+/** A shared row may have its parent in another scope. Reading again would not help, so this is no `stale-data`. */
+function checkTouched(state: State, { entity, stored }: Tracked, reason: string): void {
+  if (scopeIn(state.settings, entity).every((own) => mayBeOwnValue(own, stored![own[0].index]))) return
+  const message = `A ${entity.name} outside the scope of this session would be ${reason}. Use a session with { scope: 'all' }.`
+  throw new VarveError('out-of-scope', message, { entity: entity.name })
 }
 
 function checkValues(state: State, object: Tracked, { values }: InsertRow | UpdateRow, isNew: boolean): void {
