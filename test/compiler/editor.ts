@@ -12,7 +12,7 @@ const { options } = ts.parseJsonConfigFileContent(
 
 const PRELUDE = `
 import { createActions, createSession, increment, ref } from 'varve'
-import type { Allow, EntityName, Handle, Include, Key, NewData, Patch, Read, Schema, Session } from 'varve'
+import type { Allow, EntityName, Handle, Include, Key, NewData, Patch, Read, Schema, Session, UpsertOptions } from 'varve'
 import type { Database, FindOptions, Store, Where } from 'varve/kysely'
 import { schema } from './schema.js'
 

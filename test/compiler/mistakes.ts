@@ -65,6 +65,14 @@ export const MISTAKES: readonly (readonly [code: string, named: string])[] = [
   ["await store.update(user, Promise.resolve({ name: '' }))", 'await'],
   ["await store.add('Tag', [{ name: '' }])", 'list'],
   ["await store.merge('User', body, { onMissing: 'refuse' })", 'allow'],
+  ["await store.find('Post', { where: (eb, row) => eb(row.title, 'contains', '') })", 'no operator contains'],
+  ["await store.upsert('User', { name: '' }, { by: 'email' })", 'needs email'],
+  ["await store.upsert('User', { name: '', email: '' }, { by: 'emal' })", 'no column emal'],
+  ["await store.upsert('Tag', { name: '' }, { by: ['name', 'id'] })", 'no column id'],
+  ["await store.upsert('Tag', { name: '' }, { onConflict: 'ignore' })", 'keep'],
+  ["await store.upsertAll('Tag', [{ name: '' }], { on: 'name' })", 'no option on'],
+  ["await store.upsertAll('Tag', body, { allow: { nam: true } })", 'nam'],
+  ["await store.upsert('Tag', body, { by: 'name' })", 'unknown'],
 ]
 
 /** Here the compiler prints the columns of the object that was given, so the length depends on the entity. */

@@ -15,7 +15,14 @@ import type {
   RelationName,
   Subject,
 } from '../schema/infer.js'
-import type { CheckedAllow, CheckedData, CheckedList, Guide, Unknown } from '../schema/infer-mistakes.js'
+import type {
+  CheckedAllow,
+  CheckedColumns,
+  CheckedData,
+  CheckedList,
+  Guide,
+  Unknown,
+} from '../schema/infer-mistakes.js'
 import type { Schema } from '../schema/schema.js'
 import type { Json } from '../values/json.js'
 import type { Action } from './action.js'
@@ -53,6 +60,7 @@ type AllowedUpsertOptions<S extends Schema, E> = UpsertOptions<S, E> & {
 type Fixed<T> = [T][T extends unknown ? 0 : never]
 
 type New<S extends Schema, E, D> = Guide<E, D, CheckedData<S, E, D, 'new'>, NewData<S, E>>
+type NewList<S extends Schema, E, D> = Guide<E, D, CheckedList<S, E, D, 'new'>, readonly NewData<S, E>[]>
 type Trusted<S extends Schema, E, D> = Guide<E, D, CheckedData<S, E, D, 'merge'>, MergeData<S, E>>
 type TrustedList<S extends Schema, E, D> = Guide<
   E,
@@ -65,7 +73,7 @@ type TrustedList<S extends Schema, E, D> = Guide<
 type UnlessAllowed<O, Data> =
   { readonly allowed: unknown }[[O] extends [{ readonly allow: object }] ? 'allowed' : never] | Data
 
-type GuidedMergeOptions<S extends Schema, E, O, Options = MergeOptions<S, E>> = Guide<
+type GuidedOptions<S extends Schema, E, O, Options> = Guide<
   E,
   O,
   O extends object
@@ -73,12 +81,16 @@ type GuidedMergeOptions<S extends Schema, E, O, Options = MergeOptions<S, E>> = 
         readonly [K in keyof O]: K extends 'allow'
           ? CheckedAllow<S, E, O[K]>
           : K extends keyof Options
-            ? Options[K]
+            ? [K, 'onConflict'] extends ['by', keyof Options]
+              ? CheckedColumns<S, E, O[K]>
+              : Options[K]
             : Unknown<O, K, `There is no option ${K & string}`>
       }
     : object,
   Options
 >
+
+type GuidedUpsertOptions<S extends Schema, E, O> = GuidedOptions<S, E, O, Partial<AllowedUpsertOptions<S, E>>>
 
 /** On a store, whose edits are promises or tasks of an Either, an edit that names objects gives their refs. */
 type Naming<Result, Refs> =
@@ -109,7 +121,7 @@ export interface Edits<S extends Schema, Result> {
   /** Makes many pending objects in one step. */
   addAll<E extends EntityName<S>, const D = never>(
     entity: E,
-    data: Guide<E, D, CheckedList<S, Fixed<E>, D, 'new'>, readonly NewData<S, Fixed<E>>[]>,
+    data: NewList<S, Fixed<E>, D>,
   ): Naming<Result, Ref<E>[]>
   /** Takes many transient or detached objects into the session. */
   addAll(objects: readonly Handle<EntityName<S>>[]): Naming<Result, Ref<EntityName<S>>[]>
@@ -178,7 +190,7 @@ export interface Edits<S extends Schema, Result> {
   merge<E extends EntityName<S>, const D = never, const O = never>(
     subject: Subject<E>,
     data: UnlessAllowed<O, Trusted<S, Fixed<E>, D>>,
-    options: GuidedMergeOptions<S, Fixed<E>, O> | undefined,
+    options: GuidedOptions<S, Fixed<E>, O, MergeOptions<S, Fixed<E>>> | undefined,
   ): Naming<Result, Ref<E>>
 
   /** Merges a list of trusted data, with one query for each table. */
@@ -190,7 +202,7 @@ export interface Edits<S extends Schema, Result> {
   mergeAll<E extends EntityName<S>, const D = never, const O = never>(
     entity: E,
     data: UnlessAllowed<O, TrustedList<S, Fixed<E>, D>>,
-    options: GuidedMergeOptions<S, Fixed<E>, O> | undefined,
+    options: GuidedOptions<S, Fixed<E>, O, MergeOptions<S, Fixed<E>>> | undefined,
   ): Naming<Result, Ref<E>[]>
 
   /**
@@ -211,11 +223,19 @@ export interface Edits<S extends Schema, Result> {
     data: unknown,
     options: AllowedUpsertOptions<S, Fixed<E>>,
   ): Naming<Result, Ref<E>>
+  /** Never chosen. Of four signatures the compiler reports only the last, and so does not print the schema. */
+  upsert(subject: never, data: never, options: never): never
+  /** Upserts an object. Data from outside needs `allow`. */
+  upsert<E extends EntityName<S>, const D = never, const O = never>(
+    subject: Subject<E>,
+    data: UnlessAllowed<O, New<S, Fixed<E>, D>>,
+    options: GuidedUpsertOptions<S, Fixed<E>, O>,
+  ): Naming<Result, Ref<E>>
 
   /** Upserts many objects in one step. Where two name one row, the later one wins. */
   upsertAll<E extends EntityName<S>, const D = never>(
     entity: E,
-    data: Guide<E, D, CheckedList<S, Fixed<E>, D, 'new'>, readonly NewData<S, Fixed<E>>[]>,
+    data: NewList<S, Fixed<E>, D>,
     options?: UpsertOptions<S, Fixed<E>>,
   ): Naming<Result, Ref<E>[]>
   /** Upserts a list from outside, whose items may have only the columns that `allow` lists. */
@@ -223,6 +243,14 @@ export interface Edits<S extends Schema, Result> {
     entity: E,
     data: unknown,
     options: AllowedUpsertOptions<S, Fixed<E>>,
+  ): Naming<Result, Ref<E>[]>
+  /** Never chosen, as with `upsert`. */
+  upsertAll(entity: never, data: never, options: never): never
+  /** Upserts many objects. A list from outside needs `allow`. */
+  upsertAll<E extends EntityName<S>, const D = never, const O = never>(
+    entity: E,
+    data: UnlessAllowed<O, NewList<S, Fixed<E>, D>>,
+    options: GuidedUpsertOptions<S, Fixed<E>, O>,
   ): Naming<Result, Ref<E>[]>
 
   /**

@@ -148,6 +148,15 @@ export type CheckedList<S extends Schema, E, D, U extends Use> = D extends reado
     ? CheckedData<S, E, D, U>
     : readonly object[]
 
+/** The name of a column, or a list of them. */
+export type CheckedColumns<S extends Schema, E, Names, F = FieldsOf<S, E>> = Names extends readonly unknown[]
+  ? { readonly [At in keyof Names]: CheckedColumns<S, E, Names[At]> }
+  : Names extends ColumnKeys<F> | undefined
+    ? Names
+    : string extends Names
+      ? ColumnKeys<F>
+      : `${E & string} has no column ${Names & string}`
+
 export type CheckedAllow<S extends Schema, E, A, F = FieldsOf<S, E>> = A extends readonly unknown[]
   ? 'allow is an object, such as { name: true }'
   : A extends object

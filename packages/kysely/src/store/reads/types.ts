@@ -32,7 +32,11 @@ export interface Attribute<T, Input = T> extends AliasableExpression<Input> {
 interface Mismatched {
   (left: never, operator: 1, right: never): never
   (left: never, operator: 2, right: never): never
-  <T>(left: Attribute<unknown, T>, operator: ComparisonOperator, right: NoInfer<T>): Test
+  <T, Operator extends string>(
+    left: Attribute<unknown, T>,
+    operator: Operator extends ComparisonOperator ? Operator : `SQL has no operator ${Operator}`,
+    right: NoInfer<T>,
+  ): Test
 }
 
 /** Some members of a collection, as one of `$values`. */
