@@ -235,6 +235,9 @@ export class Oracle {
         was?.['mark'] !== is?.['mark'] || link.columns.some((column) => row[column] !== now[column])
       if (isReordered && !isMoved && !(is && this.#lists(nameOf(link.parent, is), link.down?.name)))
         unlisted.add(link.position!)
+      // A soft-deleted orphan keeps the parent that its row has, and not one that the application was yet to write.
+      const isOrphan = !row['gone'] && now['gone'] && was && this.#mayRemove(link, was['mark'] as string)
+      if (isOrphan && isAppended) unlisted.delete(link.column)
       if (is !== undefined) {
         if (
           row['tenant'] === null &&

@@ -7,6 +7,7 @@ export class Interference {
   hasWritten = false
   #count = 0
   #isOpen = false
+  #committed: Promise<unknown> | undefined
 
   constructor(
     private readonly bench: Bench,
@@ -42,7 +43,8 @@ export class Interference {
   }
 
   async #commit(): Promise<void> {
-    if (this.#isOpen) await this.bench.rival!.run('commit')
+    if (this.#isOpen) this.#committed = this.bench.rival!.run('commit')
     this.#isOpen = false
+    await this.#committed
   }
 }
