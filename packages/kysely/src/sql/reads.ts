@@ -19,7 +19,7 @@ import { type Below, readRows } from './packed-read.js'
 import type { Rows } from './read-ahead.js'
 import { narrowed } from './row-filter.js'
 import { allEqual, chunks, type Parameters, type Scope, tuple } from './scope.js'
-import { isAtOrAbove, refersTo } from './sets.js'
+import { isAtOrAbove, type LockClause, refersTo } from './sets.js'
 import { indexFor, isInIndex } from './unique-index.js'
 
 /** The database that holds the rows. */
@@ -76,11 +76,12 @@ async function fetchDirect(
     reader.locksChildren &&
     needs.some(({ kind }) => kind === 'members') &&
     (await dialect.mayLockRows(target, scope, reader.run))
-  const ending = locks
-    ? ` order by ${scope.references(target.key, 't').join(', ')} ${dialect.lock({ mode: 'update', onLocked: 'wait' })}`
-    : ''
+  const lock = locks ? ` ${dialect.lock({ mode: 'update', onLocked: 'wait' })}` : ''
+  const ending = locks ? ` order by ${scope.references(target.key, 't').join(', ')}${lock}` : ''
+  // A tree that is followed in the snapshot would lack what is below a row that was moved into it since.
+  const treeLock = (): string => (dialect.writesSeePastSnapshot ? lock : '')
   for (const part of known === undefined ? withinLimit(needs, scope) : []) {
-    const select = selectWhereAny(target, columns, part, scope, reader)
+    const select = selectWhereAny(target, columns, part, scope, reader, treeLock)
     const statement = { ...select, sql: select.sql + ending }
     const below = only && reader.below(only)
     const mostRows = only?.kind === 'rows' ? only.keys.length : undefined
@@ -163,6 +164,7 @@ function selectWhereAny(
   needs: readonly Need[],
   scope: Scope,
   reader: Reader,
+  treeLock: LockClause,
 ): Statement {
   const condition = (need: Need, parameters: Parameters): string => {
     if (need.kind === 'rows') {
@@ -187,7 +189,7 @@ function selectWhereAny(
     if (!need.deep) return direct
     // By parent, not by key: the set leaves out its roots, and one may be below another.
     const parent = scope.references(scope.columns(target, via), 't')
-    return `${direct} or ${refersTo(parent, { ...children, tree: via, ...(need.where && { where: need.where }) }, parameters, scope)}`
+    return `${direct} or ${refersTo(parent, { ...children, tree: via, ...(need.where && { where: need.where }) }, parameters, scope, treeLock)}`
   }
   return scope.statement((parameters) => {
     const choices = needs.map((need) =>
