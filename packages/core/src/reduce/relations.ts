@@ -12,7 +12,7 @@ import { describeObject, detailsOf } from '../state/refs.js'
 import { isLinkTrusted, type State } from '../state/state.js'
 import { heldBy, isOf } from '../state/subtypes.js'
 import { hasDeletedRow, parentIn, type Tracked, upsertedBy } from '../state/tracked.js'
-import { flushUpsertFirst } from '../state/upserts.js'
+import { checkNoneIsKept, flushUpsertFirst } from '../state/upserts.js'
 import { differOnlyInIgnoredCase } from '../values/likeness.js'
 import { link } from './attach.js'
 
@@ -47,10 +47,16 @@ export function dropOtherMembers(
   if (startsWith(kept, candidatesOf(owner, relation.side))) return true
   const members = heldBy(relation, membersOf(editor.state, owner, relation.side))
   const keptSet = kept.length > 8 && members.length > 8 ? new Set(kept) : undefined
-  for (const member of members) {
-    if (!(keptSet?.has(member.slot) ?? kept.includes(member.slot)) && !member.wasDeleted)
-      setLink(editor, slot, relation, member.slot, false)
-  }
+  const dropped = members.filter(
+    (member) => !(keptSet?.has(member.slot) ?? kept.includes(member.slot)) && !member.wasDeleted,
+  )
+  if (editor.state.hasUpserts && (relation.side.end === undefined || relation.cascade.deleteOrphan))
+    checkNoneIsKept(
+      dropped,
+      kept.map((each) => editor.get(each)),
+      relation.name,
+    )
+  for (const member of dropped) setLink(editor, slot, relation, member.slot, false)
   compactIfMany(editor, slot, relation.side, members.length - kept.length)
   return true
 }

@@ -18,7 +18,7 @@ import {
   type Tracked,
   upsertedBy,
 } from './tracked.js'
-import { overwrite } from './upserts.js'
+import { checkNoneIsKept, overwrite } from './upserts.js'
 
 /** Links a child to a parent or to none, as an edit. */
 export function setParent(editor: Editor, slot: number, foreignKey: ForeignKey, parent: number | null): void {
@@ -149,6 +149,7 @@ export function displaceOthers(editor: Editor, parent: number, foreignKey: Forei
   if (isSoftDeleted(editor.get(keeper))) return
   for (const other of membersOf(state, editor.get(parent), foreignKey.side)) {
     if (other.slot !== keeper && !other.wasDeleted && isLinkTrusted(state, other, foreignKey)) {
+      if (state.hasUpserts) checkNoneIsKept([other], [editor.get(keeper)], foreignKey.side.relation?.name)
       setParent(editor, other.slot, foreignKey, null)
     }
   }

@@ -21,6 +21,7 @@ import {
   uuid,
 } from 'varve'
 import type { Store } from 'varve/kysely'
+import { sessionWith } from 'varve/testing'
 import { describe, expect, test } from 'vitest'
 import { availableEngines, testDatabase } from '../../../../test/support/database.js'
 import type { Engine, EngineOptions } from '../../../../test/support/engines.js'
@@ -461,6 +462,22 @@ describe('an upsert that is not flushed', () => {
       () => kept.merge(tag, { uses: 2 }, { allow: { uses: true } }),
     ]
     expect(edits.map((edit) => refusal(edit).code)).toEqual(edits.map(() => 'not-persisted'))
+  })
+
+  test('refuses a list that leaves it out, and keeps what may be its row', () => {
+    const shelves = defineSchema({
+      Shelf: entity({
+        id,
+        books: hasMany('Book', { foreignKey: 'shelfId', cascade: ['all', 'delete-orphan'] }),
+      }),
+      Book: entity({ id, shelfId: integer(), isbn: word.unique() }),
+    })
+    const session = sessionWith(shelves, { Shelf: [{ id: 1, books: [{ id: 1, isbn: 'a' }] }] })
+    const [shelf, book] = [session.readAll('Shelf')[0]!, session.readAll('Book')[0]!]
+    const keepingFirst = (isbn: string) =>
+      session.upsert('Book', { shelfId: 1, isbn }, { by: 'isbn' }).update(shelf, { books: [book] })
+    expect(refusal(() => keepingFirst('a')).message).toContain('cannot be told from a member that stays')
+    expect(plan(keepingFirst('b')).steps).toEqual([])
   })
 
   test('refuses a by that names no row', () => {
