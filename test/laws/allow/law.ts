@@ -9,7 +9,7 @@ import type { Random } from '../random.js'
 import { Oracle } from './oracle.js'
 import { randomRequest, type Request } from './request.js'
 import { randomRows, type Row, type Rows, TENANTS } from './rows.js'
-import { randomWorld, schemaOf, type Table, type World } from './world.js'
+import { INVALID, isValidated, randomWorld, schemaOf, type Table, type World } from './world.js'
 
 const REQUESTS_IN_A_CASE = 10
 const LEAST_EFFECTIVE = 0.25
@@ -128,6 +128,8 @@ async function checkRequest(random: Random, stage: Stage): Promise<boolean> {
     }
     const isChanged = !isDeepStrictEqual(before, after)
     const violations = wasRefused && isChanged ? ['a refused merge changed rows'] : oracle.violations(after)
+    for (const { name } of stage.world.tables.filter(isValidated))
+      if (after[name]!.some(({ code }) => code === INVALID)) violations.push(`${name} has an invalid code`)
     if (violations.length > 0) fail(`The list does not give this: ${violations.join('; ')}.`)
     return isChanged
   })

@@ -13,6 +13,7 @@ import {
   timestamptz,
   view,
 } from 'varve'
+import { z } from 'zod'
 import type { Random } from '../random.js'
 
 export interface Table {
@@ -139,6 +140,10 @@ export function randomWorld(random: Random): World {
   return { tables, links, joins }
 }
 
+/** What the validator of `code` refuses, in the tables that have one. */
+export const INVALID = 'text 3'
+export const isValidated = ({ relations }: Table): boolean => relations.length % 2 === 1
+
 export const KINDS = ['a', 'b']
 const CASCADES = ['none', 'none', 'delete', 'orphan'] as const
 const REQUIRED_CASCADES = ['delete', 'orphan', 'orphan', 'orphan'] as const
@@ -181,6 +186,10 @@ export function schemaOf(world: World, isScoped: boolean): Schema {
       fields[part] = part === 'tenant' ? text().primaryKey() : table.generated ? id.generated() : id
     if (table.tenant !== 'none') fields['tenant'] ??= table.tenant === 'nullable' ? text().nullable() : text()
     for (const name of ['name', 'note', 'code']) fields[name] = text().nullable()
+    if (isValidated(table))
+      fields['code'] = text()
+        .validate(z.string().refine((code) => code !== INVALID))
+        .nullable()
     fields['mark'] = text().nullable().unique()
     if (table.soft) fields['gone'] = timestamptz().nullable()
     if (table.versioned) fields['version'] = integer().version()

@@ -6,6 +6,7 @@ import { connect } from 'varve/kysely'
 import { type EmptyDatabase, emptyDatabase, type Engine } from '../../support/engines.js'
 import type { Law } from '../law.js'
 import type { Random } from '../random.js'
+import { IndexedTable } from './indexes.js'
 import { Program } from './steps.js'
 import { type Rows, Tables, type Value } from './tables.js'
 import { KEY_TYPES, SET_UP } from './types.js'
@@ -73,6 +74,7 @@ export const law: Law = {
   open(servers) {
     const databases = new Map<Engine, EmptyDatabase>()
     const made = new Map<string, Tables>()
+    const indexed = new Map<string, IndexedTable>()
     return {
       async check(random) {
         const [type, isComposite] = [random.pick(KEY_TYPES), random.chance(0.3)]
@@ -87,6 +89,13 @@ export const law: Law = {
         }
         const database = databases.get(engine)!
         database.statements.length = 0
+        if (random.seed % 5 === 0) {
+          const [isSoft, isScoped] = [random.chance(0.5), random.chance(0.5)]
+          const name = `member_${engine}${isSoft ? '_soft' : ''}${isScoped ? '_scoped' : ''}`
+          if (!indexed.has(name))
+            indexed.set(name, await new IndexedTable(database.kysely, name, isSoft, isScoped).create())
+          return indexed.get(name)!.check(random)
+        }
         const prefix = `t${KEY_TYPES.indexOf(type)}${isComposite ? 'c' : ''}_`
         if (!made.has(prefix))
           made.set(prefix, await new Tables(database.kysely, type, isComposite, prefix).create())
