@@ -106,7 +106,8 @@ async function checkRequest(random: Random, stage: Stage): Promise<boolean> {
   const checkSilence = (error: VarveError): void => {
     const known = JSON.stringify([request.bodies, [...oracle.own].map(({ id }) => id)])
     const told = JSON.stringify([error.message, { ...error }]).match(/\b7\d{3}\b/g) ?? []
-    if (told.some((id) => !known.includes(id))) fail(`A refusal names another owner's row: ${error.message}`)
+    if (told.some((id) => !known.includes(id)))
+      fail(`A refusal names another owner's row: ${error.message} ${JSON.stringify({ ...error })}`)
   }
   return rolledBack(stage, async (store) => {
     const earlier = await prepare(store)

@@ -1,13 +1,15 @@
 // What a merge refuses of data from outside, once it knows which objects the data stands for.
-import type { MergePayload } from '../actions/action.js'
+import type { DraftValues, MergePayload } from '../actions/action.js'
 import { faultAt } from '../actions/paths.js'
 import type { ErrorCode } from '../errors.js'
 import { storedKey } from '../state/identity.js'
 import { describeObject, lookUpRef } from '../state/refs.js'
+import { NOT_OWN_VALUE } from '../state/scope.js'
 import type { State } from '../state/state.js'
 import type { Tracked } from '../state/tracked.js'
 import { sameValue, type Stored } from '../values/stored.js'
 import type { DraftMatch } from './merge-match.js'
+import { attributeLeavingScope } from './scope.js'
 
 export interface Matched {
   readonly payload: MergePayload
@@ -40,6 +42,12 @@ export function checkRootIsNew(state: State, matched: Matched): void {
   const problem =
     'a row with this key exists. With allow, a new ref stands for a new object: to change a row, merge onto it.'
   refuse(matched, 0, 'not-allowed', entity.key[0]!.name, problem)
+}
+
+/** The refusal names the place in the data, and no key that the data may lack. */
+export function checkScope(state: State, matched: Matched, index: number, values: DraftValues): void {
+  const attribute = attributeLeavingScope(state, matched.matches[index]!.object!, values)
+  if (attribute !== undefined) refuse(matched, index, 'out-of-scope', attribute, NOT_OWN_VALUE)
 }
 
 /** `isStranger` says that the row may be another owner's, whose key only data that gave it may be told. */

@@ -21,7 +21,14 @@ import { setColumns } from './columns.js'
 import { confine } from './merge-confine.js'
 import { checkEffect } from './merge-effect.js'
 import { Grants, placesOf } from './merge-grants.js'
-import { checkRootIsNew, checkVersion, DIFFERENT_COPIES, type Matched, refuse } from './merge-guards.js'
+import {
+  checkRootIsNew,
+  checkScope,
+  checkVersion,
+  DIFFERENT_COPIES,
+  type Matched,
+  refuse,
+} from './merge-guards.js'
 import { type DraftMatch, matchDrafts } from './merge-match.js'
 import { objectsRead, withoutOldValues } from './merge-reads.js'
 import { agreesWith, doubtsOfNesting, inDoubt, parentKeyIn, withoutSpelling } from './merge-spellings.js'
@@ -138,6 +145,7 @@ class Merge implements Matched {
       if (match.first === index) this.#firstBySlot = this.#firstBySlot.set(object.slot, index, this)
       if (entity.softDelete !== undefined) checkNotDeleted(this, index, this.#isNamedByHandle(index))
       checkVersion(this, index, object, isStranger)
+      if (entity.scope.length > 0) checkScope(this.editor.state, this, index, values)
       if (entity.discriminator !== undefined) checkSubtypeOfMatch(this.payload, index, object)
     } else if (mustExist) {
       const problem =

@@ -34,22 +34,28 @@ export function checkDraftInScope(state: State, graph: Graph, index: number, val
   }
 }
 
-/** For new values of an object's columns. It may keep the spelling that its row has. */
-export function checkStaysInScope({ settings }: State, object: Tracked, values: Values): void {
-  for (const own of scopeIn(settings, object.entity)) {
+/** The attribute by which new values would take an object out of the scope. It may keep the spelling that its row has. */
+export function attributeLeavingScope(
+  { settings }: State,
+  object: Tracked,
+  values: Values,
+): string | undefined {
+  return scopeIn(settings, object.entity).find((own) => {
     const [{ name, index }] = own
-    if (
-      !Object.hasOwn(values, name) ||
-      isOwnValue(own, values[name]) ||
-      values[name] === object.stored?.[index]
+    return (
+      Object.hasOwn(values, name) && !isOwnValue(own, values[name]) && values[name] !== object.stored?.[index]
     )
-      continue
+  })?.[0].name
+}
+
+export function checkStaysInScope(state: State, object: Tracked, values: Values): void {
+  const name = attributeLeavingScope(state, object, values)
+  if (name !== undefined)
     throw new VarveError(
       'out-of-scope',
       `${object.entity.name}.${name}: ${NOT_OWN_VALUE}`,
       detailsOf(object, name),
     )
-  }
 }
 
 function checkRow(
