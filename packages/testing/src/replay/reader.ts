@@ -210,7 +210,8 @@ export class Reader {
   #isOfOtherRow(write: Write, need: Need, key: KeyValues): boolean {
     const { table } = write
     if (write.kind === 'set' || need.kind !== 'rows' || need.deep || changesKey(write)) return false
-    if (table.entity?.name !== need.entity || table.entity.isRecursive) return false
+    if (table.entity?.name !== need.entity || (table.entity.isRecursive && write.kind === 'delete'))
+      return false
     const [, ...sideEffects] = this.knowledge.reachOf(write)
     return (
       !sideEffects.includes(table) &&
