@@ -1,6 +1,7 @@
 // Adds dist/cjs to a build: the types for CommonJS projects, and the code for loaders that cannot require an ES module,
 // such as Jest. It also adds the `.once.js` entries, by which a program has one Varve however it loads it.
 import { transformSync } from 'esbuild'
+import { createHash } from 'node:crypto'
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { posix as path } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -15,7 +16,6 @@ const modules = new Map([
   ...Object.entries(imports),
 ])
 const PACKAGES = ['core', 'kysely', 'testing']
-const LOADED = 'dist/cjs/loaded.js'
 
 function write(file, text) {
   mkdirSync(path.dirname(file), { recursive: true })
@@ -70,28 +70,45 @@ export * from '${specifierOf(file, twinOf(file))}';\n`,
   }
 }
 
+/** Tells this build from another release. */
+function digestOfCode() {
+  const hash = createHash('sha256')
+  for (const file of filesOf(PACKAGES, '.js').sort()) hash.update(readFileSync(file))
+  return hash.digest('hex').slice(0, 16)
+}
+
+/** The path of the running file, the same in both kinds of module. A bundle may have none. */
+const OWN_PATH = {
+  module: `decodeURIComponent(import.meta.url ?? '').replace(/^file:/, '')`,
+  commonJs: `(typeof __filename === 'string' ? __filename : '').replaceAll('\\\\', '/')`,
+}
+
 /**
- * A loader may evaluate the code once for `require` and again for `import`, but each has only one copy of a CommonJS
- * module. So an entry notes its code there, and gives whichever came first. The entries of one folder share their
- * state, so they are noted together. A bundler has one copy anyway, and skips all this by the condition `module`.
+ * A loader may evaluate the code once for `require` and again for `import`. So an entry notes its code under a global
+ * symbol for this build and this install, and gives whichever came first. The entries of one folder share their state,
+ * so they are noted together. A bundler has one copy anyway, and skips all this by the condition `module`.
  */
-async function writeOnceEntry(target) {
+async function writeOnceEntry(target, digest) {
   const folder = path.dirname(target.module)
   const files = [...modules.values()].flatMap(({ module }) => (path.dirname(module) === folder ? module : []))
   const nameOf = (file) => path.basename(file, '.js')
   const names = Object.keys(await import(pathToFileURL(target.module).href))
-  const textAt = (file) => `import loaded from '${specifierOf(LOADED, file)}';
-${files.map((each) => `import * as ${nameOf(each)} from './${path.basename(each)}';`).join('\n')}
+  const textWith = (
+    ownPath,
+  ) => `${files.map((each) => `import * as ${nameOf(each)} from './${path.basename(each)}';`).join('\n')}
+const install = ${ownPath}.replace(/^\\/*(.*)\\/dist\\/.*$/, '$1');
+const loaded = (globalThis[Symbol.for(\`varve ${digest} \${install}\`)] ??= {});
 export const { ${names.join(', ')} } = (loaded['${folder}'] ??= { ${files.map(nameOf).join(', ')} }).${nameOf(target.module)};
 `
-  write(target.default, textAt(target.default))
-  write(twinOf(target.default), asCommonJs(textAt(twinOf(target.default))))
+  write(target.default, textWith(OWN_PATH.module))
+  write(twinOf(target.default), asCommonJs(textWith(OWN_PATH.commonJs)))
 }
 
 write('dist/cjs/package.json', '{ "type": "commonjs", "sideEffects": false }\n')
-write(LOADED, 'module.exports = {};\n')
 writeCode()
 writeTypes()
+const digest = digestOfCode()
 // An entry is read for its names, so those that it imports come first.
 const rankOf = ({ module }) => PACKAGES.indexOf(module.split('/')[2])
-for (const target of [...modules.values()].sort((a, b) => rankOf(a) - rankOf(b))) await writeOnceEntry(target)
+for (const target of [...modules.values()].sort((a, b) => rankOf(a) - rankOf(b)))
+  await writeOnceEntry(target, digest)

@@ -106,6 +106,9 @@ export function checkCommonJs(project: Project, check: (name: string, work: () =
     })
   }
 
+  write('only.cts', "console.log(typeof require('varve').entity)")
+  check('a .cts file under tsx', () => strictEqual(node(tsx, 'only.cts').trim(), 'function'))
+
   const jest = [join(project.folder, 'node_modules/jest/bin/jest.js'), '--runInBand', '--no-cache']
   // Each test file has a realm of its own, and the second gets the SQLite errors of the first.
   for (const name of ['first', 'second'])

@@ -50,13 +50,7 @@ if (!process.argv.includes('--docs')) {
     const others = paths.filter(
       (path) => !/^dist\/(cjs\/)?(core|kysely|testing|cli)\/src\/.*\.(js|d\.ts)$/.test(path),
     )
-    deepStrictEqual(others.sort(), [
-      'LICENSE',
-      'README.md',
-      'dist/cjs/loaded.js',
-      'dist/cjs/package.json',
-      'package.json',
-    ])
+    deepStrictEqual(others.sort(), ['LICENSE', 'README.md', 'dist/cjs/package.json', 'package.json'])
   })
   check('publint', () => run(root, 'npx', 'publint', 'run', '--strict', tarball))
   check('arethetypeswrong', () => run(root, 'npx', 'attw', tarball))
