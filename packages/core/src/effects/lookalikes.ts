@@ -20,6 +20,7 @@ import type { Need, RowsNeed } from '../state/loaded.js'
 import { wasEverLoaded } from '../state/members.js'
 import { isToPrimaryKey } from '../state/references.js'
 import type { State } from '../state/state.js'
+import { touchedAbove } from '../state/touches.js'
 import {
   type Cell,
   isInSession,
@@ -165,7 +166,7 @@ export class Lookalikes {
 
   /**
    * A child that names its parent as `ADA` points at a stub until the database has said that this is `Ada`. That
-   * matters when the link is new, or the parent goes or changes its key.
+   * matters when the link is new, or the parent goes, changes its key or is touched.
    */
   beforeFlush(session: Session): RowsNeed[] {
     const state = stateOf(session)
@@ -187,6 +188,7 @@ export class Lookalikes {
           concerned.add(parent)
       }
     }
+    for (const parent of touchedAbove(state)) if (isParentWithSpellings(parent.entity)) concerned.add(parent)
     for (const object of concerned) file(this.#indexOf(state, object.entity), object)
     const keys = new Map<Entity, KeyValues[]>()
     const seen = new Set<Set<number>>()

@@ -4,10 +4,11 @@ import { identityOfKey } from '../schema/keys.js'
 import { type Column, type Entity, type ForeignKey, namesOf } from '../schema/model.js'
 import { keyIn, storedKey } from '../state/identity.js'
 import { membersOf } from '../state/members.js'
+import { isPlacedByOrder } from '../state/positions.js'
 import { isHandedDown } from '../state/references.js'
 import { scopeWhere } from '../state/scope.js'
-import { isColumnExpired, isStoredLinkExpired, objectAt, type State } from '../state/state.js'
-import { parentIn, type Tracked } from '../state/tracked.js'
+import { isColumnExpired, objectAt, type State } from '../state/state.js'
+import { isColumnEdited, parentIn, type Tracked } from '../state/tracked.js'
 import type { Identity, KeyValues } from '../values/stored.js'
 import { assigns, isGenerated, type MoveCheck, type Plan, type PlanStep } from './plan.js'
 
@@ -33,25 +34,22 @@ export class SeenPlaces {
     this.#seen.get(place)!.rows.set(identityOfKey(entity.key, key), { key, values: held })
   }
 
-  /** The stored parent that a row touches. A version that is checked would show a move already. */
+  /** The stored parent that a row touches. Its own version, where that is checked, would show a move already. */
   noteParent(row: Tracked, foreignKey: ForeignKey, parent: Tracked | undefined): void {
-    if (isVersionChecked(row) || (parent !== undefined && isVersionChecked(parent))) return
+    if (row.state === 'persistent' && row.entity.version !== undefined) return
     if (parent !== undefined && parent.stored === undefined) return
     const reason = `a write of it touches its ${foreignKey.parent.name}`
     this.#note(foreignKey, reason, row, parent ? keyIn(parent.stored!, foreignKey.references) : null)
   }
 
-  /** The lists in which a new order has moved a stored member. */
+  /** The stored lists in which a new order has placed a member. */
   noteNewOrders(changed: readonly Tracked[]): void {
     const { state } = this
     const noted = new Set<string>()
-    for (const { forced, stored, values } of state.model.hasOrderedLists ? changed : []) {
-      for (const position of forced ?? []) {
-        const foreignKey = position.orders
-        const owner = foreignKey && parentIn(stored, foreignKey)
-        if (foreignKey === undefined || owner === undefined || owner !== parentIn(values, foreignKey))
-          continue
-        if (typeof values[position.index] !== 'number') continue
+    for (const member of state.model.hasOrderedLists ? changed : []) {
+      for (const foreignKey of member.entity.foreignKeys) {
+        if (!isPlacedByOrder(state, member, foreignKey)) continue
+        const owner = parentIn(member.values, foreignKey)!
         if (noted.size < noted.add(`${owner} ${foreignKey.side.index}`).size)
           this.#noteList(owner, foreignKey)
       }
@@ -63,11 +61,11 @@ export class SeenPlaces {
     const { side, columns, position } = foreignKey
     const reason = `its ${side.owner.name}.${side.relation!.name} gets a new order`
     for (const member of membersOf(state, objectAt(state, owner), side)) {
+      // One that was expired when the order was given is written whatever it holds.
       const isKnown =
         member.state === 'persistent' &&
         parentIn(member.stored, foreignKey) === owner &&
-        !isStoredLinkExpired(state, member, foreignKey) &&
-        !isColumnExpired(state, member, position!)
+        !(isColumnExpired(state, member, position!) && isColumnEdited(member, position!))
       if (isKnown) this.#note(position!, reason, member, keyIn(member.stored!, [...columns, position!]))
     }
   }
@@ -110,8 +108,4 @@ export class SeenPlaces {
       ),
     )
   }
-}
-
-function isVersionChecked({ state, entity }: Tracked): boolean {
-  return state === 'persistent' && entity.version !== undefined
 }

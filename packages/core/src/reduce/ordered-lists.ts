@@ -145,13 +145,14 @@ function storeOrder(editor: Editor, foreignKey: ForeignKey, owner: number, slots
     )
     positions = risingPositions(position, stored)
   }
+  const isNewList = editor.get(owner).stored === undefined
   members.forEach((member, at) => {
-    const isStored = member.stored !== undefined && isKnown(member) && !isLinkEdited(member, foreignKey)
-    const stays = member.stored?.[position.index] === positions[at]
+    const mayStay = member.stored !== undefined && isKnown(member) && !isLinkEdited(member, foreignKey)
+    const stays = mayStay && member.stored![position.index] === positions[at]
     setColumns(editor, member.slot, { [position.name]: positions[at]! })
-    // By this the flush knows a new order, which rests on the other members, from a position that was simply set.
-    if (isStored && stays) editor.unforce(member.slot, position)
-    else if (isStored) editor.force(member.slot, position)
+    // See `isPlacedByOrder`.
+    if (stays) editor.unforce(member.slot, position)
+    else if (!isNewList) editor.force(member.slot, position)
   })
 }
 

@@ -2,6 +2,7 @@
 import type { Column, ForeignKey } from '../schema/model.js'
 import type { Editor } from '../state/editor.js'
 import { identityIn } from '../state/identity.js'
+import { isInNewOrder, isPlacedByOrder } from '../state/positions.js'
 import { storedParent } from '../state/references.js'
 import { rebase, resolveParents } from '../state/rows.js'
 import { respell } from '../state/spellings.js'
@@ -20,9 +21,17 @@ export function refresh(editor: Editor, object: Tracked, row: readonly Cell[], o
     hasEdits(object) ||
     (entity.version !== undefined && isTouchedByOldEdit(editor.state, object))
   const heldVersion = isEdited && !movedByOwnFlush(object, row) ? entity.version : undefined
+  // So was a new order against the positions of all members.
+  const isHeldPosition = ({ orders, index }: Column): boolean =>
+    orders !== undefined && row[index] !== object.stored![index] && isInNewOrder(editor.state, object, orders)
+  const placed = object.forced?.filter(
+    ({ orders }) => orders && isPlacedByOrder(editor.state, object, orders),
+  )
   const takes = (column: Column): boolean =>
     object.stored![column.index] === undefined ||
-    (column !== heldVersion && (overwrite || isColumnExpired(editor.state, object, column)))
+    (column !== heldVersion &&
+      !isHeldPosition(column) &&
+      (overwrite || isColumnExpired(editor.state, object, column)))
   const cells = object.stored!.slice()
   for (const column of entity.columns) if (takes(column)) cells[column.index] = row[column.index]
   resolveParents(editor, entity, cells)
@@ -31,7 +40,8 @@ export function refresh(editor: Editor, object: Tracked, row: readonly Cell[], o
   const refreshed = editor.edit(object.slot)
   refreshed.epoch = editor.state.epoch
   noteIfView(editor, object.slot)
-  refreshed.expired = refreshed.forced = undefined
+  refreshed.expired = undefined
+  refreshed.forced = placed?.length ? placed : undefined
   if (!hasEdits(refreshed)) refreshed.values = refreshed.stored!
 }
 

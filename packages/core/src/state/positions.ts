@@ -5,13 +5,38 @@ import { compareCells } from '../schema/keys.js'
 import { isAtomic } from '../values/atomic.js'
 import { Mismatch } from '../values/stored.js'
 import { membersOf } from './members.js'
-import type { State } from './state.js'
-import { type Cell, isColumnEdited, type Tracked } from './tracked.js'
+import { isColumnExpired, objectAt, type State } from './state.js'
+import { type Cell, isColumnEdited, parentIn, type Tracked, upsertedBy } from './tracked.js'
 
 export function awaitsPosition(member: Tracked, position: Column): boolean {
   return (
     member.values[position.index] === undefined &&
     (member.stored === undefined || isColumnEdited(member, position))
+  )
+}
+
+/**
+ * Whether an unflushed order of its whole list has given it its position, which then rests on those of the others.
+ * Such a position is `forced`, though it was not expired. One that was simply set is not.
+ */
+export function isPlacedByOrder(state: State, member: Tracked, foreignKey: ForeignKey): boolean {
+  const { position } = foreignKey
+  return (
+    position !== undefined &&
+    member.forced?.includes(position) === true &&
+    typeof member.values[position.index] === 'number' &&
+    parentIn(member.values, foreignKey) !== undefined &&
+    !isColumnExpired(state, member, position) &&
+    upsertedBy(member) === undefined
+  )
+}
+
+/** Whether the list that holds the object's row has an unflushed order. */
+export function isInNewOrder(state: State, { stored }: Tracked, foreignKey: ForeignKey): boolean {
+  const owner = parentIn(stored, foreignKey)
+  if (owner === undefined || state.touched === undefined) return false
+  return membersOf(state, objectAt(state, owner), foreignKey.side).some((member) =>
+    isPlacedByOrder(state, member, foreignKey),
   )
 }
 

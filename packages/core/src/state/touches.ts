@@ -1,13 +1,33 @@
 // What a session knows of the parents that a write touches.
 import type { ForeignKey } from '../schema/model.js'
-import { lookupName } from './identity.js'
+import { touchedObjects } from './changed.js'
+import { lookupName, MISSING } from './identity.js'
 import { candidatesOf, isLinked, isStoredMember } from './members.js'
+import { knownBy } from './references.js'
 import { isExpired, objectAt, type State } from './state.js'
-import { hasEdits, isInSession, type Tracked } from './tracked.js'
+import { hasEdits, isInSession, parentIn, type Tracked } from './tracked.js'
 
 /** The entry of `State.lookups` for the parent that a row has now, which was read without taking in that row. */
 export function storedParentName({ entity, identity }: Tracked, { cell }: ForeignKey): string {
   return `${lookupName(entity, entity.key, identity!)} parent ${cell}`
+}
+
+/** The stored objects and stubs that the unflushed edits may touch, as far up as the session knows their parents. */
+export function touchedAbove(state: State): Tracked[] {
+  const edited = state.model.hasTouches ? touchedObjects(state).filter(isInSession) : []
+  const [reached, parents] = [new Set(edited), new Set<Tracked>()]
+  for (const child of reached) {
+    for (const foreignKey of child.entity.foreignKeys.filter(({ touches }) => touches)) {
+      const noted = child.stored && state.lookups.get(storedParentName(child, foreignKey))
+      for (const slot of [parentIn(child.values, foreignKey), parentIn(child.stored, foreignKey), noted]) {
+        const parent = slot === undefined || slot === MISSING ? undefined : state.objects.get(slot)
+        if (parent?.stored === undefined || knownBy(parent) !== undefined) continue
+        reached.add(parent)
+        parents.add(parent)
+      }
+    }
+  }
+  return [...parents]
 }
 
 /** Whether an unflushed edit below the object will touch it, and rests on what was read before it expired. */

@@ -201,6 +201,12 @@ export class Dispatcher {
     return this.#withRows(() => PlannedFlush.of(this.session, earlier), !this.options.readOnly)
   }
 
+  /** Undefined if no keys are in doubt. */
+  #compareLookalikes(): Promise<unknown> | undefined {
+    const needs = this.#lookalikes.beforeFlush(this.session)
+    return needs.length === 0 ? undefined : this.fetch(needs)
+  }
+
   async autoflush(): Promise<void> {
     if (this.progress.autoflush && this.autoflushPauses === 0 && !this.#isBeforeFlush) await this.flush(false)
   }
@@ -217,9 +223,13 @@ export class Dispatcher {
       this.#isBeforeFlush = true
       await this.#announcer.hook('beforeFlush').finally(() => (this.#isBeforeFlush = false))
     }
-    const lookalikes = this.#lookalikes.beforeFlush(this.session)
-    if (lookalikes.length > 0) await this.fetch(lookalikes)
+    const comparing = this.#compareLookalikes()
+    if (comparing !== undefined) await comparing
+    const { session } = this
     let flush = await this.#planToWrite()
+    // The plan may have read the keys of more parents to touch.
+    if (this.model.hasTouches && this.session !== session && (await this.#compareLookalikes()))
+      flush = await this.#planToWrite()
     let transaction: LiveTransaction | undefined
     if (flush.plan.steps.length > 0) {
       transaction = await this.#transactionToWriteIn()

@@ -196,6 +196,41 @@ describe.each(availableEngines().filter((engine) => engine === 'postgres' || eng
       expect(orders).toContain(order)
     })
 
+    test.each<[string, Work]>([
+      [
+        'a new member in a gap',
+        (store, { id, items }) =>
+          store.merge('List', {
+            id,
+            items: items.map(({ id }) => ({ id })).toSpliced(1, 0, { name: 'n' } as never),
+          }),
+      ],
+      [
+        'a list that is read again',
+        async (store, list) => {
+          await inOrder('bacde')(store, list)
+          await store.withoutAutoflush(() => store.find('Item', { lock: 'update' }))
+        },
+      ],
+      [
+        'members that are expired',
+        async (store, list) => {
+          await inOrder('bacde')(store, list)
+          for (const item of list.items.slice(3))
+            await store.dispatch(createActions(schema).expire(item as never))
+        },
+      ],
+    ])('holds an order to the positions that it was made on, with %s', async (_, work) => {
+      const { db, query } = await setUp(engine)
+      await query('update item set position = position * 10 + 100')
+      const outcome = db.transaction(schema, async (store) => {
+        const list = await store.getOrThrow('List', 1, { include })
+        await query("update item set position = 5 where name = 'e'")
+        await work(store, list)
+      })
+      expect(await codeOf(outcome)).toBe('stale-data')
+    })
+
     test('takes positions that are simply set', async () => {
       const set =
         (at: number, position: number): Work =>

@@ -221,6 +221,8 @@ describe.each(availableEngines().filter((engine) => engine === 'postgres' || eng
           await (call === 'delete' ? store.delete(line) : store.update(line, { count: 5 }))
           await store.plan()
           await query(move)
+          // Its version cannot tell of a move that came before it was read.
+          if (move.includes('line')) await store.get('Order', 1)
         }
         expect(await codeOf(run(work))).toBe('stale-data')
         await query('update line set order_id = id')
@@ -245,6 +247,35 @@ describe.each(availableEngines().filter((engine) => engine === 'postgres' || eng
     })
   },
 )
+
+test('a parent that its children spell in several ways is touched once, and so is its own', async () => {
+  const key = text().sqlType('text collate nocase')
+  const spelt = defineSchema({
+    Site: entity({ id: key.primaryKey(), version }),
+    Room: entity({
+      id: key.primaryKey(),
+      version,
+      siteId: key,
+      site: belongsTo('Site', { foreignKey: 'siteId', touch: true }),
+    }),
+    Desk: entity({
+      id,
+      count: integer(),
+      roomId: key,
+      room: belongsTo('Room', { foreignKey: 'roomId', touch: true }),
+    }),
+  })
+  const { db, query } = await testDatabase(spelt, { engine: 'sqlite' })
+  await query("insert into site (id, version) values ('Ab', 1)")
+  await query("insert into room (id, version, site_id) values ('Cd', 1, 'AB'), ('e', 1, 'ab')")
+  await query("insert into desk (id, count, room_id) values (1, 0, 'CD'), (2, 0, 'cd'), (3, 0, 'e')")
+  await db.transaction(spelt, async (store) => {
+    for (const desk of await store.find('Desk')) await store.update(desk, { count: 1 })
+  })
+  expect(await query('select version from site union all select version from room')).toEqual(
+    [2, 2, 2].map((version) => ({ version })),
+  )
+})
 
 describe('the plan of a touch', () => {
   const flat = defineSchema({
