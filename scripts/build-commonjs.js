@@ -1,6 +1,6 @@
-// Adds dist/cjs to a build: the types for CommonJS projects, and the code for loaders that cannot require an ES module,
-// such as Jest. It also adds the `.once.js` entries, by which a program has one Varve however it loads it.
-import { transformSync } from 'esbuild'
+// Adds dist/cjs to a build: the types and the code for CommonJS. It also adds the `.once.js` entries, by which a program
+// has one Varve however it loads it.
+import { buildSync, transformSync } from 'esbuild'
 import { createHash } from 'node:crypto'
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { posix as path } from 'node:path'
@@ -41,15 +41,30 @@ function filesOf(folders, ending) {
   )
 }
 
-function asCommonJs(text) {
-  return transformSync(text, { format: 'cjs', platform: 'node' }).code
+const nameOf = (file) => path.basename(file, '.js')
+
+/** The entries of one folder share their state, so they are loaded together. */
+function entriesIn(folder) {
+  return [...modules.values()].flatMap(({ module }) => (path.dirname(module) === folder ? module : []))
 }
 
-function writeCode() {
-  for (const file of filesOf(PACKAGES, '.js')) {
-    const code = asCommonJs(readFileSync(file, 'utf8'))
-    write(twinOf(file), withRelativeImports(code, /(\brequire\(")([^"]+)/g, twinOf(file), 'default'))
-  }
+/** One file for the entries of a folder, since each call between two CommonJS files would go through a getter. */
+function writeCode(folder) {
+  const contents = entriesIn(folder).map(
+    (file) => `export * as ${nameOf(file)} from './${path.basename(file)}'`,
+  )
+  const { outputFiles } = buildSync({
+    stdin: { contents: contents.join('\n'), resolveDir: folder },
+    external: [...modules.keys()],
+    packages: 'external',
+    tsconfigRaw: '{}',
+    bundle: true,
+    format: 'cjs',
+    platform: 'node',
+    write: false,
+  })
+  const file = twinOf(`${folder}/code.js`)
+  write(file, withRelativeImports(outputFiles[0].text, /(\brequire\(")([^"]+)/g, file, 'default'))
 }
 
 /**
@@ -85,27 +100,32 @@ const OWN_PATH = {
 
 /**
  * A loader may evaluate the code once for `require` and again for `import`. So an entry notes its code under a global
- * symbol for this build and this install, and gives whichever came first. The entries of one folder share their state,
- * so they are noted together. A bundler has one copy anyway, and skips all this by the condition `module`.
+ * symbol for this build and this install, and gives whichever came first. A bundler has one copy anyway, and skips all
+ * this by the condition `module`.
  */
 async function writeOnceEntry(target, digest) {
   const folder = path.dirname(target.module)
-  const files = [...modules.values()].flatMap(({ module }) => (path.dirname(module) === folder ? module : []))
-  const nameOf = (file) => path.basename(file, '.js')
+  const parts = entriesIn(folder).map(nameOf)
   const names = Object.keys(await import(pathToFileURL(target.module).href))
-  const textWith = (
-    ownPath,
-  ) => `${files.map((each) => `import * as ${nameOf(each)} from './${path.basename(each)}';`).join('\n')}
+  const textOf = (imports, ownPath) => `${imports.join('\n')}
 const install = ${ownPath}.replace(/^\\/*(.*)\\/dist\\/.*$/, '$1');
 const loaded = (globalThis[Symbol.for(\`varve ${digest} \${install}\`)] ??= {});
-export const { ${names.join(', ')} } = (loaded['${folder}'] ??= { ${files.map(nameOf).join(', ')} }).${nameOf(target.module)};
+export const { ${names.join(', ')} } = (loaded['${folder}'] ??= { ${parts.join(', ')} }).${nameOf(target.module)};
 `
-  write(target.default, textWith(OWN_PATH.module))
-  write(twinOf(target.default), asCommonJs(textWith(OWN_PATH.commonJs)))
+  write(
+    target.default,
+    textOf(
+      parts.map((part) => `import * as ${part} from './${part}.js';`),
+      OWN_PATH.module,
+    ),
+  )
+  const twin = textOf([`import { ${parts.join(', ')} } from './code.js';`], OWN_PATH.commonJs)
+  write(twinOf(target.default), transformSync(twin, { format: 'cjs', platform: 'node' }).code)
 }
 
 write('dist/cjs/package.json', '{ "type": "commonjs", "sideEffects": false }\n')
-writeCode()
+for (const folder of new Set([...modules.values()].map(({ module }) => path.dirname(module))))
+  writeCode(folder)
 writeTypes()
 const digest = digestOfCode()
 // An entry is read for its names, so those that it imports come first.

@@ -57,6 +57,15 @@ if (!process.argv.includes('--docs')) {
   check('the varve command', () =>
     strictEqual(run(project.folder, 'npx', 'varve', '--version').trim(), manifest.version),
   )
+  check('require, beside the newest Kysely', () =>
+    run(
+      project.folder,
+      process.execPath,
+      '--input-type=commonjs',
+      '-e',
+      "require('varve/kysely').connect.name",
+    ),
+  )
   check("the README's first program, from a git URL of the last commit", () =>
     checkReadmeProgram(
       new Project('from-git', ['kysely', '@electric-sql/pglite', `git+${pathToFileURL(root).href}`]),
