@@ -11,6 +11,7 @@ import { objectAt, type State } from '../state/state.js'
 import { isInSession, type Tracked } from '../state/tracked.js'
 import { leave } from '../state/transitions.js'
 import { type Deletions, findDeletions } from './deletions.js'
+import { askForCascadeLinks, clearedBySets } from './expired-links.js'
 import type { Cells, RowWrite } from './graph.js'
 import { keepPlannerClasses } from './hidden-classes.js'
 import { linksOf, type WrittenPair, writtenPairs } from './joins.js'
@@ -109,7 +110,7 @@ function planWrites(before: State, known: ReadonlyMap<number, string>): Flush | 
   const order = (strategy: Strategy): Flush | NotLoaded | VarveError => {
     const rows = rowsOf(state, settled, deletions, reasons, given)
     if (touches !== undefined) addTouches(state, touches, rows)
-    const tables = new Tables(state, rows)
+    const tables = new Tables(state, rows, clearedBySets(state, deletions))
     const links = linksOf(state, deletions, pairs)
     const sets = setsOf(tables, deletions)
     if (state.hasUpserts) orderUpserts(tables)
@@ -124,6 +125,11 @@ function planWrites(before: State, known: ReadonlyMap<number, string>): Flush | 
     const ordered = new Schedule(tables, unloaded, [...links, ...sets], canLoad, strategy).run()
     if (ordered === 'load') return needs.notLoaded('This plan', REMEDY)
     if (ordered instanceof VarveError) return ordered
+    if (tables.hasDeletes) {
+      const doubtful = new Needs(before)
+      askForCascadeLinks(state, [...tables.byEntity.values()].flat(), deletions, doubtful)
+      if (!doubtful.isEmpty) return doubtful.notLoaded('This plan', REMEDY)
+    }
     return {
       plan: seenPlaces.withChecks(planInScope(state, ordered.steps, ordered.slots)),
       slots: ordered.slots,

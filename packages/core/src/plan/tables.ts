@@ -8,6 +8,7 @@ import { objectAt, type State } from '../state/state.js'
 import { type Cell, parentIn, type Tracked } from '../state/tracked.js'
 import { coversRow, differUnder, identityUnder } from '../state/uniques.js'
 import type { Identity } from '../values/stored.js'
+import type { IsCleared } from './expired-links.js'
 import { type Cells, differIn, entityOf, RowWrite, type SetWrite, type Write } from './graph.js'
 import { actsOnDelete, onDeleteOf } from './referential-actions.js'
 
@@ -102,6 +103,7 @@ export class Tables {
   constructor(
     readonly state: State,
     writes: readonly RowWrite[],
+    private readonly isCleared?: IsCleared,
   ) {
     for (const row of writes) this.#add(row)
     this.hasKeyChanges = writes.some(changesKey)
@@ -145,7 +147,9 @@ export class Tables {
     const { slot } = parent.object
     const found: RowWrite[] = []
     for (const candidate of candidatesOf(parent.object, foreignKey.side)) {
-      const row = this.#rowOf(objectAt(this.state, candidate))
+      const child = objectAt(this.state, candidate)
+      if (this.isCleared?.(child, foreignKey, parent.object)) continue
+      const row = this.#rowOf(child)
       if (row?.now?.[foreignKey.cell] === slot || (row?.goal?.[foreignKey.cell] === slot && !row.isWritten))
         found.push(row)
     }
