@@ -48,7 +48,7 @@ async function checkStatements(database: Database, scenario: Scenario, random: R
   const matching = ({ table, values }: Row) =>
     sql.raw<boolean>(table.key.map((name) => `${name} = ${values[name]}`).join(' and '))
   for (const { thing, verb, values, run } of random.shuffled(writesOf(scenario))) {
-    const [row, table, next] = [interpreter.rows.get(thing.name), thing.table.name, interpreter.copy()]
+    const [row, table] = [interpreter.rows.get(thing.name), thing.table.name]
     // A row whose new parent is never inserted has no values to write.
     if ((verb !== 'insert' && row === undefined) || Object.values(values).includes(undefined as never))
       continue
@@ -58,8 +58,15 @@ async function checkStatements(database: Database, scenario: Scenario, random: R
         : verb === 'update'
           ? database.updateTable(table).set(values).where(matching(row!))
           : database.deleteFrom(table).where(matching(row!))
-    const violation = violationOf(() => run(next))
     const isAccepted = await accepts(database, () => statement.execute())
+    let next = interpreter.copy()
+    let violation = violationOf(() => run(next))
+    // A cascade takes its rows in an order of the server's own, which may decide whether it meets a RESTRICT.
+    for (let tries = 0; tries < 50 && isAccepted !== (violation === undefined); tries++) {
+      next = interpreter.copy()
+      next.rows = new Map(random.shuffled([...next.rows]))
+      violation = violationOf(() => run(next))
+    }
     assert.equal(
       isAccepted,
       violation === undefined,
