@@ -231,6 +231,33 @@ describe.each(availableEngines().filter((engine) => engine === 'postgres' || eng
       expect(await query('select max(version) as version from customer')).toEqual([{ version: 1 }])
     })
 
+    test('see a move over a link that shares a text with the key', async () => {
+      const site = text({ length: 9 }).primaryKey()
+      const sites = defineSchema({
+        Room: entity({ site, id, version }),
+        Desk: entity({
+          site,
+          id,
+          roomId: integer().nullable(),
+          count: integer(),
+          room: belongsTo('Room', { foreignKey: ['site', 'roomId'], touch: true }),
+        }),
+      })
+      const { db, query } = await testDatabase(sites, { engine })
+      await query("insert into room (site, id, version) values ('a', 1, 1), ('a', 2, 1)")
+      await query("insert into desk (site, id, room_id, count) values ('a', 1, 1, 0), ('a', 2, null, 0)")
+      const editAfter = (move: string) =>
+        db.transaction(sites, async (store) => {
+          const desks = await store.find('Desk')
+          await query(move)
+          for (const desk of desks) await store.update(desk, { count: desk.count + 1 })
+        })
+      expect(await codeOf(editAfter('update desk set room_id = 2 where id = 1'))).toBe('stale-data')
+      expect(await codeOf(editAfter('update desk set room_id = 2 where id = 2'))).toBe('stale-data')
+      await editAfter('update desk set room_id = 2')
+      expect(await query('select version from room order by id')).toEqual([{ version: 1 }, { version: 2 }])
+    })
+
     test('lose no count and do not deadlock, whatever the order of the children', async () => {
       const { run, query } = await open(engine)
       const add = (at: number) =>
