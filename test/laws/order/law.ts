@@ -139,17 +139,41 @@ function needsLaterCascade({ scenario: { things }, refs }: Player, { obstacle }:
   return rootsOf(refused as Thing[], () => true).some((table) => cascading.includes(table))
 }
 
-/** A stated limit: a cascade that leads back to the table where it began may meet a row that is yet to be deleted. */
+/**
+ * A stated limit: a cascade that leads back to the table where it began may meet a row that is yet to be deleted, or
+ * come too late to take one that refuses the delete.
+ */
 function cascadesInRing({ things }: Scenario, { obstacle }: Violation): boolean {
-  const { row, cascadeFrom } = obstacle ?? {}
-  return things.some(
-    ({ name, table, goes }) => name === row?.name && table === cascadeFrom && goes !== undefined,
+  const row = things.find(({ name }) => name === obstacle?.row.name)
+  if (row?.goes === undefined) return false
+  const above = new Set([row])
+  for (const { storedParents } of above)
+    for (const [{ onDelete }, parent] of storedParents)
+      if (parent && onDelete === 'cascade') above.add(parent)
+  const refusesOwnCascade = [...row.storedParents].some(
+    ([{ onDelete }, parent]) =>
+      onDelete !== 'cascade' && parent?.table === row.table && parent !== row && above.has(parent),
   )
+  return row.table === obstacle!.cascadeFrom || (row.goes === 'database' && refusesOwnCascade)
 }
 
 /** A stated limit: an upsert is written in one go, and no row can refer to it before it has found its own. */
 function waitsForUpsert({ upserts, refs }: Player, { message }: Violation): boolean {
   return [...upserts.keys()].some((thing) => message.includes(`waits for insert ${refs.get(thing)} (`))
+}
+
+/** An upsert gives its foreign keys as values, and so names a new object that has the key of its parent and is dropped. */
+function namesDroppedObject({ upserts, scenario: { things } }: Player, { message }: Violation): boolean {
+  const repeatsKey = (thing: Thing, stored: Thing) =>
+    thing.table === stored.table &&
+    keyOf(thing.values, thing.table.key) === keyOf(stored.values, stored.table.key)
+  const parents = [...upserts.keys()].flatMap(({ parents }) =>
+    [...parents.values()].flatMap((each) => each ?? []),
+  )
+  return (
+    message.includes('which is transient') &&
+    things.some((thing) => !thing.stored && thing.goes && parents.some((parent) => repeatsKey(thing, parent)))
+  )
 }
 
 async function check(
@@ -204,7 +228,8 @@ async function check(
         deletesUnloadedRing(scenario, plan) ||
         cascadesInRing(scenario, refusal) ||
         needsLaterCascade(player, refusal) ||
-        waitsForUpsert(player, refusal)
+        waitsForUpsert(player, refusal) ||
+        namesDroppedObject(player, refusal)
       )
         return
       const order = findOrder(scenario)

@@ -50,9 +50,10 @@ async function play(
     const work = async (store: Loose): Promise<void> => {
       for (const [at, move] of moves.entries()) {
         // Until a delete is flushed its object can still be had, so a read that flushes would change what this move sees.
-        if (
-          moves.slice(0, at).some((other) => other.text.startsWith('delete') && !areIndependent(other, move))
-        )
+        // And a new row that a delete takes is inserted, and uses up a key, only if something flushes between the two.
+        const restsOnFlush = (other: Move): boolean =>
+          other.text.startsWith('delete') || (other.text.startsWith('add') && move.text.startsWith('delete'))
+        if (moves.slice(0, at).some((other) => restsOnFlush(other) && !areIndependent(other, move)))
           await store.flush()
         const saw = await move.run(store, random, move === changed)
         // Twins have one rank, so under a limit either may be the one that is read.
