@@ -297,6 +297,17 @@ function settleValues(layout: Layout, things: readonly Thing[]): Thing[] {
   )
 }
 
+/** In a ring of rows that hand a tenant to each other, either of two tenants may win. */
+function followsItself(start: Thing): boolean {
+  const parentsOf = ({ parents, table }: Thing): Thing[] =>
+    [...parents].flatMap(
+      ([{ columns }, parent]) => (table.key.includes(TENANT) && columns.includes(TENANT) && parent) || [],
+    )
+  const above = new Set(parentsOf(start).filter((parent) => parent !== start))
+  for (const thing of above) for (const parent of parentsOf(thing)) above.add(parent)
+  return above.has(start)
+}
+
 export function randomScenario(random: Random, layout: Layout): Scenario {
   const things = storedThings(random, layout)
   const before = rowsOf(things)
@@ -325,6 +336,7 @@ export function randomScenario(random: Random, layout: Layout): Scenario {
           (Object.keys(thing.given).length > 0 && repeatsValue(thing))),
     ) ||
     losesTenant ||
+    torn.some(followsItself) ||
     things.some((thing) =>
       [...thing.parents].some(
         ([link, parent]) =>
