@@ -8,8 +8,9 @@ import { ReadTurn } from './turn.js'
 import { ValueReader } from './values.js'
 
 const BATCH_SIZE = 1000
-/** A prune visits all that the session holds. Beside more objects than this, it waits until it has as many to drop. */
+/** A prune visits all that the session holds. Beside more objects than this, it waits until it has enough to drop. */
 const MOST_HELD_FOR_EACH_BATCH = 2000
+const HELD_FOR_EACH_DROPPED = 4
 
 /** Each batch is a query of its own that starts after the last key, so the store is free between two of them. */
 export async function* stream(
@@ -46,7 +47,8 @@ export async function* stream(
       await dispatcher.turns.take(async () => {
         await open.run(() => dispatcher.flush(false))
         freed += open.release()
-        if (after !== undefined && held > MOST_HELD_FOR_EACH_BATCH && held > freed) return
+        if (after !== undefined && held > MOST_HELD_FOR_EACH_BATCH && held > freed * HELD_FOR_EACH_DROPPED)
+          return
         held = await open.prune()
         freed = 0
       })
