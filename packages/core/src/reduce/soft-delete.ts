@@ -12,6 +12,7 @@ import { isExpired } from '../state/state.js'
 import {
   type Cell,
   hasDeletedRow,
+  isInSession,
   isSoftDeleted,
   parentIn,
   type Tracked,
@@ -36,7 +37,9 @@ export function restore(editor: Editor, object: Tracked): void {
   }
   if (object.state === 'transient') throw notInSession(object, 'restore')
   if (upsertedBy(object) !== undefined) throw flushUpsertFirst(object, 'it cannot be restored yet')
-  add(editor, slot)
+  // Not `add` for one that is in the session: that would bring back what was dropped from it or expunged.
+  if (!isInSession(object)) add(editor, slot)
+  else if (object.marked) editor.edit(slot).marked = false
   setColumns(editor, slot, { [entity.softDelete.name]: null })
   if (object.stored === undefined || object.restoring) return
   if (!hasDeletedRow(object) && !isExpired(editor.state, object)) return

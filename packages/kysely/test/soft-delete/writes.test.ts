@@ -358,3 +358,17 @@ test('stays within a scope, and is refused where its cascade leads into others',
   await remove('Team', 1)
   expect(await query('select id from task where gone is not null')).toEqual([{ id: 1 }])
 })
+
+test('a restore does not add again what was expunged from below it', async () => {
+  const { run, count } = await openForum()
+  const before = await count('comment')
+  await run(async (store) => {
+    const post = await store.getOrThrow('Post', 1, { include: { comments: true } })
+    const comment = await store.add('Comment', { id: 99, post })
+    await store.dispatch(createActions(schema).expunge(comment))
+    await store.delete(post)
+    await store.restore(post)
+    expect(await deletedIn(store)).toBe('')
+  })
+  expect(await count('comment')).toBe(before)
+})
