@@ -13,11 +13,13 @@ interface Write {
   run(database: Interpreter): void
 }
 
-function changesOf({ table, stored, values, parents, storedParents, cleared }: Thing): Values {
+function changesOf({ table, stored, values, parents, storedParents, cleared, goes }: Thing): Values {
   const moved = [...parents.keys()].filter((link) => parents.get(link) !== storedParents.get(link))
   const columns = Object.keys(table.columns).filter(
     (column) =>
       !table.isJoin &&
+      // A new key for a row that goes would be a temporary value, which takes two flushes.
+      !(goes && column === 'id') &&
       ![...cleared].some(({ columns }) => columns.includes(column)) &&
       (values[column] !== stored![column] || moved.some(({ columns }) => columns.includes(column))),
   )

@@ -41,6 +41,11 @@ export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, st
       const unique = [...key, ...uniques.flatMap(({ columns }) => columns)]
       return edit.link.columns.some((name) => unique.includes(name))
     })
+  const hasStoredKey = ({ table, values }: Thing): boolean =>
+    things.some(
+      (each) =>
+        each.table === table && each.stored && keyOf(each.stored, table.key) === keyOf(values, table.key),
+    )
   for (const thing of things) {
     const { table, stored, values, goes } = thing
     const links = layout.foreignKeys.filter(({ child }) => child === table)
@@ -56,7 +61,7 @@ export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, st
           unique.where &&
           edits.some((edit) => edit.kind === 'move' && edit.thing === thing && edit.parent?.goes)
         ) &&
-        !(stored && givesUniqueValue(thing)) &&
+        !(hasStoredKey(thing) && givesUniqueValue(thing)) &&
         uniqueKeyOf(values, unique) !== undefined &&
         inherited.every((name) => unique.columns.includes(name))
           ? [unique.columns]

@@ -133,15 +133,6 @@ async function compare(store: Loose, model: Model, roots: ReadonlyMap<number, nu
     row.takenBy = row.takenBy.filter((number) => timeOf(roots.get(number)) === timeOf(row.id))
     assert.ok(!isLive(row), `${row.id} has the time of no delete that reaches it`)
   }
-  // A stated limit: a row that is deleted below a deleted one, at the very time of that one, comes back with it.
-  for (const above of model.rows.values()) {
-    if (isLive(above) || roots.has(above.takenBy[0]!)) continue
-    for (const row of model.reach(
-      above,
-      (each) => !each.table.isSoft || timeOf(each.id) === timeOf(above.id),
-    ))
-      if (roots.has(row.takenBy[0]!)) row.takenBy = [...row.takenBy, ...above.takenBy]
-  }
 }
 
 async function play(random: Random, kysely: Kysely<AnyTables>, isCoarse: boolean, story: string[]) {
