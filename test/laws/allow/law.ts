@@ -8,7 +8,7 @@ import type { Law } from '../law.js'
 import type { Random } from '../random.js'
 import { Oracle } from './oracle.js'
 import { randomRequest, type Request } from './request.js'
-import { randomRows, type Row, type Rows, TENANTS } from './rows.js'
+import { PENDING, randomRows, type Row, type Rows, TENANTS } from './rows.js'
 import { INVALID, isValidated, randomWorld, schemaOf, type Table, type World } from './world.js'
 
 const REQUESTS_IN_A_CASE = 10
@@ -166,8 +166,6 @@ function get(
   const given = key.length === 1 ? row['id'] : { tenant: row['tenant'], id: row['id'] }
   return store.get(name, given as never, { include: include as never, withDeleted })
 }
-
-const PENDING = 'pending'
 
 /** Loads some rows and collections, and returns the application's own edits. */
 function randomPrelude(

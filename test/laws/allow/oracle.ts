@@ -1,6 +1,6 @@
 // The section "Request bodies" of docs/merge.md, over plain tables. It says what a request may change, not what it will.
 import type { Body, List, Request } from './request.js'
-import { canHold, heldBy, pairsOf, parentOf, type Row, type Rows } from './rows.js'
+import { canHold, heldBy, pairsOf, parentOf, PENDING, type Row, type Rows } from './rows.js'
 import { columnsOf, type Join, type Link, type Relation, type Table, type World } from './world.js'
 
 /** All the new rows of a table count as one. */
@@ -150,8 +150,10 @@ export class Oracle {
           : kind === 'belongsTo'
             ? [name, ...over.columns].some((attribute) => this.#lists(mark, attribute))
             : this.#mayRemove(over, mark)
-      if (cascade === 'orphan' && isGiven && relation.target.soft === softly)
-        for (const other of heldBy(this.before, relation, row)) found.add(other)
+      if (cascade !== 'orphan' || !isGiven) return
+      // A pending orphan is never inserted, also where a stored one would be deleted softly.
+      for (const other of heldBy(this.before, relation, row))
+        if (other['mark'] === PENDING ? !softly : relation.target.soft === softly) found.add(other)
     })
     // The cascade may also pass through a new row, which is then never inserted.
     const added = new Map(this.world.tables.map((table) => [table, { mark: nameOf(table, undefined) }]))

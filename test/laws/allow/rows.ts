@@ -5,6 +5,9 @@ import { columnsOf, type Join, KINDS, type Link, type Relation, type Table, type
 export type Row = Record<string, string | number | null>
 export type Rows = Record<string, Row[]>
 
+/** The mark of a row that the application has added and not flushed. */
+export const PENDING = 'pending'
+
 export const TENANTS = ['north', 'south']
 
 export function rowAt(rows: Rows, table: Table, from: Row, columns: readonly string[]): Row | undefined {
