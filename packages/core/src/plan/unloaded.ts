@@ -82,7 +82,12 @@ export class Unloaded {
           ({ object }) => !covered.has(object.slot) && !isComplete(tables.state, object, side, true),
         )
         if (left.length > 0) this.leftToDatabase.set(side, left)
-        if (tables.byEntity.get(side.member)?.some(({ isGoing, goal }) => isGoing && goal !== undefined))
+        // No step deletes a row that a cascade takes, nor the join rows of one, so the cascade goes on there too.
+        const below = end === undefined ? tables.byEntity.get(side.member) : going
+        if (
+          onDeleteOf(side) === 'cascade' &&
+          below?.some(({ isGoing, goal }) => isGoing && goal !== undefined)
+        )
           withKnownRows.add(side)
       }
     }
@@ -106,8 +111,9 @@ export class Unloaded {
     for (const { sides } of named) {
       for (const side of sides) {
         if (this.leftToDatabase.has(side)) reach.sides.add(side)
-        if (withKnownRows.has(side) && side.end === undefined && onDeleteOf(side) === 'cascade')
-          named.add(side.member)
+        if (!withKnownRows.has(side)) continue
+        if (side.end === undefined) named.add(side.member)
+        else reach.sides.add(side)
       }
     }
     if (isSet) reach.unloaded.add(start)
