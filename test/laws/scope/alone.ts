@@ -52,7 +52,7 @@ export async function checkAlone(random: Random, world: World, schema: Schema, d
 
 /** Without a scope it may pass: an upsert need not write it, and the same flush may happen to generate it. */
 function isOfKeyThatNoRowHas(outcome: string, { tables }: World, log: readonly string[]): boolean {
-  const [, name] = /There is no (\w+) .*(?:10|"code )[4-7]"?\)? in the scope/.exec(outcome) ?? []
+  const [, name] = /There is no (\w+) .*(?:10[4-7]\)?|"code [3-6]") in the scope/.exec(outcome) ?? []
   const table = tables.find((each) => each.name === name)
   return table !== undefined && (table.generatesKeys || log.some((call) => call.startsWith('upsert')))
 }
