@@ -162,20 +162,6 @@ function waitsForUpsert({ upserts, refs }: Player, { message }: Violation): bool
   return [...upserts.keys()].some((thing) => message.includes(`waits for insert ${refs.get(thing)} (`))
 }
 
-/** An upsert gives its foreign keys as values, and so names a new object that has the key of its parent and is dropped. */
-function namesDroppedObject({ upserts, scenario: { things } }: Player, { message }: Violation): boolean {
-  const repeatsKey = (thing: Thing, stored: Thing) =>
-    thing.table === stored.table &&
-    keyOf(thing.values, thing.table.key) === keyOf(stored.values, stored.table.key)
-  const parents = [...upserts.keys()].flatMap(({ parents }) =>
-    [...parents.values()].flatMap((each) => each ?? []),
-  )
-  return (
-    message.includes('which is transient') &&
-    things.some((thing) => !thing.stored && thing.goes && parents.some((parent) => repeatsKey(thing, parent)))
-  )
-}
-
 async function check(
   random: Random,
   postgres: Awaited<ReturnType<typeof openPostgres>> | undefined,
@@ -228,8 +214,7 @@ async function check(
         deletesUnloadedRing(scenario, plan) ||
         cascadesInRing(scenario, refusal) ||
         needsLaterCascade(player, refusal) ||
-        waitsForUpsert(player, refusal) ||
-        namesDroppedObject(player, refusal)
+        waitsForUpsert(player, refusal)
       )
         return
       const order = findOrder(scenario)

@@ -46,11 +46,22 @@ export function randomUpserts(random: Random, scenario: Scenario): Map<Thing, st
       (each) =>
         each.table === table && each.stored && keyOf(each.stored, table.key) === keyOf(values, table.key),
     )
+  // An upsert gives its foreign keys as values, which would name an object that was given the parent's key and goes.
+  const hasDouble = (parent: Thing | null): boolean =>
+    things.some((other) => {
+      const { table, goes, stored, values } = other
+      if (!goes || table !== parent?.table) return false
+      const given = edits.flatMap((edit) =>
+        edit.kind === 'set' && edit.thing === other && edit.column === 'id' ? [edit.value] : [],
+      )
+      return [...given, ...(stored ? [] : [values.id])].includes(parent.values.id)
+    })
   for (const thing of things) {
     const { table, stored, values, goes } = thing
     const links = layout.foreignKeys.filter(({ child }) => child === table)
     if (table.isJoin || goes || isInRing(thing) || (stored && !mayBeFound(thing)) || !random.chance(0.6))
       continue
+    if ([...thing.parents.values()].some(hasDouble)) continue
     const inherited = table.key.filter((name) => links.some(({ columns }) => columns.includes(name)))
     const choices = [
       ...('id' in (stored ?? thing.given) ? [table.key] : []),
